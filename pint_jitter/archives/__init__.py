@@ -1,0 +1,1 @@
+"""Files to observations: readers, predictors, epochs, scrunching and templates."""

@@ -1,0 +1,47 @@
+"""Instants as a whole MJD and seconds into it. A double holds those to 15 ps."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from pint_jitter.core.fourier import Array
+
+DAY = 86400
+
+
+@dataclass(frozen=True)
+class Epochs:
+    days: Array
+    seconds: Array
+
+    def __len__(self) -> int:
+        return len(self.days)
+
+    def __getitem__(self, index: Array | slice) -> "Epochs":
+        return Epochs(self.days[index], self.seconds[index])
+
+    def plus(self, seconds: Array | float) -> "Epochs":
+        # fmod is exact, so an offset of years costs no precision beyond its own.
+        rest = np.fmod(seconds, DAY)
+        carried, within = np.divmod(self.seconds + rest, DAY)
+        whole = np.rint((seconds - rest) / DAY) + carried
+        return Epochs(self.days + whole.astype(np.int64), within)
+
+    def since(self, other: "Epochs") -> Array:
+        """Seconds from `other` to these."""
+        return (self.days - other.days) * float(DAY) + (self.seconds - other.seconds)
+
+    @property
+    def mjd(self) -> Array:
+        """Good to a microsecond: for plots and trends, never for TOAs."""
+        return self.days + self.seconds / DAY
+
+    def exact(self) -> list[Fraction]:
+        pairs = zip(self.days.tolist(), self.seconds.tolist(), strict=True)
+        return [day + Fraction(seconds) / DAY for day, seconds in pairs]
+
+    @classmethod
+    def from_exact(cls, mjds: list[Fraction]) -> "Epochs":
+        days = np.array([mjd // 1 for mjd in mjds], np.int64)
+        return cls(days, np.array([float(mjd % 1 * DAY) for mjd in mjds]))

@@ -1,0 +1,68 @@
+"""Preprocessing jobs, in the language of psrsh."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from pint_jitter.archives.observation import Observation
+from pint_jitter.archives.scrunch import dedisperse, scrunch_bins, scrunch_frequency, scrunch_time
+from pint_jitter.common.errors import JitterError
+
+_LETTERS = {"tscrunch": "T", "fscrunch": "F", "bscrunch": "B", "pscrunch": "p", "dedisperse": "D"}
+_SCRUNCHES = {
+    "T": (scrunch_time, "nsub", "sub-integrations"),
+    "F": (scrunch_frequency, "nchan", "channels"),
+    "B": (scrunch_bins, "nbin", "bins"),
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """A job by its letter. A scrunch leaves `size` parts or, if `by_factor`, joins `size` in one."""
+
+    letter: str
+    size: int = 1
+    by_factor: bool = False
+
+
+def _parse(job: str) -> list[Job]:
+    command, *arguments = job.split()
+    letters = _LETTERS.get(command, command)
+    if not set(letters) <= set(_LETTERS.values()):
+        raise JitterError(
+            f"the job {command!r} is not supported; the jobs are {', '.join(_LETTERS)} "
+            f"({' '.join(_LETTERS.values())}), so run the others with pam or psrsh first"
+        )
+    jobs = [Job(letter) for letter in letters]
+    if arguments:
+        size = re.fullmatch(r"(x?)([0-9]{1,9})", " ".join(arguments))
+        if letters[-1] not in _SCRUNCHES:
+            raise JitterError(f"the job {job!r} takes no argument")
+        if not size or not int(size[2]):
+            raise JitterError(f"the job {job!r} needs a size such as 4, or a factor such as x4")
+        jobs[-1] = Job(letters[-1], int(size[2]), bool(size[1]))
+    if Job("B") in jobs:
+        raise JitterError(f"the job {job!r} needs a number of bins, or a factor such as x2")
+    return jobs
+
+
+def parse_jobs(texts: str | Iterable[str]) -> tuple[Job, ...]:
+    """Jobs separated by commas. Letters may run together, as in 'pFT'."""
+    joined = texts if isinstance(texts, str) else ",".join(texts)
+    return tuple(job for text in joined.split(",") if text.strip() for job in _parse(text.strip()))
+
+
+def apply_jobs(observation: Observation, jobs: Iterable[Job]) -> Observation:
+    for job in jobs:
+        if job.letter == "D":
+            observation = dedisperse(observation)
+        elif job.letter == "p":  # The reader has already summed the polarisations.
+            labels = {**observation.labels, "npol": "1", "state": "Intensity"}
+            observation = replace(observation, labels=labels)
+        else:
+            scrunch, size, things = _SCRUNCHES[job.letter]
+            count = getattr(observation, size)
+            if not job.by_factor and job.size > count:
+                raise JitterError(f"has {count} {things}, too few to scrunch to {job.size}")
+            observation = scrunch(observation, job.size if job.by_factor else count // job.size)
+    return observation

@@ -1,0 +1,95 @@
+"""An archive in the form that timing needs: what each profile is, and a way to read it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pint_jitter.archives.epochs import Epochs
+from pint_jitter.archives.predictors import Predictor
+from pint_jitter.core.fourier import Array
+
+# Samples in one block: small enough that its spectra stay in the processor's cache.
+BLOCK_SAMPLES = 2**19
+
+Reader = Callable[[range, range], Array]
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Total-intensity profiles. Per-profile arrays are (sub-integrations, channels).
+
+    `read(subints, channels)` gives spectra (len(subints), len(channels), nbin // 2 + 1).
+    `labels` holds header values under pat's names for them. `extra_dm` is PSRCHIVE's auxiliary
+    dispersion measure, where that has not been corrected yet. `damaged` collects the unreadable
+    profiles that scrunching left out, as (sub-integration, channel).
+    """
+
+    name: str
+    labels: Mapping[str, str]
+    nbin: int
+    centre_mhz: float
+    bandwidth_mhz: float
+    dm: float
+    dedispersed: bool
+    backend_delay: float
+    original_channels: int | None
+    predictor: Predictor | None
+    epochs: Epochs
+    periods: Array
+    durations: Array
+    extra_dm: Array
+    frequencies_mhz: Array
+    weights: Array
+    read: Reader
+    damaged: set[tuple[int, int]] = field(default_factory=set)
+
+    @property
+    def nsub(self) -> int:
+        return int(self.weights.shape[0])
+
+    @property
+    def nchan(self) -> int:
+        return int(self.weights.shape[1])
+
+    @property
+    def pulses(self) -> Array:
+        """The number in each sub-integration; NaN where the file does not give its length."""
+        return np.where(self.durations > 0, np.maximum(self.durations / self.periods, 1), np.nan)
+
+    @property
+    def reference_frequencies_mhz(self) -> Array:
+        """The frequency at which each profile's pulse arrives when it appears to."""
+        if self.dedispersed:
+            return np.broadcast_to(self.centre_mhz, self.weights.shape)
+        return self.frequencies_mhz
+
+    def channel_centres_mhz(self) -> Array:
+        """One frequency for each channel. Scrunching lets it vary between sub-integrations."""
+        weights = np.abs(self.weights) + 1e-30
+        return np.sum(weights * self.frequencies_mhz, 0) / weights.sum(0)
+
+    def blocks(
+        self, subints: range | None = None, channels: range | None = None, *, whole: bool = False
+    ) -> Iterator[tuple[range, range]]:
+        """Cover the profiles in order. With `whole`, a sub-integration is never divided."""
+        subints = range(self.nsub) if subints is None else subints
+        channels = range(self.nchan) if channels is None else channels
+        profiles = max(1, BLOCK_SAMPLES // self.nbin)
+        rows, width = max(1, profiles // len(channels)), len(channels) if whole else profiles
+        for row in range(0, len(subints), rows):
+            for channel in range(0, len(channels), width):
+                yield subints[row : row + rows], channels[channel : channel + width]
+
+
+def at(subints: range, channels: range) -> tuple[slice, slice]:
+    """The index of a block in a per-profile array."""
+    return slice(subints.start, subints.stop), slice(channels.start, channels.stop)
+
+
+def usable(spectra: Array) -> tuple[Array, Array]:
+    """Which spectra are finite, and which of those are not flat."""
+    values = spectra[..., 1:].view(spectra.real.dtype)
+    peak = np.maximum(values.max(-1), -values.min(-1))
+    finite = np.isfinite(peak) & np.isfinite(spectra[..., 0])
+    return finite, finite & (peak > 0)

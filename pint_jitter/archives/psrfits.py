@@ -1,0 +1,219 @@
+"""Turn the raw tables of a fold-mode PSRFITS file into an Observation, by PSRCHIVE's rules."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from pint_jitter.archives.epochs import DAY, Epochs
+from pint_jitter.archives.fitsfile import FitsFile, Table
+from pint_jitter.archives.labels import header_labels, polarisation_state
+from pint_jitter.archives.observation import Observation
+from pint_jitter.archives.predictors import (
+    Predictor,
+    fraction_of_turn,
+    parse_polyco,
+    parse_t2predict,
+)
+from pint_jitter.archives.pypulse_reader import read_with_pypulse
+from pint_jitter.archives.raw import RawTables, number, read_direct, text
+from pint_jitter.archives.samples import Samples
+from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.core.fourier import Array
+
+READERS = ("pypulse", "direct")
+MIN_BINS, MAX_BINS, MAX_CHANNELS, MAX_PROFILES = 8, 2**20, 2**20, 2**27
+
+_COLUMNS = ("TSUBINT", "OFFS_SUB", "PERIOD", "AUX_DM", "PAR_ANG", "DAT_FREQ", "DAT_WTS")
+_CALIBRATORS = {"CAL", "LEVCAL", "FOF", "FON", "PCM"}
+
+
+@dataclass(frozen=True)
+class Source:
+    """An archive's name as the user gave it, its absolute path, and weights that replace its own."""
+
+    name: str
+    path: str
+    weights: Array | None = None
+
+
+@contextmanager
+def open_archive(
+    source: Source, *, reader: str = "pypulse", total: bool = True, timed: bool = True
+) -> Iterator[Observation]:
+    """Open an archive. Any JitterError inside the block comes out naming the file.
+
+    Without `total`, only the first polarisation is read. A template is not `timed`: it needs no
+    start time, and a period only where one can be found.
+    """
+    file = FitsFile(source.path, source.name)
+    try:
+        _check_kind(file)
+        raw = (read_with_pypulse(file) if reader == "pypulse" else None) or read_direct(file)
+        yield _observation(source, raw, file.tables["SUBINT"], total=total, timed=timed)
+    except FileError:
+        raise
+    except JitterError as error:
+        raise FileError(source.name, str(error)) from None
+    finally:
+        file.close()
+
+
+def _check_kind(file: FitsFile) -> None:
+    mode = text(file.primary.get("OBS_MODE")).upper()
+    if mode in ("SEARCH", "SRCH"):
+        raise JitterError("holds search-mode data; fold it first, for instance with dspsr")
+    if mode in _CALIBRATORS:
+        raise JitterError(f"is a calibrator (OBS_MODE = {mode}), not a pulsar; leave it out")
+    table = file.tables.get("SUBINT")
+    if table is None:
+        raise JitterError("has no SUBINT table, so it is cut short or not a folded archive")
+    if not table.rows:
+        raise JitterError("has no sub-integrations; leave it out")
+    if (order := text(table.header.get("INT_TYPE"))) not in ("", "TIME"):
+        raise JitterError(f"is ordered by {order}, not by time; use the archive it was made from")
+    for name in ("DATA", "DAT_FREQ", "DAT_WTS"):
+        if name not in table.columns:
+            raise file.damaged(f"the SUBINT table has no {name} column")
+    if table.rows * table.columns["DAT_WTS"].count > MAX_PROFILES:
+        raise JitterError(f"has over {MAX_PROFILES} profiles; split it with psrsplit")
+
+
+def _dimensions(raw: RawTables, last: dict[str, Any]) -> tuple[int, int, int]:
+    # Before version 3 of PSRFITS, only the history kept up with scrunching.
+    old = (number(raw.primary.get("HDRVER")) or 3) < 3
+    sizes = []
+    for key, low, high in (("NPOL", 1, 16), ("NCHAN", 1, MAX_CHANNELS), ("NBIN", MIN_BINS, MAX_BINS)):
+        header = raw.subint.get(key, raw.subint.get("NCH_FILE") if key == "NCHAN" else None)
+        options = [number(header), number(last.get(key))][:: -1 if old else 1]
+        value = next((option for option in options if option is not None), None)
+        if value is None:
+            raise JitterError(f"its header gives no {key}; restore it from the original")
+        if not low <= value <= high or value % 1:
+            raise JitterError(f"has {key} = {value:g}, outside the supported {low} to {high}")
+        sizes.append(int(value))
+    return sizes[0], sizes[1], sizes[2]
+
+
+def _start(raw: RawTables) -> Epochs:
+    values = [number(raw.primary.get(key)) for key in ("STT_IMJD", "STT_SMJD", "STT_OFFS")]
+    day, second, offset = values
+    if day is None or second is None or offset is None:
+        key = ("STT_IMJD", "STT_SMJD", "STT_OFFS")[values.index(None)]
+        raise JitterError(f"has no start time ({key} is unset); restore it from the original")
+    if not (0 < day < 1e5 and abs(second) < 1e9 and abs(offset) < 1e9):
+        raise JitterError(f"has an impossible start time (MJD {day:g}); restore it")
+    return Epochs.from_exact([int(day) + (int(second) + Fraction(offset)) / DAY])
+
+
+def _timing(raw: RawTables, scalars: dict[str, Array]) -> tuple[Epochs, Array, Predictor | None]:
+    """The time at which bin 0 of each sub-integration begins, and its folding period."""
+    start = _start(raw)
+    if "OFFS_SUB" not in scalars or not np.all(np.abs(scalars["OFFS_SUB"]) < 1e10):
+        raise JitterError("its OFFS_SUB column is missing or damaged; restore it from the original")
+    epochs = start.plus(scalars["OFFS_SUB"])
+    predictor = parse_polyco(raw.polyco) or parse_t2predict(raw.t2predict)
+    if predictor is None:
+        periods = scalars.get("PERIOD", np.zeros(1))
+        if not np.all((periods > 1e-6) & (periods < 1e6)):
+            raise JitterError(
+                "has no predictor and no PERIOD, so its period is unknown; install an ephemeris "
+                "with 'pam -E'"
+            )
+        return epochs, periods, None
+    periods = predictor.periods(epochs)
+    if (convention := text(raw.subint.get("EPOCHS"))) != "VALID":
+        zero = 0 if convention == "MIDTIME" else predictor.phases(start)[0]
+        late = np.array([fraction_of_turn(phase - zero) for phase in predictor.phases(epochs)])
+        epochs = epochs.plus(-late * periods * (scalars["TSUBINT"] != 0))
+    return epochs, periods, predictor
+
+
+def _band(raw: RawTables, last: dict[str, Any], nchan: int) -> tuple[float, float]:
+    """The centre frequency and bandwidth, from the first place that sets each."""
+    legacy = "Jod" in text(raw.primary.get("BACKEND"))
+    order = -1 if legacy else 1
+    centres = [number(raw.primary.get("OBSFREQ")), number(last.get("CTR_FREQ"))][::order]
+    history_width = (number(last.get("NCHAN")) or 0) * (number(last.get("CHAN_BW")) or 0)
+    widths = [number(raw.primary.get("OBSBW")), history_width][::order]
+    if not last or (number(raw.primary.get("HDRVER")) or 3) >= 3:
+        centres.insert(0, number(raw.subint.get("REFFREQ")))
+        widths.insert(0, nchan * (number(raw.subint.get("CHAN_BW")) or 0))
+    return next(filter(None, centres), 0.0), next(filter(None, widths), 0.0)
+
+
+def _check_whole_turn(last: dict[str, Any], nbin: int, periods: Array) -> None:
+    gated = (number(last.get("NBIN_PRD")) or 0) > nbin == number(last.get("NBIN"))
+    covered = nbin * (number(last.get("TBIN")) or 0) / periods[0]
+    if gated and 0 < covered < 0.9:
+        raise JitterError(f"is gated to {covered:.0%} of a turn; fold it over the whole period")
+
+
+def _observation(
+    source: Source, raw: RawTables, table: Table, *, total: bool, timed: bool
+) -> Observation:
+    last = {name: np.ravel(cells[-1])[0] for name, cells in raw.history.items() if np.size(cells)}
+    npol, nchan, nbin = _dimensions(raw, last)
+    state = polarisation_state(text(raw.subint.get("POL_TYPE")), text(last.get("POL_TYPE")), npol)
+    summed = 2 if total and state in ("Coherence", "PPQQ") else 1
+    samples = Samples(table, npol, nchan, nbin, summed)
+    with np.errstate(invalid="ignore"):
+        rows = {n: c.astype(float) for n, c in table.read(_COLUMNS).items() if c.ndim == 2 and c.size}
+    for name in ("DAT_FREQ", "DAT_WTS"):
+        if name not in rows or rows[name].shape[1] < nchan:
+            raise JitterError(f"its {name} column does not cover {nchan} channels; restore it")
+    frequencies, weights = rows.pop("DAT_FREQ")[:, :nchan], rows.pop("DAT_WTS")[:, :nchan]
+    scalars = {"TSUBINT": np.zeros(table.rows)} | {name: cells[:, 0] for name, cells in rows.items()}
+    if source.weights is not None:
+        if source.weights.size != weights.size:
+            raise JitterError("the object's weights do not match the file's channels")
+        weights = source.weights.reshape(weights.shape)
+    weights = np.where(np.isfinite(weights), weights, 0.0)
+
+    centre, bandwidth = _band(raw, last, nchan)
+    if np.all(frequencies == 1):  # a placeholder of early writers
+        steps = (np.arange(nchan) + 0.5) / nchan - 0.5
+        frequencies = np.tile(centre + bandwidth * steps, (table.rows, 1))
+    if not np.all(np.abs(frequencies[weights != 0]) < 1e12):
+        raise JitterError("its DAT_FREQ column is damaged; restore it from the original")
+    frequencies = np.where(np.abs(frequencies) < 1e12, frequencies, centre)
+    dedispersed = number(last.get("DEDISP")) == 1
+    if timed and dedispersed and not centre:
+        raise JitterError("is dedispersed to an unknown frequency; set it with 'psredit -c freq='")
+    try:
+        epochs, periods, predictor = _timing(raw, scalars)
+        _check_whole_turn(last, nbin, periods)
+    except JitterError:
+        if timed:
+            raise
+        epochs = Epochs(np.zeros(table.rows, np.int64), np.zeros(table.rows))
+        periods, predictor = scalars.get("PERIOD", np.zeros(table.rows)), None
+        periods = np.where(periods > 0, periods, np.nan)
+    delay = number(raw.primary.get("BE_DELAY")) or 0.0
+    if abs(delay) > 1e9:
+        raise JitterError(f"has an impossible BE_DELAY of {delay:g} s; restore it")
+
+    channels = raw.history.get("NCHAN")
+    extra_dm = np.nan_to_num(scalars.get("AUX_DM", np.zeros(table.rows)), posinf=0, neginf=0)
+    return Observation(
+        name=source.name,
+        labels=header_labels(raw, last, scalars.get("PAR_ANG"), state, npol, total=total),
+        nbin=nbin,
+        centre_mhz=centre or float(frequencies.mean()),
+        bandwidth_mhz=bandwidth,
+        dm=number(raw.subint.get("DM")) or number(last.get("DM")) or 0.0,
+        dedispersed=dedispersed,
+        backend_delay=delay,
+        original_channels=int(number(np.ravel(channels)[0]) or 0) if channels is not None else None,
+        predictor=predictor,
+        epochs=epochs,
+        periods=periods,
+        durations=np.nan_to_num(scalars["TSUBINT"], posinf=0, neginf=0),
+        extra_dm=extra_dm * (number(last.get("AUX_DM_C")) != 1),
+        frequencies_mhz=frequencies,
+        weights=weights,
+        read=samples,
+    )

@@ -1,0 +1,60 @@
+"""The raw tables that every reader hands over, and the direct reader."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pint_jitter.archives.fitsfile import FitsFile
+from pint_jitter.core.fourier import Array
+
+HISTORY_COLUMNS = (
+    *("POL_TYPE", "NPOL", "NBIN", "NBIN_PRD", "TBIN", "CTR_FREQ", "NCHAN", "CHAN_BW", "DM", "RM"),
+    *("DEDISP", "RM_CORR", "AUX_DM_C", "SCALE", "CAL_MTHD"),
+)
+POLYCO_COLUMNS = ("NSPAN", "NCOEF", "NPBLK", "REF_MJD", "REF_PHS", "REF_F0", "COEFF")
+
+
+@dataclass(frozen=True)
+class RawTables:
+    """Headers by keyword, and tables by column: numbers as (rows, count), text as (rows,).
+
+    The SUBINT rows are not here. They stream from the file, whichever reader opened it.
+    """
+
+    primary: Mapping[str, Any]
+    subint: Mapping[str, Any]
+    history: Mapping[str, Array]
+    polyco: Mapping[str, Array]
+    t2predict: list[str]
+
+
+def read_direct(file: FitsFile) -> RawTables:
+    def columns(name: str, wanted: tuple[str, ...]) -> dict[str, Array]:
+        table = file.tables.get(name)
+        return table.read(wanted) if table and table.rows else {}
+
+    predictor = file.tables.get("T2PREDICT")
+    lines = columns("T2PREDICT", tuple(predictor.columns)[:1] if predictor else ())
+    return RawTables(
+        file.primary,
+        file.tables["SUBINT"].header,
+        columns("HISTORY", HISTORY_COLUMNS),
+        columns("POLYCO", POLYCO_COLUMNS),
+        [str(line) for column in lines.values() for line in column],
+    )
+
+
+def number(value: Any) -> float | None:
+    """A header's number, even if it was quoted; None if it is unset ('*'), blank or not finite."""
+    try:
+        result = float(value)
+    except (TypeError, ValueError):
+        return None
+    return result if math.isfinite(result) else None
+
+
+def text(value: Any) -> str:
+    """A header's text; empty if it is unset."""
+    result = "" if value is None else str(value).strip()
+    return "" if result == "*" else result

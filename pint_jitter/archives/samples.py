@@ -1,0 +1,52 @@
+"""Stream total-intensity spectra from the rows of a SUBINT table."""
+
+import numpy as np
+
+from pint_jitter.archives.fitsfile import Table
+from pint_jitter.common.errors import JitterError
+from pint_jitter.core.fourier import Array, to_spectra
+
+
+class Samples:
+    """Reads the sum of the first `summed` polarisations."""
+
+    def __init__(self, table: Table, npol: int, nchan: int, nbin: int, summed: int) -> None:
+        self.table, self.nchan, self.nbin, self.summed = table, nchan, nbin, summed
+        data = table.columns["DATA"]
+        if data.count != npol * nchan * nbin or not data.numeric:
+            raise JitterError(
+                f"its header promises {npol} x {nchan} x {nbin} samples in a row, but DATA holds "
+                f"{data.count}; restore it from the original"
+            )
+        self.scaled = "DAT_SCL" in table.columns or data.code not in "ED"
+        for name in ("DAT_SCL", "DAT_OFFS") if self.scaled else ():
+            column = table.columns.get(name)
+            if not column or not column.numeric or column.count not in (nchan, nchan * npol):
+                raise JitterError(f"its {name} column is missing or of the wrong size; restore it")
+
+    def _factor(self, name: str, subints: range, channels: range, pol: int) -> Array:
+        # Some writers give one scale for all polarisations.
+        row = pol * self.nchan if self.table.columns[name].count > self.nchan else 0
+        return self.table.cells(name, subints, row + channels.start, len(channels)).astype(np.float32)
+
+    def __call__(self, subints: range, channels: range) -> Array:
+        shape = len(subints), len(channels), self.nbin
+        total, level = np.zeros(0), np.zeros(shape[:2])
+        # Damaged numbers become NaN or infinite here, and their profiles are skipped later.
+        with np.errstate(all="ignore"):
+            for pol in range(self.summed):
+                first = (pol * self.nchan + channels.start) * self.nbin
+                cells = self.table.cells("DATA", subints, first, shape[1] * self.nbin).reshape(shape)
+                samples = cells.astype(np.float64 if cells.itemsize > 4 else np.float32)
+                # The baseline stays out of the transform, where it would use up single precision.
+                base = samples[..., 0].copy()
+                samples -= base[..., None]
+                if self.scaled:
+                    scale = self._factor("DAT_SCL", subints, channels, pol)
+                    samples *= scale[..., None]
+                    base = base * scale + self._factor("DAT_OFFS", subints, channels, pol)
+                total = samples if pol == 0 else total + samples
+                level += base
+            spectra = to_spectra(total)
+            spectra[..., 0] += level
+        return spectra

@@ -1,0 +1,150 @@
+"""Scrunching and dedispersion. Each returns an Observation that does its work as it is read."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pint_jitter.archives.dispersion import dispersion_delay
+from pint_jitter.archives.epochs import Epochs
+from pint_jitter.archives.observation import Observation, at, usable
+from pint_jitter.archives.predictors import Predictor
+from pint_jitter.common.errors import JitterError
+from pint_jitter.core.fourier import Array, phasors, to_profiles, to_spectra
+
+
+def _rotations(source: Observation, targets_mhz: Array) -> Array:
+    """The turns by which to advance each profile so that it arrives as at its target."""
+    frequencies = source.frequencies_mhz
+    delays = dispersion_delay(source.extra_dm[:, None], frequencies)
+    if not source.dedispersed:
+        delays += dispersion_delay(source.dm, frequencies) - dispersion_delay(source.dm, targets_mhz)
+    turns = np.where(delays == 0, 0.0, delays / source.periods[:, None])
+    if not np.isfinite(turns).all():
+        raise JitterError("cannot be dedispersed, because its period is unknown; run 'pam -E'")
+    return turns
+
+
+def _rotated(spectra: Array, turns: Array, nbin: int) -> Array:
+    if not turns.any():
+        return spectra
+    result = phasors(turns, spectra.shape[-1], first=0)
+    result *= spectra
+    if nbin % 2 == 0:  # A real profile's Nyquist term has no phase to turn.
+        result[..., -1] = spectra[..., -1]
+    return result
+
+
+def dedisperse(source: Observation) -> Observation:
+    """Align every channel with the archive's centre frequency."""
+    turns = _rotations(source, np.array(source.centre_mhz))
+
+    def read(subints: range, channels: range) -> Array:
+        with np.errstate(invalid="ignore"):
+            return _rotated(source.read(subints, channels), turns[at(subints, channels)], source.nbin)
+
+    return replace(source, dedispersed=True, extra_dm=np.zeros(source.nsub), read=read)
+
+
+def _average(source: Observation, factor: int, axis: int) -> Observation:
+    """Weighted means of runs of `factor` sub-integrations (axis 0) or channels (axis 1)."""
+    length = source.weights.shape[axis]
+    starts = np.arange(0, length, factor)
+    group = np.arange(length) // factor
+    # PSRCHIVE sums in order, and the last digit can decide which kHz the mean is cut to.
+    moment, net = np.zeros((2, *np.take(source.weights, starts, axis).shape))
+    index = (slice(None),) * axis + (group,)
+    np.add.at(moment, index, source.weights * source.frequencies_mhz)
+    np.add.at(net, index, source.weights)
+    ends = np.minimum(starts + factor, length) - 1
+    middle = (source.frequencies_mhz.take(starts, axis) + source.frequencies_mhz.take(ends, axis)) / 2
+    frequencies = 1e-3 * np.trunc(np.divide(moment, net, out=middle, where=net != 0) * 1e3)
+    weights = np.add.reduceat(np.abs(source.weights), starts, axis)
+    shares = source.weights / np.where(weights > 0, weights, 1).take(group, axis)
+    turns = _rotations(source, frequencies.take(group, axis))
+
+    def read(subints: range, channels: range) -> Array:
+        wanted = [subints, channels]
+        first = wanted[axis].start
+        wanted[axis] = range(first * factor, min(wanted[axis].stop * factor, length))
+        result = np.zeros((len(subints), len(channels), source.nbin // 2 + 1), complex)
+        for block in source.blocks(*wanted):
+            spectra, share = source.read(*block), shares[at(*block)]
+            finite, _ = usable(spectra)
+            if not finite.all():
+                spectra = np.where(finite[..., None], spectra, 0)
+                lost = np.argwhere(~finite & (share != 0))
+                source.damaged.update((block[0][i], block[1][j]) for i, j in lost)
+            terms = _rotated(spectra, turns[at(*block)], source.nbin) * share[..., None]
+            targets = group[at(*block)[axis]] - first
+            place = [slice(r.start - w.start, r.stop - w.start) for r, w in zip(block, wanted, strict=True)]
+            place[axis] = slice(targets[0], targets[-1] + 1)
+            edges = np.flatnonzero(np.diff(targets, prepend=-1))
+            result[tuple(place)] += np.add.reduceat(terms, edges, axis)
+        return result
+
+    extra_dm = np.zeros(len(weights))
+    return replace(source, frequencies_mhz=frequencies, weights=weights, extra_dm=extra_dm, read=read)
+
+
+def scrunch_frequency(source: Observation, factor: int) -> Observation:
+    """Average runs of channels, dedispersed to their weighted mean frequency."""
+    return source if factor == 1 or source.nchan == 1 else _average(source, factor, 1)
+
+
+def _align_epochs(predictor: Predictor, means: Epochs, firsts: Epochs) -> Epochs:
+    """Move each mean epoch, by under a turn, to the phase of its first sub-integration."""
+    pairs = zip(predictor.phases(means), predictor.phases(firsts), strict=True)
+    targets = [math.trunc(mean) + first - math.trunc(first) for mean, first in pairs]
+    for _ in range(2):
+        gaps = [t - p for t, p in zip(targets, predictor.phases(means), strict=True)]
+        means = means.plus(np.array(gaps, float) * predictor.periods(means))
+    return means
+
+
+def scrunch_time(source: Observation, factor: int) -> Observation:
+    """Average runs of sub-integrations."""
+    if factor == 1 or source.nsub == 1:
+        return source
+    starts = np.arange(0, source.nsub, factor)
+    sizes = np.diff(starts, append=source.nsub)
+    weights = np.abs(source.weights).sum(1)
+    weights = np.where(np.add.reduceat(weights, starts).repeat(sizes) > 0, weights, 1.0)
+
+    def mean(values: Array) -> Array:
+        return np.add.reduceat(weights * values, starts) / np.add.reduceat(weights, starts)
+
+    epochs, periods = source.epochs[starts + sizes // 2], mean(source.periods)
+    if source.predictor:
+        firsts = source.epochs[starts]
+        means = firsts.plus(mean(source.epochs.since(source.epochs[starts.repeat(sizes)])))
+        # In a gap between the predictor's spans, the middle sub-integration's epoch serves.
+        covered = source.predictor.covers(means)
+        means = Epochs(
+            np.where(covered, means.days, epochs.days),
+            np.where(covered, means.seconds, epochs.seconds),
+        )
+        epochs = _align_epochs(source.predictor, means, firsts)
+        periods = source.predictor.periods(means)
+    durations = np.add.reduceat(source.durations, starts)
+    return replace(_average(source, factor, 0), epochs=epochs, periods=periods, durations=durations)
+
+
+def scrunch_bins(source: Observation, factor: int) -> Observation:
+    if factor == 1:
+        return source
+    nbin = source.nbin // factor
+    if source.nbin % factor or nbin < 8:
+        raise JitterError(f"its {source.nbin} bins cannot be scrunched by {factor}; change the job")
+
+    def read(subints: range, channels: range) -> Array:
+        spectra = source.read(subints, channels).astype(complex)
+        level = spectra[..., 0].copy()
+        spectra[..., 0] = 0
+        with np.errstate(invalid="ignore"):
+            profiles = to_profiles(spectra, source.nbin)
+            result = to_spectra(profiles.reshape(*level.shape, nbin, factor).mean(-1))
+        result[..., 0] = level
+        return result
+
+    return replace(source, nbin=nbin, read=read)

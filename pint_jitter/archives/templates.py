@@ -1,0 +1,137 @@
+"""Load a template from any supported file, told apart by content."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from pint_jitter.archives.epochs import Epochs
+from pint_jitter.archives.observation import Observation, at, usable
+from pint_jitter.archives.psrfits import MAX_BINS, MIN_BINS, Source, open_archive
+from pint_jitter.archives.scrunch import scrunch_frequency, scrunch_time
+from pint_jitter.archives.text_templates import is_paas, parse_columns, parse_paas, pulsar_name
+from pint_jitter.common.errors import FileError, JitterError, unreadable
+from pint_jitter.common.textfile import read_text
+from pint_jitter.core.fourier import Array, to_profiles, to_spectra
+from pint_jitter.core.template import Template
+
+MAX_TEMPLATE_SAMPLES = 2**26
+
+
+def template_from_array(profiles: Array, name: str, source: str = "") -> Template:
+    """A template from one profile (nbin,), or from dedispersed channels (channels, nbin)."""
+    values = np.array(np.squeeze(profiles), float, ndmin=2)
+    if values.ndim != 2 or not MIN_BINS <= values.shape[1] <= MAX_BINS:
+        raise JitterError(
+            f"a template must be one profile, or channels by bins, of {MIN_BINS} to {MAX_BINS} "
+            f"bins; this has the shape {np.shape(profiles)}"
+        )
+    if not np.all(np.abs(values) < 1e100):
+        raise JitterError("the template holds values that are not finite")
+    weights = 1.0 * (np.ptp(values, 1) > 0)
+    if not weights.any():
+        raise JitterError("the template is flat or has zero weight, so it has no pulse to match")
+    return Template(name, source, np.nan, values, np.full(len(values), np.nan), weights)
+
+
+def load_array(path: str | os.PathLike[str]) -> Array:
+    """Numbers from a .npy file. Mapping it checks its size and never runs a pickle."""
+    try:
+        values = np.lib.format.open_memmap(path, mode="r")
+    except OSError as error:
+        raise unreadable(path, error) from None
+    except Exception:  # A damaged header can fail in the tokenizer, the parser or NumPy.
+        raise FileError(
+            path, "is cut short, damaged or holds pickled objects; save a plain array of numbers"
+        ) from None
+    if values.dtype.kind not in "fiu":
+        raise FileError(path, f"holds {values.dtype} values; save a plain array of real numbers")
+    return values
+
+
+def observation_from_array(profiles: Array, name: str) -> Observation:
+    """Consecutive single pulses (n, nbin), with a nominal period of one second."""
+    if profiles.ndim != 2 or profiles.shape[1] < MIN_BINS:
+        raise FileError(name, f"must hold profiles by bins, not the shape {profiles.shape}")
+    count = len(profiles)
+    return Observation(
+        name=name,
+        labels={"name": ""},
+        nbin=profiles.shape[1],
+        centre_mhz=0.0,
+        bandwidth_mhz=0.0,
+        dm=0.0,
+        dedispersed=True,
+        backend_delay=0.0,
+        original_channels=None,
+        predictor=None,
+        epochs=Epochs(np.zeros(count, np.int64), np.zeros(count)).plus(np.arange(count, dtype=float)),
+        periods=np.ones(count),
+        durations=np.ones(count),
+        extra_dm=np.zeros(count),
+        frequencies_mhz=np.zeros((count, 1)),
+        weights=np.ones((count, 1)),
+        read=lambda *block: to_spectra(np.array(profiles[:, None][at(*block)], float)),
+    )
+
+
+def _from_archive(name: str, reader: str, *, channels: bool, total: bool) -> Template:
+    with open_archive(Source(name, name), reader=reader, total=total, timed=False) as archive:
+        if not channels:
+            archive = scrunch_frequency(archive, archive.nchan)
+        elif archive.nchan > 1 and not archive.dedispersed:
+            raise JitterError("is not dedispersed, as -P requires; run 'pam -D' on it")
+        archive = scrunch_time(replace(archive, predictor=None), archive.nsub)
+        if archive.nchan * archive.nbin > MAX_TEMPLATE_SAMPLES:
+            raise JitterError("is too large for a template; scrunch it with pam")
+        spectra = archive.read(range(1), range(archive.nchan))[0].astype(complex)
+        weights = np.abs(archive.weights[0]) * usable(spectra)[1]
+        profiles = to_profiles(np.where(weights[:, None] > 0, spectra, 0), archive.nbin)
+        return replace(
+            template_from_array(profiles, name, archive.labels["name"]),
+            centre_mhz=archive.centre_mhz,
+            frequencies_mhz=archive.frequencies_mhz[0],
+            weights=weights,
+        )
+
+
+def load_template(
+    path: str | os.PathLike[str],
+    *,
+    reader: str = "direct",
+    channels: bool = False,
+    total: bool = True,
+    paas: bool = False,
+) -> Template:
+    """Scrunched in time, in polarisation if `total`, and in frequency unless `channels`."""
+    name = os.fspath(path)
+    try:
+        with Path(path).open("rb") as file:
+            head = file.read(9)
+    except OSError as error:
+        raise unreadable(name, error) from None
+    if head.startswith((b"SIMPLE  =", b"\x1f\x8b")) and not paas:
+        return _from_archive(name, reader, channels=channels, total=total)
+    try:
+        if head.startswith(b"\x93NUMPY") and not paas:
+            values = load_array(path)
+            if values.size > MAX_TEMPLATE_SAMPLES:
+                raise JitterError("is too large for a template")
+            template = template_from_array(values, name)
+        else:
+            text = read_text(path)
+            analytic = paas or is_paas(text)
+            profiles = parse_paas(text) if analytic else parse_columns(text)
+            template = replace(template_from_array(profiles, name, pulsar_name(text)), analytic=analytic)
+    except FileError:
+        raise
+    except JitterError as error:
+        raise FileError(name, str(error)) from None
+    if template.nchan > 1 and not channels:
+        raise FileError(
+            name,
+            f"has {template.nchan} channels but no frequencies to dedisperse them by; scrunch it "
+            "first, or use -P if they are aligned",
+        )
+    return template

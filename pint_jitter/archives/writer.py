@@ -1,0 +1,106 @@
+"""Write a total-intensity PSRFITS archive that PSRCHIVE and PyPulse read."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from pint_jitter.archives.fitsfile import BLOCK
+from pint_jitter.archives.observation import Observation
+from pint_jitter.common.atomic import replacing
+from pint_jitter.core.fourier import Array
+
+
+def _ascii(text: str) -> str:
+    return "".join(c if " " <= c <= "~" else "_" for c in text)[:60]
+
+
+def _header(rows: Array, name: str, cards: Mapping[str, Any]) -> bytes:
+    header = fits.BinTableHDU(rows[:0].copy(), name=name).header
+    header.update({"NAXIS2": len(rows), **cards})
+    return header.tostring().encode("ascii")
+
+
+def _one_row(name: str, values: Mapping[str, Any]) -> bytes:
+    cells = [np.asarray(v.encode().ljust(8) if isinstance(v, str) else v) for v in values.values()]
+    kinds = [(k, c.dtype.newbyteorder(">"), c.shape) for k, c in zip(values, cells, strict=True)]
+    row = np.array([tuple(cells)], kinds)
+    return _header(row, name, {}) + row.tobytes() + bytes(-row.nbytes % BLOCK)
+
+
+def _primary(archive: Observation, second: int) -> bytes:
+    labels = archive.labels
+    header = fits.PrimaryHDU().header
+    header.update(
+        EXTEND=True,
+        HDRVER="6.1",
+        FITSTYPE="PSRFITS",
+        OBSERVER=_ascii(labels.get("observer", "")),
+        PROJID=_ascii(labels.get("projid", "")),
+        TELESCOP=_ascii(labels["site"]),
+        FRONTEND=_ascii(labels["rcvr"]),
+        NRCVR=2,
+        FD_POLN="LIN",
+        BACKEND=_ascii(labels["backend"]),
+        BE_DELAY=archive.backend_delay,
+        OBS_MODE="PSR",
+        OBSFREQ=archive.centre_mhz,
+        OBSBW=archive.bandwidth_mhz,
+        OBSNCHAN=archive.nchan,
+        SRC_NAME=_ascii(labels["name"]),
+        COORD_MD="J2000",
+        RA="00:00:00.000",
+        DEC="+00:00:00.000",
+        STT_IMJD=int(archive.epochs.days[0]),
+        STT_SMJD=second,
+        STT_OFFS=0.0,
+        STT_LST=0.0,
+    )
+    return header.tostring().encode("ascii")
+
+
+def write_archive(
+    path: str | os.PathLike[str], archive: Observation, blocks: Iterable[Array]
+) -> None:
+    """Write `archive`'s description with `blocks` (rows, channels, bins) as its samples.
+
+    Periods go in the PERIOD column, with no predictor.
+    """
+    nchan, nbin = archive.nchan, archive.nbin
+    row = np.dtype(
+        [(name, ">f8") for name in ("TSUBINT", "OFFS_SUB", "PERIOD")]
+        + [("DAT_FREQ", ">f8", (nchan,))]
+        + [(name, ">f4", (nchan,)) for name in ("DAT_WTS", "DAT_OFFS", "DAT_SCL")]
+        + [("DATA", ">i2", (1, nchan, nbin))]
+    )
+    second = int(archive.epochs.seconds[0])
+    offsets = (archive.epochs.days - archive.epochs.days[0]) * 86400.0
+    offsets += archive.epochs.seconds - second
+    shape = {"NPOL": 1, "NCHAN": nchan, "NBIN": nbin, "POL_TYPE": "INTEN", "DM": archive.dm}
+    shape |= {"CHAN_BW": archive.bandwidth_mhz / nchan, "TBIN": float(archive.periods[0]) / nbin}
+    shape |= {"RM": 0.0, "NBIN_PRD": nbin, "SCALE": "FluxDen"}
+    history = {"DATE_PRO": "UNSET", "PROC_CMD": "pint-jitter", "NSUB": archive.nsub, **shape}
+    history |= {"CTR_FREQ": archive.centre_mhz, "REF_FREQ": archive.centre_mhz, "CAL_MTHD": "NONE"}
+    history |= dict.fromkeys(("PR_CORR", "FD_CORR", "BE_CORR", "RM_CORR"), 0)
+    history["DEDISP"] = int(archive.dedispersed)
+    cards = {"NAXIS2": archive.nsub, "EPOCHS": "VALID", "INT_TYPE": "TIME", "INT_UNIT": "SEC"}
+    cards |= {"REFFREQ": archive.centre_mhz, "NSBLK": 1, **shape}
+    with replacing(path) as file:
+        file.write(_primary(archive, second) + _one_row("HISTORY", history))
+        file.write(_header(np.zeros(0, row), "SUBINT", cards))
+        done = 0
+        for profiles in blocks:
+            rows, span = np.zeros(len(profiles), row), slice(done, done + len(profiles))
+            rows["TSUBINT"], rows["OFFS_SUB"] = archive.durations[span], offsets[span]
+            rows["PERIOD"], rows["DAT_FREQ"] = archive.periods[span], archive.frequencies_mhz[span]
+            rows["DAT_WTS"] = archive.weights[span]
+            low, high = profiles.min(-1), profiles.max(-1)
+            rows["DAT_OFFS"] = (high + low) / 2
+            rows["DAT_SCL"] = np.where(high > low, (high - low) / 65000, 1.0)
+            steps = (profiles - rows["DAT_OFFS"][..., None]) / rows["DAT_SCL"][..., None]
+            rows["DATA"][:, 0] = np.rint(steps).clip(-32767, 32767)
+            file.write(rows.tobytes())
+            done += len(profiles)
+        file.write(bytes(-done * row.itemsize % BLOCK))

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, and reading and writing small files safely."""

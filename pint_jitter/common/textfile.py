@@ -1,0 +1,66 @@
+"""Read the text files that users write, however their editor saved them."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+
+from pint_jitter.common.errors import FileError, unreadable
+
+MAX_TEXT_BYTES = 2**28
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_INVISIBLE = {0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " "}
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 that is mostly ASCII has a zero in every other byte.
+    head = data[:400]
+    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if zeros and zeros.count(0) > 0.7 * len(zeros):
+            return encoding
+    return "utf-8"
+
+
+def read_text(path: str | os.PathLike[str], *, limit: int = MAX_TEXT_BYTES) -> str:
+    """The file's text, with plain newlines and no byte-order mark.
+
+    Bytes that are not UTF-8 survive as surrogates, so that they still name the same file.
+    """
+    try:
+        with Path(path).open("rb") as file:
+            data = b""
+            while len(data) <= limit and (more := file.read(max(2**20, len(data)))):
+                data += more
+    except OSError as error:
+        raise unreadable(path, error) from None
+    if len(data) > limit:
+        raise FileError(path, f"is over the limit of {limit // 2**20} MB for this kind of text file")
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+    except UnicodeDecodeError:
+        raise FileError(path, f"is not valid {encoding} text; save it as UTF-8") from None
+    if "\0" in text:
+        raise FileError(path, "is a binary file, where a text file was expected")
+    return re.sub(r"\r+\n|\r", "\n", text).translate(_INVISIBLE)
+
+
+def content_lines(text: str) -> list[tuple[int, str]]:
+    """Numbered, trimmed lines without blanks or comments. A comment's # starts a word."""
+    lines = (re.split(r"(?:^|\s)#", line, maxsplit=1)[0].strip() for line in text.split("\n"))
+    return [(number, line) for number, line in enumerate(lines, 1) if line]
+
+
+def read_lines(path: str | os.PathLike[str]) -> list[str]:
+    """The entries of a list of files, jobs or settings."""
+    return [line for _, line in content_lines(read_text(path))]

@@ -1,0 +1,92 @@
+"""A shape model laid out for the channels and bins of one observation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pint_jitter.core.fourier import Array, bin_response, derivative, parts, power
+from pint_jitter.core.model import ShapeModel
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Each channel's mean profile `means` (channels, K) and the shared `modes` (m, K).
+
+    `blur` is the power by which the means may be off because these data are binned, in phase
+    or in frequency, unlike the training data.
+    """
+
+    model: ShapeModel
+    means: Array
+    modes: Array
+    blur: float
+
+    @property
+    def count(self) -> int:
+        return int(self.means.shape[-1])
+
+    @cached_property
+    def _curves(self) -> tuple[Array, Array]:
+        """Means (channels, 2, 2K) and modes (2, m, 2K), each beside minus its derivative."""
+        return (
+            np.stack([parts(self.means), -parts(derivative(self.means))], 1),
+            np.stack([parts(self.modes), -parts(derivative(self.modes))]),
+        )
+
+    def project(self, aligned: Array) -> Array:
+        """Correlations with the mean and modes, and their slopes in the shift.
+
+        (n, channels, K) -> (2, n, channels, 1 + m).
+        """
+        means, modes = self._curves
+        values = parts(aligned)
+        result = np.empty((2, *values.shape[:2], 1 + len(self.modes)))
+        result[..., 0] = (means @ values.transpose(1, 2, 0)).transpose(1, 2, 0)
+        flat = values.reshape(-1, values.shape[-1]) @ modes.transpose(0, 2, 1)
+        result[..., 1:] = flat.reshape(*result.shape[:-1], len(self.modes))
+        return result
+
+    @cached_property
+    def grams(self) -> Array:
+        """Inner products of [mean, modes]: with themselves, with slopes, and between slopes.
+
+        The shape is (3, channels, 1 + m, 1 + m).
+        """
+        means, modes = self._curves
+        size = 1 + len(self.modes)
+        grams = np.empty((3, len(means), size, size))
+        for gram, (i, j) in zip(grams, ((0, 0), (0, 1), (1, 1)), strict=True):
+            gram[:, 0, 0] = np.vecdot(means[:, i], means[:, j])
+            gram[:, 0, 1:] = means[:, i] @ modes[j].T
+            gram[:, 1:, 0] = means[:, j] @ modes[i].T
+            gram[:, 1:, 1:] = modes[i] @ modes[j].T
+        return grams
+
+    def shapes(self, amplitudes: Array) -> Array:
+        """The profile of every channel, for component amplitudes (n, m)."""
+        return self.means + (amplitudes @ self.modes)[:, None]
+
+
+def lay_out(
+    model: ShapeModel,
+    nbin: int,
+    frequencies_mhz: Array | None = None,
+    *,
+    channels: int = 1,
+    width_mhz: float = 0.0,
+) -> Basis:
+    """The model for channels of `width_mhz` at `frequencies_mhz`, or without any evolution."""
+    count = min(len(model.mean), nbin // 4)
+    response = bin_response(count, nbin, model.nbin)
+    blur = float(power(model.mean[:count] * (response - 1)))
+    if frequencies_mhz is None:
+        means = np.tile(model.mean, (channels, 1))
+    else:
+        nodes, weights = np.polynomial.legendre.leggauss(3)
+        across = model.evolution.at(frequencies_mhz + nodes[:, None] * width_mhz / 2)
+        change = np.tensordot(weights / 2, across, 1)
+        means = model.mean + change
+        # Scintillation weights the two sides of a channel unevenly, by an amount we cannot see.
+        blur += float(np.mean(weights / 2 @ power(across - change))) / channels
+    return Basis(model, means[:, :count] * response, model.modes[:, :count] * response, blur)

@@ -1,0 +1,174 @@
+"""Find the components of the shape's variation, and their couplings to the shift."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pint_jitter.core.couplings import regress
+from pint_jitter.core.fixed import shift_of
+from pint_jitter.core.fourier import Array, advance, derivative, dot, from_parts, parts, power
+from pint_jitter.core.model import Components, Skewness
+from pint_jitter.core.principal import Moments, Spectrum, principal
+from pint_jitter.core.series import Series
+from pint_jitter.core.skewness import skewness, skewness_gain
+from pint_jitter.core.trend import robust_sigma
+
+_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class Split:
+    """Scaled profiles as an apparent shift (n,) and a `change` (n, 2K) orthogonal to u and u'."""
+
+    scaled: Array
+    shifts: Array
+    change: Array
+    noise: Array
+
+
+def split(series: Series, phases: Array, mean: Array) -> Split:
+    """Compare each profile, advanced by its phase, with the mean."""
+    aligned = advance(series.harmonics[:, : len(mean)], phases)
+    scale = np.maximum(dot(aligned, mean) / power(mean), 0.05)
+    scaled, slope = aligned / scale[:, None], derivative(mean)
+    late = -dot(scaled, slope) / power(slope)
+    change = parts(scaled - mean + late[:, None] * slope)
+    return Split(scaled, phases + late, change, series.noise / scale**2)
+
+
+def moments(series: Series, found: Split, weights: Array, guide: Array) -> Moments:
+    """Second moments of the differences within each archive."""
+    # A few faint profiles would otherwise supply most of the noise, and raise its edge.
+    weights = np.minimum(weights, 2 * np.median(weights * found.noise) / found.noise)
+    trend = series.trend(weights, guide)
+    change = trend.remove(found.change) * trend.root[:, None]
+    shifts = trend.remove(found.shifts) * trend.root
+    noise = weights * found.noise
+    return Moments(
+        change.T @ change,
+        change.T @ shifts,
+        float(shifts @ shifts),
+        float(trend.freedom @ (weights / series.pulses)),
+        float(trend.freedom @ noise),
+        float(trend.freedom @ noise**2),
+        float(trend.freedom.sum()),
+    )
+
+
+@dataclass(frozen=True)
+class ShapeFit:
+    """`noise` is the noise of the mean profile, from `count` effective profiles."""
+
+    mean: Array
+    components: Components
+    spectrum: Spectrum
+    noise: float
+    count: float
+
+
+def _centre(found: Split, weights: Array, reference: Array) -> tuple[Array, Array]:
+    """The mean profile, moved to the reference's zero point, and how far it was moved."""
+    mean = weights @ found.scaled / weights.sum()
+    moved = shift_of(mean, reference)
+    return advance(mean, moved), moved
+
+
+def _couple(
+    series: Series, predictors: Array, shifts: Array, weights: Array, guide: Array, *, every: bool
+) -> Array:
+    """Fit couplings and trends together, by taking the trends out of both sides."""
+    trend = series.trend(weights, guide)
+    size = np.abs(trend.normalised(guide))
+    trust = np.minimum(1, 2.5 * robust_sigma(size) / np.maximum(size, 1e-300)) + 1e-12
+    whitened = trend.remove(np.column_stack([shifts, predictors])) * trend.root[:, None]
+    return regress(whitened[:, 1:], whitened[:, 0], trust, every=every)
+
+
+def _with_hidden(
+    known: Components, series: Series, found: Split, weights: Array, left: Array, mean: Array
+) -> Components:
+    """Add a component that is too weak to stand out alone, if the shifts point to one.
+
+    `left` is what the known components leave of the apparent shifts. Its covariance with the
+    rest of the shape is such a component's axis, and is shrunk for the noise in it.
+    """
+    axes = parts(known.shapes)
+    trend = series.trend(weights, left)
+    rest = trend.remove(found.change - found.change @ axes.T @ axes)
+    errors = trend.remove(left)
+    terms = rest * (weights * errors)[:, None]
+    cross, noise = terms.sum(0), np.sum(terms**2, 0) + 1e-300
+    sizes = np.arange(1, len(cross) + 1)
+    surplus = np.cumsum(cross**2 / noise - 1)
+    cut = int(np.argmax((surplus / np.sqrt(2 * sizes + 16))[1::2])) * 2 + 2
+    if surplus[cut - 1] < 3 * np.sqrt(2 * cut + 16):
+        return known
+    taken = np.concatenate([[parts(mean), parts(derivative(mean))], axes])
+    axis = np.linalg.qr(np.vstack([taken, cross * (sizes <= cut)]).T)[0][:, -1]
+    axis *= np.sign(axis @ cross)
+    per_pulse = trend.freedom @ (weights / series.pulses)
+    radiometer = trend.freedom @ (weights * found.noise)
+    covariance = axis @ cross / per_pulse * surplus[cut - 1] / (surplus[cut - 1] + cut)
+    jitter = max(weights @ errors**2 - radiometer / power(derivative(mean)), 1e-300) / per_pulse
+    # Its variance is poorly measured, but cannot be less than the covariance demands.
+    variance = max((weights @ (rest @ axis) ** 2 - radiometer) / per_pulse, covariance**2 / jitter)
+    if variance > 10 * radiometer / per_pulse:
+        return known
+    return Components(
+        np.vstack([known.shapes, from_parts(axis)]),
+        np.append(known.variances, variance),
+        np.append(known.couplings, covariance / variance),
+    )
+
+
+def fit_shape(
+    series: Series, reference: Array, *, wanted: int | None, mean: Array | None = None
+) -> ShapeFit:
+    """Learn the components, and the mean profile unless it is given.
+
+    Profiles are aligned by their archive's trend, never by their own TOAs. Each round fits the
+    trend again, to the shifts that shape leaves unexplained. Aligning that remainder away as
+    well changes nothing for small jitter, and spoils the components of single pulses.
+    """
+    weights = fitting_weights = series.timing_weights()
+    left = series.shifts
+    centre = reference if mean is None else mean
+    for _ in range(_ROUNDS):
+        phases = left - series.trend(fitting_weights, left).remove(left)
+        if mean is None:
+            centre, moved = _centre(split(series, phases, centre), weights, reference)
+            phases = phases + moved
+        found = split(series, phases, centre)
+        axes, variances, spectrum = principal(moments(series, found, weights, left), centre, wanted)
+        prior = variances / series.pulses[:, None]
+        kept = prior / (prior + found.noise[:, None])
+        amplitudes = kept * (found.change @ axes.T)
+        couplings = _couple(
+            series, amplitudes, found.shifts, fitting_weights, left, every=wanted is not None
+        )
+        left = found.shifts - amplitudes @ couplings
+        if not couplings.any():
+            break
+        expected = found.noise * (1 / power(derivative(centre)) + kept @ couplings**2)
+        scatter = robust_sigma(series.trend(series.pulses, left).normalised(left)) ** 2
+        pure = max(scatter - np.median(expected * series.pulses), 0)
+        fitting_weights = 1 / (expected + pure / series.pulses + 0.1 * np.median(expected))
+    share = weights / weights.sum()
+    components = Components(from_parts(axes), variances, couplings)
+    if wanted is None and len(axes) < len(parts(centre)) - 2:
+        components = _with_hidden(components, series, found, fitting_weights, left, centre)
+    return ShapeFit(centre, components, spectrum, share**2 @ found.noise, 1 / (share @ share))
+
+
+def fit_skewness(series: Series, mean: Array, level: float) -> Skewness:
+    found = split(series, series.shifts, mean)
+    weights = series.timing_weights()
+    values = skewness(found.scaled, level) - skewness(mean, level)
+    noise = found.noise * skewness_gain(mean, level)
+    trend = series.trend(weights, found.shifts)
+    seen = weights @ trend.remove(values) ** 2
+    signal = max(seen - trend.freedom @ (weights * noise), 1e-3 * seen) + 1e-300
+    variance = signal / (trend.freedom @ (weights / series.pulses))
+    filtered = values * variance / (variance + noise * series.pulses)
+    slope = _couple(series, filtered[:, None], found.shifts, weights, found.shifts, every=True)
+    return Skewness(float(slope[0]), float(variance))

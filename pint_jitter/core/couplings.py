@@ -1,0 +1,63 @@
+"""Regress the apparent shift on component amplitudes without overfitting."""
+
+import numpy as np
+
+from pint_jitter.core.fourier import Array
+from pint_jitter.core.trend import robust_sigma
+
+_FOLDS = 10
+_RIDGES = np.array([1e-12, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0])  # of the largest predictor's power
+
+
+def blocks(count: int, folds: int = _FOLDS) -> Array:
+    """Contiguous folds, because neighbouring sub-integrations may be correlated."""
+    return np.arange(count) * folds // count
+
+
+def _nested_solutions(gram: Array, moments: Array) -> Array:
+    """Ridge solutions on the first 1, 2, ... predictors: (ridges * m, m)."""
+    size = len(gram)
+    penalty = _RIDGES[:, None, None] * np.trace(gram) * np.eye(size)
+    penalty[0] = np.diag(_RIDGES[0] * np.diag(gram) + 1e-300)
+    inverse = np.linalg.inv(np.linalg.cholesky(gram + penalty))
+    return np.cumsum(inverse * (inverse @ moments)[..., None], 1).reshape(-1, size)
+
+
+def _losses(errors: Array) -> Array:
+    """Squared errors, capped so that one strange profile cannot decide between candidates."""
+    return np.minimum(errors**2, (4 * robust_sigma(errors)) ** 2)
+
+
+def regress(predictors: Array, target: Array, trust: Array, *, every: bool = False) -> Array:
+    """Couplings of whitened `predictors` (n, m) to `target` (n,); zeros if they predict nothing.
+
+    Each number of components and each ridge is a candidate, scored by blocked cross-validation.
+    Averaging them by their scores is steadier than picking one. `trust` (n,) down-weights
+    outliers in the fits, and `every` allows only candidates that use all m predictors.
+    """
+    count, size = predictors.shape
+    if not size:
+        return np.zeros(0)
+    weighted = predictors * trust[:, None]
+    gram, moments = weighted.T @ predictors, weighted.T @ target
+    allowed = slice(size - 1, None, size) if every else slice(None)
+    folds = blocks(count)
+    errors = []
+    for fold in np.unique(folds):
+        held = folds == fold
+        solutions = _nested_solutions(
+            gram - weighted[held].T @ predictors[held], moments - weighted[held].T @ target[held]
+        )[allowed]
+        errors.append(target[held, None] - predictors[held] @ solutions.T)
+    held_out = np.concatenate(errors)
+    scores = np.log(_losses(held_out).mean(0) + 1e-300)
+    support = np.exp(-count / 2 * (scores - scores.min()))
+    support /= support.sum()
+
+    # The evidence that any candidate beats no correction, with every candidate equally likely.
+    plain = np.log(np.mean(np.minimum(target**2, (4 * robust_sigma(target)) ** 2)) + 1e-300)
+    evidence = count / 2 * (plain - scores.min())
+    evidence += np.log(np.mean(np.exp(-count / 2 * (scores - scores.min()))))
+    if evidence < 1.0:
+        return np.zeros(size)
+    return support @ _nested_solutions(gram, moments)[allowed]

@@ -1,0 +1,168 @@
+"""The five estimators of the shift, behind one interface."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pint_jitter.core.basis import Basis
+from pint_jitter.core.fixed import UNIFORM_RMS, FixedFit, fit_fixed, shift_of
+from pint_jitter.core.fourier import Array, advance, parts, power, wrap
+from pint_jitter.core.joint import JointFit, climb, fit_joint
+from pint_jitter.core.marginal import Marginal
+from pint_jitter.core.misfit import MISFIT_LIMIT, band_residual, misfit, statistics
+from pint_jitter.core.posterior import fixed_shape_width, posterior_width
+from pint_jitter.core.skewness import skewness, skewness_gain
+
+# Below this S/N a profile may have locked onto noise, so it has no say in the shape.
+DETECTION_SNR = 6.0
+# Below this S/N the posterior has tails that its curvature misses.
+CURVATURE_SNR = 12.0
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What an estimator makes of a batch, before the variance that training measured is added.
+
+    `offset` (n, channels) is added to the fixed-template shifts. `variance` (n, channels) is
+    independent between channels, and `shared` (n,) common to them.
+    """
+
+    offset: Array
+    variance: Array
+    shared: Array
+    amplitudes: Array
+    amplitude_errors: Array
+    fit: JointFit
+
+
+class Batch:
+    """Sub-integrations (n, channels, H) and their fixed-template fits, ready for any estimator.
+
+    `zero` (channels,) is the fixed-template shift of the model's own mean profiles. Adding it
+    to a shift against the model keeps the zero point of the template in every channel.
+    """
+
+    def __init__(
+        self,
+        harmonics: Array,
+        basis: Basis,
+        fixed: FixedFit,
+        zero: Array,
+        pulses: Array,
+        valid: Array,
+    ) -> None:
+        self.harmonics, self.basis, self.fixed = harmonics, basis, fixed
+        self.pulses, self.valid = pulses, valid
+        self.model = basis.model
+        self.start = fixed.shift - zero
+        self.used = valid & (fixed.snr > DETECTION_SNR)
+        self.prior = self.model.components.variances / pulses[:, None]
+        self.lower = harmonics[..., : max((harmonics.shape[-1] + 1) // 2, basis.count)]
+        self.fit = fit = fit_joint(self.lower, basis, self.start, self.used, self.prior)
+        residual = band_residual(harmonics, basis, fit.shift, fit.scale, fit.weight, fit.amplitudes)
+        self.statistics = statistics(residual, basis, fit.amplitudes, pulses)
+        self.misfit = np.where(self.used.any(1), misfit(self.statistics, self.model.tolerance), 0)
+
+    @property
+    def trusted(self) -> Array:
+        return self.misfit <= MISFIT_LIMIT
+
+    def correct(self, method: str) -> Correction:
+        if method == "FDM" or not self.model.corrects:
+            return self._uncorrected()
+        if method in ("PCR", "SKW"):
+            return self._regress(method)
+        if method == "GTM":
+            return self._matched(self.fit)
+        # Maximum likelihood: a prior this wide only keeps the equations solvable.
+        flat = np.where(self.used.any(1)[:, None], 1e6 * power(self.model.mean), self.prior)
+        return self._matched(climb(self.lower, self.basis, self.fit.shift, self.used, flat))
+
+    def _matched(self, fit: JointFit) -> Correction:
+        # A faint channel keeps its own fixed-template shift, and takes the band's correction.
+        common = np.vecdot(fit.leverage, fit.amplitudes)[:, None]
+        offset = np.where(self.used, wrap(fit.shift - self.start), common)
+        variance = np.where(self.used, fit.shift_variance, self._radiometer())
+        errors = np.sqrt(np.einsum("nkk->nk", fit.covariance))
+        return Correction(offset, variance, fit.shared_variance, fit.amplitudes, errors, fit)
+
+    def _radiometer(self) -> Array:
+        """The fixed template's variance, with the power that the shape explains taken out."""
+        return self.fixed.shift_error**2 * np.minimum(self.fit.noise / self.fixed.noise, 1)
+
+    def _uncorrected(self) -> Correction:
+        matched = self._matched(self.fit)
+        return Correction(
+            np.zeros_like(self.start),
+            self._radiometer(),
+            np.zeros(len(self.start)),
+            matched.amplitudes,
+            matched.amplitude_errors,
+            self.fit,
+        )
+
+    def _regress(self, method: str) -> Correction:
+        """Predict the fixed template's error from Wiener-filtered measures of shape."""
+        fit, basis, model = self.fit, self.basis, self.model
+        mean = basis.means.mean(0)
+        rest = np.zeros_like(fit.amplitudes)
+        change = band_residual(self.harmonics, basis, self.start, fit.scale, fit.weight, rest).inside
+        noise = 1 / np.maximum(fit.weight.sum(1, keepdims=True), 1e-100)
+        if method == "PCR":
+            measured = parts(change) @ parts(model.components.shapes[:, : basis.count]).T
+            prior, slopes = self.prior, model.components.couplings
+        else:
+            measured = (skewness(mean + change, model.level) - skewness(mean, model.level))[:, None]
+            noise = noise * skewness_gain(mean, model.level)
+            prior = model.skewness.variance / self.pulses[:, None]
+            slopes = np.array([model.skewness.slope])
+        kept = prior / (prior + noise)
+        values, variances = kept * measured, kept * noise
+        offset = np.broadcast_to(-(values @ slopes)[:, None], self.start.shape)
+        reported = len(slopes) if method == "PCR" else 0
+        return Correction(
+            offset,
+            self._radiometer(),
+            variances @ slopes**2,
+            values[:, :reported],
+            np.sqrt(variances[:, :reported]),
+            fit,
+        )
+
+    def marginal(self, found: Correction, rows: Array, channels: Array) -> Marginal:
+        """The posterior of single profiles, as a function of the offset from their estimates."""
+        at = rows, channels
+        aligned = advance(self.harmonics[at][:, : self.basis.count], (self.start + found.offset)[at])
+        means, fit = self.basis.means[channels], found.fit
+        return Marginal(aligned, means, self.basis, fit.scale[at], fit.noise[at], self.pulses[rows])
+
+    def widened(self, found: Correction, method: str) -> Array:
+        """The independent variances, from the posterior wherever the S/N is low."""
+        variance = found.variance.copy()
+        faint = self.valid & (self.fixed.snr < CURVATURE_SNR)
+        if method == "GTM" and self.model.corrects:
+            alone = faint & (self.valid.sum(1, keepdims=True) == 1)
+            faint &= ~alone
+            if alone.any():
+                rows, channels = np.nonzero(alone)
+                marginal = self.marginal(found, rows, channels)
+                own, shared = variance[alone], found.shared[rows]
+                width = posterior_width(marginal.cross, np.sqrt(own), marginal.log_density)
+                variance[alone] = np.maximum(width**2 - shared, 0.1 * own)
+        if faint.any():
+            rows, channels = np.nonzero(faint)
+            shapes = self.basis.means[channels] + found.fit.amplitudes[rows] @ self.basis.modes
+            matched = self.start + self._matched(found.fit).offset
+            cross = advance(self.harmonics[faint][:, : self.basis.count], matched[faint])
+            scale = np.sqrt(found.fit.noise[faint] * power(shapes))
+            width = fixed_shape_width(cross * np.conj(shapes), np.sqrt(variance[faint]), scale)
+            variance[faint] = np.maximum(variance[faint].clip(max=UNIFORM_RMS**2), width**2)
+        return variance
+
+
+def single_channel(harmonics: Array, basis: Basis, template: Array, pulses: Array) -> Batch:
+    """A batch of band-averaged profiles (n, H), against a template of FDM's harmonics."""
+    fixed = fit_fixed(harmonics[:, None, : len(template)], template)
+    valid = np.ones((len(harmonics), 1), bool)
+    zero = shift_of(basis.means, template)
+    return Batch(harmonics[:, None], basis, fixed, zero, pulses, valid)

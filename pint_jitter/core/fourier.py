@@ -1,0 +1,109 @@
+"""Profiles as Fourier harmonics.
+
+A *spectrum* is the real FFT of a profile divided by its number of bins, so it starts with the
+mean. *Harmonics* are a spectrum from k = 1 on. Inner products run over the real and imaginary
+parts of the harmonics, and a *noise* is the variance of one such part.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+Array = NDArray[Any]
+
+TWO_PI = 2 * np.pi
+
+
+def to_spectra(profiles: Array) -> Array:
+    """Spectra along the last axis, in the precision of the profiles."""
+    return fft.rfft(profiles, norm="forward")
+
+
+def to_profiles(spectra: Array, nbin: int) -> Array:
+    return fft.irfft(spectra, nbin, norm="forward")
+
+
+def synthesize(harmonics: Array, nbin: int) -> Array:
+    """Zero-mean profiles of `nbin` bins."""
+    kept = min(harmonics.shape[-1], (nbin - 1) // 2)
+    spectra = np.zeros((*harmonics.shape[:-1], nbin // 2 + 1), harmonics.dtype)
+    spectra[..., 1 : kept + 1] = harmonics[..., :kept]
+    return to_profiles(spectra, nbin)
+
+
+def resize(harmonics: Array, count: int) -> Array:
+    """Cut, or pad with zeros, to `count` harmonics."""
+    result = np.zeros((*harmonics.shape[:-1], count), complex)
+    result[..., : harmonics.shape[-1]] = harmonics[..., :count]
+    return result
+
+
+def phasors(shifts: Array | float, count: int, *, first: int = 1) -> Array:
+    """exp(2 pi i k shift) for `count` values of k, along a new last axis.
+
+    Multiplying by these moves a profile *earlier* by the shift. Each doubling of the table
+    costs one product, where a direct evaluation would cost an exponential for each entry.
+    """
+    step = np.exp(1j * TWO_PI * wrap(np.asarray(shifts, float)))[..., None]
+    table = np.empty((*step.shape[:-1], count), complex)
+    table[..., :1] = step**first
+    filled = 1
+    while filled < count:
+        more = min(filled, count - filled)
+        np.multiply(table[..., :more], step, out=table[..., filled : filled + more])
+        step = step * step
+        filled += more
+    return table
+
+
+def advance(harmonics: Array, shifts: Array | float) -> Array:
+    """Move each profile earlier by its shift, which aligns it with the template."""
+    return harmonics * phasors(shifts, harmonics.shape[-1])
+
+
+def derivative(harmonics: Array) -> Array:
+    """The derivative with respect to phase in turns."""
+    return harmonics * (1j * TWO_PI * np.arange(1, harmonics.shape[-1] + 1))
+
+
+def parts(harmonics: Array) -> Array:
+    """Real and imaginary parts, interleaved, so that inner products are plain dot products."""
+    return np.ascontiguousarray(harmonics, complex).view(float)
+
+
+def from_parts(values: Array) -> Array:
+    return np.ascontiguousarray(values, float).view(complex)
+
+
+def dot(first: Array, second: Array) -> Array:
+    return np.vecdot(parts(first), parts(second))
+
+
+def power(harmonics: Array) -> Array:
+    values = parts(harmonics)
+    return np.vecdot(values, values)
+
+
+def wrap(turns: Array) -> Array:
+    return turns - np.rint(turns)
+
+
+def bin_offset(nbin: int, template_nbin: int) -> float:
+    """What a shift gains when the centres of the first bins, not their edges, are compared."""
+    return 0.5 / nbin - 0.5 / template_nbin
+
+
+def bin_response(count: int, nbin: int, reference_nbin: int) -> Array:
+    """How folding into `nbin` bins, in place of `reference_nbin`, scales each harmonic."""
+    k = np.arange(1, count + 1)
+    return np.sinc(k / nbin) / np.sinc(k / reference_nbin)
+
+
+def off_pulse_level(profiles: Array) -> Array:
+    """The lowest mean over 15% of a turn, which is PSRCHIVE's baseline."""
+    nbin = profiles.shape[-1]
+    width = max(1, round(0.15 * nbin))
+    sums = np.cumsum(np.concatenate([profiles, profiles[..., :width]], -1), -1, dtype=float)
+    return (sums[..., width:] - sums[..., :-width]).min(-1) / width

@@ -1,0 +1,190 @@
+"""Generalized template matching: one shape for a sub-integration, one shift for each channel.
+
+Channel c is a_c (u_c + sum_k x_k w_k)(phase - shift_c) plus white noise of its own level. The
+scales and noise levels have closed forms, and Fisher scoring climbs in the shifts and in x.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pint_jitter.core.basis import Basis
+from pint_jitter.core.fixed import RESIDUAL_FLOOR
+from pint_jitter.core.fourier import Array, advance, power
+
+_MAX_STEPS = 60
+_TOLERANCE = 2e-3  # of the shift's error
+_WILD_SHAPE = 0.02  # of the mean profile's power
+_OTHER_STARTS = np.array([-1.5, 1.5, -3.5, 3.5])  # in widths of the pulse
+
+
+@dataclass(frozen=True)
+class JointFit:
+    """Arrays are (n, channels), but for `amplitudes` (n, m) and their `covariance` (n, m, m).
+
+    `shift_variance` and `scale_variance` hold the shape fixed. `leverage` (n, m) is how the
+    band's mean shift moves with the amplitudes, and `scale_leverage` (n, channels, m) the same
+    for each scale. `weight` is a channel's share of the information: scale squared over noise.
+    """
+
+    shift: Array
+    shift_variance: Array
+    scale: Array
+    scale_variance: Array
+    noise: Array
+    weight: Array
+    amplitudes: Array
+    covariance: Array
+    leverage: Array
+    scale_leverage: Array
+    log_posterior: Array
+
+    @property
+    def shared_variance(self) -> Array:
+        """The variance that the uncertain shape adds to every shift of a sub-integration."""
+        return np.vecdot(self.leverage, (self.covariance @ self.leverage[..., None])[..., 0])
+
+
+class _Point:
+    """The posterior of some sub-integrations at one choice of shifts and amplitudes."""
+
+    def __init__(self, problem: "_Problem", rows: Array, shift: Array, amplitudes: Array) -> None:
+        basis, total, used = problem.basis, problem.total[rows], problem.used[rows]
+        value, slope = basis.project(advance(problem.harmonics[rows], shift))
+        mix = np.concatenate([np.ones((len(rows), 1)), amplitudes], 1)
+        overlap, turn, steep = (mix @ basis.grams).transpose(0, 2, 1, 3)
+        mix = mix[:, None]
+        self.norm, self.sharpness = np.vecdot(overlap, mix), np.vecdot(steep, mix)
+        match = np.vecdot(value, mix)
+        self.scale = np.maximum(match / self.norm, 1e-6 * np.sqrt(total / self.norm))
+        residual = total - self.scale * (2 * match - self.scale * self.norm)
+        self.noise = np.maximum(residual, RESIDUAL_FLOOR * total) / problem.freedom[rows]
+        self.weight = used * self.scale**2 / self.noise
+        self.precision = problem.precision[rows]
+        misfit = problem.freedom[rows] * np.log(self.noise / total)
+        prior = np.vecdot(self.precision, amplitudes**2)
+        self.log_posterior = -(np.sum(used * misfit, 1) + prior) / 2
+        self.rounding = 1e-14 * np.sum(used * total / self.noise, 1)
+
+        self.overlap, self.turn = overlap[..., 1:], turn[..., 1:]
+        self.own_step = used * np.vecdot(slope, mix) / (self.scale * self.sharpness)
+        # The gradient in x once every channel has taken its own step in the shift.
+        pull = value[..., 1:] / self.scale[..., None] - self.overlap
+        pull += self.turn * self.own_step[..., None]
+        self.gradient = (self.weight[:, None] @ pull)[:, 0] - self.precision * amplitudes
+        self.mode_gram = basis.grams[0, 0, 1:, 1:]
+
+    def information(self) -> Array:
+        """Fisher's matrix for x, with the scales and shifts eliminated."""
+        matrix = self.weight.sum(1)[:, None, None] * self.mode_gram
+        for vectors, norm in ((self.overlap, self.norm), (self.turn, self.sharpness)):
+            matrix -= vectors.transpose(0, 2, 1) @ (vectors * (self.weight / norm)[..., None])
+        diagonal = np.einsum("nkk->nk", matrix)
+        diagonal *= 1 + 1e-12
+        diagonal += self.precision
+        return matrix
+
+    def step(self) -> tuple[Array, Array]:
+        change = np.linalg.solve(self.information(), self.gradient[..., None])
+        return self.own_step + (self.turn @ change)[..., 0] / self.sharpness, change[..., 0]
+
+    def shift_variance(self) -> Array:
+        return self.noise / (self.scale**2 * self.sharpness)
+
+
+@dataclass(frozen=True)
+class _Problem:
+    basis: Basis
+    harmonics: Array
+    total: Array
+    freedom: Array
+    used: Array
+    precision: Array
+
+
+def climb(
+    harmonics: Array, basis: Basis, start: Array, used: Array, variances: Array
+) -> JointFit:
+    """The nearest peak of the posterior over the shifts and shape of each sub-integration.
+
+    `harmonics` is (n, channels, H); those past the basis serve to measure the noise. `start`
+    holds fixed-template shifts, `used` the channels that may shape the fit (the others stay at
+    their start), and `variances` (n, m) the prior.
+    """
+    count, modes = len(harmonics), len(basis.modes)
+    lost = 2 + modes / np.maximum(used.sum(1, keepdims=True), 1)
+    problem = _Problem(
+        basis,
+        np.ascontiguousarray(harmonics[..., : basis.count], complex),
+        np.maximum(power(harmonics), 1e-200),
+        np.maximum(2 * harmonics.shape[-1] - lost, 1.0),
+        used,
+        1 / variances,
+    )
+    shift, amplitudes = start.copy(), np.zeros((count, modes))
+    shift_step, amplitude_step = np.zeros_like(shift), np.zeros_like(amplitudes)
+    best = np.full(count, -np.inf)
+    rows = np.arange(count)
+    for _ in range(_MAX_STEPS):
+        point = _Point(
+            problem, rows, shift[rows] + shift_step[rows], amplitudes[rows] + amplitude_step[rows]
+        )
+        better = point.log_posterior >= best[rows] - point.rounding
+        moved = rows[better]
+        shift[moved] += shift_step[moved]
+        amplitudes[moved] += amplitude_step[moved]
+        best[moved] = point.log_posterior[better]
+
+        in_shift, in_amplitudes = point.step()
+        in_shift *= used[rows]
+        # The linear model of a shift holds over a fraction of the pulse's width.
+        reach = np.max(np.abs(in_shift) * np.sqrt(point.sharpness / point.norm), 1)
+        trust = (0.5 / np.maximum(reach, 0.5))[:, None]
+        keep = better[:, None]
+        shift_step[rows] = np.where(keep, trust * in_shift, shift_step[rows] / 3)
+        amplitude_step[rows] = np.where(keep, trust * in_amplitudes, amplitude_step[rows] / 3)
+        far = shift_step[rows] ** 2 > _TOLERANCE**2 * point.shift_variance()
+        far_in_shape = np.vecdot(amplitude_step[rows], point.gradient) > _TOLERANCE
+        rows = rows[far.any(1) | (better & far_in_shape)]
+        if not len(rows):
+            break
+    shift += shift_step
+    amplitudes += amplitude_step
+
+    point = _Point(problem, np.arange(count), shift, amplitudes)
+    # A sub-integration with no bright channel still has the model's shift for each amplitude.
+    say = np.where(used.any(1, keepdims=True), point.weight, 1.0)
+    leverage = (say[:, None] @ point.turn)[:, 0] / np.vecdot(say, point.sharpness)[:, None]
+    return JointFit(
+        shift,
+        point.shift_variance(),
+        point.scale,
+        point.noise / point.norm,
+        point.noise,
+        point.weight,
+        amplitudes,
+        np.linalg.inv(point.information()),
+        leverage,
+        point.overlap * (point.scale / point.norm)[..., None],
+        point.log_posterior,
+    )
+
+
+def fit_joint(
+    harmonics: Array, basis: Basis, start: Array, used: Array, variances: Array
+) -> JointFit:
+    """`climb`, from several starts wherever the shape varies enough to give rival peaks.
+
+    In single pulses, the fixed template may well have locked onto the wrong sub-pulse.
+    """
+    fit = climb(harmonics, basis, start, used, variances)
+    norm, sharpness = basis.grams[[0, 2], :, 0, 0].mean(1)
+    rows = np.flatnonzero(used.any(1) & (variances.sum(1) > _WILD_SHAPE * norm))
+    for offset in _OTHER_STARTS * np.sqrt(norm / sharpness) if len(rows) else ():
+        moved = start[rows] + offset * used[rows]
+        other = climb(harmonics[rows], basis, moved, used[rows], variances[rows])
+        # The margin keeps two climbs to the same peak from trading places by rounding.
+        wins = other.log_posterior > fit.log_posterior[rows] + 0.01
+        for name, values in vars(other).items():
+            getattr(fit, name)[rows[wins]] = values[wins]
+    return fit

@@ -1,0 +1,69 @@
+"""Final shifts and errors: an estimator's correction, calibrated, or the fallback."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pint_jitter.core.estimators import Batch
+from pint_jitter.core.fourier import Array
+from pint_jitter.core.model import METHODS
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Per-channel arrays are (n, channels); the others are (n,) or (n, m). Shifts are in turns.
+
+    `correction` is added to the fixed-template shift. `error` is independent between channels
+    and `shared_error` common to them; with one channel, `error` holds everything.
+    """
+
+    correction: Array
+    error: Array
+    shared_error: Array
+    scale: Array
+    scale_error: Array
+    goodness: Array
+    amplitudes: Array
+    amplitude_errors: Array
+    misfit: Array
+    trusted: Array
+
+
+def measure_batch(batch: Batch, method: str) -> Measurement:
+    model, trusted = batch.model, batch.trusted
+    found = batch.correct(method)
+    jitter = model.excess.at("FDM", batch.pulses)
+    left = model.excess.at(method, batch.pulses) if model.corrects else jitter
+    index = METHODS.index(method)
+    shared = np.where(trusted, model.calibration.scales[index] * found.shared + left, jitter)
+    # The mean correction is of second order in the jitter, so it falls as 1/N.
+    bias = model.corrects * model.calibration.offsets[index] * np.minimum(model.pulses / batch.pulses, 1)
+    variance = batch.widened(found, method)
+    if not trusted.all():
+        plain = batch.widened(batch.correct("FDM"), "FDM")
+        # Outside the model, what it explains of the residual proves nothing.
+        variance[~trusted] = np.maximum(batch.fixed.shift_error**2, plain)[~trusted]
+    alone = batch.valid.sum(1) == 1
+    fit = found.fit
+    scale_variance = fit.scale_variance + np.vecdot(
+        fit.scale_leverage @ fit.covariance, fit.scale_leverage
+    )
+    return Measurement(
+        np.where(trusted[:, None], found.offset - bias[:, None], 0.0),
+        np.sqrt(variance + (alone * shared)[:, None]),
+        np.sqrt(~alone * shared),
+        fit.scale,
+        np.sqrt(scale_variance),
+        goodness_of_fit(fit.noise, batch.harmonics[..., batch.lower.shape[-1] :]),
+        found.amplitudes,
+        found.amplitude_errors,
+        batch.misfit,
+        trusted,
+    )
+
+
+def goodness_of_fit(residual_noise: Array, unused: Array) -> Array:
+    """Reduced chi-squared, with the noise taken from harmonics that the fit did not use."""
+    values = np.ascontiguousarray(unused).view(unused.real.dtype)
+    noise = np.vecdot(values, values).astype(float) / max(values.shape[-1], 1)
+    return residual_noise / np.maximum(noise, 1e-30 * residual_noise)

@@ -1,0 +1,58 @@
+"""The TOA errors to expect from a mean profile, its jitter covariance and the noise."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pint_jitter.core.fourier import Array, derivative, parts, synthesize
+from pint_jitter.core.model import ShapeModel
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Errors in turns. `jitter` is the projection formula's, and `fixed` adds `radiometer` to it.
+
+    No estimator of the shift beats `bound` for Gaussian jitter. For a trained model it is the
+    error of a corrected TOA, and both it and `jitter` are calibrated on held-out profiles.
+    """
+
+    effective_width: float
+    radiometer: float
+    jitter: float
+    bound: float
+
+    @property
+    def fixed(self) -> float:
+        return float(np.hypot(self.radiometer, self.jitter))
+
+
+def predict(
+    mean: Array, covariance: Array, *, peak: float, snr: float, nbin: int, pulses: float
+) -> Prediction:
+    """For `mean` harmonics and one pulse's `covariance` (2K, 2K), at a `snr` of peak over rms."""
+    slope = parts(derivative(mean))
+    sharpness = slope @ slope
+    noise = (peak / snr) ** 2 / (2 * nbin)
+    values, vectors = np.linalg.eigh(covariance / pulses)
+    design = vectors.T @ np.stack([slope, parts(mean)], 1)
+    information = design.T @ (design / (np.maximum(values, 0) + noise)[:, None])
+    bound = float(np.sqrt(np.linalg.inv(information)[0, 0]))
+    return Prediction(
+        # Negative harmonics double the mean square of the slope.
+        effective_width=float(peak / np.sqrt(2 * sharpness)),
+        radiometer=float(np.sqrt(noise / sharpness)),
+        jitter=float(np.sqrt(max(slope @ covariance @ slope, 0) / pulses) / sharpness),
+        bound=bound,
+    )
+
+
+def predict_from_model(model: ShapeModel, *, snr: float, nbin: int, pulses: float) -> Prediction:
+    length = np.array(pulses)
+    jitter = float(model.excess.at("FDM", length))
+    left = float(model.excess.at("GTM", length))
+    modes, slope = parts(model.modes), parts(derivative(model.mean))
+    covariance = (modes.T * model.components.variances) @ modes
+    covariance += left * pulses * np.outer(slope, slope)
+    peak = synthesize(model.mean, model.nbin).max() + model.level
+    found = predict(model.mean, covariance, peak=peak, snr=snr, nbin=nbin, pulses=pulses)
+    return replace(found, jitter=jitter**0.5)

@@ -1,0 +1,46 @@
+"""Refine a model with any amount of data, through sums that add over segments."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pint_jitter.core.basis import lay_out
+from pint_jitter.core.components import moments, split
+from pint_jitter.core.estimators import single_channel
+from pint_jitter.core.fourier import Array, from_parts
+from pint_jitter.core.model import Components, ShapeModel
+from pint_jitter.core.principal import Moments, principal
+from pint_jitter.core.segments import Segment
+from pint_jitter.core.series import gather, noise_ratio
+
+
+def summarise(segment: Segment, model: ShapeModel, template: Array) -> Moments | None:
+    """The sums of the profiles that the model trusts, or None if there are too few."""
+    if not len(segment.rows):
+        return None
+    series = gather([segment], template, model.nbin, model.evolution)
+    if not len(series):
+        return None
+    batch = single_channel(series.harmonics, lay_out(model, model.nbin), template, series.pulses)
+    series = replace(series, noise=series.noise * noise_ratio(series, model.nbin))
+    corrected = series.shifts + batch.correct("GTM").offset[:, 0]
+    series, corrected = series.take(batch.trusted), corrected[batch.trusted]
+    if len(series) < 3:
+        return None
+    weights = 1 / (series.shift_variances + model.excess.at("FDM", series.pulses))
+    phases = corrected - series.trend(weights, corrected).remove(corrected)
+    return moments(series, split(series, phases, model.mean), weights, corrected)
+
+
+def refine(model: ShapeModel, sums: Moments) -> ShapeModel:
+    """The same number of components, measured again from all the sums."""
+    if not model.corrects:
+        return model
+    axes, variances, _ = principal(sums, model.mean, len(model.components.variances))
+    gram, cross = axes @ sums.scatter @ axes.T, axes @ sums.cross
+    slopes = np.linalg.solve(gram, cross)
+    left = max(sums.shift_power - slopes @ cross, 0) / sums.freedom
+    # Shrink each slope by its own error, then undo the dilution by the noise in the amplitudes.
+    slopes *= np.maximum(1 - left * np.diag(np.linalg.inv(gram)) / (slopes**2 + 1e-300), 0)
+    couplings = slopes * (1 + sums.noise / (variances * sums.per_pulse))
+    return replace(model, components=Components(from_parts(axes), variances, couplings))

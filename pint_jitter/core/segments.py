@@ -1,0 +1,159 @@
+"""Reduce consecutive sub-integrations of one archive to one profile each, for training."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pint_jitter.core.fixed import fit_fixed, shift_of
+from pint_jitter.core.fourier import Array, advance, from_parts, parts, power, resize
+from pint_jitter.core.model import Evolution
+
+_MAX_DEGREE = 5
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Band-averaged profiles (n, H) of unit scale, each advanced by its `shifts` (n,).
+
+    `rows` are their indices among those given, of which there were `given`; the rest had no
+    detectable pulse. Each channel has a mean profile in `channel_means`, whose noise is the
+    inverse of `channel_weights`. `times` may be in any unit.
+    """
+
+    aligned: Array
+    shifts: Array
+    times: Array
+    pulses: Array
+    rows: Array
+    given: int
+    nbin: int
+    frequencies_mhz: Array
+    channel_weights: Array
+    channel_means: Array
+
+
+def segment_bounds(count: int, channels: int) -> list[tuple[int, int]]:
+    """Cut an archive into equal segments that are small in memory and have simple trends."""
+    pieces = -(-count // int(np.clip(4096 // channels, 32, 1024)))
+    return [(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
+
+
+def _weighted_sum(weights: Array, harmonics: Array) -> Array:
+    """Sum (n, channels, H) over its second axis."""
+    return from_parts((weights[:, None] @ parts(harmonics))[:, 0])
+
+
+def _align(harmonics: Array, valid: Array, reference: Array) -> tuple[Array, Array]:
+    """Take out each sub-integration's shift, and each channel's constant delay."""
+    quiet = valid / np.maximum(power(harmonics), 1e-200)
+    shifts = shift_of(_weighted_sum(quiet, harmonics), reference)
+    aligned = advance(harmonics, shifts[:, None])
+    if harmonics.shape[1] > 1:
+        means = np.einsum("nc,nck->ck", quiet, aligned[..., : len(reference)])
+        delays = fit_fixed(means, reference)
+        aligned = advance(aligned, np.where(delays.snr > 8, delays.shift, 0))
+    return aligned, shifts
+
+
+def _amplitudes(measured: Array, precision: Array) -> tuple[Array, Array]:
+    """Steady amplitudes (n, channels) to weight profiles by, and which rows have a pulse.
+
+    A faint profile's own amplitude is mostly noise, so each is drawn towards the product of its
+    channel's and its row's, as far as the scintillation that the data show allows.
+    """
+    tiny = 1e-300
+    gains = np.maximum(np.sum(measured * precision, 0) / (precision.sum(0) + tiny), 0)
+    information = precision @ gains**2 + tiny
+    levels = (measured * precision) @ gains / information
+    smooth = np.maximum(np.outer(levels, gains), 0)
+    strength = smooth**2 * precision
+    weights = 1 / (1 + strength) ** 2 * strength
+    surplus = (measured - smooth) ** 2 * precision - 1
+    index = max(np.sum(weights * surplus) / (np.sum(weights * strength) + tiny), 0)
+    own = index * strength / (1 + index * strength)
+    return np.maximum(smooth + own * (measured - smooth), 0), levels * np.sqrt(information) > 4
+
+
+def reduce_segment(
+    harmonics: Array,
+    valid: Array,
+    reference: Array,
+    *,
+    nbin: int,
+    times: Array,
+    pulses: Array,
+    frequencies_mhz: Array,
+) -> Segment:
+    """Average dedispersed `harmonics` (n, channels, H) over the band.
+
+    A profile is split into its channel's own mean and a change that the channels share. Without
+    that, scintillation would turn a profile that evolves with frequency into false jitter.
+    """
+    reference = resize(reference, nbin // 4)
+    aligned, shifts = _align(np.where(valid[..., None], harmonics, 0), valid, reference)
+    fit = fit_fixed(aligned[..., : len(reference)], reference, shift=np.zeros(valid.shape))
+    quiet = valid / np.where(valid, fit.noise, 1)
+    amplitudes, detected = _amplitudes(fit.amplitude, quiet * power(reference))
+    pull = amplitudes * quiet * detected[:, None]
+    rows, channels = np.flatnonzero(pull.any(1)), np.flatnonzero(pull.any(0))
+    by_row = _weighted_sum(pull, aligned)[rows]
+    by_channel = np.einsum("nc,nck->ck", pull, aligned)[channels]
+    weights = (pull * amplitudes)[np.ix_(rows, channels)]
+    row_weights, channel_weights = weights.sum(1)[:, None], weights.sum(0)
+    # Least squares for "channel mean plus shared change", solved by alternating between them.
+    changes, means = np.zeros_like(by_row), by_channel
+    for _ in range(20 if len(channels) > 1 else 1):
+        means = (by_channel - weights.T @ changes) / channel_weights[:, None]
+        changes = (by_row - weights @ means) / row_weights
+    band = channel_weights @ means / max(channel_weights.sum(), 1e-300)
+    return Segment(
+        (band + changes).astype(np.complex64),
+        shifts[rows],
+        times[rows],
+        pulses[rows],
+        rows,
+        len(harmonics),
+        nbin,
+        frequencies_mhz[channels],
+        channel_weights,
+        means[:, : len(reference)].astype(np.complex64),
+    )
+
+
+def fit_evolution(segments: Sequence[Segment], reference: Array) -> Evolution:
+    """Fit the channels' mean profiles with the lowest polynomial that they need.
+
+    Only differences between the channels of one segment count, because its jitter cancels there.
+    """
+    count = len(reference)
+    frequencies = np.concatenate([s.frequencies_mhz for s in segments])
+    flat = Evolution(float(frequencies.min()), float(frequencies.max()), np.zeros((0, count), complex))
+    gram, moments = np.zeros((_MAX_DEGREE, _MAX_DEGREE)), np.zeros((_MAX_DEGREE, count), complex)
+    most = max(len(s.frequencies_mhz) for s in segments)
+    if most < 2 or not flat.high_mhz > flat.low_mhz:
+        return flat
+    for segment in segments:
+        weights = segment.channel_weights
+        design = flat.polynomials(segment.frequencies_mhz, _MAX_DEGREE)
+        design = design - weights @ design / weights.sum()
+        means = resize(segment.channel_means, count)
+        means = advance(means, shift_of(means, reference))
+        gram += (design.T * weights) @ design
+        moments += (design.T * weights) @ means
+    limit = min(_MAX_DEGREE, most - 1)
+    lower = np.linalg.cholesky(gram[:limit, :limit] + 1e-9 * np.trace(gram) * np.eye(limit))
+    gains = power(np.linalg.solve(lower, moments[:limit]))
+    needed = np.flatnonzero(gains > 2 * count + 4 * np.sqrt(4 * count))
+    degree = int(needed[-1]) + 1 if len(needed) else 0
+    terms = np.linalg.solve((lower @ lower.T)[:degree, :degree], moments[:degree])
+    return Evolution(flat.low_mhz, flat.high_mhz, terms)
+
+
+def restore(segment: Segment, evolution: Evolution | None, count: int) -> Array:
+    """The segment's profiles at their own phases, as if seen across the model's whole band."""
+    aligned = resize(segment.aligned, count)
+    if evolution is not None and len(evolution.terms):
+        weights = segment.channel_weights / segment.channel_weights.sum()
+        aligned -= resize(weights @ evolution.at(segment.frequencies_mhz), count)
+    return advance(aligned, -segment.shifts)

@@ -1,0 +1,54 @@
+"""A template of one or many channels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pint_jitter.core.fourier import Array, to_spectra
+
+
+@dataclass(frozen=True)
+class Template:
+    """Dedispersed `profiles` (channels, nbin), with a frequency and a weight for each channel.
+
+    A plain text template does not know its pulsar (`source` is empty) or frequency (NaN).
+    `analytic` marks one that was drawn from a paas model.
+    """
+
+    name: str
+    source: str
+    centre_mhz: float
+    profiles: Array
+    frequencies_mhz: Array
+    weights: Array
+    analytic: bool = False
+
+    @property
+    def nbin(self) -> int:
+        return int(self.profiles.shape[1])
+
+    @property
+    def nchan(self) -> int:
+        return len(self.profiles)
+
+    @property
+    def harmonics(self) -> Array:
+        return to_spectra(self.profiles)[:, 1:]
+
+    def scrunched(self, channels: int) -> "Template":
+        """Weighted means of equal runs of channels; `channels` must divide their number."""
+        if channels == self.nchan:
+            return self
+        weights = self.weights.reshape(channels, -1)
+        totals = weights.sum(1)
+        shares = np.where(totals[:, None] > 0, weights, 1.0)
+        shares /= shares.sum(1, keepdims=True)
+        return Template(
+            self.name,
+            self.source,
+            self.centre_mhz,
+            (shares[:, None] @ self.profiles.reshape(channels, -1, self.nbin))[:, 0],
+            np.sum(shares * self.frequencies_mhz.reshape(channels, -1), 1),
+            totals,
+            self.analytic,
+        )

@@ -1,0 +1,235 @@
+"""Train a shape model, and validate it on profiles that it has not seen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.special import chdtri
+
+from pint_jitter.common.errors import JitterError
+from pint_jitter.core.components import ShapeFit, fit_shape, fit_skewness
+from pint_jitter.core.couplings import blocks
+from pint_jitter.core.fixed import shift_of
+from pint_jitter.core.fourier import (
+    Array,
+    advance,
+    bin_response,
+    derivative,
+    dot,
+    off_pulse_level,
+    power,
+    resize,
+    synthesize,
+)
+from pint_jitter.core.misfit import describe
+from pint_jitter.core.model import METHODS, Calibration, Evolution, Excess, ShapeModel, Skewness, Tolerance
+from pint_jitter.core.principal import Spectrum
+from pint_jitter.core.segments import Segment, fit_evolution
+from pint_jitter.core.series import MIN_PER_ARCHIVE, Series, gather, noise_ratio, ordinary, useful_harmonics
+from pint_jitter.core.validation import FIXED, GTM, HeldOut, Scaling, Scores, time_folds, validate
+
+# Sub-integrations needed beyond the two that each archive's offset and drift use up.
+MIN_FREEDOM = 28
+MIN_BINS = 16
+# Finer profiles are trained on as if they had this many bins.
+MAX_BINS = 2048
+
+
+@dataclass(frozen=True)
+class Census:
+    """Sub-integrations that were offered, that the model learned from, and that scored it."""
+
+    given: int
+    trained: int
+    scored: int
+
+
+@dataclass(frozen=True)
+class Training:
+    """A shape model, the evidence for it, and the template (harmonics) that sets its zero."""
+
+    model: ShapeModel
+    template: Array
+    template_nbin: int
+    census: Census
+    spectrum: Spectrum
+    held_out: HeldOut
+    scores: Scores
+    scaling: Scaling
+
+    @property
+    def gain(self) -> tuple[float, float]:
+        """GTM's held-out scatter over the fixed template's, and the error of that."""
+        return float(self.scores.ratio[GTM]), float(self.scores.ratio_error[GTM])
+
+
+@dataclass(frozen=True)
+class Folds:
+    """Models that each left out one block, and the block of every row of `Training.held_out`."""
+
+    models: tuple[ShapeModel, ...]
+    blocks: Array
+
+
+def first_guess(harmonics: Array, valid: Array) -> tuple[Array, float]:
+    """A rough template from dedispersed `harmonics` (n, channels, H), and a score for it."""
+    harmonics = np.where(valid[..., None], harmonics, 0)
+    # Unit power for each profile, so that no burst of interference can dominate.
+    rows = np.sum(harmonics / np.sqrt(np.maximum(power(harmonics), 1e-200))[..., None], 1)
+    guess = _smooth(rows.sum(0))
+    for _ in range(2 * bool(guess.any())):
+        guess = _smooth(advance(rows, shift_of(rows, guess)).sum(0))
+    return guess / np.sqrt(max(power(guess), 1e-300)), float(power(guess) / max(valid.sum(), 1))
+
+
+def _smooth(harmonics: Array) -> Array:
+    """Keep the harmonics that stand well above the noise, tapered by a Wiener filter."""
+    spectrum = np.abs(harmonics) ** 2
+    noise = np.median(spectrum[len(spectrum) // 2 :]) / np.log(2)
+    local = np.maximum(uniform_filter1d(spectrum, 5), 1e-300)
+    return harmonics * np.where(local > 4 * noise, 1 - noise / local, 0)
+
+
+def _require_enough(series: Series | None, given: int) -> None:
+    usable = len(series) if series else 0
+    needed = MIN_FREEDOM + 2 * (len(np.unique(series.labels)) if series else 1)
+    if usable < needed:
+        raise JitterError(
+            f"too few sub-integrations to train on: {usable} of {given} are usable, and at least "
+            f"{needed} are needed. A usable one has a clear pulse and shares its archive with "
+            f"{MIN_PER_ARCHIVE - 1} others. Add archives, scrunch less in time, or scrunch faint "
+            "channels in frequency"
+        )
+
+
+def _anchor(fit: ShapeFit, template: Array, pulses: float) -> Array:
+    """The mean profile, moved along the modes onto the template if the two agree.
+
+    The training mean has jitter of its own, which would offset every corrected TOA by the
+    jitter over the root of the sample size. A template that it cannot be told from does better.
+    """
+    mean, found = fit.mean, fit.components
+    if not found.couplings.any():
+        return mean
+    gap = dot(mean - template * power(mean) / dot(template, mean), found.shapes)
+    expected = found.variances / (pulses * fit.count) + fit.noise
+    if np.sum(gap**2 / expected) > chdtri(len(gap), 1e-4):
+        return mean
+    moved = mean - gap @ (found.shapes - found.couplings[:, None] * derivative(mean))
+    return advance(moved, shift_of(moved, template))
+
+
+def _draft(series: Series, fit: ShapeFit, evolution: Evolution, nbin: int) -> ShapeModel:
+    """A model whose errors are not calibrated yet, with the tolerance that sampling implies."""
+    level = -float(off_pulse_level(synthesize(fit.mean, nbin)))
+    pulses, size = float(np.median(series.pulses)), 2 * len(fit.mean)
+    modes = len(fit.components.variances)
+    # Each component is tilted by noise, and others may hide below the noise edge.
+    leftover = fit.noise * pulses * (modes * size + 2 * np.sqrt(size * fit.count))
+    mean_error = fit.noise * size * (1 + len(evolution.terms))
+    return ShapeModel(
+        nbin,
+        pulses,
+        level,
+        fit.mean,
+        fit.components,
+        evolution,
+        fit_skewness(series, fit.mean, level),
+        Excess(np.array([pulses]), np.zeros((1, len(METHODS)))),
+        Calibration(np.zeros(len(METHODS)), np.ones(len(METHODS))),
+        Tolerance(float(leftover), float(mean_error), pulses * fit.count, np.zeros(3), np.zeros(3)),
+    )
+
+
+def _tolerance(
+    series: Series, folds: Array, models: Sequence[ShapeModel], template: Array, usual: Array
+) -> Tolerance:
+    """Widen the first model's tolerance to what usual held-out profiles show."""
+    batches = time_folds(series, folds, models, template)
+    outside = (np.concatenate([b.statistics.outside for b in batches]) * series.pulses)[usual]
+    surplus = outside.mean() - 2 * outside.std() / np.sqrt(len(outside))
+    tolerance = models[0].tolerance
+    tolerance = replace(tolerance, leftover=float(max(tolerance.leftover, surplus)))
+    batches = time_folds(series, folds, [replace(m, tolerance=tolerance) for m in models], template)
+    centres, spreads = describe(np.concatenate([b.statistics.values for b in batches])[usual])
+    return replace(tolerance, centres=centres, spreads=spreads)
+
+
+def _without_correction(model: ShapeModel) -> ShapeModel:
+    variance = np.repeat(model.excess.variance[:, [FIXED]], len(METHODS), 1)
+    return replace(
+        model,
+        components=replace(model.components, couplings=np.zeros_like(model.components.couplings)),
+        skewness=Skewness(0.0, model.skewness.variance),
+        excess=replace(model.excess, variance=variance),
+    )
+
+
+def train_segments(
+    segments: Sequence[Segment],
+    reference: Array,
+    *,
+    reference_nbin: int,
+    build_template: bool = False,
+    components: int | None = None,
+    harmonics: int | None = None,
+) -> tuple[Training, Folds]:
+    """Train on segments that were reduced with `reference`, the template's harmonics.
+
+    With `build_template`, the reference is only a guess, and the mean profile replaces it.
+    """
+    given = sum(s.given for s in segments)
+    if not any(len(s.rows) for s in segments):
+        _require_enough(None, given)
+    labels = np.flatnonzero([len(s.rows) for s in segments])
+    segments = [segments[label] for label in labels]
+    nbin = min(MAX_BINS, *(s.nbin for s in segments))
+    if nbin < MIN_BINS:
+        raise JitterError(f"training needs profiles of at least {MIN_BINS} bins, not {nbin}")
+    template = resize(reference, nbin // 4)
+    series = gather(segments, template, nbin)
+    _require_enough(series, given)
+    ratio = noise_ratio(series, nbin)
+    count = useful_harmonics(series, nbin, ratio) if harmonics is None else harmonics
+    if not 2 <= count <= nbin // 4:
+        raise JitterError(f"the number of harmonics must be from 2 to {nbin // 4}, not {count}")
+    most = min(2 * count - 2, len(series) // 2)
+    if components is not None and not 0 <= components <= most:
+        raise JitterError(f"these data allow 0 to {most} components, not {components}")
+    evolution = fit_evolution(segments, template[:count])
+    if build_template:
+        reference_nbin = nbin
+        series = gather(segments, template, nbin, evolution)
+        calm = series.take(ordinary(series, count))
+        template = resize(fit_shape(calm, template[:count], wanted=0).mean, nbin // 4)
+    series = gather(segments, template, nbin, evolution)
+    _require_enough(series, given)
+    series = replace(series, noise=series.noise * ratio, labels=labels[series.labels])
+    usual = ordinary(series, count)
+    sample = series.take(usual).in_long_groups()
+    _require_enough(sample, given)
+
+    fit = fit_shape(sample, template[:count], wanted=components)
+    folded = template[:count] * bin_response(count, nbin, reference_nbin)
+    mean = fit.mean if build_template else _anchor(fit, folded, float(np.median(sample.pulses)))
+    # Every fold shares the mean profile, so that all have one zero point.
+    folds = blocks(len(series))
+    drafts = []
+    for rows in (usual, *(usual & (folds != fold) for fold in np.unique(folds))):
+        part = series.take(rows).in_long_groups()
+        fit = fit_shape(part, template[:count], wanted=components, mean=mean)
+        drafts.append((_draft(part, fit, evolution, nbin), fit.spectrum))
+    (model, spectrum), models = drafts[0], [draft for draft, _ in drafts[1:]]
+    models = [replace(m, tolerance=model.tolerance) for m in models]
+    tolerance = _tolerance(series, folds, models, template, usual)
+    models = [replace(m, tolerance=tolerance) for m in models]
+    held_out, scores, scaling, excess, calibration = validate(
+        series, time_folds(series, folds, models, template), usual
+    )
+    models = [replace(m, tolerance=tolerance, excess=excess, calibration=calibration) for m in (model, *models)]
+    if not (model.corrects and scores.ratio[GTM] < 1):
+        models = [_without_correction(m) for m in models]
+    census = Census(given, len(sample), len(series))
+    training = Training(models[0], template, reference_nbin, census, spectrum, held_out, scores, scaling)
+    return training, Folds(tuple(models[1:]), folds)

@@ -1,0 +1,93 @@
+"""The offset and slow trend of each archive: nuisances that training must not learn from."""
+
+import numpy as np
+
+from pint_jitter.core.fourier import TWO_PI, Array, wrap
+
+_MAX_DEGREE = 3
+_ROWS_PER_DEGREE = 10
+
+
+def robust_sigma(values: Array) -> Array:
+    """The standard deviation about zero, from the median absolute value of each column."""
+    return 1.4826 * np.median(np.abs(values), axis=0)
+
+
+class Groups:
+    """Runs of rows that share a label."""
+
+    def __init__(self, labels: Array) -> None:
+        self.starts = np.flatnonzero(np.diff(labels, prepend=labels[0] - 1))
+        self.sizes = np.diff(self.starts, append=len(labels))
+
+    def spread(self, values: Array) -> Array:
+        return np.repeat(values, self.sizes, 0)
+
+    def total(self, values: Array) -> Array:
+        """Each row's group sum."""
+        return self.spread(np.add.reduceat(values, self.starts, 0))
+
+    def scaled(self, times: Array) -> Array:
+        """Times mapped onto -1 to 1 within each group."""
+        low, high = (self.spread(f.reduceat(times, self.starts)) for f in (np.minimum, np.maximum))
+        return (2 * (times - low) - (high - low)) / np.where(high > low, high - low, 1)
+
+
+class Trend:
+    """A weighted polynomial in time for each group.
+
+    It is a line, or up to a cubic for a group in which `guide` clearly calls for one.
+    """
+
+    def __init__(self, labels: Array, times: Array, weights: Array, guide: Array) -> None:
+        self.groups = groups = Groups(labels)
+        self.root = np.sqrt(weights)
+        position, sizes = groups.scaled(times), groups.spread(groups.sizes)
+        columns: list[Array] = []
+        for degree in range(_MAX_DEGREE + 1):
+            column = self.root * position**degree
+            for earlier in columns:
+                column = column - earlier * groups.total(earlier * column)
+            norm = groups.total(column**2)
+            allowed = norm > 1e-12 * groups.total(weights)
+            if degree > 1:
+                allowed &= sizes >= _ROWS_PER_DEGREE * degree
+            columns.append(np.where(allowed, column / np.sqrt(np.where(allowed, norm, 1)), 0))
+        self.basis = np.stack(columns, 1)
+        scatter = self.remove(guide) * self.root
+        variance = np.sum(scatter**2) / max(self.freedom.sum(), 1)
+        strength = groups.total(self.basis * (guide * self.root)[:, None]) ** 2
+        wanted = np.logical_or.accumulate(strength[:, :1:-1] > 9 * variance, 1)[:, ::-1]
+        self.basis[:, 2:] *= wanted
+
+    @property
+    def freedom(self) -> Array:
+        """The fraction of each row's variance that removing the trend leaves."""
+        return np.maximum(1 - np.sum(self.basis**2, 1), 0)
+
+    def remove(self, values: Array) -> Array:
+        """`values` (n,) or (n, columns), less the trend of each column."""
+        result = values.reshape(len(values), -1) * self.root[:, None]
+        for column in self.basis.T[:, :, None]:
+            if column.any():
+                result -= column * self.groups.total(column * result)
+        return (result / self.root[:, None]).reshape(values.shape)
+
+    def normalised(self, values: Array) -> Array:
+        """Residuals (n,) times the root of their weights, restored to their full variance."""
+        return self.remove(values) * self.root / np.sqrt(np.maximum(self.freedom, 0.05))
+
+
+def unwrap(shifts: Array, labels: Array, times: Array) -> Array:
+    """Add whole turns so that each group follows its best line, of up to four turns of drift."""
+    groups = Groups(labels)
+    position = groups.scaled(times)
+    slopes = np.linspace(-2, 2, 65)
+    slopes = slopes[np.argsort(np.abs(slopes), kind="stable")]
+    waves = np.exp(1j * TWO_PI * (shifts[:, None] - position[:, None] * slopes))
+    sums = np.add.reduceat(waves, groups.starts)
+    # A few rows fit many steep lines equally well, so the gentlest good one wins.
+    best = np.argmax(np.abs(sums) > 0.95 * np.abs(sums).max(1, keepdims=True), 1)
+    offsets = np.angle(sums[np.arange(len(best)), best]) / TWO_PI
+    line = groups.spread(offsets) + groups.spread(slopes[best]) * position
+    return line + wrap(shifts - line)

@@ -1,0 +1,177 @@
+"""Score every estimator on held-out profiles, and calibrate its errors there."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from pint_jitter.core.basis import lay_out
+from pint_jitter.core.couplings import blocks
+from pint_jitter.core.estimators import Batch, single_channel
+from pint_jitter.core.fourier import Array
+from pint_jitter.core.model import METHODS, Calibration, Excess, ShapeModel
+from pint_jitter.core.series import Series
+from pint_jitter.core.trend import Trend, robust_sigma
+
+FIXED, GTM = METHODS.index("FDM"), METHODS.index("GTM")
+_LEAST_SCALE = 0.25
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Each profile as timed by a model that did not train on it, in turns.
+
+    `residuals` and `errors` are (n, METHODS), with each archive's trend removed.
+    """
+
+    segments: Array
+    rows: Array
+    times: Array
+    residuals: Array
+    errors: Array
+    corrections: Array
+    misfits: Array
+
+
+@dataclass(frozen=True)
+class Scores:
+    """For each of METHODS: scatter in turns, that over the fixed template's, and its error."""
+
+    scatter: Array
+    ratio: Array
+    ratio_error: Array
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The variance of means of `factors` consecutive residuals, over what independence gives.
+
+    `ratios` is (len(factors), METHODS), and `errors` the fractional error of each row.
+    """
+
+    factors: Array
+    ratios: Array
+    errors: Array
+
+    @property
+    def holds(self) -> bool:
+        departure = np.abs(np.log(self.ratios[:, [FIXED, GTM]]))
+        return not np.any(departure > np.maximum(4 * self.errors, 0.3)[:, None])
+
+
+def time_folds(
+    series: Series, folds: Array, models: Sequence[ShapeModel], template: Array
+) -> list[Batch]:
+    return [
+        single_channel(
+            series.harmonics[folds == fold],
+            lay_out(model, model.nbin),
+            template,
+            series.pulses[folds == fold],
+        )
+        for fold, model in enumerate(models)
+    ]
+
+
+def _fit_errors(
+    series: Series, shifts: Array, own: Array, shared: Array, guide: Array
+) -> tuple[float, float]:
+    """The variance per pulse to add, or else the scale of `shared`, for a chi-squared of one."""
+    excess = float(np.var(series.trend(series.pulses, guide).normalised(shifts)))
+    scale = 1.0
+    for _ in range(2):
+        trend = series.trend(1 / (own + scale * shared + excess / series.pulses), guide)
+        size = trend.normalised(shifts)
+        squares = np.minimum(size**2, (6 * robust_sigma(size)) ** 2) / trend.root**2
+
+        def surplus(variances: Array, squares: Array = squares, trend: Trend = trend) -> float:
+            return trend.freedom @ (squares / variances - 1)
+
+        excess, scale = 0.0, _LEAST_SCALE
+        if surplus(own + shared) > 0:
+            top, scale = float(np.max(squares * series.pulses)), 1.0
+            excess = top * brentq(lambda x, t=top: surplus(own + shared + x * t / series.pulses), 0, 1)
+        elif surplus(own + scale * shared) > 0:
+            scale = brentq(lambda x: surplus(own + x * shared), scale, 1)
+    # Where the shape's share is small, a low chi-squared says nothing about it.
+    return excess, scale if np.median(shared / own) > 1 else 1.0
+
+
+def _mean_offsets(offsets: Array, scatter: float) -> Array:
+    """Mean corrections, where they are more than chance and large enough to matter."""
+    means = offsets.mean(0)
+    chance = 3 * offsets.std(0) / np.sqrt(len(offsets))
+    return np.where(np.abs(means) > np.maximum(chance, 0.1 * scatter), means, 0.0)
+
+
+def _scaling(series: Series, shifts: Array, variances: Array, guide: Array) -> Scaling:
+    factors, ratios, errors = [], [], []
+    trends = [series.trend(1 / column, guide) for column in variances.T]
+    sizes = np.stack([t.remove(s) * t.root for t, s in zip(trends, shifts.T, strict=True)], 1)
+    for factor in 2 ** np.arange(9):
+        key = series.labels * (series.rows.max() + 1) + series.rows // factor
+        starts = np.flatnonzero(np.diff(key, prepend=-1))
+        counts = np.diff(starts, append=len(key))[:, None]
+        # The trend has already taken this much of the sums' variance.
+        taken = [np.sum(np.add.reduceat(t.basis, starts) ** 2 / counts) for t in trends]
+        freedom = len(starts) - np.array(taken)
+        if factor > 1 and (freedom.min() < 10 or np.median(counts) <= factor / 2):
+            break
+        factors.append(factor)
+        ratios.append(np.sum(np.add.reduceat(sizes, starts) ** 2 / counts, 0) / freedom + 1e-300)
+        errors.append(np.sqrt(2 / freedom.min()))
+    return Scaling(np.array(factors), np.array(ratios) / ratios[0], np.array(errors))
+
+
+def _scores(residuals: Array, trend: Trend) -> Scores:
+    """The ratio's error comes from a jackknife over contiguous blocks."""
+    weights = trend.root**2
+    squares = weights[:, None] * residuals**2 + 1e-300
+    pieces = blocks(len(squares), min(20, len(squares) // 3))
+    others = squares.sum(0) - np.add.reduceat(squares, np.flatnonzero(np.diff(pieces, prepend=-1)))
+    ratios = np.sqrt(others / others[:, [FIXED]])
+    scatter = np.sqrt(squares.sum(0) / (weights @ trend.freedom))
+    return Scores(scatter, scatter / scatter[FIXED], ratios.std(0) * np.sqrt(len(others) - 1))
+
+
+def validate(
+    series: Series, batches: Sequence[Batch], usual: Array
+) -> tuple[HeldOut, Scores, Scaling, Excess, Calibration]:
+    """Every method is scored on every profile, as it would be written: with fallbacks.
+
+    Errors are calibrated on the profiles that are `usual` in shape and trusted by the model.
+    """
+    found = [[batch.correct(method) for batch in batches] for method in METHODS]
+    offsets = np.stack([np.concatenate([c.offset[:, 0] for c in row]) for row in found], 1)
+    own = np.stack([np.concatenate([c.variance[:, 0] for c in row]) for row in found], 1)
+    shared = np.stack([np.concatenate([c.shared for c in row]) for row in found], 1)
+    trusted = np.concatenate([batch.trusted for batch in batches])
+    means = _mean_offsets(offsets[trusted], 1 / np.sqrt(np.median(series.timing_weights())))
+    offsets = (offsets - means * (offsets != 0)) * trusted[:, None]
+    shifts = series.shifts[:, None] + offsets
+
+    calm = np.flatnonzero(usual & trusted)
+    sample, guide = series.take(calm), shifts[:, GTM]
+    columns = zip(shifts[calm].T, own[calm].T, shared[calm].T, strict=True)
+    excess, scales = np.transpose([_fit_errors(sample, *column, guide[calm]) for column in columns])
+    variances = np.where(trusted[:, None], own + scales * shared, own[:, [FIXED]])
+    variances += np.where(trusted[:, None], excess, excess[FIXED]) / series.pulses[:, None]
+    scaling = _scaling(sample, shifts[calm], variances[calm], guide[calm])
+    pulses = float(np.median(series.pulses))
+    lengths = 1 if scaling.holds else len(scaling.factors)
+    surplus = (scaling.ratios[:lengths] - 1) * np.median(variances[calm], 0) * pulses
+    table = Excess(pulses * scaling.factors[:lengths], np.maximum(excess + surplus, 0))
+
+    trend = series.trend(series.timing_weights(), guide)
+    residuals = trend.remove(shifts)
+    held_out = HeldOut(
+        series.labels,
+        series.rows,
+        series.times,
+        residuals / np.sqrt(np.maximum(trend.freedom, 0.05))[:, None],
+        np.sqrt(variances),
+        offsets[:, GTM],
+        np.concatenate([batch.misfit for batch in batches]),
+    )
+    return held_out, _scores(residuals, trend), scaling, table, Calibration(means, scales)

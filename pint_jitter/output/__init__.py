@@ -1,0 +1,1 @@
+"""Results to tim files, model files, plots and PINT objects."""

@@ -1,0 +1,1 @@
+"""Joins archives, core and output, and runs files in parallel."""

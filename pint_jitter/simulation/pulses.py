@@ -1,0 +1,153 @@
+"""Average simulated pulses into profiles with a known truth."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pint_jitter.archives.dispersion import dispersion_delay
+from pint_jitter.core.fourier import TWO_PI, Array, advance, phasors, synthesize
+from pint_jitter.simulation.recipe import Component, Recipe
+
+# A longer sub-integration scales the departures of this many pulses, which keeps the covariance.
+_MAX_DRAWN = 4096
+_PHASE_STEPS = 48  # cells for each standard deviation of the phase jitter
+_REACH = 6 * _PHASE_STEPS
+
+
+def harmonic_count(recipe: Recipe) -> int:
+    """Enough harmonics to hold the narrowest component to a part in 1e12."""
+    narrowest = min(c.sigma for c in recipe.components)
+    return min(int(7.5 / (TWO_PI * narrowest)) + 1, (recipe.bins - 1) // 2)
+
+
+def component_harmonics(recipe: Recipe, component: Component) -> Array:
+    """A component at rest. Each bin holds its mean over the bin, as in folded data."""
+    k = np.arange(1, harmonic_count(recipe) + 1)
+    area = component.amplitude * component.sigma * np.sqrt(TWO_PI)
+    envelope = area * np.exp(-((TWO_PI * k * component.sigma) ** 2) / 2) * np.sinc(k / recipe.bins)
+    return advance(envelope, 0.5 / recipe.bins - component.phase)
+
+
+def smearing(component: Component, k: Array) -> Array:
+    """The characteristic function of the component's phase jitter."""
+    return np.exp(-((TWO_PI * k * component.jitter * component.sigma) ** 2) / 2)
+
+
+def mean_harmonics(recipe: Recipe) -> Array:
+    k = np.arange(1, harmonic_count(recipe) + 1)
+    return np.sum([component_harmonics(recipe, c) * smearing(c, k) for c in recipe.components], 0)
+
+
+def _areas(recipe: Recipe) -> Array:
+    return np.array([c.amplitude * c.sigma * np.sqrt(TWO_PI) for c in recipe.components])
+
+
+def template(recipe: Recipe) -> Array:
+    """The true mean profile (bins,) at the centre frequency."""
+    return synthesize(mean_harmonics(recipe), recipe.bins) + _areas(recipe).sum()
+
+
+def frequencies_mhz(recipe: Recipe) -> Array:
+    steps = (np.arange(recipe.channels) + 0.5) / recipe.channels - 0.5
+    return recipe.frequency_mhz + recipe.bandwidth_mhz * steps
+
+
+def _average_pulses(
+    recipe: Recipe, component: Component, count: int, rng: np.random.Generator
+) -> Array:
+    """The mean of amplitude times exp(-2 pi i k phase), from k = 0: (count, 1 + harmonics)."""
+    k = np.arange(harmonic_count(recipe) + 1)
+    drawn = min(recipe.pulses, _MAX_DRAWN)
+    spread = np.sqrt(np.log1p(component.modulation**2))
+    amplitudes = np.exp(spread * rng.standard_normal((count, drawn)) - spread**2 / 2) / drawn
+    if component.jitter:
+        cells = np.rint(rng.standard_normal((count, drawn)) * _PHASE_STEPS).astype(int)
+        cells = cells.clip(-_REACH, _REACH) + _REACH + (2 * _REACH + 1) * np.arange(count)[:, None]
+        sums = np.bincount(cells.ravel(), amplitudes.ravel(), count * (2 * _REACH + 1))
+        phases = np.arange(-_REACH, _REACH + 1) * component.jitter * component.sigma / _PHASE_STEPS
+        average = sums.reshape(count, -1) @ phasors(-phases, len(k), first=0)
+    else:
+        average = amplitudes.sum(1, keepdims=True) * np.ones(len(k))
+    expected = smearing(component, k)
+    return expected + (average - expected) * np.sqrt(drawn / recipe.pulses)
+
+
+def draw_profiles(recipe: Recipe, shifts: Array, rng: np.random.Generator) -> Iterator[Array]:
+    """Blocks (rows, channels, bins) of noisy profiles, late by `shifts` (n, channels) turns."""
+    relative = frequencies_mhz(recipe) / recipe.frequency_mhz
+    band = np.arange(recipe.channels) * recipe.jitter_bands // recipe.channels
+    noise = template(recipe).max() / recipe.snr
+    step = max(1, min(512, 2**21 // (recipe.channels * recipe.bins)))
+    for start in range(0, len(shifts), step):
+        late = shifts[start : start + step]
+        spectra = np.zeros((*late.shape, 1 + harmonic_count(recipe)), complex)
+        for component, area in zip(recipe.components, _areas(recipe), strict=True):
+            average = _average_pulses(recipe, component, len(late) * recipe.jitter_bands, rng)
+            average = average.reshape(len(late), recipe.jitter_bands, -1)[:, band]
+            shape = np.append(area, component_harmonics(recipe, component))
+            spectra += average * shape * (relative**component.spectral_index)[:, None]
+        if recipe.scintillation:
+            # A gamma variable of unit mean; an index of 1 is saturated, exponential scintillation.
+            order = recipe.scintillation**-2
+            spectra *= rng.gamma(order, 1 / order, late.shape)[..., None]
+        profiles = synthesize(advance(spectra[..., 1:], -late), recipe.bins) + spectra[..., :1].real
+        profiles += noise * rng.standard_normal(profiles.shape, np.float32)
+        yield profiles
+
+
+@dataclass(frozen=True)
+class Truth:
+    """When one archive's sub-integrations fall, and how late their pulses are.
+
+    `turns` counts whole periods from `start_mjd` to each epoch. `shifts` (n,) leaves out
+    dispersion, and `delays` (channels,) is the dispersion delay, both in turns.
+    """
+
+    turns: Array
+    shifts: Array
+    delays: Array
+
+
+def plan_archive(recipe: Recipe, index: int) -> tuple[Truth, np.random.Generator]:
+    """An archive's truth and its generator, which depend only on the seed and the index."""
+    rng = np.random.default_rng([recipe.seed, index])
+    spacing = max(round(recipe.cadence_days * 86400 / recipe.period_s), recipe.subints * recipe.pulses)
+    turns = index * spacing + recipe.pulses * np.arange(recipe.subints) + recipe.pulses // 2
+    days = turns * recipe.period_s / 86400
+    signal = 1e-6 * recipe.signal_us * np.sin(TWO_PI * days / recipe.signal_period_days)
+    offset, drift = rng.standard_normal(2) * [recipe.offset_turns, recipe.drift_turns]
+    shifts = signal / recipe.period_s + offset + drift * np.linspace(-0.5, 0.5, recipe.subints)
+    delays = dispersion_delay(recipe.dm, frequencies_mhz(recipe)) / recipe.period_s
+    return Truth(turns, shifts, delays), rng
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """`profiles` (n, bins), or (n, channels, bins), with their true `shifts` in turns.
+
+    The shifts include dispersion. `groups` (n,) is each profile's archive.
+    """
+
+    profiles: Array
+    shifts: Array
+    groups: Array
+    template: Array
+    frequencies_mhz: Array
+
+
+def simulate(recipe: Recipe) -> Simulation:
+    """Every archive of the recipe, as arrays."""
+    profiles, shifts = [], []
+    for index in range(recipe.archives):
+        truth, rng = plan_archive(recipe, index)
+        shifts.append(truth.shifts[:, None] + truth.delays)
+        profiles += draw_profiles(recipe, shifts[-1], rng)
+    channels = slice(None) if recipe.channels > 1 else 0
+    return Simulation(
+        np.concatenate(profiles)[:, channels],
+        np.concatenate(shifts)[:, channels],
+        np.repeat(np.arange(recipe.archives), recipe.subints),
+        template(recipe),
+        frequencies_mhz(recipe),
+    )

@@ -1,0 +1,126 @@
+"""Recipes: what to simulate, as a small TOML file."""
+
+import difflib
+import math
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any
+
+from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.common.textfile import read_text
+
+
+def _number(default: Any, low: float, high: float) -> Any:
+    return field(default=default, metadata={"range": (low, high)})
+
+
+def _check_ranges(record: Any) -> None:
+    for item in fields(record):
+        if "range" not in item.metadata:
+            continue
+        value, (low, high) = getattr(record, item.name), item.metadata["range"]
+        kinds = (int,) if item.type is int else (int, float)
+        if isinstance(value, bool) or not isinstance(value, kinds) or not low <= value <= high:
+            kind = "whole number" if item.type is int else "number"
+            raise JitterError(f"{item.name} must be a {kind} from {low:g} to {high:g}, not {value!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Component:
+    """A Gaussian whose amplitude and phase change from pulse to pulse.
+
+    `modulation` is the rms of its log-normal amplitude over the mean, and `jitter` the rms of
+    its phase over its standard deviation. Its amplitude goes as frequency ** `spectral_index`.
+    """
+
+    phase: float = _number(MISSING, -1, 2)
+    fwhm: float = _number(MISSING, 1e-4, 0.5)
+    amplitude: float = _number(1.0, 1e-9, 1e9)
+    modulation: float = _number(1.0, 0, 10)
+    jitter: float = _number(0.0, 0, 10)
+    spectral_index: float = _number(0.0, -10, 10)
+
+    def __post_init__(self) -> None:
+        _check_ranges(self)
+
+    @property
+    def sigma(self) -> float:
+        return self.fwhm / math.sqrt(8 * math.log(2))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """A pulsar and how it is observed. docs/simulation.md describes each key."""
+
+    components: tuple[Component, ...]
+    name: str = "J0000+0000"
+    period_s: float = _number(0.005, 1e-4, 1e3)
+    pulses: int = _number(1000, 1, 1e9)
+    snr: float = _number(1000.0, 1e-3, 1e9)
+    bins: int = _number(2048, 16, 2**16)
+    subints: int = _number(512, 1, 1e7)
+    archives: int = _number(1, 1, 1e6)
+    start_mjd: int = _number(58000, 40000, 99000)
+    cadence_days: float = _number(14.0, 0, 1e4)
+    channels: int = _number(1, 1, 2**14)
+    frequency_mhz: float = _number(1400.0, 1, 1e6)
+    bandwidth_mhz: float = _number(400.0, 1e-6, 1e6)
+    dm: float = _number(0.0, 0, 1e4)
+    jitter_bands: int = _number(1, 1, 2**14)
+    scintillation: float = _number(0.0, 0, 10)
+    offset_turns: float = _number(0.0, 0, 1)
+    drift_turns: float = _number(0.0, 0, 1)
+    signal_us: float = _number(0.0, 0, 1e9)
+    signal_period_days: float = _number(200.0, 1e-9, 1e6)
+    seed: int = _number(0, 0, 2**63)
+
+    def __post_init__(self) -> None:
+        _check_ranges(self)
+        if not self.components:
+            raise JitterError("a recipe needs at least one [[component]]")
+        if not isinstance(self.name, str) or not re.fullmatch(r"\w[\w+.-]{0,39}", self.name, re.A):
+            raise JitterError(f"name must be a pulsar's name, such as J0437-4715, not {self.name!r}")
+        if self.bandwidth_mhz >= 2 * self.frequency_mhz:
+            raise JitterError("bandwidth_mhz must be less than twice frequency_mhz")
+        if self.jitter_bands > self.channels:
+            raise JitterError("jitter_bands cannot exceed channels")
+        if self.channels * self.bins > 2**26:
+            raise JitterError(f"channels times bins cannot exceed {2**26}")
+
+
+def _build(kind: Any, values: Any, **more: Any) -> Any:
+    known = {f.name: f for f in fields(kind) if f.name not in more}
+    if not isinstance(values, dict):
+        raise JitterError("each component must be a [[component]] table")
+    for key in values:
+        if key not in known:
+            close = difflib.get_close_matches(key, [*known, "component"], 1)
+            hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
+            raise JitterError(f"unknown key {key!r}; {hint}")
+    for key, item in known.items():
+        if item.default is MISSING and key not in values:
+            raise JitterError(f"a component needs a {key}")
+    whole = {
+        key: int(value)
+        for key, value in values.items()
+        if known[key].type is int and isinstance(value, float) and value.is_integer()
+    }
+    return kind(**values | whole, **more)
+
+
+def load_recipe(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Recipe:
+    """Read a recipe. `changes` replace its top-level values."""
+    text = read_text(path, limit=2**20)
+    try:
+        values = tomllib.loads(text) | dict(changes or {})
+        tables = values.pop("component", [])
+        if not isinstance(tables, list):
+            raise JitterError("write each component as [[component]], with double brackets")
+        return _build(Recipe, values, components=tuple(_build(Component, t) for t in tables))
+    except tomllib.TOMLDecodeError as error:
+        raise FileError(path, f"is not a TOML recipe: {error}") from None
+    except JitterError as error:
+        raise FileError(path, str(error)) from None

@@ -1,0 +1,86 @@
+"""What theory predicts for a recipe, and the recipes of the paper."""
+
+from typing import Any
+
+import numpy as np
+
+from pint_jitter.core.fourier import TWO_PI, Array
+from pint_jitter.core.prediction import Prediction, predict
+from pint_jitter.simulation.pulses import (
+    component_harmonics,
+    harmonic_count,
+    mean_harmonics,
+    smearing,
+    template,
+)
+from pint_jitter.simulation.recipe import Component, Recipe
+
+
+def pulse_covariance(recipe: Recipe) -> Array:
+    """The exact covariance (2K, 2K) of the parts of one pulse's harmonics."""
+    k = np.arange(1, harmonic_count(recipe) + 1)
+    covariance = np.zeros((len(k), 2, len(k), 2))
+    for component in recipe.components:
+        shape, moment = component_harmonics(recipe, component), 1 + component.modulation**2
+        means = np.outer(smearing(component, k), smearing(component, k))
+        # E[z z*] and E[z z] for the departure z of each harmonic from its mean.
+        mixed = np.outer(shape, shape.conj()) * (moment * smearing(component, k[:, None] - k) - means)
+        plain = np.outer(shape, shape) * (moment * smearing(component, k[:, None] + k) - means)
+        covariance[:, 0, :, 0] += (mixed + plain).real / 2
+        covariance[:, 1, :, 1] += (mixed - plain).real / 2
+        covariance[:, 1, :, 0] += (plain + mixed).imag / 2
+        covariance[:, 0, :, 1] += (plain - mixed).imag / 2
+    return covariance.reshape(2 * len(k), 2 * len(k))
+
+
+def expected_errors(recipe: Recipe) -> Prediction:
+    """Errors for the summed band of one sub-integration, at the centre frequency."""
+    return predict(
+        mean_harmonics(recipe),
+        pulse_covariance(recipe) / recipe.jitter_bands,
+        peak=template(recipe).max(),
+        snr=recipe.snr * np.sqrt(recipe.channels),
+        nbin=recipe.bins,
+        pulses=recipe.pulses,
+    )
+
+
+def multicomponent_jitter(recipe: Recipe) -> float:
+    """The rms jitter of fixed-template TOAs, in turns, from the paper's appendix.
+
+    A component moves the TOA through its overlap with the whole template, so the sums over k
+    come before the squares. The paper prints them the other way round.
+    """
+    amplitude, phase, sigma, modulation, jitter = (
+        np.array([getattr(c, name) for c in recipe.components])
+        for name in ("amplitude", "phase", "sigma", "modulation", "jitter")
+    )
+    variance = sigma[:, None] ** 2 + sigma**2
+    # Components also overlap around the turn.
+    gap = phase[:, None] - phase + np.arange(-3, 4)[:, None, None]
+    areas = np.outer(amplitude * sigma, amplitude * sigma)
+    overlap = np.sqrt(TWO_PI) * areas / variance**1.5 * np.exp(-(gap**2) / (2 * variance))
+    gamma = np.sum(overlap * (1 - gap**2 / variance), (0, 2))
+    delta = np.sum(overlap * gap, (0, 2))
+    terms = (1 + modulation**2) * (jitter * sigma * gamma) ** 2 + (modulation * delta) ** 2
+    return float(np.sqrt(terms.sum() / (recipe.pulses * recipe.jitter_bands)) / gamma.sum())
+
+
+def paper_recipe(count: int, separation: float, jitter: float, **more: Any) -> Recipe:
+    """The two- or three-component pulsar on which the paper compares methods."""
+    layout = {2: [(-0.5, 1.0), (0.5, 1.0)], 3: [(-1.0, 0.8), (0.0, 1.0), (0.5, 0.4)]}[count]
+    components = tuple(
+        Component(phase=0.5 + place * separation, fwhm=0.05, amplitude=height, jitter=jitter)
+        for place, height in layout
+    )
+    return Recipe(components=components, **more)
+
+
+def appendix_recipe(count: int, spacing: float, modulation: float, jitter: float, **more: Any) -> Recipe:
+    """The appendix's identical components, each with a standard deviation of 0.0425 turns."""
+    places = 0.5 + spacing * (np.arange(count) - (count - 1) / 2)
+    components = tuple(
+        Component(phase=float(place), fwhm=0.1, modulation=modulation, jitter=jitter)
+        for place in places
+    )
+    return Recipe(components=components, **more)
