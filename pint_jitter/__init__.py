@@ -1,1 +1,47 @@
+"""Jitter-corrected pulsar times of arrival.
 
+Names load on first use, so that the command line starts without importing NumPy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pint_jitter.common.errors import JitterError, JitterWarning
+from pint_jitter.common.version import __version__
+
+if TYPE_CHECKING:
+    from pint_jitter.output.model import JitterModel
+    from pint_jitter.output.modelfile import read_model
+    from pint_jitter.output.toas import TOAs
+    from pint_jitter.pipeline.api import measure, train
+
+__all__ = [
+    "JitterError",
+    "JitterModel",
+    "JitterWarning",
+    "TOAs",
+    "__version__",
+    "measure",
+    "read_model",
+    "train",
+]
+
+_HOMES = {
+    "JitterModel": "output.model",
+    "TOAs": "output.toas",
+    "measure": "pipeline.api",
+    "read_model": "output.modelfile",
+    "train": "pipeline.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("core", "noise", "simulation"):
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

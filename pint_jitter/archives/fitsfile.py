@@ -38,7 +38,9 @@ class Header(Mapping[str, Any]):
 
     def __init__(self, text: str) -> None:
         # Backwards, so that the first of repeated keywords wins, as in other readers.
-        self._cards = {text[i : i + 9]: text[i + 9 : i + 80] for i in range(len(text) - 80, -1, -80)}
+        self._cards = {
+            text[i : i + 9]: text[i + 9 : i + 80] for i in range(len(text) - 80, -1, -80)
+        }
 
     def raw(self, key: str) -> str:
         return self._cards.get(f"{key:8}=", "")
@@ -49,7 +51,9 @@ class Header(Mapping[str, Any]):
             return quoted[1].replace("''", "'").rstrip()
         text = text.partition("/")[0].strip()
         try:
-            return int(text) if text.lstrip("+-").isdigit() else float(text.upper().replace("D", "E"))
+            return (
+                int(text) if text.lstrip("+-").isdigit() else float(text.upper().replace("D", "E"))
+            )
         except ValueError:
             return text or None
 
@@ -162,7 +166,9 @@ class Table:
             low = min(c.offset for c in run.values())
             size = max(c.offset + c.size for c in run.values()) - low
             if size * self.rows > MAX_TABLE_BYTES * (8 if "DATA" in self.columns else 1):
-                raise self.file.damaged(f"the {self.header.get('EXTNAME')} table is implausibly large")
+                raise self.file.damaged(
+                    f"the {self.header.get('EXTNAME')} table is implausibly large"
+                )
             data = self._bytes(range(self.rows), low, size)
             for name, c in run.items():
                 result[name] = self._decode(c, data[:, c.offset - low : c.offset - low + c.size])

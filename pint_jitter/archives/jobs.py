@@ -18,7 +18,7 @@ _SCRUNCHES = {
 
 @dataclass(frozen=True)
 class Job:
-    """A job by its letter. A scrunch leaves `size` parts or, if `by_factor`, joins `size` in one."""
+    """A job by its letter. A scrunch leaves `size` parts or, if `by_factor`, joins that many."""
 
     letter: str
     size: int = 1

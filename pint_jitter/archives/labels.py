@@ -29,7 +29,13 @@ def polarisation_state(header: str, history: str, npol: int) -> str:
 
 
 def header_labels(
-    raw: RawTables, last: dict[str, Any], angles: Array | None, state: str, npol: int, *, total: bool
+    raw: RawTables,
+    last: dict[str, Any],
+    angles: Array | None,
+    state: str,
+    npol: int,
+    *,
+    total: bool,
 ) -> dict[str, str]:
     """`last` is the history's last row, and `angles` the parallactic angles."""
     labels = {key: text(raw.primary.get(card)) for key, card in _TEXT_KEYS.items()}
@@ -46,7 +52,9 @@ def header_labels(
         "coord": sign.join(position) if all(position) else "",
         "npol": str(npol),
         "state": state,
-        "scale": _SCALES.get(text(raw.subint.get("SCALE")) or text(last.get("SCALE")), "FluxDensity"),
+        "scale": _SCALES.get(
+            text(raw.subint.get("SCALE")) or text(last.get("SCALE")), "FluxDensity"
+        ),
         "rm": f"{number(raw.subint.get('RM')) or number(last.get('RM')) or 0:.15g}",
         "rmc": str(int(number(last.get("RM_CORR")) == 1)),
         "polc": str(int(text(last.get("CAL_MTHD", "NONE")) not in ("NONE", ""))),

@@ -92,7 +92,10 @@ class _Chebyshev(_Span):
 
     def phase(self, seconds: Fraction) -> Fraction:
         constant, linear = (
-            sum(_exact(word) * Fraction(weight) for word, weight in zip(row, self.across, strict=True))
+            sum(
+                _exact(word) * Fraction(weight)
+                for word, weight in zip(row, self.across, strict=True)
+            )
             for row in self.words[:2]
         )
         position = seconds / self.half

@@ -33,7 +33,7 @@ _CALIBRATORS = {"CAL", "LEVCAL", "FOF", "FON", "PCM"}
 
 @dataclass(frozen=True)
 class Source:
-    """An archive's name as the user gave it, its absolute path, and weights that replace its own."""
+    """An archive's name as given, its absolute path, and any weights that replace its own."""
 
     name: str
     path: str
@@ -86,7 +86,11 @@ def _dimensions(raw: RawTables, last: dict[str, Any]) -> tuple[int, int, int]:
     # Before version 3 of PSRFITS, only the history kept up with scrunching.
     old = (number(raw.primary.get("HDRVER")) or 3) < 3
     sizes = []
-    for key, low, high in (("NPOL", 1, 16), ("NCHAN", 1, MAX_CHANNELS), ("NBIN", MIN_BINS, MAX_BINS)):
+    for key, low, high in (
+        ("NPOL", 1, 16),
+        ("NCHAN", 1, MAX_CHANNELS),
+        ("NBIN", MIN_BINS, MAX_BINS),
+    ):
         header = raw.subint.get(key, raw.subint.get("NCH_FILE") if key == "NCHAN" else None)
         options = [number(header), number(last.get(key))][:: -1 if old else 1]
         value = next((option for option in options if option is not None), None)
@@ -161,12 +165,16 @@ def _observation(
     summed = 2 if total and state in ("Coherence", "PPQQ") else 1
     samples = Samples(table, npol, nchan, nbin, summed)
     with np.errstate(invalid="ignore"):
-        rows = {n: c.astype(float) for n, c in table.read(_COLUMNS).items() if c.ndim == 2 and c.size}
+        rows = {
+            n: c.astype(float) for n, c in table.read(_COLUMNS).items() if c.ndim == 2 and c.size
+        }
     for name in ("DAT_FREQ", "DAT_WTS"):
         if name not in rows or rows[name].shape[1] < nchan:
             raise JitterError(f"its {name} column does not cover {nchan} channels; restore it")
     frequencies, weights = rows.pop("DAT_FREQ")[:, :nchan], rows.pop("DAT_WTS")[:, :nchan]
-    scalars = {"TSUBINT": np.zeros(table.rows)} | {name: cells[:, 0] for name, cells in rows.items()}
+    scalars = {"TSUBINT": np.zeros(table.rows)} | {
+        name: cells[:, 0] for name, cells in rows.items()
+    }
     if source.weights is not None:
         if source.weights.size != weights.size:
             raise JitterError("the object's weights do not match the file's channels")

@@ -5,6 +5,7 @@ NumPy, and would load them all at once, so those stream from the file. Its timin
 """
 
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
@@ -87,7 +88,8 @@ def resolve_object(archive: Any) -> tuple[str, Array | None]:
     """
     name = str(archive.filename)
     steps = {entry.partition("(")[0] for entry in archive.pypulse_history}
-    samples, original = getattr(archive, "_data", None), getattr(archive, "data_orig", None)
+    state: Any = defaultdict(lambda: None, vars(archive))
+    samples, original = state["_data"], state["data_orig"]
     changed = sorted(steps - _LOADING_STEPS - _HARMLESS_STEPS)
     comparable = samples is not None and np.ndim(original) > 0
     if comparable and not np.array_equal(samples, original, equal_nan=True):
@@ -104,6 +106,6 @@ def resolve_object(archive: Any) -> tuple[str, Array | None]:
             "cannot be trusted; pass the file's name, and scrunch with jobs=",
         )
     weights = archive.weights
-    if weights is None or np.array_equal(weights, getattr(archive, "weights_orig", None)):
+    if weights is None or np.array_equal(weights, state["weights_orig"]):
         return name, None
     return name, np.array(weights, float)

@@ -27,17 +27,22 @@ class Samples:
     def _factor(self, name: str, subints: range, channels: range, pol: int) -> Array:
         # Some writers give one scale for all polarisations.
         row = pol * self.nchan if self.table.columns[name].count > self.nchan else 0
-        return self.table.cells(name, subints, row + channels.start, len(channels)).astype(np.float32)
+        return self.table.cells(name, subints, row + channels.start, len(channels)).astype(
+            np.float32
+        )
 
     def __call__(self, subints: range, channels: range) -> Array:
         shape = len(subints), len(channels), self.nbin
-        total, level = np.zeros(0), np.zeros(shape[:2])
+        total: Array = np.zeros(0)
+        level = np.zeros(shape[:2])
         # Damaged numbers become NaN or infinite here, and their profiles are skipped later.
         with np.errstate(all="ignore"):
             for pol in range(self.summed):
                 first = (pol * self.nchan + channels.start) * self.nbin
-                cells = self.table.cells("DATA", subints, first, shape[1] * self.nbin).reshape(shape)
-                samples = cells.astype(np.float64 if cells.itemsize > 4 else np.float32)
+                cells = self.table.cells("DATA", subints, first, shape[1] * self.nbin).reshape(
+                    shape
+                )
+                samples: Array = cells.astype(np.float64 if cells.itemsize > 4 else np.float32)
                 # The baseline stays out of the transform, where it would use up single precision.
                 base = samples[..., 0].copy()
                 samples -= base[..., None]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,9 @@ def _rotations(source: Observation, targets_mhz: Array) -> Array:
     frequencies = source.frequencies_mhz
     delays = dispersion_delay(source.extra_dm[:, None], frequencies)
     if not source.dedispersed:
-        delays += dispersion_delay(source.dm, frequencies) - dispersion_delay(source.dm, targets_mhz)
+        delays += dispersion_delay(source.dm, frequencies) - dispersion_delay(
+            source.dm, targets_mhz
+        )
     turns = np.where(delays == 0, 0.0, delays / source.periods[:, None])
     if not np.isfinite(turns).all():
         raise JitterError("cannot be dedispersed, because its period is unknown; run 'pam -E'")
@@ -41,7 +44,9 @@ def dedisperse(source: Observation) -> Observation:
 
     def read(subints: range, channels: range) -> Array:
         with np.errstate(invalid="ignore"):
-            return _rotated(source.read(subints, channels), turns[at(subints, channels)], source.nbin)
+            return _rotated(
+                source.read(subints, channels), turns[at(subints, channels)], source.nbin
+            )
 
     return replace(source, dedispersed=True, extra_dm=np.zeros(source.nsub), read=read)
 
@@ -53,11 +58,13 @@ def _average(source: Observation, factor: int, axis: int) -> Observation:
     group = np.arange(length) // factor
     # PSRCHIVE sums in order, and the last digit can decide which kHz the mean is cut to.
     moment, net = np.zeros((2, *np.take(source.weights, starts, axis).shape))
-    index = (slice(None),) * axis + (group,)
+    index: Any = (slice(None),) * axis + (group,)
     np.add.at(moment, index, source.weights * source.frequencies_mhz)
     np.add.at(net, index, source.weights)
     ends = np.minimum(starts + factor, length) - 1
-    middle = (source.frequencies_mhz.take(starts, axis) + source.frequencies_mhz.take(ends, axis)) / 2
+    middle = (
+        source.frequencies_mhz.take(starts, axis) + source.frequencies_mhz.take(ends, axis)
+    ) / 2
     frequencies = 1e-3 * np.trunc(np.divide(moment, net, out=middle, where=net != 0) * 1e3)
     weights = np.add.reduceat(np.abs(source.weights), starts, axis)
     shares = source.weights / np.where(weights > 0, weights, 1).take(group, axis)
@@ -77,14 +84,19 @@ def _average(source: Observation, factor: int, axis: int) -> Observation:
                 source.damaged.update((block[0][i], block[1][j]) for i, j in lost)
             terms = _rotated(spectra, turns[at(*block)], source.nbin) * share[..., None]
             targets = group[at(*block)[axis]] - first
-            place = [slice(r.start - w.start, r.stop - w.start) for r, w in zip(block, wanted, strict=True)]
+            place = [
+                slice(r.start - w.start, r.stop - w.start)
+                for r, w in zip(block, wanted, strict=True)
+            ]
             place[axis] = slice(targets[0], targets[-1] + 1)
             edges = np.flatnonzero(np.diff(targets, prepend=-1))
             result[tuple(place)] += np.add.reduceat(terms, edges, axis)
         return result
 
     extra_dm = np.zeros(len(weights))
-    return replace(source, frequencies_mhz=frequencies, weights=weights, extra_dm=extra_dm, read=read)
+    return replace(
+        source, frequencies_mhz=frequencies, weights=weights, extra_dm=extra_dm, read=read
+    )
 
 
 def scrunch_frequency(source: Observation, factor: int) -> Observation:

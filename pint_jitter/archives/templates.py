@@ -66,7 +66,9 @@ def observation_from_array(profiles: Array, name: str) -> Observation:
         backend_delay=0.0,
         original_channels=None,
         predictor=None,
-        epochs=Epochs(np.zeros(count, np.int64), np.zeros(count)).plus(np.arange(count, dtype=float)),
+        epochs=Epochs(np.zeros(count, np.int64), np.zeros(count)).plus(
+            np.arange(count, dtype=float)
+        ),
         periods=np.ones(count),
         durations=np.ones(count),
         extra_dm=np.zeros(count),
@@ -123,7 +125,9 @@ def load_template(
             text = read_text(path)
             analytic = paas or is_paas(text)
             profiles = parse_paas(text) if analytic else parse_columns(text)
-            template = replace(template_from_array(profiles, name, pulsar_name(text)), analytic=analytic)
+            template = replace(
+                template_from_array(profiles, name, pulsar_name(text)), analytic=analytic
+            )
     except FileError:
         raise
     except JitterError as error:

@@ -3,7 +3,7 @@
 import re
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import i0e, i1e
 
 from pint_jitter.common.errors import JitterError
@@ -66,22 +66,30 @@ def _concentration(value: float) -> float:
     variance = (2 * np.pi * value) ** 2
     if not (value > 0 and 1e-9 < variance < 1 - 1e-9):
         raise JitterError(f"{value:g} is neither a concentration nor a width that paas allows")
-    return float(brentq(lambda kappa: 1 - i1e(kappa) / i0e(kappa) - variance, 1e-12, 1e12))
+    return float(
+        scipy.optimize.brentq(lambda kappa: 1 - i1e(kappa) / i0e(kappa) - variance, 1e-12, 1e12)
+    )
 
 
 def parse_paas(text: str) -> Array:
     """Lines of centre, concentration and height: a sum of von Mises functions, (1, PAAS_BINS)."""
     phases = (np.arange(PAAS_BINS) + 0.5) / PAAS_BINS
     profile = np.zeros(PAAS_BINS)
-    lines = [(n, line) for n, line in content_lines(text) if " ".join(line.split()) not in _PAAS_SETTINGS]
+    lines = [
+        (n, line) for n, line in content_lines(text) if " ".join(line.split()) not in _PAAS_SETTINGS
+    ]
     if not 0 < len(lines) <= 1000:
         raise JitterError(f"is not a paas model: it has {len(lines)} components")
     for number, line in lines:
         values = _numbers(" ".join(line.split()[:3]))
         if values is None or len(values) != 3 or not np.all(np.abs(values) < 1e100):
-            raise JitterError(f"line {number} is not a paas component (centre, concentration, height)")
+            raise JitterError(
+                f"line {number} is not a paas component (centre, concentration, height)"
+            )
         centre, width, height = values
-        profile += height * np.exp(_concentration(width) * (np.cos(2 * np.pi * (phases - centre)) - 1))
+        profile += height * np.exp(
+            _concentration(width) * (np.cos(2 * np.pi * (phases - centre)) - 1)
+        )
     return profile[None]
 
 

@@ -123,6 +123,7 @@ def train(
     return train_segments(
         segments,
         reference,
+        given=count,
         reference_nbin=reference_nbin,
         build_template=template is None,
         components=components,
@@ -162,7 +163,8 @@ def measure(
         if (method := method or "GTM") not in METHODS:
             raise JitterError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
         batch, spectra, nbin = _batch(profiles, model, pulses, frequencies_mhz)
-        found, fixed, valid = measure_batch(batch, method), batch.fixed, batch.valid
+        fixed, valid = batch.fixed, batch.valid
+        found = measure_batch(batch, method, valid.sum(1) == 1)
         level, offset = model.model.level, bin_offset(nbin, model.template_nbin)
         correction, error, goodness = found.correction, found.error, found.goodness
         scale, scale_error, noise = found.scale, found.scale_error, batch.fit.noise

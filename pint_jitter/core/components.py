@@ -52,6 +52,7 @@ def moments(series: Series, found: Split, weights: Array, guide: Array) -> Momen
         float(trend.freedom @ noise),
         float(trend.freedom @ noise**2),
         float(trend.freedom.sum()),
+        len(series),
     )
 
 

@@ -75,7 +75,7 @@ class Batch:
         if method == "GTM":
             return self._matched(self.fit)
         # Maximum likelihood: a prior this wide only keeps the equations solvable.
-        flat = np.where(self.used.any(1)[:, None], 1e6 * power(self.model.mean), self.prior)
+        flat = np.where(self.used.any(1, keepdims=True), 1e6 * power(self.model.mean), self.prior)
         return self._matched(climb(self.lower, self.basis, self.fit.shift, self.used, flat))
 
     def _matched(self, fit: JointFit) -> Correction:
@@ -106,7 +106,9 @@ class Batch:
         fit, basis, model = self.fit, self.basis, self.model
         mean = basis.means.mean(0)
         rest = np.zeros_like(fit.amplitudes)
-        change = band_residual(self.harmonics, basis, self.start, fit.scale, fit.weight, rest).inside
+        change = band_residual(
+            self.harmonics, basis, self.start, fit.scale, fit.weight, rest
+        ).inside
         noise = 1 / np.maximum(fit.weight.sum(1, keepdims=True), 1e-100)
         if method == "PCR":
             measured = parts(change) @ parts(model.components.shapes[:, : basis.count]).T
@@ -132,7 +134,9 @@ class Batch:
     def marginal(self, found: Correction, rows: Array, channels: Array) -> Marginal:
         """The posterior of single profiles, as a function of the offset from their estimates."""
         at = rows, channels
-        aligned = advance(self.harmonics[at][:, : self.basis.count], (self.start + found.offset)[at])
+        aligned = advance(
+            self.harmonics[at][:, : self.basis.count], (self.start + found.offset)[at]
+        )
         means, fit = self.basis.means[channels], found.fit
         return Marginal(aligned, means, self.basis, fit.scale[at], fit.noise[at], self.pulses[rows])
 

@@ -102,9 +102,7 @@ class _Problem:
     precision: Array
 
 
-def climb(
-    harmonics: Array, basis: Basis, start: Array, used: Array, variances: Array
-) -> JointFit:
+def climb(harmonics: Array, basis: Basis, start: Array, used: Array, variances: Array) -> JointFit:
     """The nearest peak of the posterior over the shifts and shape of each sub-integration.
 
     `harmonics` is (n, channels, H); those past the basis serve to measure the noise. `start`

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.core.estimators import Batch
-from pint_jitter.core.fourier import Array
+from pint_jitter.core.fourier import Array, power
 from pint_jitter.core.model import METHODS
 
 
@@ -29,7 +29,8 @@ class Measurement:
     trusted: Array
 
 
-def measure_batch(batch: Batch, method: str) -> Measurement:
+def measure_batch(batch: Batch, method: str, alone: Array) -> Measurement:
+    """`alone` (n,) marks the sub-integrations that have only one TOA, counting other bands."""
     model, trusted = batch.model, batch.trusted
     found = batch.correct(method)
     jitter = model.excess.at("FDM", batch.pulses)
@@ -37,13 +38,17 @@ def measure_batch(batch: Batch, method: str) -> Measurement:
     index = METHODS.index(method)
     shared = np.where(trusted, model.calibration.scales[index] * found.shared + left, jitter)
     # The mean correction is of second order in the jitter, so it falls as 1/N.
-    bias = model.corrects * model.calibration.offsets[index] * np.minimum(model.pulses / batch.pulses, 1)
+    bias = (
+        model.corrects
+        * model.calibration.offsets[index]
+        * np.minimum(model.pulses / batch.pulses, 1)
+    )
     variance = batch.widened(found, method)
     if not trusted.all():
         plain = batch.widened(batch.correct("FDM"), "FDM")
         # Outside the model, what it explains of the residual proves nothing.
         variance[~trusted] = np.maximum(batch.fixed.shift_error**2, plain)[~trusted]
-    alone = batch.valid.sum(1) == 1
+    variance[~alone] *= model.calibration.channel_scale**2
     fit = found.fit
     scale_variance = fit.scale_variance + np.vecdot(
         fit.scale_leverage @ fit.covariance, fit.scale_leverage
@@ -64,6 +69,5 @@ def measure_batch(batch: Batch, method: str) -> Measurement:
 
 def goodness_of_fit(residual_noise: Array, unused: Array) -> Array:
     """Reduced chi-squared, with the noise taken from harmonics that the fit did not use."""
-    values = np.ascontiguousarray(unused).view(unused.real.dtype)
-    noise = np.vecdot(values, values).astype(float) / max(values.shape[-1], 1)
+    noise = power(unused) / max(2 * unused.shape[-1], 1)
     return residual_noise / np.maximum(noise, 1e-30 * residual_noise)

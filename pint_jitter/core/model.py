@@ -72,10 +72,12 @@ class Calibration:
 
     `offsets` is the mean correction of a training sub-integration, where that is not zero, and
     `scales` (at most 1) multiplies the variance that the uncertain shape adds to a TOA.
+    `channel_scale` (at least 1) multiplies the errors of single channels.
     """
 
     offsets: Array
     scales: Array
+    channel_scale: float = 1.0
 
 
 @dataclass(frozen=True)

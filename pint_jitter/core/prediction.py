@@ -55,4 +55,5 @@ def predict_from_model(model: ShapeModel, *, snr: float, nbin: int, pulses: floa
     covariance += left * pulses * np.outer(slope, slope)
     peak = synthesize(model.mean, model.nbin).max() + model.level
     found = predict(model.mean, covariance, peak=peak, snr=snr, nbin=nbin, pulses=pulses)
-    return replace(found, jitter=jitter**0.5)
+    found = replace(found, jitter=jitter**0.5)
+    return found if model.corrects else replace(found, bound=found.fixed)

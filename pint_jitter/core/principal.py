@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
+import scipy
 
 from pint_jitter.core.fourier import Array, derivative, parts
 
@@ -27,6 +27,7 @@ class Moments:
     noise: float
     noise_squared: float
     freedom: float
+    count: int
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(*(value + getattr(other, name) for name, value in vars(self).items()))
@@ -45,11 +46,15 @@ class _Eigen:
 
     def __init__(self, scatter: Array, samples: float, count: int) -> None:
         size = len(scatter)
-        values, vectors = eigh(scatter, subset_by_index=(max(size - count, 0), size - 1))
+        values, vectors = scipy.linalg.eigh(
+            scatter, subset_by_index=(max(size - count, 0), size - 1)
+        )
         self.values, self.axes = values[::-1], vectors.T[::-1]
         ratio, roots = size / samples, np.sqrt([samples, size])
         # The largest noise eigenvalue wanders about the edge on the Tracy-Widom scale.
-        self.edge = float((1 + np.sqrt(ratio)) ** 2 * (1 + np.cbrt(np.sum(1 / roots)) / roots.sum()))
+        self.edge = float(
+            (1 + np.sqrt(ratio)) ** 2 * (1 + np.cbrt(np.sum(1 / roots)) / roots.sum())
+        )
         self.real = self.values > self.edge
         # Noise lifts a sample eigenvalue and tilts its axis (Paul 2007). `variances` is what
         # new data will show along the tilted axis.

@@ -6,8 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.core.fixed import fit_fixed, shift_of
-from pint_jitter.core.fourier import Array, advance, from_parts, parts, power, resize
+from pint_jitter.core.fourier import (
+    Array,
+    advance,
+    derivative,
+    dot,
+    from_parts,
+    parts,
+    power,
+    resize,
+)
 from pint_jitter.core.model import Evolution
+from pint_jitter.core.trend import robust_sigma
 
 _MAX_DEGREE = 5
 
@@ -16,9 +26,10 @@ _MAX_DEGREE = 5
 class Segment:
     """Band-averaged profiles (n, H) of unit scale, each advanced by its `shifts` (n,).
 
-    `rows` are their indices among those given, of which there were `given`; the rest had no
-    detectable pulse. Each channel has a mean profile in `channel_means`, whose noise is the
-    inverse of `channel_weights`. `times` may be in any unit.
+    `rows` are their indices among those given; the rest had no detectable pulse.
+    Each channel has a mean profile in `channel_means`, whose noise is the
+    inverse of `channel_weights`. `channel_scatter` is how far the channels' shifts disagree, over
+    their errors, and NaN for one channel. `times` may be in any unit.
     """
 
     aligned: Array
@@ -26,11 +37,11 @@ class Segment:
     times: Array
     pulses: Array
     rows: Array
-    given: int
     nbin: int
     frequencies_mhz: Array
     channel_weights: Array
     channel_means: Array
+    channel_scatter: float
 
 
 def segment_bounds(count: int, channels: int) -> list[tuple[int, int]]:
@@ -107,18 +118,44 @@ def reduce_segment(
         means = (by_channel - weights.T @ changes) / channel_weights[:, None]
         changes = (by_row - weights @ means) / row_weights
     band = channel_weights @ means / max(channel_weights.sum(), 1e-300)
+    scatter: Array | float = np.nan
+    if len(channels) > 1 and len(rows) > 2:
+        at, slope = np.ix_(rows, channels), derivative(reference)
+        late, row_late, channel_late = (
+            dot(h[..., : len(slope)], slope) for h in (aligned, changes, means)
+        )
+        misses = late[at] - fit.amplitude[at] * (row_late[:, None] + channel_late)
+        freedom = (1 - weights / row_weights) * (1 - weights / channel_weights)
+        free = (weights > 0) & (freedom > 0.25)
+        if free.any():
+            scatter = robust_sigma(
+                misses[free] * np.sqrt(quiet[at][free] / freedom[free] / power(slope))
+            )
     return Segment(
         (band + changes).astype(np.complex64),
         shifts[rows],
         times[rows],
         pulses[rows],
         rows,
-        len(harmonics),
         nbin,
         frequencies_mhz[channels],
         channel_weights,
         means[:, : len(reference)].astype(np.complex64),
+        float(scatter),
     )
+
+
+def channel_scale(segments: Sequence[Segment]) -> float:
+    """The factor that the errors of single channels lack, where they clearly lack one.
+
+    Noise that is not white does this, and so does jitter that the channels do not share.
+    """
+    found = [s for s in segments if np.isfinite(s.channel_scatter)]
+    sizes = np.array([len(s.rows) * len(s.frequencies_mhz) for s in found])
+    if not found:
+        return 1.0
+    scatter = float(np.average([s.channel_scatter for s in found], weights=sizes))
+    return scatter if scatter > 1.05 + 5 / np.sqrt(sizes.sum()) else 1.0
 
 
 def fit_evolution(segments: Sequence[Segment], reference: Array) -> Evolution:
@@ -128,7 +165,9 @@ def fit_evolution(segments: Sequence[Segment], reference: Array) -> Evolution:
     """
     count = len(reference)
     frequencies = np.concatenate([s.frequencies_mhz for s in segments])
-    flat = Evolution(float(frequencies.min()), float(frequencies.max()), np.zeros((0, count), complex))
+    flat = Evolution(
+        float(frequencies.min()), float(frequencies.max()), np.zeros((0, count), complex)
+    )
     gram, moments = np.zeros((_MAX_DEGREE, _MAX_DEGREE)), np.zeros((_MAX_DEGREE, count), complex)
     most = max(len(s.frequencies_mhz) for s in segments)
     if most < 2 or not flat.high_mhz > flat.low_mhz:

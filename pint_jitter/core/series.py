@@ -4,12 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy
 from scipy.special import chdtri
 
 from pint_jitter.core.estimators import DETECTION_SNR
 from pint_jitter.core.fixed import fit_fixed
-from pint_jitter.core.fourier import Array, advance, bin_response, dot, parts, power, resize, synthesize
+from pint_jitter.core.fourier import (
+    Array,
+    advance,
+    bin_response,
+    dot,
+    parts,
+    power,
+    resize,
+    synthesize,
+)
 from pint_jitter.core.model import Evolution
 from pint_jitter.core.segments import Segment, restore
 from pint_jitter.core.trend import Groups, Trend, robust_sigma, unwrap
@@ -82,7 +91,7 @@ def gather(
         trend = series.trend(series.timing_weights(), series.shifts)
         size = np.abs(trend.normalised(series.shifts))
         worst = trend.groups.spread(np.maximum.reduceat(size, trend.groups.starts))
-        wild = (size > _CLIP * max(robust_sigma(size), 1.0)) & (size > 0.8 * worst)
+        wild = (size > _CLIP * np.maximum(robust_sigma(size), 1.0)) & (size > 0.8 * worst)
         series = series.take(~wild).in_long_groups()
         if not wild.any() or not len(series):
             break
@@ -119,8 +128,10 @@ def useful_harmonics(series: Series, nbin: int, ratio: float) -> int:
     # The median of an exponential variable is log 2 times its mean.
     excess = np.median(np.abs(residuals) ** 2 / (2 * series.noise[:, None]), 0) / np.log(2)
     mean_noise = np.pi * ratio * np.median(series.noise) / len(series)
-    has_profile = uniform_filter1d(np.abs(centre) ** 2 / mean_noise, 5) > 5
-    has_jitter = uniform_filter1d(excess / ratio, 5) > 1.1 + 3.5 / np.sqrt(len(series))
+    has_profile = scipy.ndimage.uniform_filter1d(np.abs(centre) ** 2 / mean_noise, 5) > 5
+    has_jitter = scipy.ndimage.uniform_filter1d(excess / ratio, 5) > 1.1 + 3.5 / np.sqrt(
+        len(series)
+    )
     # The useful band ends at the first long gap, so that a tone far above it is left out.
     useful = np.flatnonzero(has_profile | has_jitter)
     ends = useful[np.diff(useful, append=10 * count) > np.maximum(8, useful / 2)]

@@ -1,10 +1,18 @@
 """A template of one or many channels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array, to_spectra
+from pint_jitter.core.fourier import (
+    Array,
+    advance,
+    bin_offset,
+    off_pulse_level,
+    synthesize,
+    to_spectra,
+)
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,7 @@ class Template:
     def nchan(self) -> int:
         return len(self.profiles)
 
-    @property
+    @cached_property
     def harmonics(self) -> Array:
         return to_spectra(self.profiles)[:, 1:]
 
@@ -43,12 +51,29 @@ class Template:
         totals = weights.sum(1)
         shares = np.where(totals[:, None] > 0, weights, 1.0)
         shares /= shares.sum(1, keepdims=True)
-        return Template(
-            self.name,
-            self.source,
-            self.centre_mhz,
-            (shares[:, None] @ self.profiles.reshape(channels, -1, self.nbin))[:, 0],
-            np.sum(shares * self.frequencies_mhz.reshape(channels, -1), 1),
-            totals,
-            self.analytic,
+        return replace(
+            self,
+            profiles=(shares[:, None] @ self.profiles.reshape(channels, -1, self.nbin))[:, 0],
+            frequencies_mhz=np.sum(shares * self.frequencies_mhz.reshape(channels, -1), 1),
+            weights=totals,
         )
+
+    def reversed(self) -> "Template":
+        return replace(
+            self,
+            profiles=self.profiles[::-1],
+            frequencies_mhz=self.frequencies_mhz[::-1],
+            weights=self.weights[::-1],
+        )
+
+    def resampled(self, nbin: int, harmonics: int | None = None) -> "Template":
+        """The same pulse at the centres of `nbin` bins, smoothed to `harmonics` if given."""
+        moved = advance(self.harmonics[:, :harmonics], bin_offset(nbin, self.nbin))
+        return replace(
+            self, profiles=synthesize(moved, nbin) + self.profiles.mean(1, keepdims=True)
+        )
+
+    @cached_property
+    def fluxes(self) -> Array:
+        """Each channel's mean above its off-pulse baseline."""
+        return self.profiles.mean(1) - off_pulse_level(self.profiles)

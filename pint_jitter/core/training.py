@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy
 from scipy.special import chdtri
 
 from pint_jitter.common.errors import JitterError
@@ -23,10 +23,25 @@ from pint_jitter.core.fourier import (
     synthesize,
 )
 from pint_jitter.core.misfit import describe
-from pint_jitter.core.model import METHODS, Calibration, Evolution, Excess, ShapeModel, Skewness, Tolerance
+from pint_jitter.core.model import (
+    METHODS,
+    Calibration,
+    Evolution,
+    Excess,
+    ShapeModel,
+    Skewness,
+    Tolerance,
+)
 from pint_jitter.core.principal import Spectrum
-from pint_jitter.core.segments import Segment, fit_evolution
-from pint_jitter.core.series import MIN_PER_ARCHIVE, Series, gather, noise_ratio, ordinary, useful_harmonics
+from pint_jitter.core.segments import Segment, channel_scale, fit_evolution
+from pint_jitter.core.series import (
+    MIN_PER_ARCHIVE,
+    Series,
+    gather,
+    noise_ratio,
+    ordinary,
+    useful_harmonics,
+)
 from pint_jitter.core.validation import FIXED, GTM, HeldOut, Scaling, Scores, time_folds, validate
 
 # Sub-integrations needed beyond the two that each archive's offset and drift use up.
@@ -80,14 +95,14 @@ def first_guess(harmonics: Array, valid: Array) -> tuple[Array, float]:
     guess = _smooth(rows.sum(0))
     for _ in range(2 * bool(guess.any())):
         guess = _smooth(advance(rows, shift_of(rows, guess)).sum(0))
-    return guess / np.sqrt(max(power(guess), 1e-300)), float(power(guess) / max(valid.sum(), 1))
+    return guess / np.sqrt(power(guess) + 1e-300), float(power(guess) / max(valid.sum(), 1))
 
 
 def _smooth(harmonics: Array) -> Array:
     """Keep the harmonics that stand well above the noise, tapered by a Wiener filter."""
     spectrum = np.abs(harmonics) ** 2
     noise = np.median(spectrum[len(spectrum) // 2 :]) / np.log(2)
-    local = np.maximum(uniform_filter1d(spectrum, 5), 1e-300)
+    local = np.maximum(scipy.ndimage.uniform_filter1d(spectrum, 5), 1e-300)
     return harmonics * np.where(local > 4 * noise, 1 - noise / local, 0)
 
 
@@ -167,9 +182,10 @@ def _without_correction(model: ShapeModel) -> ShapeModel:
 
 
 def train_segments(
-    segments: Sequence[Segment],
+    offered: Sequence[Segment | None],
     reference: Array,
     *,
+    given: int,
     reference_nbin: int,
     build_template: bool = False,
     components: int | None = None,
@@ -177,13 +193,13 @@ def train_segments(
 ) -> tuple[Training, Folds]:
     """Train on segments that were reduced with `reference`, the template's harmonics.
 
+    `given` counts the sub-integrations that they came from, usable or not.
     With `build_template`, the reference is only a guess, and the mean profile replaces it.
     """
-    given = sum(s.given for s in segments)
-    if not any(len(s.rows) for s in segments):
+    labels = np.flatnonzero([s is not None and len(s.rows) for s in offered])
+    segments = [s for s in offered if s is not None and len(s.rows)]
+    if not segments:
         _require_enough(None, given)
-    labels = np.flatnonzero([len(s.rows) for s in segments])
-    segments = [segments[label] for label in labels]
     nbin = min(MAX_BINS, *(s.nbin for s in segments))
     if nbin < MIN_BINS:
         raise JitterError(f"training needs profiles of at least {MIN_BINS} bins, not {nbin}")
@@ -227,9 +243,15 @@ def train_segments(
     held_out, scores, scaling, excess, calibration = validate(
         series, time_folds(series, folds, models, template), usual
     )
-    models = [replace(m, tolerance=tolerance, excess=excess, calibration=calibration) for m in (model, *models)]
+    calibration = replace(calibration, channel_scale=channel_scale(segments))
+    models = [
+        replace(m, tolerance=tolerance, excess=excess, calibration=calibration)
+        for m in (model, *models)
+    ]
     if not (model.corrects and scores.ratio[GTM] < 1):
         models = [_without_correction(m) for m in models]
     census = Census(given, len(sample), len(series))
-    training = Training(models[0], template, reference_nbin, census, spectrum, held_out, scores, scaling)
+    training = Training(
+        models[0], template, reference_nbin, census, spectrum, held_out, scores, scaling
+    )
     return training, Folds(tuple(models[1:]), folds)

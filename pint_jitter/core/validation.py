@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from pint_jitter.core.basis import lay_out
 from pint_jitter.core.couplings import blocks
@@ -22,7 +23,8 @@ _LEAST_SCALE = 0.25
 class HeldOut:
     """Each profile as timed by a model that did not train on it, in turns.
 
-    `residuals` and `errors` are (n, METHODS), with each archive's trend removed.
+    `residuals` and `errors` are (n, METHODS), with each archive's trend removed. `corrections`
+    and `radiometer`, the part of the error that other bands cannot share, are GTM's.
     """
 
     segments: Array
@@ -30,6 +32,7 @@ class HeldOut:
     times: Array
     residuals: Array
     errors: Array
+    radiometer: Array
     corrections: Array
     misfits: Array
 
@@ -86,14 +89,16 @@ def _fit_errors(
         squares = np.minimum(size**2, (6 * robust_sigma(size)) ** 2) / trend.root**2
 
         def surplus(variances: Array, squares: Array = squares, trend: Trend = trend) -> float:
-            return trend.freedom @ (squares / variances - 1)
+            return float(trend.freedom @ (squares / variances - 1))
 
         excess, scale = 0.0, _LEAST_SCALE
         if surplus(own + shared) > 0:
             top, scale = float(np.max(squares * series.pulses)), 1.0
-            excess = top * brentq(lambda x, t=top: surplus(own + shared + x * t / series.pulses), 0, 1)
+            excess = top * scipy.optimize.brentq(
+                lambda x, t=top: surplus(own + shared + x * t / series.pulses), 0, 1
+            )
         elif surplus(own + scale * shared) > 0:
-            scale = brentq(lambda x: surplus(own + x * shared), scale, 1)
+            scale = scipy.optimize.brentq(lambda x: surplus(own + x * shared), scale, 1)
     # Where the shape's share is small, a low chi-squared says nothing about it.
     return excess, scale if np.median(shared / own) > 1 else 1.0
 
@@ -171,7 +176,24 @@ def validate(
         series.times,
         residuals / np.sqrt(np.maximum(trend.freedom, 0.05))[:, None],
         np.sqrt(variances),
+        np.sqrt(own[:, GTM]),
         offsets[:, GTM],
         np.concatenate([batch.misfit for batch in batches]),
     )
     return held_out, _scores(residuals, trend), scaling, table, Calibration(means, scales)
+
+
+def band_correlation(bands: Sequence[HeldOut]) -> float:
+    """The mean correlation between sub-bands of the jitter that GTM leaves."""
+    products, expected = 0.0, 0.0
+    for pair in combinations(bands, 2):
+        keys = [band.segments * 2**32 + band.rows for band in pair]
+        common = np.intersect1d(*keys, return_indices=True)[1:]
+        seen, shared = 1.0, 1.0
+        for band, rows in zip(pair, common, strict=True):
+            errors = band.errors[rows, GTM]
+            seen = seen * np.clip(band.residuals[rows, GTM] / errors, -5, 5)
+            shared = shared * np.sqrt(np.maximum(1 - (band.radiometer[rows] / errors) ** 2, 0))
+        products += float(np.sum(seen * shared))
+        expected += float(np.sum(shared**2))
+    return float(np.clip(products / expected, 0, 1)) if expected else 1.0

@@ -25,7 +25,9 @@ def _check_ranges(record: Any) -> None:
         kinds = (int,) if item.type is int else (int, float)
         if isinstance(value, bool) or not isinstance(value, kinds) or not low <= value <= high:
             kind = "whole number" if item.type is int else "number"
-            raise JitterError(f"{item.name} must be a {kind} from {low:g} to {high:g}, not {value!r}")
+            raise JitterError(
+                f"{item.name} must be a {kind} from {low:g} to {high:g}, not {value!r}"
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +84,9 @@ class Recipe:
         if not self.components:
             raise JitterError("a recipe needs at least one [[component]]")
         if not isinstance(self.name, str) or not re.fullmatch(r"\w[\w+.-]{0,39}", self.name, re.A):
-            raise JitterError(f"name must be a pulsar's name, such as J0437-4715, not {self.name!r}")
+            raise JitterError(
+                f"name must be a pulsar's name, such as J0437-4715, not {self.name!r}"
+            )
         if self.bandwidth_mhz >= 2 * self.frequency_mhz:
             raise JitterError("bandwidth_mhz must be less than twice frequency_mhz")
         if self.jitter_bands > self.channels:

@@ -24,7 +24,9 @@ def pulse_covariance(recipe: Recipe) -> Array:
         shape, moment = component_harmonics(recipe, component), 1 + component.modulation**2
         means = np.outer(smearing(component, k), smearing(component, k))
         # E[z z*] and E[z z] for the departure z of each harmonic from its mean.
-        mixed = np.outer(shape, shape.conj()) * (moment * smearing(component, k[:, None] - k) - means)
+        mixed = np.outer(shape, shape.conj()) * (
+            moment * smearing(component, k[:, None] - k) - means
+        )
         plain = np.outer(shape, shape) * (moment * smearing(component, k[:, None] + k) - means)
         covariance[:, 0, :, 0] += (mixed + plain).real / 2
         covariance[:, 1, :, 1] += (mixed - plain).real / 2
@@ -76,7 +78,9 @@ def paper_recipe(count: int, separation: float, jitter: float, **more: Any) -> R
     return Recipe(components=components, **more)
 
 
-def appendix_recipe(count: int, spacing: float, modulation: float, jitter: float, **more: Any) -> Recipe:
+def appendix_recipe(
+    count: int, spacing: float, modulation: float, jitter: float, **more: Any
+) -> Recipe:
     """The appendix's identical components, each with a standard deviation of 0.0425 turns."""
     places = 0.5 + spacing * (np.arange(count) - (count - 1) / 2)
     components = tuple(

@@ -1,0 +1,202 @@
+"""The subcommands of pint-jitter. Each returns the exit status, and imports only what it needs."""
+
+import os
+import tempfile
+import tomllib
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from pint_jitter.archives.jobs import Job, parse_jobs
+from pint_jitter.archives.psrfits import Source
+from pint_jitter.cli.console import Console, UsageError
+from pint_jitter.common.atomic import check_output, make_folder, replacing, write_text
+from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.common.textfile import read_lines
+from pint_jitter.output import tables
+from pint_jitter.output.ecorr import ecorr_lines
+from pint_jitter.output.model import JitterModel
+from pint_jitter.output.modelfile import read_model
+from pint_jitter.pipeline.comparison import compare_on_recipe
+from pint_jitter.pipeline.forecast import forecast_model, forecast_recipe
+from pint_jitter.pipeline.inputs import to_sources, to_template
+from pint_jitter.pipeline.parallel import open_executor
+from pint_jitter.pipeline.plan import Fitting, Reading
+from pint_jitter.pipeline.running import make_plan, time_archives
+from pint_jitter.pipeline.training import Choices, train_archives
+from pint_jitter.simulation import Recipe, load_recipe, simulate_archives
+from pint_jitter.simulation import simulate as simulate_arrays
+
+_PROGRAM = "pint-jitter"
+
+
+def _sources(arguments: Namespace) -> list[Source]:
+    names = arguments.archives + (read_lines(arguments.list) if arguments.list else [])
+    if not names:
+        raise UsageError("no archives were given")
+    return to_sources(names)
+
+
+def _reading(arguments: Namespace) -> Reading:
+    texts = arguments.jobs + (read_lines(arguments.job_file) if arguments.job_file else [])
+    try:
+        return Reading(parse_jobs(texts) + (Job("F"),) * arguments.F, arguments.reader)
+    except JitterError as error:
+        raise UsageError(str(error)) from None
+
+
+def _recipe(path: str, settings: list[str]) -> Recipe:
+    changes = {}
+    for key, equals, text in (setting.partition("=") for setting in settings):
+        if not equals:
+            raise UsageError(f"--set needs KEY=VALUE, not {key!r}")
+        try:
+            changes[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            changes[key.strip()] = text
+    return load_recipe(path, changes)
+
+
+def _train(
+    arguments: Namespace, sources: list[Source], *, comparing: bool
+) -> tuple[JitterModel, int]:
+    reading = _reading(arguments)
+    choices = Choices(arguments.bands, arguments.components, arguments.harmonics, arrays=comparing)
+    template = None
+    if arguments.template:
+        template = to_template(arguments.template, reader=reading.reader, per_channel=arguments.P)
+    elif arguments.P:
+        raise UsageError("-P keeps a template's channels, so it needs -s")
+    with (
+        Console(_PROGRAM, quiet=arguments.quiet) as console,
+        open_executor(arguments.workers, arguments.scheduler) as executor,
+    ):
+        model, _ = train_archives(
+            sources, template, reading, choices, console, executor=executor, refined=not comparing
+        )
+    return model, int(bool(console.failures))
+
+
+def train(arguments: Namespace) -> int:
+    sources = _sources(arguments)
+    check_output(arguments.output, [arguments.template, arguments.list, *(s.path for s in sources)])
+    model, status = _train(arguments, sources, comparing=False)
+    model.write(arguments.output)
+    print(model.summary())
+    return status
+
+
+def demo(arguments: Namespace) -> int:
+    from pint_jitter.pipeline.demo import run_demo
+
+    folder = arguments.output or "pint-jitter-demo"
+    if not arguments.output and not os.access(".", os.W_OK):
+        folder = tempfile.mkdtemp(prefix=f"{folder}-")
+    for line in run_demo(make_folder(folder)):
+        print(line, flush=True)
+    return 0
+
+
+def simulate(arguments: Namespace) -> int:
+    recipe = _recipe(arguments.recipe, arguments.set)
+    if arguments.output.endswith(".npy"):
+        raise UsageError("the arrays come with their truth, so name a .npz file")
+    if arguments.output.endswith(".npz"):
+        check_output(arguments.output)
+        with replacing(arguments.output) as file:
+            np.savez(file, **vars(simulate_arrays(recipe)))
+        return 0
+    with Console(_PROGRAM) as console:
+        console.begin("Simulating", recipe.archives)
+        files = simulate_archives(recipe, arguments.output, progress=lambda: console.advance(""))
+    count = len(files.archives)
+    print(f"Wrote {count} archive{'s' * (count > 1)}, {files.template} and {files.par}")
+    return 0
+
+
+def _is_fits(path: str) -> bool:
+    if not Path(path).is_file():
+        return False
+    with Path(path).open("rb") as file:
+        return file.read(6) == b"SIMPLE"
+
+
+def predict(arguments: Namespace) -> int:
+    asked = {"snr": arguments.snr, "seconds": arguments.time, "nbin": arguments.bins}
+    if not _is_fits(arguments.source):
+        forecasts = [forecast_recipe(_recipe(arguments.source, arguments.set), **asked)]
+    elif arguments.set:
+        raise UsageError("--set changes a recipe, not a model")
+    else:
+        forecasts = forecast_model(read_model(arguments.source), **asked)
+    print("\n\n".join(map(tables.forecast_table, forecasts)))
+    return 0
+
+
+def compare(arguments: Namespace) -> int:
+    names = arguments.archives
+    simulated = arguments.paper or any(name.lower().endswith(".toml") for name in names)
+    options = (
+        "template",
+        "P",
+        "components",
+        "harmonics",
+        "list",
+        "F",
+        "jobs",
+        "job_file",
+        "scheduler",
+    )
+    if simulated and (
+        any(getattr(arguments, o) for o in options) or arguments.bands * arguments.workers > 1
+    ):
+        raise UsageError("the options for archives do not apply to a recipe or to --paper")
+    if simulated and len(names) != (0 if arguments.paper else 1):
+        raise UsageError("compare takes one recipe, or archives, or --paper")
+    if arguments.set and (arguments.paper or not simulated):
+        raise UsageError("--set changes a recipe")
+    if arguments.paper:
+        from pint_jitter.pipeline.paper import redraw
+
+        for line in redraw(make_folder(arguments.paper)):
+            print(line, flush=True)
+    elif simulated:
+        recipe = _recipe(names[0], arguments.set)
+        found = compare_on_recipe(recipe)
+        print(tables.simulated_table(found.rms, found.honesty, found.bound, recipe.period_s))
+    else:
+        sources = _sources(arguments)
+        model, status = _train(arguments, sources, comparing=True)
+        if any(source.name.endswith(".npy") for source in sources):
+            model = replace(model, period_s=np.nan)
+        print(tables.held_out_table(model))
+        return status
+    return 0
+
+
+def report(arguments: Namespace) -> int:
+    from pint_jitter.output.report import report_page, subint_points
+
+    sources = _sources(arguments) if arguments.archives or arguments.list else []
+    model = read_model(arguments.model)
+    output = arguments.output or Path(arguments.model).with_suffix(".html")
+    check_output(output, [arguments.model, *(source.path for source in sources)])
+    with (
+        Console(_PROGRAM, quiet=arguments.quiet) as console,
+        open_executor(arguments.workers, arguments.scheduler) as executor,
+    ):
+        plan = make_plan(sources, _reading(arguments), Fitting("GTM"), [], model, console)
+        timed = time_archives(sources, plan, console, executor=executor)
+        points = [subint_points(part) for _, part in timed if len(part)]
+    if sources and not points:
+        raise FileError(output, "was not written, because no archive gave a TOA")
+    write_text(output, report_page(model, points, console.problems))
+    print(f"Wrote {output}")
+    return int(bool(console.failures))
+
+
+def ecorr(arguments: Namespace) -> int:
+    print("\n".join(ecorr_lines(arguments.tim, arguments.flag.lstrip("-").lower())))
+    return 0

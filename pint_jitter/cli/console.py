@@ -1,0 +1,114 @@
+"""Standard error, progress and exit status, for both commands."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.pipeline.events import Listener
+
+
+class UsageError(JitterError):
+    """The command line itself is wrong, so no work has started."""
+
+
+def _one_line(message: str) -> str:
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message)
+
+
+class Console(Listener):
+    """Prints each kind of warning once, and at the end how many more archives it concerned."""
+
+    def __init__(self, program: str, *, quiet: bool = False, verbose: bool = False) -> None:
+        super().__init__()
+        self.program, self.quiet, self.verbose = program, quiet, verbose
+        self._bar: Any = None
+        self._names: dict[str, set[str]] = {}
+        self._activity = ""
+        self.problems: list[str] = []
+
+    def __enter__(self) -> "Console":
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        self.end()
+        for message, names in self._names.items() if kind is None else ():
+            if (more := len(names) - 1) > 0:
+                self.say("warning", f"{more} more archive{'s' * (more > 1)}: {message}")
+
+    def begin(self, activity: str, archives: int) -> None:
+        self.end()
+        self._activity = activity
+        if sys.stderr.isatty() and not self.quiet:
+            from tqdm import tqdm
+
+            tqdm.monitor_interval = 0  # Its thread would not survive the fork of a worker.
+            self._bar = tqdm(desc=activity, total=archives, unit=" archives", delay=1, leave=False)
+
+    def advance(self, name: str) -> None:
+        if self.verbose:
+            self.say(self._activity.lower(), name)
+        if self._bar is not None:
+            self._bar.update()
+
+    def end(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    def clear(self) -> None:
+        """Take the bar off the line that is about to be written."""
+        if self._bar is not None:
+            self._bar.clear()
+
+    def note(self, name: str, message: str) -> None:
+        self._names.setdefault(message, set()).add(name)
+        super().note(name, message)
+
+    def say(self, level: str, message: str) -> None:
+        if level in ("warning", "error"):
+            self.problems.append(_one_line(message))
+        if not (self.quiet and level == "note"):
+            self.clear()
+            print(f"{self.program}: {level}: {_one_line(message)}", file=sys.stderr)
+
+
+def _terminate(number: int, _: object) -> NoReturn:
+    raise SystemExit(128 + number)
+
+
+def _drop_output() -> None:
+    """Python flushes standard output again as it exits, which must not fail a second time."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def run_command(program: str, command: Callable[[], int]) -> int:
+    """The exit status: 0, 1 if anything failed, or 2 for a usage error. Never a traceback."""
+    # Work is divided by archive, so more BLAS threads would only cost time to start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    previous = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        status = command()
+        sys.stdout.flush()
+        return status
+    except JitterError as error:
+        Console(program).say("error", str(error))
+        return 2 if isinstance(error, UsageError) else 1
+    except BrokenPipeError:
+        _drop_output()
+        return 141
+    except OSError as error:
+        if not error.filename:
+            _drop_output()
+        name = error.filename or "standard output"
+        Console(program).say("error", str(FileError(name, error.strerror or str(error))))
+        return 1
+    except MemoryError:
+        Console(program).say("error", "out of memory; scrunch the archives, or use fewer workers")
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, previous)

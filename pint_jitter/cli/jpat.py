@@ -1,0 +1,100 @@
+"""The jpat command."""
+
+import sys
+from collections.abc import Sequence
+
+from pint_jitter.cli.console import run_command
+from pint_jitter.cli.getopt import split_options
+from pint_jitter.common.version import __version__
+
+HELP = """\
+Usage: jpat [options] ARCHIVE...
+
+Times folded PSRFITS archives as PSRCHIVE's pat does, and corrects pulse jitter.
+
+Template and model
+  -s FILE          template: PSRFITS, text, .bestprof, paas model or .npy
+  -a "FILE..."     templates, of which each archive takes the nearest in frequency
+  -m FILE          paas model, used as a template
+  -P               keep the template's channels
+  -D               smooth the template
+  --model FILE     jitter model from 'pint-jitter train'; it carries a template
+
+Archives
+  -M FILE          list of archives
+  -F, -T           scrunch in frequency, in time
+  -j JOB[,JOB]     jobs: T, F, B (each with N or xN), p and D, or their long names
+  -J FILE          file of jobs
+  -x               time the first polarisation, not total intensity
+  --reader NAME    pypulse (default) or direct, which is faster
+
+Fit
+  -A NAME          PGS, FDM: fixed template. GTM, GML, PCR, SKW: corrected.
+                   The default is PGS, or GTM with --model. Without --model,
+                   a correcting algorithm first trains on the archives.
+  -e KEY=VALUE     FDM's errors: mcmc=0 or err=trad (curvature); otherwise the posterior
+  -E FILE          file of such settings
+  -n N, -c         use up to N harmonics, or choose how many
+  -d               keep shifts positive
+
+Output
+  -f "NAME FLAGS"  parkes (default), princeton, or tempo2 (default when correcting)
+                   with any of IPTA i r c s o
+  -G CHAR          separator in -f
+  -C "KEY..."      more flags, such as chan subint snr wt flux length
+  -X "-FLAG VALUE" flags of your own
+  -R               print shifts, not TOAs
+  -b               write residual profiles to ARCHIVE.resid
+  -t -K FILE/PNG   plot each template, profile and difference
+  --output FILE    replace FILE atomically, in place of standard output
+  --table FILE     also save a table (.ecsv or .fits), with component amplitudes
+
+Running
+  --workers N      use N processes
+  --scheduler URL  use a Dask cluster
+  --cache FOLDER   keep results, and redo only what has changed
+  -q, -v           say less, or more
+  -h, --version    print this, or the version
+"""
+
+OPTIONS = {
+    **{f"-{letter}": True for letter in "samMjJAeEnfGCXK"},
+    **{f"-{letter}": False for letter in "PDFTxcdRbtqvVh"},
+    **{
+        f"--{n}": True
+        for n in ("model", "reader", "output", "table", "workers", "scheduler", "cache")
+    },
+    "--help": False,
+    "--version": False,
+}
+REFUSED = {
+    "-p": "matrix template matching",
+    "-o": "matrix model parameters",
+    "-I": "sub-band TOAs with a fitted DM",
+    "-g": "Gaussian model fitting",
+    "-S": "zapping of periodic spikes",
+    "-r": "reference phase and dt",
+    "-u": "site '@' output",
+    "-U": "uncertainty test",
+    "-z": "plot zoom",
+    "-i": "revision information; see --version",
+    "-2": "-t2, which centres the template",
+}
+
+
+def _run(words: Sequence[str]) -> int:
+    options, arguments = split_options(words, OPTIONS, REFUSED)
+    names = {name for name, _ in options}
+    if names & {"-h", "--help", "--version"}:
+        print(f"jpat {__version__}\n" if "--version" in names else HELP, end="")
+        return 0
+    from pint_jitter.cli.jpat_options import interpret
+    from pint_jitter.cli.jpat_run import run
+
+    return run(
+        interpret(options, arguments), quiet="-q" in names, verbose=bool(names & {"-v", "-V"})
+    )
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    return run_command("jpat", lambda: _run(sys.argv[1:] if words is None else words))

@@ -1,0 +1,202 @@
+"""jpat's command line, checked in full before any archive is opened."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from pint_jitter.archives.jobs import Job, parse_jobs
+from pint_jitter.cli.console import UsageError
+from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.common.textfile import read_lines
+from pint_jitter.output.style import TimStyle, parse_style
+from pint_jitter.output.toas import table_format
+from pint_jitter.pipeline.inputs import expand
+from pint_jitter.pipeline.plan import CORRECTING, Fitting, Reading
+
+_TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+_DEVICES = {
+    "PNG": "png",
+    "TPNG": "png",
+    "PS": "ps",
+    "CPS": "ps",
+    "VPS": "ps",
+    "VCPS": "ps",
+    "PDF": "pdf",
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """`plot` is a file name and its format. `paas` says that -m named the template."""
+
+    archives: list[str]
+    templates: list[str]
+    paas: bool
+    smooth: bool
+    model: str | None
+    reading: Reading
+    fitting: Fitting
+    style: TimStyle
+    residuals: bool
+    plot: tuple[str, str] | None
+    output: str | None
+    table: str | None
+    cache: str | None
+    workers: int
+    scheduler: str | None
+    notes: list[str]
+
+
+def _count(name: str, text: str, low: int, high: int) -> int:
+    if not re.fullmatch("[0-9]{1,9}", text.strip()) or not low <= int(text) <= high:
+        raise UsageError(f"{name} needs a whole number from {low} to {high}, not {text!r}")
+    return int(text)
+
+
+def _entries(
+    options: list[tuple[str, str]], inline: str, from_file: str
+) -> Iterator[tuple[str, str]]:
+    """The values of an option and the lines of its file form, in order, each with its origin."""
+    for name, value in options:
+        if name == inline:
+            yield "", value
+        elif name == from_file:
+            yield from ((f"{value}: ", line) for line in read_lines(value))
+
+
+def _jobs(options: list[tuple[str, str]]) -> tuple[Job, ...]:
+    jobs: tuple[Job, ...] = ()
+    for origin, text in _entries(options, "-j", "-J"):
+        try:
+            jobs += parse_jobs(text)
+        except JitterError as error:
+            raise UsageError(f"{origin}{error}") from None
+    return jobs + tuple(Job(letter) for letter in "FT" if (f"-{letter}", "") in options)
+
+
+def _integrates(algorithm: str, settings: list[tuple[str, str]], notes: list[str]) -> bool:
+    """Whether FDM's errors come from the posterior, which -e decides."""
+    integrate = True
+    for origin, text in settings:
+        for setting in filter(str.strip, re.split("[,:]", text)):
+            key, _, value = (word.strip() for word in setting.partition("="))
+            if algorithm == "PGS":
+                raise UsageError(f"{origin}PGS has no setting {key!r}; did you mean -A FDM?")
+            if key == "mcmc" and value.lower() in _TRUTH:
+                integrate = _TRUTH[value.lower()]
+            elif key == "err" and value in ("mcmc", "num", "trad"):
+                integrate = value != "trad"
+            elif key == "iter":
+                _count("iter", value, 1, 10**9 - 1)
+                notes.append("iter has no effect, because the posterior is integrated, not sampled")
+            else:
+                raise UsageError(
+                    f"{origin}the setting {setting.strip()!r} is not supported; use mcmc=0|1 or "
+                    "err=trad|num|mcmc"
+                )
+            if algorithm in CORRECTING:
+                notes.append(f"{algorithm} has errors of its own, so {key} has no effect")
+    return integrate
+
+
+def _plot(given: dict[str, str]) -> tuple[str, str] | None:
+    if "-t" not in given:
+        if "-K" in given:
+            raise UsageError("-K names the plot of -t, so it needs -t")
+        return None
+    name, _, device = given.get("-K", "/xs").rpartition("/")
+    if device.upper() == "NULL":
+        return None
+    if device.upper() not in _DEVICES:
+        raise UsageError(
+            f"the plot device /{device} is not supported; use -K FILE/PNG, /PS or /PDF"
+        )
+    kind = _DEVICES[device.upper()]
+    return name or f"pgplot.{kind}", kind
+
+
+def _templates(options: list[tuple[str, str]]) -> list[str]:
+    chosen = {name: value for name, value in options if name in ("-s", "-a", "-m")}
+    if len(chosen) > 1:
+        raise UsageError(f"{' and '.join(chosen)} each name the template; give only one of them")
+    if "-a" not in chosen:
+        return list(chosen.values())
+    groups = (
+        [value] if Path(value).is_file() else value.split() for n, value in options if n == "-a"
+    )
+    return [name for group in groups for pattern in group for name in expand(pattern)]
+
+
+def _interpret(options: list[tuple[str, str]], arguments: list[str]) -> Request:
+    given, notes = dict(options), list[str]()
+    name, _, inline = given.get("-A", "GTM" if "--model" in given else "PGS").partition(":")
+    keys = [value for option, value in options if option == "-C"]
+    algorithm = Fitting(name.strip().upper()).algorithm
+    style = parse_style(
+        given.get("-f", "tempo2" if algorithm in CORRECTING and "-R" not in given else "parkes"),
+        keys,
+        given.get("-X", ""),
+        separator=given.get("-G", " "),
+        phase_only="-R" in given,
+    )
+    if len({value for option, value in options if option == "-X"}) > 1:
+        notes.append("as in pat, only the last -X is written; put all the flags in one")
+    harmonics = _count("-n", given.get("-n", "0"), 0, 2**20)
+    if 0 < harmonics < 3:
+        raise UsageError("-n needs at least 3 harmonics to fit a shift and a scale")
+    fitting = Fitting(
+        algorithm,
+        integrate=_integrates(algorithm, [("", inline), *_entries(options, "-e", "-E")], notes),
+        harmonics=harmonics or None,
+        choose_harmonics="-c" in given,
+        per_channel="-P" in given,
+        positive="-d" in given,
+        flux=not {"flux", "fluxe"}.isdisjoint(style.keys),
+    )
+    jobs = _jobs(options)
+    total = "-x" not in given or Job("p") in jobs
+    reading = Reading(jobs, given.get("--reader", "pypulse"), total)
+    templates = _templates(options)
+    if not templates and "--model" not in given:
+        raise UsageError("timing needs a template (-s, -a or -m) or a --model")
+    if len(templates) > 1 and algorithm in CORRECTING and "--model" not in given:
+        raise UsageError("a model is for one band, so -a cannot train one; use -s for each band")
+    if "--workers" in given and "--scheduler" in given:
+        raise UsageError("--workers and --scheduler cannot be used together")
+    if "--table" in given:
+        table_format(given["--table"])
+    if "-M" in given and arguments:
+        notes.append("as in pat, -M replaces the archives on the command line, which are not timed")
+    archives = read_lines(given["-M"]) if "-M" in given else arguments
+    if not archives:
+        raise UsageError(
+            f"{given['-M']}: lists no archives" if "-M" in given else "no archives were given"
+        )
+    return Request(
+        archives=archives,
+        templates=templates,
+        paas="-m" in given,
+        smooth="-D" in given,
+        model=given.get("--model"),
+        reading=reading,
+        fitting=fitting,
+        style=style,
+        residuals="-b" in given,
+        plot=_plot(given),
+        output=given.get("--output"),
+        table=given.get("--table"),
+        cache=given.get("--cache"),
+        workers=_count("--workers", given.get("--workers", "1"), 1, 4096),
+        scheduler=given.get("--scheduler"),
+        notes=notes,
+    )
+
+
+def interpret(options: list[tuple[str, str]], arguments: list[str]) -> Request:
+    try:
+        return _interpret(options, arguments)
+    except FileError:
+        raise
+    except JitterError as error:
+        raise UsageError(str(error)) from None

@@ -1,0 +1,115 @@
+"""Carry out a jpat request."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from itertools import count, groupby
+
+from pint_jitter.archives.psrfits import Source
+from pint_jitter.archives.templates import load_template
+from pint_jitter.cli.console import Console
+from pint_jitter.cli.jpat_options import Request
+from pint_jitter.common.atomic import check_output, replacing
+from pint_jitter.common.errors import FileError
+from pint_jitter.core.template import Template
+from pint_jitter.output.modelfile import read_model
+from pint_jitter.output.results import ArchiveTOAs
+from pint_jitter.output.tim import format_toas, preamble, reader_notes, style_notes
+from pint_jitter.output.toas import TOAs
+from pint_jitter.pipeline.inputs import to_sources
+from pint_jitter.pipeline.parallel import open_executor
+from pint_jitter.pipeline.plan import Plan
+from pint_jitter.pipeline.residuals import comparisons, write_residuals
+from pint_jitter.pipeline.running import make_plan, time_archives
+
+Results = Iterable[tuple[Source, ArchiveTOAs]]
+
+
+def _templates(request: Request) -> list[Template]:
+    templates = [
+        load_template(
+            name,
+            reader=request.reading.reader,
+            channels=request.fitting.per_channel,
+            total=request.reading.total,
+            paas=request.paas,
+        )
+        for name in request.templates
+    ]
+    for template in templates if len(templates) > 1 else ():
+        if template.centre_mhz != template.centre_mhz:
+            raise FileError(template.name, "has no frequency for -a to choose it by; use -s")
+    return templates
+
+
+def _with_pictures(
+    results: Results, request: Request, plan: Plan, console: Console
+) -> Iterator[tuple[Source, ArchiveTOAs]]:
+    """Pass the results on, and write each archive's residuals and plots."""
+    pages = count(1)
+    for _, group in groupby(results, key=lambda result: id(result[0])):
+        found = list(group)
+        yield from found
+        source, parts = found[0][0], [part for _, part in found]
+        try:
+            if request.residuals:
+                write_residuals(source, plan, parts)
+            if request.plot:
+                from pint_jitter.output.plots import difference_plot, save
+
+                name, kind = request.plot
+                for one in comparisons(source, plan, parts):
+                    title = f"{source.name}, sub-integration {one.subint}, channel {one.channel}"
+                    # Later pages are numbered as PGPLOT numbers them.
+                    page = f"{name}_{next(pages)}".removesuffix("_1")
+                    save(difference_plot(one.template, one.profile, title), page, kind)
+        except FileError as error:
+            console.fail(error)
+
+
+def run(request: Request, *, quiet: bool, verbose: bool) -> int:
+    sources, style = to_sources(request.archives), request.style
+    inputs = [request.model, *request.templates, *(source.path for source in sources)]
+    for path in filter(None, (request.output, request.table, request.plot and request.plot[0])):
+        check_output(path, inputs)
+    model = read_model(request.model) if request.model else None
+    templates = _templates(request)
+    with ExitStack() as stack:
+        console = stack.enter_context(Console("jpat", quiet=quiet, verbose=verbose))
+        for note in (*request.notes, *style_notes(style)):
+            console.note("", note)
+        executor = stack.enter_context(open_executor(request.workers, request.scheduler))
+        plan = make_plan(
+            sources, request.reading, request.fitting, templates, model, console, executor=executor
+        )
+        if request.smooth:  # pat's filter has a width of eight bins.
+            plan = replace(
+                plan, templates=tuple(t.resampled(t.nbin, t.nbin // 16) for t in plan.templates)
+            )
+        results: Results = stack.enter_context(
+            closing(time_archives(sources, plan, console, executor=executor, cache=request.cache))
+        )
+        if request.residuals or request.plot:
+            results = _with_pictures(results, request, plan, console)
+        kept, written = [], 0
+        with ExitStack() as writing:
+            file = (
+                writing.enter_context(replacing(request.output))
+                if request.output
+                else sys.stdout.buffer
+            )
+            file.write(preamble(style).encode())
+            for _, part in results:
+                for note in reader_notes(part, style):
+                    console.note(part.name, note)
+                console.clear()
+                file.write(format_toas(part, style).encode())
+                file.flush()
+                written += len(part)
+                kept += [part] if request.table else []
+            if request.output and console.failures and not written:
+                raise FileError(request.output, "was not written, because no archive gave a TOA")
+        if request.table and kept:
+            TOAs(tuple(kept)).write_table(request.table)
+    return 1 if console.failures else 0

@@ -1,0 +1,141 @@
+"""The pint-jitter command: its arguments. `commands` carries them out."""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from pint_jitter.cli.console import run_command
+from pint_jitter.common.version import __version__
+
+
+def _number(kind: Callable[[str], Any], low: float, high: float) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not low <= value <= high:
+            whole = "whole " * (kind is int)
+            raise argparse.ArgumentTypeError(
+                f"needs a {whole}number from {low:g} to {high:g}, not {text!r}"
+            )
+        return value
+
+    return convert
+
+
+def _archive_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-M", dest="list", metavar="FILE", help="a list of further archives")
+    add("-F", action="store_true", help="scrunch in frequency")
+    add("-j", dest="jobs", action="append", default=[], help='jobs as in pat, such as "T x4"')
+    add("-J", dest="job_file", metavar="FILE", help="a file of jobs, run after those of -j")
+    add("--reader", choices=("pypulse", "direct"), default="pypulse", help="direct is faster")
+    where = parser.add_mutually_exclusive_group().add_argument
+    where("--workers", type=_number(int, 1, 4096), default=1, metavar="N", help="use N processes")
+    where("--scheduler", metavar="ADDRESS", help="use a Dask cluster")
+    add("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def _training_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-s", dest="template", help="the template (default: build one)")
+    add("-P", action="store_true", help="keep the template's channels")
+    add(
+        "--bands",
+        type=_number(int, 1, 64),
+        default=1,
+        metavar="N",
+        help="a model for each of N sub-bands",
+    )
+    add(
+        "--components",
+        type=_number(int, 0, 1000),
+        metavar="N",
+        help="default: chosen from the data",
+    )
+    add("--harmonics", type=_number(int, 2, 512), metavar="N", help="default: chosen from the data")
+    _archive_options(parser)
+
+
+def _recipe_options(parser: argparse.ArgumentParser) -> None:
+    text = (
+        "change a value of the recipe, such as channels=32, dm=20, scintillation=1 or signal_us=2"
+    )
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    description = "Train and judge the models with which jpat corrects pulse jitter."
+    parser = argparse.ArgumentParser("pint-jitter", description=description, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"pint-jitter {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    demo = command("demo", "simulate a pulsar, correct its jitter and fit it with PINT")
+    demo.add_argument("-o", "--output", metavar="FOLDER", help="default: pint-jitter-demo")
+
+    train = command("train", "learn a jitter model from archives")
+    train.add_argument(
+        "-o", "--output", required=True, metavar="MODEL", help="the FITS file to write"
+    )
+    train.add_argument("archives", nargs="*", metavar="ARCHIVE")
+    _training_options(train)
+
+    simulate = command("simulate", "make archives or arrays from a TOML recipe")
+    simulate.add_argument("recipe")
+    text = "a folder for PSRFITS archives, or a .npz file for arrays"
+    simulate.add_argument("-o", "--output", required=True, help=text)
+    _recipe_options(simulate)
+
+    predict = command("predict", "the TOA error to expect, with and without correction")
+    predict.add_argument("source", metavar="RECIPE_OR_MODEL")
+    text = "a profile's peak over its rms per bin (default: the source's, scaled to --time)"
+    predict.add_argument("--snr", type=_number(float, 1e-3, 1e9), help=text)
+    text = "the integration time (default: the source's)"
+    predict.add_argument("--time", type=_number(float, 1e-6, 1e9), metavar="SECONDS", help=text)
+    predict.add_argument("--bins", type=_number(int, 16, 2**16), help="default: the source's")
+    _recipe_options(predict)
+
+    compare = command("compare", "every method side by side, on held-out profiles")
+    text = "one .toml recipe, or archives, or .npy arrays of pulses by bins"
+    compare.add_argument("archives", nargs="*", metavar="SOURCE", help=text)
+    compare.add_argument("--paper", metavar="FOLDER", help="redraw the paper's four figures there")
+    _training_options(compare)
+    _recipe_options(compare)
+
+    report = command("report", "one HTML page on whether to trust a model")
+    report.add_argument("model")
+    report.add_argument("archives", nargs="*", metavar="ARCHIVE", help="archives to time with it")
+    report.add_argument(
+        "-o", "--output", metavar="PAGE", help="default: the model's name, with .html"
+    )
+    _archive_options(report)
+
+    ecorr = command("ecorr", "the ECORR lines equivalent to a tim file's -jiterr flags")
+    ecorr.add_argument("tim")
+    ecorr.add_argument("--flag", default="f", help="the flag that names the groups (default: f)")
+    return parser
+
+
+def _run(words: Sequence[str] | None) -> int:
+    parser = _parser()
+    arguments, rest = parser.parse_known_args(words)
+    # argparse cannot take more archives once an option has interrupted them.
+    if rest and ("archives" not in arguments or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:
+        arguments.archives += rest
+    from pint_jitter.cli import commands
+
+    return getattr(commands, arguments.command)(arguments)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="replace")  # for a terminal that has no plus-minus sign
+    return run_command("pint-jitter", lambda: _run(words))

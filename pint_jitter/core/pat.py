@@ -1,0 +1,69 @@
+"""pat's two fixed-template fits, with the harmonics that it uses for each."""
+
+import numpy as np
+
+from pint_jitter.core.fixed import FixedFit, fit_fixed
+from pint_jitter.core.fourier import Array, advance, bin_offset, power, synthesize
+
+# Limited to fewer harmonics than this, pat's PGS stops at a first, faulty estimate of the shift.
+COARSE_PGS = 32
+
+
+def fdm_harmonics(nbin: int, template_nbin: int, limit: int | None = None) -> int:
+    return min(limit or template_nbin // 4, template_nbin // 2 - 1, nbin // 2 - 1)
+
+
+def fit_fdm(
+    spectra: Array,
+    nbin: int,
+    template: Array,
+    template_nbin: int,
+    *,
+    limit: int | None = None,
+    integrate: bool = False,
+) -> FixedFit:
+    """`spectra` (n, channels, nbin // 2 + 1) against `template` harmonics (1 or channels, any)."""
+    count = fdm_harmonics(nbin, template_nbin, limit)
+    # pat scales by the template's power over all its harmonics, even if the data have fewer.
+    norm = power(template[:, : fdm_harmonics(template_nbin, template_nbin, limit)])
+    data = spectra[..., 1 : count + 1]
+    return fit_fixed(data, template[:, :count], integrate=integrate, template_power=norm)
+
+
+def pgs_terms(nbin: int, template_nbin: int, limit: int | None = None) -> int:
+    """PGS counts the mean among its terms, so it uses one harmonic fewer than this."""
+    return min(limit or nbin, nbin // 2, template_nbin // 2)
+
+
+def fit_pgs(
+    spectra: Array, nbin: int, template: Array, template_nbin: int, *, limit: int | None = None
+) -> FixedFit:
+    """The shift comes from a power of two of terms, and its error from all of them."""
+    terms = pgs_terms(nbin, template_nbin, limit)
+    data, template = spectra[..., 1:terms], template[:, : terms - 1]
+    refined = 1 << (terms.bit_length() - 1)
+    if limit and limit < COARSE_PGS:
+        offset = bin_offset(nbin, template_nbin)
+        shift = _parabola(advance((data * np.conj(template))[..., :16], -offset)) - offset
+    elif COARSE_PGS <= refined < terms:
+        shift = fit_fixed(data[..., : refined - 1], template[:, : refined - 1]).shift
+    else:
+        shift = None
+    return fit_fixed(data, template, shift=shift)
+
+
+def _parabola(cross: Array) -> Array:
+    """pat's interpolation of a 64-point correlation, which lands on the wrong side of its peak."""
+    grid = synthesize(cross, 64)
+    best = grid.argmax(-1)[..., None]
+    left, top, right = (np.take_along_axis(grid, (best + i) % 64, -1) for i in (-1, 0, 1))
+    return (best + (left - right) / np.maximum(2 * (2 * top - left - right), 1e-300))[..., 0] / 64
+
+
+def last_harmonic(template: Array) -> int:
+    """For -c: the end of the last run of three harmonics that stand above the noise."""
+    spectrum = np.sum(np.abs(template) ** 2, 0)
+    noise = max(np.median(spectrum[len(spectrum) // 2 :]) / np.log(2), 1e-14 * spectrum.max())
+    above = spectrum > 4 * noise
+    runs = np.flatnonzero(above[2:] & above[1:-1] & above[:-2])
+    return int(runs[-1]) + 3 if len(runs) else len(spectrum)

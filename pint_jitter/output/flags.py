@@ -1,0 +1,97 @@
+"""The names and flags of tempo2-format lines, made safe for PINT and tempo2 to read back."""
+
+import os
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from pint_jitter.core.fourier import Array
+from pint_jitter.output.results import ArchiveTOAs
+from pint_jitter.output.style import ALIASES, RESERVED_FLAGS, TOA_KEYS, TimStyle
+
+# PINT takes a line that begins with any of these, in any case, for a command or a comment.
+_COMMANDS = (
+    *("DITHER", "EFAC", "EMAX", "EMAP", "EMIN", "EQUAD", "FMAX", "FMIN", "INCLUDE", "INFO", "JUMP"),
+    *("MODE", "NOSKIP", "PHA1", "PHA2", "PHASE", "SEARCH", "SIGMA", "SIM", "SKIP", "TIME", "TRACK"),
+    *("ZAWGT", "FORMAT", "END", "#"),
+)
+
+
+@dataclass(frozen=True)
+class Flag:
+    """A constant `text`, or a printf format for one of `values` on each line."""
+
+    name: str
+    text: str
+    values: Array | None = None
+
+
+def _escaped(name: str) -> str:
+    """Spaces and control characters as %XX, which keeps different names different."""
+    return "".join(
+        c if c.isprintable() and c != " " else "".join(f"%{byte:02X}" for byte in os.fsencode(c))
+        for c in name
+    )
+
+
+def safe_name(name: str) -> str:
+    """Cut lists match names exactly, so ./ goes in front only where a reader needs it."""
+    name = _escaped(name)
+    # tempo2 drops lines that begin with C or I, and one character would be a Princeton site.
+    misread = name.upper().startswith(_COMMANDS) or name.startswith(("C", "I")) or len(name) == 1
+    return f"./{name}" if misread else name
+
+
+def safe_value(value: str) -> str:
+    """One word that cannot be taken for a flag."""
+    word = "".join(c if c.isprintable() and c != " " else "_" for c in value.strip()) or "unknown"
+    return f"_{word}" if re.match(r"-(?![\d.])", word) else word
+
+
+def line_flags(toas: ArchiveTOAs, style: TimStyle) -> list[Flag]:
+    """pat's flags in pat's order, then ours."""
+    header, columns = toas.header, toas.columns
+
+    def constant(name: str, key: str) -> Flag:
+        return Flag(name, safe_value(_escaped(toas.name) if key == "file" else header[key]))
+
+    flags = []
+    if "IPTA" in style.flags:
+        front, back = constant("fe", "rcvr"), constant("be", "backend")
+        flags += [front, back, Flag("f", f"{front.text}_{back.text}"), constant("bw", "chan_bw")]
+        flags.append(Flag("tobs", "%.5g", columns["duration"]))
+        flags.append(Flag(header["template_flag"], safe_value(_escaped(header["template"]))))
+        flags += [Flag("gof", "%.3g", columns["gof"]), constant("nbin", "nbin")]
+        flags += [constant("nch", "nch")] if "nch" in header else []
+    letters = {"i": "backend", "r": "rcvr", "c": "nchan", "s": "nsubint"}
+    flags += [constant(letter, key) for letter, key in letters.items() if letter in style.flags]
+    for key in style.keys:
+        if key in TOA_KEYS:
+            column, text = TOA_KEYS[key]
+            flags.append(Flag(key, text, columns[column]))
+        else:
+            flags.append(
+                constant(f"ar_{key}" if key in RESERVED_FLAGS else key, ALIASES.get(key, key))
+            )
+    flags += [constant("o", "observer")] if "o" in style.flags else []
+    flags += [Flag(name, value) for name, value in style.extra]
+    return flags + (_jitter_flags(toas) if toas.corrected else [])
+
+
+def _jitter_flags(toas: ArchiveTOAs) -> list[Flag]:
+    header, columns = toas.header, toas.columns
+    flags = [
+        Flag("jitalg", "%s", np.where(columns["trusted"], header["algorithm"], "FDM")),
+        Flag("jitmodel", header["model"]),
+        Flag("jitcorr", "%.5f", columns["jitcorr_us"]),
+        Flag("jiterr", "%.5g", columns["jiterr_us"]),
+        Flag("jitmisfit", "%.1f", columns["misfit"]),
+        Flag("jitsub", f"{header['observation']}.%d", columns["subint"]),
+    ]
+    if "band_correlation" in header:
+        flags += [
+            Flag("jitband", "%d", columns["band"]),
+            Flag("jitrho", header["band_correlation"]),
+        ]
+    return flags

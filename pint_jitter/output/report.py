@@ -1,0 +1,128 @@
+"""One self-contained HTML page that says whether a model can be trusted."""
+
+import base64
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from html import escape
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pint_jitter.core.fourier import Array
+from pint_jitter.core.misfit import MISFIT_LIMIT
+from pint_jitter.output import report_plots
+from pint_jitter.output.model import Band, JitterModel
+from pint_jitter.output.plots import render
+from pint_jitter.output.results import ArchiveTOAs
+from pint_jitter.output.summary import band_facts, band_name, verdict
+
+# If more of the timed sub-integrations than this lie outside the model, it is the wrong model.
+_TOO_MANY_OUTSIDE = 0.1
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: white;
+       max-width: 62rem; margin: 0 auto; padding: 1rem; overflow-wrap: anywhere }
+#verdict { font-size: 1.25rem; padding: .8rem 1rem; background: #eef3f8; margin-top: 0 }
+h1 { font-size: 1.5rem } h2 { font-size: 1.25rem; border-bottom: 1px solid #ccd }
+h3 { font-size: 1.05rem; margin-bottom: 0 } h3 + p { margin: 0 0 .5rem; color: #4a5565 }
+img { width: 100% } th { text-align: left; padding-right: 1.5rem; overflow-wrap: normal }
+th, td { vertical-align: top }
+"""
+
+
+def subint_points(toas: ArchiveTOAs) -> Array:
+    """Rows of band, MJD, mean correction in microseconds and misfit."""
+    columns = toas.columns
+    keys = np.stack([columns["subint"], columns["band"]], 1)
+    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    corrections = np.bincount(group, columns["jitcorr_us"]) / np.bincount(group)
+    mjds = columns["mjd_day"][first] + columns["mjd_seconds"][first] / 86400
+    return np.stack([columns["band"][first], mjds, corrections, columns["misfit"][first]], 1)
+
+
+def _figure(title: str, caption: str, figure: Figure) -> str:
+    data = base64.b64encode(render(figure)).decode()
+    return f'<h3>{title}</h3><p>{caption}</p><img alt="{title}" src="data:image/png;base64,{data}">'
+
+
+def _table(facts: Mapping[str, str]) -> str:
+    rows = (f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in facts.items())
+    return f"<table>{''.join(rows)}</table>"
+
+
+def _list(title: str, items: Sequence[str], *, shown: bool = False) -> str:
+    entries = "".join(f"<li>{escape(item)}</li>" for item in items)
+    summary = f"<summary>{title} ({len(items)})</summary>"
+    return f"<details{' open' * shown}>{summary}<ul>{entries}</ul></details>" if items else ""
+
+
+def _band(model: JitterModel, band: Band, timed: Array) -> Iterator[str]:
+    training, period_us = band.training, 1e6 * model.period_s
+    facts, held_out = band_facts(model, band), training.held_out
+    dates, whose = (held_out.times, period_us * held_out.corrections, held_out.misfits), "training"
+    if len(timed):
+        dates, whose = tuple(timed.T[1:]), "timed"
+        outside = np.sum(timed[:, 3] > MISFIT_LIMIT)
+        facts["Timed archives"] = f"{outside} of {len(timed)} sub-integrations outside the model"
+    yield f"<h2>{band_name(band)}</h2>{_table(facts)}"
+    yield _figure(
+        "Template and components",
+        "Each component is drawn at its rms size in a training sub-integration.",
+        report_plots.shapes(training),
+    )
+    yield _figure(
+        "Eigenvalues",
+        "Noise alone stays under the edge. Weaker components are also sought at low harmonics.",
+        report_plots.eigenvalues(training),
+    )
+    yield _figure(
+        "Held-out residuals",
+        "Each TOA comes from a model that left it out. Each archive's trend is removed.",
+        report_plots.residuals(training, period_us),
+    )
+    yield _figure(
+        "Normalised errors",
+        "The errors were scaled on these residuals, so look at the tails beside the unit normal.",
+        report_plots.normalised_errors(training),
+    )
+    yield _figure(
+        "Jitter against integration time",
+        "Means of consecutive held-out residuals. Independent pulses follow the dotted lines.",
+        report_plots.scaling(training, model.period_s),
+    )
+    yield _figure(
+        "Correction and misfit against date",
+        f"For the {whose} archives. Corrections should scatter about zero at every date. Above "
+        "the dashed line, TOAs fall back to the fixed template.",
+        report_plots.against_date(*dates),
+    )
+
+
+def report_page(model: JitterModel, points: Iterable[Array], problems: Sequence[str]) -> str:
+    """`points` come from `subint_points` of timed archives, and `problems` from timing them."""
+    timed = np.concatenate([np.zeros((0, 4)), *points])
+    outside = float(np.mean(timed[:, 3] > MISFIT_LIMIT)) if len(timed) else 0.0
+    sentence = verdict(model)
+    if outside > _TOO_MANY_OUTSIDE:
+        sentence = (
+            f"Do not use this model on these archives: {outside:.0%} of their sub-integrations "
+            "lie outside what it learned."
+        )
+    title = escape(f"Jitter model {model.hash} for {model.pulsar or 'an unnamed pulsar'}")
+    origin = {"Template": model.template.name} | {
+        k.capitalize(): v or "none" for k, v in model.settings.items()
+    }
+    parts = [
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{title}</title><style>{_STYLE}</style></head><body>",
+        f'<p id="verdict">{escape(sentence)}</p><h1>{title}</h1>',
+        _list("Problems with the timed archives", problems, shown=True),
+    ]
+    for index, band in enumerate(model.bands):
+        parts += _band(model, band, timed[timed[:, 0] == index])
+    parts += [
+        "<h2>Training</h2>",
+        _table(origin),
+        _list("Archives", model.files),
+        "</body></html>\n",
+    ]
+    return "\n".join(parts)

@@ -1,0 +1,142 @@
+"""Lines of a tim file, in pat's formats."""
+
+from collections.abc import Iterator
+from itertools import repeat
+
+import numpy as np
+
+from pint_jitter.core.fourier import Array
+from pint_jitter.output.flags import line_flags, safe_name, safe_value
+from pint_jitter.output.results import ArchiveTOAs
+from pint_jitter.output.sites import UNKNOWN_TO_PINT, tempo2_site, tempo_site
+from pint_jitter.output.style import RESERVED_FLAGS, TimStyle
+
+_TEMPO2_FLAGS, _TEMPO2_VALUE = 39, 31
+
+
+def preamble(style: TimStyle) -> str:
+    return "FORMAT 1\n" if style.format == "tempo2" else ""
+
+
+def _mjd(days: Array, seconds: Array, digits: int) -> tuple[Array, Array]:
+    """Whole days and decimals, as integers."""
+    carried, decimals = np.divmod(
+        np.rint(seconds / 86400 * 10**digits).astype(np.int64), 10**digits
+    )
+    return days + carried, decimals
+
+
+def _fill(template: str, *columns: Array) -> str:
+    return "".join(
+        map(str.__mod__, repeat(template), zip(*(c.tolist() for c in columns), strict=True))
+    )
+
+
+def _literal(text: str) -> str:
+    return text.replace("%", "%%")
+
+
+def site_code(toas: ArchiveTOAs) -> str:
+    """An unknown telescope keeps its name, so that no reader mistakes it for another."""
+    return tempo2_site(toas.header["site"], toas.header["backend"]) or safe_value(
+        toas.header["site"]
+    )
+
+
+def _tempo2(toas: ArchiveTOAs, style: TimStyle) -> str:
+    columns, flags = toas.columns, line_flags(toas, style)
+    errors = columns["error_us"]
+    # Three decimals as in pat, and more wherever that would leave under two digits.
+    decimals = np.maximum(3, 1 - np.floor(np.log10(errors))).astype(int)
+    template = (
+        f"{_literal(safe_name(toas.name))} %8.6f %d.%015d %7.*f  {_literal(site_code(toas))} "
+    )
+    for flag in flags:
+        template += (
+            f" -{_literal(flag.name)} {_literal(flag.text) if flag.values is None else flag.text}"
+        )
+    return _fill(
+        template + "\n",
+        columns["frequency_mhz"],
+        *_mjd(columns["mjd_day"], columns["mjd_seconds"], 15),
+        decimals,
+        errors,
+        *(flag.values for flag in flags if flag.values is not None),
+    )
+
+
+def _total_errors(toas: ArchiveTOAs) -> Array:
+    """Formats without flags have nowhere else for the error that channels share."""
+    return np.hypot(toas.columns["error_us"], toas.columns.get("jiterr_us", 0.0))
+
+
+def _phases(toas: ArchiveTOAs) -> str:
+    columns, errors = toas.columns, _total_errors(toas)
+    shifts, period_us = columns["shift"], 1e6 * columns["period"]
+    return _fill(
+        f"{_literal(safe_name(toas.name))} %d %d %g %g <-turns::microsec-> %d.%016d0000 %g %g\n",
+        *(columns["subint"], columns["chan"], shifts, errors / period_us),
+        *_mjd(columns["epoch_day"], columns["epoch_seconds"], 16),
+        *(shifts * period_us, errors),
+    )
+
+
+def _fixed_columns(toas: ArchiveTOAs, style: TimStyle) -> str:
+    columns, site = toas.columns, tempo_site(toas.header["site"]) or "?"
+    frequencies, errors = columns["frequency_mhz"], _total_errors(toas)
+    if style.format == "princeton":
+        # pat cuts the MJD short here, where elsewhere it rounds.
+        days, decimals = _mjd(columns["mjd_day"], columns["mjd_seconds"], 16)
+        template = f"{site}{'':14}%9.3f %d.%013d %8.3f{'':17}0.00000\n"
+        return _fill(template, frequencies, days, decimals // 1000, np.maximum(errors, 0.001))
+    name = _literal(safe_name(toas.name).removeprefix("./" * (not toas.name.startswith("./"))))
+    return _fill(
+        f" %-24.24s %8.8s  %d.%013d    0.00 %7.2f        {site}\n",
+        np.array(_fill(f"{name} %d %d\n", columns["subint"], columns["chan"]).splitlines()),
+        np.char.mod("%8.7f", frequencies),
+        *_mjd(columns["mjd_day"], columns["mjd_seconds"], 13),
+        np.maximum(errors, 0.01),
+    )
+
+
+def format_toas(toas: ArchiveTOAs, style: TimStyle) -> str:
+    if not len(toas):
+        return ""
+    if style.phase_only:
+        return _phases(toas)
+    return _tempo2(toas, style) if style.format == "tempo2" else _fixed_columns(toas, style)
+
+
+def style_notes(style: TimStyle) -> Iterator[str]:
+    if not style.has_flags and (style.flags or style.keys or style.extra):
+        yield "format flags, -C and -X have no place in this format; add -f tempo2 to write them"
+    for key in style.keys:
+        if key in RESERVED_FLAGS and style.has_flags:
+            yield f"PINT refuses the flag -{key}, so it is written as -ar_{key}"
+
+
+def reader_notes(toas: ArchiveTOAs, style: TimStyle) -> Iterator[str]:
+    """What PINT or tempo2 will lose or refuse when they read these lines."""
+    if not len(toas):
+        return
+    telescope, frequencies = toas.header["site"], toas.columns["frequency_mhz"]
+    if not style.has_flags and np.any(toas.columns.get("jiterr_us", 0)):
+        yield "this format has no -jiterr, so each error includes the part that channels share"
+    if style.phase_only:
+        return
+    if (frequencies < 0).any():
+        yield "PINT will drop TOAs at a negative frequency; set the true one with psredit or pam"
+    if (frequencies == 0).any():
+        yield "PINT will take a frequency of zero to be infinite; set the true one with psredit"
+    if not style.has_flags:
+        if not tempo_site(telescope):
+            yield f"the telescope {telescope!r} has no one-character site code; use -f tempo2"
+        return
+    if not tempo2_site(telescope, "") or site_code(toas).startswith(UNKNOWN_TO_PINT):
+        yield f"PINT may not know the site {site_code(toas)!r}; define it there, or fix TELESCOP"
+    flags = line_flags(toas, style)
+    if len(flags) > _TEMPO2_FLAGS:
+        yield f"tempo2 holds only {_TEMPO2_FLAGS} flags, and these lines have {len(flags)}"
+    for flag in flags:
+        if len(flag.text) > _TEMPO2_VALUE:
+            yield f"tempo2 holds only {_TEMPO2_VALUE} characters of the value of -{flag.name}"

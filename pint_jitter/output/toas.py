@@ -1,0 +1,113 @@
+"""The TOAs of many archives: to a tim file, a table or PINT."""
+
+import io
+import os
+import warnings
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pint_jitter.common.atomic import replacing
+from pint_jitter.common.errors import FileError, JitterError, JitterWarning
+from pint_jitter.output.results import ArchiveTOAs
+from pint_jitter.output.style import TimStyle, parse_style
+from pint_jitter.output.tim import format_toas, preamble, reader_notes, site_code, style_notes
+
+DEFAULT_FORMAT, DEFAULT_KEYS = "tempo2 IPTA", "chan subint snr"
+TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".fits": "fits"}
+_UNITS = {"_us": "us", "_mhz": "MHz", "_seconds": "s", "period": "s", "duration": "s"}
+
+
+def table_format(path: str | os.PathLike[str]) -> str:
+    try:
+        return TABLE_FORMATS[Path(path).suffix.lower()]
+    except KeyError:
+        raise FileError(path, f"a table's name must end in {' or '.join(TABLE_FORMATS)}") from None
+
+
+@dataclass(frozen=True)
+class TOAs:
+    """TOAs in the order of their archives. `failures` holds the archives that gave none."""
+
+    _parts: tuple[ArchiveTOAs, ...]
+    failures: tuple[FileError, ...] = ()
+
+    def __len__(self) -> int:
+        return sum(map(len, self._parts))
+
+    def __repr__(self) -> str:
+        return f"<TOAs: {len(self)} from {len({p.name for p in self._parts})} archives>"
+
+    @property
+    def skipped(self) -> dict[str, int]:
+        """The number of profiles that gave no TOA, by reason."""
+        return dict(sum((Counter(part.skipped) for part in self._parts), Counter()))
+
+    def _style(self, format: str, keys: str | Iterable[str], extra: str) -> TimStyle:
+        style = parse_style(format, keys, extra)
+        notes = {
+            note: part.name for part in self._parts[::-1] for note in reader_notes(part, style)
+        }
+        own = style_notes(style) if style.has_flags or keys != DEFAULT_KEYS else ()
+        for message in (*own, *(f"{name}: {note}" for note, name in notes.items())):
+            warnings.warn(message, JitterWarning, stacklevel=3)
+        return style
+
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        format: str = DEFAULT_FORMAT,
+        keys: str | Iterable[str] = DEFAULT_KEYS,
+        extra: str = "",
+    ) -> None:
+        """Replace `path` with a tim file. The options are pat's -f, -C and -X."""
+        style = self._style(format, keys, extra)
+        with replacing(path) as file:
+            file.write(preamble(style).encode())
+            for part in self._parts:
+                file.write(format_toas(part, style).encode())
+
+    def to_pint(
+        self, timing_model: Any = None, *, keys: str | Iterable[str] = DEFAULT_KEYS, extra: str = ""
+    ) -> Any:
+        """`pint.toa.TOAs` with the flags of `write`, prepared as the timing model asks."""
+        from pint_jitter.output.pint_toas import to_pint
+
+        return to_pint(self._parts, self._style(DEFAULT_FORMAT, keys, extra), timing_model)
+
+    def to_table(self) -> Any:
+        """An astropy table with a row for each TOA."""
+        from astropy.table import Table
+
+        if not self._parts:
+            raise JitterError("there are no TOAs to put in a table")
+        sizes = [len(part) for part in self._parts]
+        table = Table()
+        table["archive"] = np.repeat([part.name for part in self._parts], sizes)
+        table["site"] = np.repeat([site_code(part) for part in self._parts], sizes)
+        for name in self._parts[0].columns:
+            values = np.concatenate([part.columns[name] for part in self._parts])
+            if 0 not in values.shape[1:]:
+                table[name] = values
+                table[name].unit = next(
+                    (u for end, u in _UNITS.items() if name.endswith(end)), None
+                )
+        header = self._parts[0].header
+        table.meta.update({"JITALG": header["algorithm"], "JITMODEL": header.get("model", "")})
+        return table
+
+    def write_table(self, path: str | os.PathLike[str]) -> None:
+        """Replace `path`, which ends in .ecsv or .fits, with the table."""
+        kind, table = table_format(path), self.to_table()
+        # Both formats need names in ASCII, on one line.
+        table["archive"] = [name.encode("unicode_escape").decode() for name in table["archive"]]
+        content: io.BytesIO | io.StringIO = io.BytesIO() if kind == "fits" else io.StringIO()
+        table.write(content, format=kind)
+        with replacing(path) as file:
+            value = content.getvalue()
+            file.write(value.encode() if isinstance(value, str) else value)

@@ -1,0 +1,62 @@
+"""Every estimator side by side, on profiles that training did not see."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pint_jitter import core
+from pint_jitter.core.fourier import Array, wrap
+from pint_jitter.core.model import METHODS
+from pint_jitter.simulation.pulses import Simulation, simulate
+from pint_jitter.simulation.recipe import Recipe
+from pint_jitter.simulation.theory import expected_errors
+
+_MAX_SAMPLES = 2**28
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """For each of METHODS: the rms about the truth in turns, and that over the reported error."""
+
+    rms: Array
+    honesty: Array
+    bound: float
+
+
+def band_average(estimate: core.Estimate, truth: Simulation) -> tuple[Array, Array]:
+    """Each sub-integration's weighted mean residual, and the error that it claims."""
+    residuals = wrap(estimate.shift - truth.shifts).reshape(len(truth.shifts), -1)
+    weights = estimate.shift_error.reshape(residuals.shape) ** -2
+    if residuals.shape[1] > 1:
+        # A profile that evolves gives each channel a constant offset, which a timing model fits.
+        common = np.average(residuals, 1, weights)
+        residuals = residuals - np.average(residuals - common[:, None], 0, weights)
+        residuals -= np.average(residuals, weights=weights)
+    errors = np.sqrt(1 / weights.sum(1) + estimate.shared_error**2)
+    return np.average(residuals, 1, weights), errors
+
+
+def compare_on_recipe(recipe: Recipe, *, tested: int = 2048) -> Comparison:
+    """Train on the recipe's archives, then time up to `tested` new sub-integrations."""
+    size = recipe.channels * recipe.bins
+    archives = max(1, min(recipe.archives, _MAX_SAMPLES // 4 // size // recipe.subints))
+    subints = min(recipe.subints, max(_MAX_SAMPLES // 4 // size, 1))
+    recipe = replace(recipe, dm=0.0, archives=archives, subints=subints)
+    known = simulate(recipe)
+    band = known.frequencies_mhz
+    model = core.train(
+        known.profiles,
+        known.template,
+        pulses=recipe.pulses,
+        groups=known.groups,
+        frequencies_mhz=band,
+    )
+    count = max(min(tested, _MAX_SAMPLES // 8 // size), 2)
+    fresh = simulate(replace(recipe, archives=1, subints=count, seed=(recipe.seed + 2**32) % 2**63))
+    rows = []
+    for method in METHODS:
+        estimate = core.measure(fresh.profiles, model, method=method, frequencies_mhz=band)
+        residuals, errors = band_average(estimate, fresh)
+        rows.append(np.sqrt([np.mean(residuals**2), np.mean((residuals / errors) ** 2)]))
+    rms, honesty = np.transpose(rows)
+    return Comparison(rms, honesty, expected_errors(recipe).bound)

@@ -1,0 +1,47 @@
+"""The errors that an observer can expect, from a recipe or a trained model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pint_jitter.core.prediction import predict_from_model
+from pint_jitter.output.model import JitterModel
+from pint_jitter.output.summary import band_name
+from pint_jitter.output.tables import Forecast
+from pint_jitter.simulation.recipe import Recipe
+from pint_jitter.simulation.theory import expected_errors, multicomponent_jitter
+
+
+def _scaled_snr(snr: float, time_ratio: float, bin_ratio: float) -> float:
+    """The radiometer equation: noise in a bin falls as the root of the time spent in it."""
+    return float(snr * np.sqrt(time_ratio / bin_ratio))
+
+
+def forecast_recipe(
+    recipe: Recipe, *, snr: float | None, seconds: float | None, nbin: int | None
+) -> Forecast:
+    """`snr` is that of the summed band."""
+    pulses = max(round(seconds / recipe.period_s), 1) if seconds else recipe.pulses
+    nbin, channels = nbin or recipe.bins, recipe.channels**0.5
+    snr = snr or _scaled_snr(recipe.snr * channels, pulses / recipe.pulses, nbin / recipe.bins)
+    asked = replace(recipe, pulses=pulses, bins=nbin, snr=snr / channels)
+    errors, appendix = expected_errors(asked), multicomponent_jitter(asked)
+    return Forecast(recipe.name, recipe.period_s, pulses, snr, nbin, errors, appendix)
+
+
+def forecast_model(
+    model: JitterModel, *, snr: float | None, seconds: float | None, nbin: int | None
+) -> list[Forecast]:
+    """One forecast for each band; `snr` is that of the band."""
+    forecasts = []
+    for band in model.bands:
+        shape = band.training.model
+        pulses = max(seconds / model.period_s, 1) if seconds else shape.pulses
+        bins = nbin or shape.nbin
+        unit = predict_from_model(shape, snr=1.0, nbin=shape.nbin, pulses=shape.pulses).radiometer
+        trained = unit / float(np.median(band.training.held_out.radiometer))
+        level = snr or _scaled_snr(trained, pulses / shape.pulses, bins / shape.nbin)
+        errors = predict_from_model(shape, snr=level, nbin=bins, pulses=pulses)
+        title = f"{model.pulsar}, {band_name(band)}"
+        forecasts.append(Forecast(title, model.period_s, pulses, level, bins, errors))
+    return forecasts

@@ -1,0 +1,59 @@
+"""What users give us: archives and templates, as paths, patterns, arrays or objects."""
+
+import glob
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pint_jitter.archives.psrfits import Source
+from pint_jitter.archives.pypulse_reader import is_archive_object, resolve_object
+from pint_jitter.archives.templates import load_template, template_from_array
+from pint_jitter.common.errors import JitterError
+from pint_jitter.core.template import Template
+
+
+def expand(pattern: str) -> list[str]:
+    """The files that match a quoted pattern. A name that exists, or matches nothing, stays."""
+    if not any(c in pattern for c in "*?[") or os.path.lexists(pattern):
+        return [pattern]
+    return sorted(glob.glob(pattern)) or [pattern]  # noqa: PTH207
+
+
+def to_sources(archives: Any) -> list[Source]:
+    """From one, or any number, of paths, patterns and `pypulse.Archive` objects."""
+    single = isinstance(archives, str | os.PathLike) or not isinstance(archives, Iterable)
+    sources = []
+    for archive in [archives] if single else archives:
+        if is_archive_object(archive):
+            name, weights = resolve_object(archive)
+            names = [name]
+        elif isinstance(archive, str | os.PathLike):
+            names, weights = expand(os.fspath(archive)), None
+        else:
+            raise JitterError(
+                f"an archive must be a path or a pypulse.Archive, not {type(archive).__name__}; "
+                "for arrays, use pint_jitter.core"
+            )
+        # Workers elsewhere do not share our working folder.
+        sources += [Source(name, str(Path(name).absolute()), weights) for name in names]
+    if not sources:
+        raise JitterError("no archives were given")
+    return sources
+
+
+def to_template(template: Any, *, reader: str, per_channel: bool) -> Template:
+    if isinstance(template, str | os.PathLike) or is_archive_object(template):
+        name, weights = (
+            resolve_object(template) if is_archive_object(template) else (template, None)
+        )
+        if weights is not None:
+            raise JitterError(f"{name}: a template's weights cannot be changed in memory")
+        return load_template(name, reader=reader, channels=per_channel)
+    try:
+        result = template_from_array(np.asarray(template, float), "array")
+    except (TypeError, ValueError):
+        raise JitterError("a template must be a path, a pypulse.Archive or an array") from None
+    return result if per_channel else result.scrunched(1)

@@ -1,0 +1,82 @@
+"""Pair an archive with its template and model, and say where they do not belong together."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pint_jitter.archives.observation import Observation
+from pint_jitter.archives.scrunch import scrunch_frequency
+from pint_jitter.common.errors import JitterError
+from pint_jitter.core.fourier import Array
+from pint_jitter.core.template import Template
+from pint_jitter.output.model import JitterModel
+
+
+def same_pulsar(first: str, second: str) -> bool:
+    """Names are positions, cut to any length. A B1950 name lies minutes from its J2000 one."""
+    one, other = (re.search(r"([BJ]?)(\d\d)(\d\d)([+-]\d+)", n.upper()) for n in (first, second))
+    if not one or not other:
+        return not first or not second or first.upper() == second.upper()
+    minutes = abs(60 * (int(one[2]) - int(other[2])) + int(one[3]) - int(other[3]))
+    if (one[1] == "B") != (other[1] == "B") or not one[1] or not other[1]:
+        return min(minutes, 1440 - minutes) <= 5 and abs(int(one[4][:3]) - int(other[4][:3])) <= 1
+    return not minutes and (one[4].startswith(other[4]) or other[4].startswith(one[4]))
+
+
+def nearest_template(templates: Sequence[Template], archive: Observation) -> Template:
+    return min(templates, key=lambda template: abs(template.centre_mhz - archive.centre_mhz))
+
+
+def match_channels(archive: Observation, template: Template) -> tuple[Observation, Template]:
+    """For -P: scrunch whichever has more channels, and run both the same way in frequency."""
+    many, few = max(archive.nchan, template.nchan), min(archive.nchan, template.nchan)
+    if many % few:
+        raise JitterError(
+            f"its {archive.nchan} channels cannot be matched to the {template.nchan} of "
+            f"{template.name}; scrunch one until it divides the other"
+        )
+    archive, template = scrunch_frequency(archive, archive.nchan // few), template.scrunched(few)
+    ours, theirs = archive.channel_centres_mhz(), template.frequencies_mhz
+    if (ours[-1] - ours[0]) * (theirs[-1] - theirs[0]) < 0:
+        template = template.reversed()
+    return archive, template
+
+
+def template_notes(archive: Observation, template: Template) -> Iterator[str]:
+    if not same_pulsar(archive.labels["name"], template.source):
+        yield f"the template is for {template.source}, not {archive.labels['name']}"
+    if abs(template.centre_mhz - archive.centre_mhz) > 0.2 * abs(archive.centre_mhz):
+        yield f"the template is for {template.centre_mhz:.0f} MHz, not {archive.centre_mhz:.0f} MHz"
+    elif template.nchan == archive.nchan > 1:
+        gaps = np.abs(template.frequencies_mhz - archive.channel_centres_mhz())
+        if np.median(gaps) > 1.5 * abs(archive.bandwidth_mhz) / archive.nchan:
+            yield "the template's channels are at other frequencies than the archive's"
+
+
+def nearest_bands(edges_mhz: Array, frequencies_mhz: Array) -> Array:
+    """The band of each channel, given the edges between the bands."""
+    return np.searchsorted(edges_mhz, frequencies_mhz, side="right")
+
+
+def model_notes(archive: Observation, model: JitterModel) -> Iterator[str]:
+    if not same_pulsar(archive.labels["name"], model.pulsar):
+        yield f"the model is for {model.pulsar}, not {archive.labels['name']}"
+    elif abs(archive.periods[0] / model.period_s - 1) > 0.01:
+        yield f"the model is for a pulsar with a period of {model.period_s:.6g} s"
+    low, high = model.bands[0].low_mhz, model.bands[-1].high_mhz
+    centres, margin = archive.channel_centres_mhz(), 0.1 * (high - low) + 1e-3
+    if np.mean((centres < low - margin) | (centres > high + margin)) > 0.25:
+        yield f"the model is for {low:.0f} to {high:.0f} MHz, and this archive reaches outside that"
+    elif archive.nchan == 1 < len(model.bands):
+        yield "the model has sub-bands, so train another with -F for archives of one channel"
+    lengths = archive.pulses
+    if np.isnan(lengths).any():
+        yield "it has no sub-integration length (TSUBINT), so errors assume that of training"
+    for band in model.bands:
+        shape = band.training.model
+        if not band.training.scaling.holds and np.any(np.abs(np.log2(lengths / shape.pulses)) > 1):
+            yield (
+                "this pulsar's jitter does not average down as 1/N; train on sub-integrations "
+                "as long as these"
+            )

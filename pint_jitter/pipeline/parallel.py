@@ -1,0 +1,138 @@
+"""Run one task for each archive, here or on any executor, with results in input order."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from pint_jitter.archives.psrfits import Source
+from pint_jitter.common.errors import FileError, JitterError
+
+Result = TypeVar("Result")
+Task = Callable[[Source], Iterable[Result]]
+
+_CHUNK = 32  # archives in one message, at most
+_LOOKAHEAD = 256  # messages in flight, where the executor does not say how large it is
+
+
+class _OneThread:
+    """Holds BLAS to one thread, so that sums round alike in every mode. Tasks may overlap."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limits = threadpool_limits(1, "blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.restore_original_limits()
+
+
+ONE_THREAD = _OneThread()
+
+
+def guarded(task: Task[Result], source: Source) -> Iterator[Result | FileError]:
+    """The task's results. A failure comes back as a value, so that the batch goes on."""
+    try:
+        yield from task(source)
+    except FileError as error:
+        yield error
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())
+        yield FileError(source.name, f"could not be processed ({cause}); check it with psrstat")
+
+
+def _run_chunk(task: Task[Result], sources: Sequence[Source]) -> list[list[Result | FileError]]:
+    with ONE_THREAD:
+        return [list(guarded(task, source)) for source in sources]
+
+
+def run_tasks(
+    task: Task[Result], sources: Sequence[Source], executor: Executor | None
+) -> Generator[tuple[Source, Iterable[Result | FileError]], None, None]:
+    """Each source with its results. Without an executor, those are computed as they are read."""
+    if executor is None:
+        with ONE_THREAD:
+            for source in sources:
+                yield source, guarded(task, source)
+        return
+    workers = getattr(executor, "_max_workers", None)
+    lookahead = 3 * workers if workers else _LOOKAHEAD
+    size = max(1, min(_CHUNK, len(sources) // (4 * lookahead)))
+    chunks = deque(sources[start : start + size] for start in range(0, len(sources), size))
+    pending: deque[tuple[Sequence[Source], Future[Any]]] = deque()
+    try:
+        while chunks or pending:
+            try:
+                while chunks and len(pending) < lookahead:
+                    chunk = chunks.popleft()
+                    pending.append((chunk, executor.submit(_run_chunk, task, chunk)))
+                chunk, future = pending.popleft()
+                results = future.result()
+            except Exception as error:
+                cause = "a worker died" if isinstance(error, BrokenExecutor) else f"{error!r:.200}"
+                raise JitterError(
+                    f"the run stopped near {chunk[0].name} ({cause}); check the workers' memory, "
+                    "and that they have this release of pint-jitter"
+                ) from None
+            yield from zip(chunk, results, strict=True)
+    finally:
+        for _, future in pending:
+            future.cancel()
+
+
+def _start_worker() -> None:
+    """Leave interrupts to the parent, and do not outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def open_executor(workers: int, scheduler: str | None) -> Iterator[Executor | None]:
+    """A pool of processes, a Dask cluster's executor, or None to work in this process."""
+    if scheduler:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise JitterError("--scheduler needs Dask; install pint-jitter[dask]") from None
+        try:
+            client = Client(scheduler, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise JitterError(f"cannot reach the Dask scheduler {scheduler} ({error})") from None
+        with client:
+            # Files can change between runs, so Dask must not reuse an earlier result.
+            yield client.get_executor(pure=False)
+    elif workers > 1:
+        from concurrent.futures import ProcessPoolExecutor
+
+        pool = ProcessPoolExecutor(workers, initializer=_start_worker)
+        try:
+            yield pool
+        except BaseException:
+            for process in multiprocessing.active_children():
+                process.terminate()
+            raise
+        finally:
+            pool.shutdown(cancel_futures=True)
+    else:
+        yield None

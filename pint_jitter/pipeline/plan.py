@@ -1,0 +1,69 @@
+"""Everything that decides an archive's TOAs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from pint_jitter.archives.jobs import Job
+from pint_jitter.archives.psrfits import READERS
+from pint_jitter.common.errors import JitterError
+from pint_jitter.core.fourier import Array
+from pint_jitter.core.model import ShapeModel
+from pint_jitter.core.template import Template
+from pint_jitter.output.model import JitterModel
+
+PLAIN = ("PGS", "FDM")
+CORRECTING = ("GTM", "GML", "PCR", "SKW")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How archives are read. Without `total`, only the first polarisation is."""
+
+    jobs: tuple[Job, ...] = ()
+    reader: str = "pypulse"
+    total: bool = True
+
+    def __post_init__(self) -> None:
+        if self.reader not in READERS:
+            raise JitterError(f"there is no reader {self.reader!r}; use {' or '.join(READERS)}")
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """`integrate` takes FDM's errors from the posterior, and `flux` fits fluxes as FDM does."""
+
+    algorithm: str = "PGS"
+    integrate: bool = True
+    harmonics: int | None = None
+    choose_harmonics: bool = False
+    per_channel: bool = False
+    positive: bool = False
+    flux: bool = False
+
+    def __post_init__(self) -> None:
+        if self.algorithm not in PLAIN + CORRECTING:
+            known = ", ".join(PLAIN + CORRECTING)
+            raise JitterError(f"the algorithm {self.algorithm!r} is not supported; use {known}")
+
+
+@dataclass(frozen=True)
+class CrossFit:
+    """For archives that a model was trained on: the models that left each profile out.
+
+    `models[band]` holds them, and `blocks[path]` (bands, sub-integrations) indexes those, with
+    -1 for a sub-integration that no model trained on.
+    """
+
+    models: tuple[tuple[ShapeModel, ...], ...] = ()
+    blocks: Mapping[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The archive takes whichever of `templates` is nearest in frequency."""
+
+    reading: Reading
+    fitting: Fitting
+    templates: tuple[Template, ...]
+    model: JitterModel | None = None
+    cross_fit: CrossFit = field(default_factory=CrossFit)

@@ -1,0 +1,68 @@
+"""What is left of each profile once the template is taken away: pat's -b and -t."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pint_jitter.archives.observation import Observation, at
+from pint_jitter.archives.psrfits import Source
+from pint_jitter.core.fourier import Array, advance, dot, off_pulse_level, power, synthesize
+from pint_jitter.output.results import ArchiveTOAs
+from pint_jitter.pipeline.plan import Plan
+from pint_jitter.pipeline.timing import prepare
+
+Blocks = Iterator[tuple[range, Array, Array]]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One profile, moved onto the template, beside the template scaled to fit it."""
+
+    subint: int
+    channel: int
+    profile: Array
+    template: Array
+
+
+@contextmanager
+def _aligned(
+    source: Source, plan: Plan, parts: Sequence[ArchiveTOAs]
+) -> Iterator[tuple[Observation, Blocks]]:
+    """The archive, with no weight where there is no TOA, and blocks of profiles and templates."""
+    with prepare(source, plan) as prepared:
+        archive = prepared.archive
+        template = prepared.template.resampled(archive.nbin).harmonics
+        shifts, timed = np.zeros(archive.weights.shape), np.zeros(archive.weights.shape, bool)
+        for part in parts:
+            where = part.columns["subint"], part.columns["chan"]
+            shifts[where], timed[where] = part.columns["shift"], True
+
+        def blocks() -> Blocks:
+            for block in archive.blocks(whole=True):
+                harmonics = np.where(timed[at(*block)][..., None], archive.read(*block)[..., 1:], 0)
+                aligned = advance(harmonics, shifts[at(*block)])
+                scales = dot(aligned, template) / np.maximum(power(template), 1e-300)
+                fitted = synthesize(scales[..., None] * template, archive.nbin)
+                level = off_pulse_level(fitted)[..., None]
+                yield block[0], synthesize(aligned, archive.nbin) - level, fitted - level
+
+        yield replace(archive, weights=archive.weights * timed), blocks()
+
+
+def write_residuals(source: Source, plan: Plan, parts: Sequence[ArchiveTOAs]) -> None:
+    """Write ARCHIVE.resid."""
+    from pint_jitter.archives.writer import write_archive
+
+    with _aligned(source, plan, parts) as (archive, blocks):
+        write_archive(
+            f"{source.name}.resid", archive, (seen - fitted for _, seen, fitted in blocks)
+        )
+
+
+def comparisons(source: Source, plan: Plan, parts: Sequence[ArchiveTOAs]) -> Iterator[Comparison]:
+    with _aligned(source, plan, parts) as (archive, blocks):
+        for subints, seen, fitted in blocks:
+            for row, channel in np.argwhere(archive.weights[subints.start : subints.stop]).tolist():
+                yield Comparison(subints[row], channel, seen[row, channel], fitted[row, channel])

@@ -1,0 +1,92 @@
+"""Time many archives."""
+
+import os
+from collections import Counter
+from collections.abc import Generator, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pint_jitter.archives.psrfits import Source
+from pint_jitter.common.errors import FileError
+from pint_jitter.core.misfit import MISFIT_LIMIT
+from pint_jitter.core.template import Template
+from pint_jitter.output.model import JitterModel
+from pint_jitter.output.results import ArchiveTOAs
+from pint_jitter.output.summary import verdict
+from pint_jitter.pipeline.cache import CachedTiming
+from pint_jitter.pipeline.events import Listener
+from pint_jitter.pipeline.parallel import Task, run_tasks
+from pint_jitter.pipeline.plan import CORRECTING, Fitting, Plan, Reading
+from pint_jitter.pipeline.timing import time_archive
+
+
+def make_plan(
+    sources: Sequence[Source],
+    reading: Reading,
+    fitting: Fitting,
+    templates: Sequence[Template],
+    model: JitterModel | None,
+    listener: Listener,
+    *,
+    executor: Executor | None = None,
+) -> Plan:
+    """Needs a template or a model. To correct without a model, it trains one on the sources."""
+    if model and not templates:
+        templates = [model.template]
+        fitting = replace(fitting, per_channel=fitting.per_channel or model.template.nchan > 1)
+    if model or fitting.algorithm not in CORRECTING:
+        return Plan(reading, fitting, tuple(templates), model)
+    from pint_jitter.pipeline.training import Choices, train_archives
+
+    model, cross_fit = train_archives(
+        sources, templates[0], reading, Choices(), listener, executor=executor, refined=False
+    )
+    listener.say("note", f"trained on these archives. {verdict(model)}")
+    return Plan(reading, fitting, tuple(templates), model, cross_fit)
+
+
+def time_archives(
+    sources: Sequence[Source],
+    plan: Plan,
+    listener: Listener,
+    *,
+    executor: Executor | None = None,
+    cache: str | os.PathLike[str] | None = None,
+) -> Generator[tuple[Source, ArchiveTOAs], None, None]:
+    """TOAs in input order. Failures, fallbacks and skipped profiles go to the listener."""
+    task: Task[ArchiveTOAs] = partial(time_archive, plan)
+    if cache is not None:
+        task = CachedTiming.create(plan, cache)
+    skipped: Counter[str] = Counter()
+    listener.begin("Timing", len(sources))
+    with closing(run_tasks(task, sources, executor)) as results:
+        for source, parts in results:
+            outside: set[int] = set()
+            for part in parts:
+                if isinstance(part, FileError):
+                    listener.fail(part)
+                    continue
+                for note in part.notes:
+                    listener.note(source.name, note)
+                skipped.update(part.skipped)
+                if part.corrected:
+                    outside.update(
+                        np.unique(part.columns["subint"][~part.columns["trusted"]]).tolist()
+                    )
+                yield source, part
+            if outside:
+                listed = ", ".join(map(str, sorted(outside)[:8])) + ", ..." * (len(outside) > 8)
+                listener.say(
+                    "warning",
+                    f"{source.name}: {len(outside)} sub-integration{'s' * (len(outside) > 1)} "
+                    f"({listed}) outside the model (misfit over {MISFIT_LIMIT:g}) fell back to "
+                    "fixed-template TOAs with the full jitter error",
+                )
+            listener.advance(source.name)
+    if skipped:
+        counts = ", ".join(f"{count} {reason}" for reason, count in sorted(skipped.items()))
+        listener.say("note", f"profiles skipped: {counts}")

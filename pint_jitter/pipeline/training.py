@@ -1,0 +1,281 @@
+"""Train a model on archives.
+
+A bounded sample chooses and validates the model. If the archives hold more than that, a second
+pass streams through all of them and refines it.
+"""
+
+import hashlib
+import os
+from collections import Counter
+from collections.abc import Generator, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before its threads are limited)
+
+from pint_jitter.archives.psrfits import Source
+from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.core.fourier import Array, off_pulse_level, resize, synthesize
+from pint_jitter.core.principal import Moments
+from pint_jitter.core.refine import refine
+from pint_jitter.core.segments import Segment
+from pint_jitter.core.template import Template
+from pint_jitter.core.training import MAX_BINS, Folds, Training, train_segments
+from pint_jitter.core.validation import band_correlation
+from pint_jitter.output.model import Band, JitterModel
+from pint_jitter.pipeline.events import Listener
+from pint_jitter.pipeline.matching import same_pulsar
+from pint_jitter.pipeline.parallel import ONE_THREAD, Task, run_tasks
+from pint_jitter.pipeline.plan import CrossFit, Reading
+from pint_jitter.pipeline.sampling import (
+    Facts,
+    Sampling,
+    add_sums,
+    glance,
+    sample,
+    sample_rows,
+    sums,
+)
+
+MAX_BANDS = 64
+_GLANCES = 8
+_MAX_RUNS = 512
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The user's overrides. With `arrays`, .npy files are accepted in place of archives."""
+
+    bands: int = 1
+    components: int | None = None
+    harmonics: int | None = None
+    arrays: bool = False
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.bands <= MAX_BANDS:
+            raise JitterError(
+                f"the number of bands must be from 1 to {MAX_BANDS}, not {self.bands}"
+            )
+
+
+@dataclass
+class _Run:
+    """Sub-integrations that were sampled, and every file that holds these same ones."""
+
+    subints: range
+    segments: list[Segment | None]
+    paths: list[str]
+
+
+@dataclass
+class _Trainer:
+    sources: list[Source]
+    sampling: Sampling
+    listener: Listener
+    executor: Executor | None
+    facts: dict[str, Facts] = field(default_factory=dict)
+    copies: set[str] = field(default_factory=set)
+    whole: bool = True
+
+    def each(
+        self, activity: str, task: Task[Result], *, here: bool = False
+    ) -> Generator[tuple[Source, Result], None, None]:
+        self.listener.begin(activity, len(self.sources))
+        with closing(run_tasks(task, self.sources, None if here else self.executor)) as results:
+            for source, found in results:
+                for result in found:
+                    if isinstance(result, FileError):
+                        self.listener.fail(result)
+                    else:
+                        yield source, result
+                self.listener.advance(source.name)
+
+    def look(self) -> tuple[Array, int]:
+        """Set the edges of the bands, and guess a template, from the first few archives."""
+        with closing(self.each("Looking", partial(glance, self.sampling), here=True)) as results:
+            seen = [result for _, result in islice(results, _GLANCES)]
+        if not seen:
+            raise JitterError("no archive could be read, so there is nothing to train on")
+        low, high = min(f.low_mhz for f, _, _ in seen), max(f.high_mhz for f, _, _ in seen)
+        edges = np.linspace(low, high, self.sampling.bands + 1)[1:-1]
+        self.sampling = replace(self.sampling, edges_mhz=tuple(edges.tolist()))
+        facts, guess, _ = max(seen, key=lambda found: found[2])
+        return guess, min(facts.nbin, MAX_BINS)
+
+    def collect(self, reference: Array, template: Template | None) -> list[_Run]:
+        """Runs in order of time, until the sample is full."""
+        runs: dict[bytes, _Run] = {}
+        rows = 0
+        with closing(
+            self.each("Reading", partial(sample, self.sampling, reference, template))
+        ) as results:
+            for source, found in results:
+                self.facts[source.path] = found.facts
+                self.whole &= found.whole
+                for note in found.notes:
+                    self.listener.note(source.name, note)
+                for subints, segments in found.runs:
+                    # A copy of an archive would put the same profiles on both sides of a fold.
+                    content = b"".join(s.aligned.tobytes() for s in segments if s and len(s.rows))
+                    key = hashlib.sha256(content).digest()
+                    if content and key in runs:
+                        self.copies.add(source.path)
+                        runs[key].paths.append(source.path)
+                    elif content:
+                        runs[key] = _Run(subints, segments, [source.path])
+                        rows += len(subints)
+                if rows >= sample_rows(found.facts.nbin) or len(runs) >= _MAX_RUNS:
+                    self.whole &= source is self.sources[-1]
+                    break
+        if not self.facts:
+            raise JitterError("no archive could be read, so there is nothing to train on")
+
+        def start(key: bytes) -> tuple[float, bytes]:
+            return min(s.times[0] for s in runs[key].segments if s and len(s.rows)), key
+
+        return [runs[key] for key in sorted(runs, key=start)]
+
+    def refine(self, reference: Array, pilots: list[Training]) -> list[Training]:
+        totals: list[Moments | None] = [None] * len(pilots)
+        for source, (facts, more) in self.each(
+            "Refining", partial(sums, self.sampling, reference, pilots)
+        ):
+            self.facts[source.path] = facts
+            totals = totals if source.path in self.copies else add_sums(totals, more)
+        given = sum(facts.subints for facts in self.facts.values())
+        return [
+            replace(
+                pilot,
+                model=refine(pilot.model, total),
+                census=replace(pilot.census, given=given, trained=total.count),
+            )
+            if total
+            else pilot
+            for pilot, total in zip(pilots, totals, strict=True)
+        ]
+
+
+def _canonical(sources: Sequence[Source]) -> list[Source]:
+    """Each file once, in a shuffled order that does not depend on the order given."""
+    unique = {os.path.realpath(s.path): s for s in sorted(sources, key=lambda s: s.name)}
+
+    def key(source: Source) -> tuple[bytes, str]:
+        return hashlib.sha256(os.fsencode(Path(source.path).name)).digest(), source.path
+
+    return sorted(unique.values(), key=key)
+
+
+def _built_template(trainings: list[Training], pulsar: str, centre_mhz: float) -> Template:
+    nbin = min(training.model.nbin for training in trainings)
+    profile = synthesize(np.mean([resize(t.template, nbin // 4) for t in trainings], 0), nbin)
+    profile -= off_pulse_level(profile)
+    frequencies = np.array([centre_mhz])
+    return Template(
+        "trained", pulsar, centre_mhz, profile[None] / profile.max(), frequencies, np.ones(1)
+    )
+
+
+def _cross_fit(
+    sources: Sequence[Source],
+    trainer: _Trainer,
+    runs: list[_Run],
+    found: list[tuple[Training, Folds]],
+) -> CrossFit:
+    blocks: dict[str, Array] = {}
+    for band, (training, folds) in enumerate(found):
+        for label, run in enumerate(runs):
+            own = training.held_out.segments == label
+            for path in run.paths:
+                shape = len(found), trainer.facts[path].subints
+                table = blocks.setdefault(os.path.realpath(path), np.full(shape, -1))
+                table[band, run.subints.start + training.held_out.rows[own]] = folds.blocks[own]
+    real = {source.path: os.path.realpath(source.path) for source in sources}
+    by_path = {path: blocks[target] for path, target in real.items() if target in blocks}
+    return CrossFit(tuple(folds.models for _, folds in found), by_path)
+
+
+def train_archives(
+    sources: Sequence[Source],
+    template: Template | None,
+    reading: Reading,
+    choices: Choices,
+    listener: Listener,
+    *,
+    executor: Executor | None = None,
+    refined: bool = True,
+) -> tuple[JitterModel, CrossFit]:
+    """The model, and what it takes to time the same archives without fitting a TOA to itself.
+
+    That second use needs `refined` off, so that the model has seen only the sample.
+    """
+    sampling = Sampling(reading, choices.bands, choices.arrays)
+    trainer = _Trainer(_canonical(sources), sampling, listener, executor)
+    if template is None or choices.bands > 1:
+        reference, reference_nbin = trainer.look()
+    band_template = template and template.scrunched(1)
+    if band_template:
+        reference, reference_nbin = band_template.harmonics[0], band_template.nbin
+    if not reference.any():
+        raise JitterError("no pulse stands out in these archives; give a template with -s")
+    runs = trainer.collect(reference, band_template)
+    given = sum(facts.subints for facts in trainer.facts.values())
+    found = []
+    with ONE_THREAD:
+        for band in range(choices.bands):
+            segments = [run.segments[band] for run in runs]
+            if choices.bands > 1 and runs and not any(segments):
+                raise JitterError(
+                    f"band {band + 1} of {choices.bands} has no channels; use fewer bands"
+                )
+            found.append(
+                train_segments(
+                    segments,
+                    reference,
+                    given=given,
+                    reference_nbin=reference_nbin,
+                    build_template=template is None,
+                    components=choices.components,
+                    harmonics=choices.harmonics,
+                )
+            )
+        trainings = [training for training, _ in found]
+        if refined and not trainer.whole:
+            trainings = trainer.refine(reference, trainings)
+
+    facts = list(trainer.facts.values())
+    pulsar = min(Counter(f.pulsar for f in facts).items(), key=lambda item: (-item[1], item[0]))[0]
+    used = sorted(
+        (s.name, trainer.facts[s.path]) for s in trainer.sources if s.path in trainer.facts
+    )
+    for name, own in used:
+        if not same_pulsar(own.pulsar, pulsar):
+            listener.note(name, f"it is of {own.pulsar}, but the model is for {pulsar}")
+    low, high = min(f.low_mhz for f in facts), max(f.high_mhz for f in facts)
+    edges = [low, *trainer.sampling.edges_mhz, high]
+    jobs = (
+        job.letter + f" {'x' * job.by_factor}{job.size}" * (job.letter in "TFB")
+        for job in reading.jobs
+    )
+    settings = {"jobs": ",".join(jobs), "bands": str(choices.bands)}
+    settings |= {
+        name: str(getattr(choices, name)).replace("None", "auto")
+        for name in ("components", "harmonics")
+    }
+    model = JitterModel(
+        pulsar,
+        float(np.median([f.period for f in facts])),
+        template or _built_template(trainings, pulsar, (low + high) / 2),
+        tuple(Band(edges[i], edges[i + 1], training) for i, training in enumerate(trainings)),
+        band_correlation([training.held_out for training in trainings]),
+        tuple(name for name, _ in used),
+        settings,
+    )
+    return model, _cross_fit(sources, trainer, runs, found)
