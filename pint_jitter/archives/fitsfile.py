@@ -180,6 +180,7 @@ class FitsFile:
 
     def __init__(self, path: str | os.PathLike[str], name: str) -> None:
         self.name, self.path = name, os.fspath(path)
+        self.has_stray_bytes = False
         self.tables: dict[str, Table] = {}
         try:
             if Path(path).is_fifo():
@@ -271,7 +272,9 @@ class FitsFile:
         position = 0
         for index in range(MAX_EXTENSIONS):
             self._file.seek(position)
-            if index and not b"XTENSION".startswith(self._file.read(8) or b"end"):
+            head = self._file.read(80)
+            if index and not b"XTENSION".startswith(head[:8] or b"end"):
+                self.has_stray_bytes = bool(head.strip(b"\0 \r\n"))
                 return
             self._file.seek(position)
             header = self._header()

@@ -1,5 +1,6 @@
 """Header values that only describe an archive, under the names that pat's -C gives them."""
 
+import re
 from typing import Any
 
 from pint_jitter.archives.raw import RawTables, number, text
@@ -45,6 +46,7 @@ def header_labels(
         text(raw.primary.get(key)) or text(raw.primary.get(fallback))
         for key, fallback in (("RA", "STT_CRD1"), ("DEC", "STT_CRD2"))
     ]
+    position[1] = re.sub(r"(?<=\.\d\d)0+$", "", position[1])  # pat gives two decimals
     sign = "" if position[1].startswith(("+", "-")) else "+"
     return labels | {
         "site": next(iter(text(raw.primary.get("TELESCOP")).split()), ""),

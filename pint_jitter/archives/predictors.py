@@ -40,8 +40,8 @@ class _Polynomial(_Span):
         self.coefficients = row["COEFF"][: int(value["NCOEF"])].astype(float)
         if not 1 <= value["NCOEF"] <= min(len(row["COEFF"]), MAX_COEFFICIENTS):
             raise ValueError("NCOEF does not match COEFF")
-        if not np.isfinite(self.coefficients).all():
-            raise ValueError("a coefficient is not finite")
+        if not np.isfinite([*self.coefficients, *value.values()]).all():
+            raise ValueError("a value is not finite")
         # tempo prints the reference time to ten decimals; a double does not hold them exactly.
         self.centre = round(Fraction(value["REF_MJD"]), 10)
         self.reach = 30 * value["NSPAN"] * 1.2  # PSRCHIVE allows a tenth of the span on each side

@@ -28,6 +28,7 @@ READERS = ("pypulse", "direct")
 MIN_BINS, MAX_BINS, MAX_CHANNELS, MAX_PROFILES = 8, 2**20, 2**20, 2**27
 
 _COLUMNS = ("TSUBINT", "OFFS_SUB", "PERIOD", "AUX_DM", "PAR_ANG", "DAT_FREQ", "DAT_WTS")
+_UNCOUNTED = "it has data past its last table, so its header may not count every sub-integration"
 _CALIBRATORS = {"CAL", "LEVCAL", "FOF", "FON", "PCM"}
 
 
@@ -223,5 +224,7 @@ def _observation(
         extra_dm=extra_dm * (number(last.get("AUX_DM_C")) != 1),
         frequencies_mhz=frequencies,
         weights=weights,
-        read=samples,
+        read=samples.spectra,
+        read_rounded=samples.rounded if table.columns["DATA"].code != "D" else None,
+        notes=(_UNCOUNTED,) * table.file.has_stray_bytes,
     )

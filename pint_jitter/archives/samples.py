@@ -1,5 +1,7 @@
 """Stream total-intensity spectra from the rows of a SUBINT table."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pint_jitter.archives.fitsfile import Table
@@ -31,27 +33,37 @@ class Samples:
             np.float32
         )
 
-    def __call__(self, subints: range, channels: range) -> Array:
+    def _polarisations(self, subints: range, channels: range) -> Iterator[tuple[Array, Array, Array]]:
+        """Each one's stored values (n, channels, nbin), scales and offsets (n, channels)."""
         shape = len(subints), len(channels), self.nbin
-        total: Array = np.zeros(0)
-        level = np.zeros(shape[:2])
+        for pol in range(self.summed):
+            first = (pol * self.nchan + channels.start) * self.nbin
+            cells = self.table.cells("DATA", subints, first, shape[1] * self.nbin).reshape(shape)
+            scale, offset = np.ones(shape[:2], np.float32), np.zeros(shape[:2], np.float32)
+            if self.scaled:
+                scale = self._factor("DAT_SCL", subints, channels, pol)
+                offset = self._factor("DAT_OFFS", subints, channels, pol)
+                scale[scale == 0] = 1  # as PSRCHIVE reads it
+            yield cells.astype(np.float64 if cells.itemsize > 4 else np.float32), scale, offset
+
+    def spectra(self, subints: range, channels: range) -> Array:
+        total: Array | None = None
+        level = np.zeros((len(subints), len(channels)))
         # Damaged numbers become NaN or infinite here, and their profiles are skipped later.
         with np.errstate(all="ignore"):
-            for pol in range(self.summed):
-                first = (pol * self.nchan + channels.start) * self.nbin
-                cells = self.table.cells("DATA", subints, first, shape[1] * self.nbin).reshape(
-                    shape
-                )
-                samples: Array = cells.astype(np.float64 if cells.itemsize > 4 else np.float32)
+            for samples, scale, offset in self._polarisations(subints, channels):
                 # The baseline stays out of the transform, where it would use up single precision.
                 base = samples[..., 0].copy()
                 samples -= base[..., None]
-                if self.scaled:
-                    scale = self._factor("DAT_SCL", subints, channels, pol)
-                    samples *= scale[..., None]
-                    base = base * scale + self._factor("DAT_OFFS", subints, channels, pol)
-                total = samples if pol == 0 else total + samples
-                level += base
-            spectra = to_spectra(total)
+                samples *= scale[..., None]
+                total = samples if total is None else total + samples
+                level += base * scale + offset
+            spectra = to_spectra(np.asarray(total))
             spectra[..., 0] += level
         return spectra
+
+    def rounded(self, subints: range, channels: range) -> Array:
+        with np.errstate(all="ignore"):
+            found = self._polarisations(subints, channels)
+            total = np.sum([v * s[..., None] + o[..., None] for v, s, o in found], 0, np.float32)
+        return np.where(np.isfinite(total).all(-1, keepdims=True), total, 0)

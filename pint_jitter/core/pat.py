@@ -63,7 +63,9 @@ def _parabola(cross: Array) -> Array:
 def last_harmonic(template: Array) -> int:
     """For -c: the end of the last run of three harmonics that stand above the noise."""
     spectrum = np.sum(np.abs(template) ** 2, 0)
-    noise = max(np.median(spectrum[len(spectrum) // 2 :]) / np.log(2), 1e-14 * spectrum.max())
-    above = spectrum > 4 * noise
+    # The noise is that of the quietest 15% of the spectrum, and no less than rounding error.
+    window = np.ones(max(round(0.15 * len(spectrum)), 1))
+    quietest = np.convolve(spectrum, window / len(window), "valid").min()
+    above = spectrum > 4 * max(quietest, 1e-16 * spectrum.max())
     runs = np.flatnonzero(above[2:] & above[1:-1] & above[:-2])
     return int(runs[-1]) + 3 if len(runs) else len(spectrum)

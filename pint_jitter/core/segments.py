@@ -86,6 +86,16 @@ def _amplitudes(measured: Array, precision: Array) -> tuple[Array, Array]:
     return np.maximum(smooth + own * (measured - smooth), 0), levels * np.sqrt(information) > 4
 
 
+def _shift_scatter(misses: Array, reference: Array) -> float:
+    """The apparent shifts in residuals (n, K), over what white noise of their power would give."""
+    if not len(misses):
+        return np.nan
+    slope = derivative(reference)
+    noise = power(misses) / (2 * len(slope)) + 1e-300
+    sizes = np.abs(dot(misses, slope)) / np.sqrt(noise * power(slope))
+    return float(np.sqrt(np.mean(np.minimum(sizes, 6 * robust_sigma(sizes)) ** 2)))
+
+
 def reduce_segment(
     harmonics: Array,
     valid: Array,
@@ -118,19 +128,13 @@ def reduce_segment(
         means = (by_channel - weights.T @ changes) / channel_weights[:, None]
         changes = (by_row - weights @ means) / row_weights
     band = channel_weights @ means / max(channel_weights.sum(), 1e-300)
-    scatter: Array | float = np.nan
+    scatter = np.nan
     if len(channels) > 1 and len(rows) > 2:
-        at, slope = np.ix_(rows, channels), derivative(reference)
-        late, row_late, channel_late = (
-            dot(h[..., : len(slope)], slope) for h in (aligned, changes, means)
-        )
-        misses = late[at] - fit.amplitude[at] * (row_late[:, None] + channel_late)
+        at, count = np.ix_(rows, channels), len(reference)
+        misses = changes[:, None, :count] + means[:, :count]
+        misses = aligned[..., :count][at] - fit.amplitude[at][..., None] * misses
         freedom = (1 - weights / row_weights) * (1 - weights / channel_weights)
-        free = (weights > 0) & (freedom > 0.25)
-        if free.any():
-            scatter = robust_sigma(
-                misses[free] * np.sqrt(quiet[at][free] / freedom[free] / power(slope))
-            )
+        scatter = _shift_scatter(misses[(weights > 0) & (freedom > 0.25)], reference)
     return Segment(
         (band + changes).astype(np.complex64),
         shifts[rows],
@@ -141,7 +145,7 @@ def reduce_segment(
         frequencies_mhz[channels],
         channel_weights,
         means[:, : len(reference)].astype(np.complex64),
-        float(scatter),
+        scatter,
     )
 
 

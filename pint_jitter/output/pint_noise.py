@@ -39,6 +39,11 @@ class JitterNoise(CorrelatedNoiseComponent):
         )
         self.covariance_matrix_funcs += [self.jitter_cov_matrix]
         self.basis_funcs += [self.jitter_basis_weight_pair]
+        # PINT frees only a noise parameter that has this derivative, although here it is zero.
+        self.toasigma_deriv_funcs = {"JITSCALE": [self.d_toasigma_d_jitscale]}
+
+    def d_toasigma_d_jitscale(self, toas: Any, param: str) -> Any:
+        return 0 * toas.get_errors().to("s")
 
     def _entries(self, toas: Any) -> tuple[list[tuple[int, int, float]], int]:
         """The basis as (TOA, column, microseconds), and its number of columns."""

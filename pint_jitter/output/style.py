@@ -28,10 +28,6 @@ TOA_KEYS = {
     "wt": ("weight", "%.5g"),
     "flux": ("flux", "%.6g"),
     "fluxe": ("flux_error", "%.2g"),
-    "int:freq": ("channel_mhz", "%.15g"),
-    "int:wt": ("weight", "%.9g"),
-    "int:duration": ("duration", "%.15g"),
-    "int:period": ("period", "%.15g"),
 }
 # PINT keeps its own values under these names, and refuses a line that sets them.
 RESERVED_FLAGS = ("error", "freq", "scale", "mjd", "flags", "obs", "name")

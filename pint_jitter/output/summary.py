@@ -38,7 +38,7 @@ def band_facts(model: JitterModel, band: Band) -> dict[str, str]:
         "Model": f"{len(shape.mean)} harmonics, {len(shape.components.variances)} components",
         "Held-out scatter": f"{fixed:.4g} us with the fixed template, {corrected:.4g} us corrected",
         "Cross-validated gain": f"scatter ratio {ratio:.3f} ± {error:.3f}",
-        "Jitter": f"{per_pulse:.4g} us per pulse, {per_hour:.4g} us per hour",
+        "Jitter": f"{per_pulse:.5g} us per pulse, {per_hour:.4g} us per hour",
         "Outside the model": f"{flagged} of {census.scored} held-out sub-integrations",
     }
     longest = training.scaling.factors[-1]

@@ -138,5 +138,6 @@ def reader_notes(toas: ArchiveTOAs, style: TimStyle) -> Iterator[str]:
     if len(flags) > _TEMPO2_FLAGS:
         yield f"tempo2 holds only {_TEMPO2_FLAGS} flags, and these lines have {len(flags)}"
     for flag in flags:
-        if len(flag.text) > _TEMPO2_VALUE:
+        # A template's path is often longer, in pat's lines too, and nothing selects by it.
+        if len(flag.text) > _TEMPO2_VALUE and flag.name != toas.header["template_flag"]:
             yield f"tempo2 holds only {_TEMPO2_VALUE} characters of the value of -{flag.name}"

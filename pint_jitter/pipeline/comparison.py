@@ -29,8 +29,9 @@ def band_average(estimate: core.Estimate, truth: Simulation) -> tuple[Array, Arr
     weights = estimate.shift_error.reshape(residuals.shape) ** -2
     if residuals.shape[1] > 1:
         # A profile that evolves gives each channel a constant offset, which a timing model fits.
-        common = np.average(residuals, 1, weights)
-        residuals = residuals - np.average(residuals - common[:, None], 0, weights)
+        for _ in range(30):
+            common = np.average(residuals, 1, weights)
+            residuals = residuals - np.average(residuals - common[:, None], 0, weights)
         residuals -= np.average(residuals, weights=weights)
     errors = np.sqrt(1 / weights.sum(1) + estimate.shared_error**2)
     return np.average(residuals, 1, weights), errors

@@ -36,15 +36,15 @@ def run_demo(folder: Path) -> Iterator[str]:
     fits = {
         name: fit_signal(release.par, folder / f"{name}.tim") for name in ("plain", "corrected")
     }
-    yield f"TOAs        rms (us)  reduced chi2   signal (us), injected {recipe.signal_us:.3f}"
+    yield f"TOAs       weighted rms (us)  reduced chi2   signal (us), injected {recipe.signal_us:.3f}"
     for name, fit in fits.items():
         signal = f"{fit.signal_us:.3f} ± {fit.signal_error_us:.3f}"
-        yield f"{name:10} {fit.rms_us:9.3f} {fit.reduced_chi2:13.2f}   {signal}"
+        yield f"{name:10} {fit.rms_us:17.3f} {fit.reduced_chi2:13.2f}   {signal}"
 
     days = np.linspace(0, recipe.cadence_days * recipe.archives, 400)
     signal_us = recipe.signal_us * np.sin(2 * np.pi * days / recipe.signal_period_days)
     points = {
-        f"{name.capitalize()} TOAs: rms {fit.rms_us:.2f} \N{MICRO SIGN}s": (
+        f"{name.capitalize()} TOAs: weighted rms {fit.rms_us:.2f} \N{MICRO SIGN}s": (
             fit.mjds - recipe.start_mjd,
             fit.delays_us,
         )

@@ -46,7 +46,7 @@ def match_channels(archive: Observation, template: Template) -> tuple[Observatio
 def template_notes(archive: Observation, template: Template) -> Iterator[str]:
     if not same_pulsar(archive.labels["name"], template.source):
         yield f"the template is for {template.source}, not {archive.labels['name']}"
-    if abs(template.centre_mhz - archive.centre_mhz) > 0.2 * abs(archive.centre_mhz):
+    if abs(template.centre_mhz - archive.centre_mhz) > 0.2 * archive.centre_mhz > 0:
         yield f"the template is for {template.centre_mhz:.0f} MHz, not {archive.centre_mhz:.0f} MHz"
     elif template.nchan == archive.nchan > 1:
         gaps = np.abs(template.frequencies_mhz - archive.channel_centres_mhz())

@@ -98,7 +98,7 @@ class _Timer:
         archive, template = self.archive, self.template = prepared.archive, prepared.template
         self.fitting = fitting = plan.fitting
         self.skipped: Counter[str] = Counter()
-        self.notes = list(template_notes(archive, template))
+        self.notes = [*archive.notes, *template_notes(archive, template)]
         self.limit = fitting.harmonics
         if fitting.choose_harmonics and not self.limit:
             # pat's coarse estimate is no better for being chosen automatically.

@@ -29,12 +29,12 @@ class SimulatedFiles:
 
 
 def _describe(recipe: Recipe, turns: Array) -> Observation:
-    """Sub-integrations at the barycentre, so that PINT needs no clock files or ephemeris."""
+    """At the default site, the barycentre, PINT needs no clock files or ephemeris."""
     period = Fraction(str(recipe.period_s))
     count = len(turns)
     return replace(
         observation_from_array(np.broadcast_to(0.0, (count, recipe.bins)), recipe.name),
-        labels={"name": recipe.name, "site": "@", "rcvr": "Simulated", "backend": "PJ"},
+        labels={"name": recipe.name, "site": recipe.site, "rcvr": "Simulated", "backend": "PJ"},
         centre_mhz=float(recipe.frequency_mhz),
         bandwidth_mhz=float(recipe.bandwidth_mhz),
         dm=float(recipe.dm),

@@ -59,6 +59,7 @@ class Recipe:
 
     components: tuple[Component, ...]
     name: str = "J0000+0000"
+    site: str = "@"
     period_s: float = _number(0.005, 1e-4, 1e3)
     pulses: int = _number(1000, 1, 1e9)
     snr: float = _number(1000.0, 1e-3, 1e9)
@@ -87,6 +88,8 @@ class Recipe:
             raise JitterError(
                 f"name must be a pulsar's name, such as J0437-4715, not {self.name!r}"
             )
+        if not isinstance(self.site, str) or not re.fullmatch(r"[\w@-]{1,40}", self.site, re.A):
+            raise JitterError(f"site must be a telescope's name or @, not {self.site!r}")
         if self.bandwidth_mhz >= 2 * self.frequency_mhz:
             raise JitterError("bandwidth_mhz must be less than twice frequency_mhz")
         if self.jitter_bands > self.channels:

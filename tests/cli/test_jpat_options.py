@@ -1,0 +1,170 @@
+import getopt
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import ARCHIVES, TEMPLATE, edited, flags_of, seconds_of, toa_lines, with_header
+
+from pint_jitter.archives.psrfits import Source, open_archive
+from pint_jitter.cli.console import UsageError
+from pint_jitter.cli.getopt import split_options
+from pint_jitter.cli.jpat import HELP, OPTIONS
+from pint_jitter.simulation import simulate_archives
+from pint_jitter.simulation.theory import paper_recipe
+
+BASE = ("-s", TEMPLATE, ARCHIVES[0])
+WORDS = ["-F", "-FT", "-jp", "-Fj", "-X", "-pta X", "a.ar", "--", "-", "-Z", "--model", "--model=m", ""]
+
+
+@given(st.lists(st.sampled_from(WORDS), max_size=8))
+def test_options_split_as_in_gnu_getopt(words):
+    try:
+        expected = getopt.gnu_getopt(words, "FTj:X:", ["model="])
+    except getopt.GetoptError:
+        with pytest.raises(UsageError):
+            split_options(words, OPTIONS, {})
+    else:
+        assert split_options(words, OPTIONS, {}) == expected
+
+
+def test_the_help_lists_every_option():
+    assert {name for name in OPTIONS if name not in HELP} == {"-V", "--help"}
+
+
+def test_spellings_of_one_command_agree(jpat):
+    expected = jpat("-F", "-T", "-A", "FDM", "-e", "mcmc=0", "-f", "tempo2 i", "-C", "chan snr", *BASE)
+    assert len(toa_lines(expected.out)) == 1
+    spelled = ("-qFTAFDM:mcmc=0", "-G", ":", "-ftempo2:i", "-Cchan", "-C", "snr", f"-s{TEMPLATE}")
+    assert jpat(ARCHIVES[0], *spelled) == expected
+    assert jpat("-jfscrunch,T", "-AFDM", "-eerr=trad", "-fTempo2 i", "-Cchan,snr", *BASE) == expected
+
+
+@pytest.mark.parametrize(
+    ("words", "name"),
+    [
+        *(([option], option) for option in ("-p", "-I", "-g", "-S", "-r", "-u", "-o", "-z", "-Y")),
+        (["-t2"], "-t2"),
+        (["--fast"], "--fast"),
+        (["-A", "SIS"], "SIS"),
+        (["-j", "F,zap median"], "zap"),
+        (["-C", "chan az"], "az"),
+        (["-f", "itoa"], "itoa"),
+        (["-f", "tempo2 PPTA"], "PPTA"),
+        (["-A", "FDM", "-e", "walkers=4"], "walkers"),
+        (["-e", "mcmc=0"], "mcmc"),
+        (["-t", "-K", "/xs"], "/xs"),
+        (["-X", "-pta"], "-pta"),
+        (["-X", "-freq 5"], "-freq"),
+        (["-X", "-a 1\nJUMP 2"], "JUMP"),
+        (["-n", "many"], "many"),
+        (["--reader", "fitsio"], "fitsio"),
+        (["--workers", "0"], "--workers"),
+        (["-m", "x.m"], "-m"),
+    ],
+)
+def test_what_we_lack_is_refused_by_name_before_any_work(jpat, words, name):
+    run = jpat("-s", "missing.std", "missing.ar", *words)
+    assert (run.status, run.out, run.err.count("\n")) == (2, "", 1)
+    assert name in run.err
+
+
+@pytest.mark.parametrize(
+    ("words", "note"),
+    [(["-C", "snr"], "-C"), (["-n", "20"], "WRONG"), (["-A", "FDM:iter=5"], "iter has no effect")],
+)
+def test_nothing_is_ignored_in_silence(jpat, words, note):
+    run = jpat(*BASE, *words)
+    assert run.status == 0
+    assert note in run.err
+
+
+@pytest.mark.parametrize(
+    ("words", "forbidden"),
+    [
+        (["-h"], "numpy pypulse pint matplotlib"),
+        (["-A", "SIS"], "pypulse pint matplotlib"),
+        (["--reader", "direct", *BASE], "pypulse pint matplotlib astropy distributed"),
+    ],
+)
+def test_heavy_libraries_load_only_when_needed(words, forbidden):
+    code = "import sys; from pint_jitter.cli.jpat import main; main(); print(*sys.modules)"
+    run = subprocess.run([sys.executable, "-c", code, *words], capture_output=True, text=True)
+    loaded = set(run.stdout.splitlines()[-1].split())
+    assert "pint_jitter" in loaded
+    assert not loaded & set(forbidden.split())
+
+
+@pytest.mark.parametrize("words", [["-D"], ["-c"], ["-AFDM", "-n9"]])
+def test_smoothing_and_fewer_harmonics_ignore_a_ripple_in_the_template(jpat, tmp_path, words):
+    files = simulate_archives(paper_recipe(2, 0.05, 0, bins=1024, subints=4), tmp_path)
+
+    def ripple(hdus):
+        samples = hdus["SUBINT"].data["DATA"]
+        noise = np.random.default_rng(0).normal(0, 1, 1024)
+        samples[:] = samples / 2 + noise + 3000 * np.sin(2 * np.pi * 200 * np.arange(1024) / 1024)
+
+    def toas(template, *more):
+        return seconds_of(jpat("-ftempo2", "-s", template, files.archives[0], *more).out)
+
+    rippled = edited(files.template, tmp_path / "rippled.std", ripple)
+    assert np.abs(toas(rippled, *words) - toas(files.template, *words)).max() < 3e-9
+    assert np.abs(toas(rippled) - toas(files.template)).max() > 3e-9
+
+
+def test_a_channel_template_is_matched_in_either_order(jpat, tmp_path):
+    def dedispersed(hdus):
+        hdus["HISTORY"].data["DEDISP"] = 1
+
+    def flipped(hdus):
+        dedispersed(hdus)
+        rows = hdus["SUBINT"].data
+        for name in ("DAT_FREQ", "DAT_SCL", "DAT_OFFS"):
+            rows[name] = rows[name][:, ::-1].copy()
+        rows["DATA"] = rows["DATA"][:, :, ::-1].copy()
+
+    runs = [
+        jpat("-P", "-R", "-s", edited(ARCHIVES[0], tmp_path / "t.std", change), ARCHIVES[0])
+        for change in (dedispersed, flipped)
+    ]
+    assert runs[0] == runs[1]
+    assert max(abs(float(line.split()[3])) for line in runs[0].out.splitlines()) < 0.003
+    assert "pam -D" in jpat("-P", "-s", ARCHIVES[0], ARCHIVES[0]).err
+
+
+@pytest.mark.parametrize(
+    ("telescope", "backend", "code", "character"),
+    [
+        ("Jodrell", "ROACH", "jbroach", "8"),
+        ("8", "Jod", "jbdfb", "8"),
+        ("Jodrell", "COBRA2", "jb42", "8"),
+        ("Jodrell", "AFB", "jb", "8"),
+        ("JB_MKII", "ROACH", "jbmk2roach", "h"),
+        ("Arecibo", "PUPPI", "ao", "3"),
+        ("Effelsberg 100m", "PSRIX", "eff", "g"),
+        ("DE601", "LuMP", "EFlfr", "?"),
+        ("Backyard", "SDR", "Backyard", "?"),
+    ],
+)
+def test_site_codes(jpat, tmp_path, telescope, backend, code, character):
+    path = with_header(ARCHIVES[0], tmp_path / "a.ar", TELESCOP=telescope, BACKEND=backend)
+    tempo2, parkes = jpat("-ftempo2", "-s", TEMPLATE, path), jpat("-s", TEMPLATE, path)
+    assert toa_lines(tempo2.out)[0].split()[4] == code
+    assert parkes.out[79] == character
+    assert ("Backyard" in tempo2.err) == (telescope == "Backyard")
+    assert ("no one-character" in parkes.err) == (character == "?")
+
+
+def test_residuals_and_plots(jpat, tmp_path):
+    path = with_header(ARCHIVES[0], tmp_path / "a.ar")
+    words = ("-j", "F,T 2", "-f", "tempo2", "-C", "snr", "-s", TEMPLATE, path)
+    run = jpat(*words, "-b", "-t", "-K", f"{tmp_path}/plot.png/PNG")
+    assert run == jpat(*words)
+    for name in ("plot.png", "plot.png_2"):
+        assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
+    with open_archive(Source("r", f"{path}.resid")) as residuals:
+        spectra = residuals.read(range(2), range(1))
+    assert float(flags_of(toa_lines(run.out)[0])["snr"]) > 500
+    assert 1e-5 < np.abs(spectra).max() < 1e-3

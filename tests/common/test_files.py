@@ -1,0 +1,66 @@
+import errno
+import os
+
+import pytest
+from support import ARCHIVES, ROOT, TEMPLATE
+
+from pint_jitter import JitterError
+from pint_jitter.common.atomic import replacing, write_text
+from pint_jitter.common.textfile import read_lines, read_text
+from pint_jitter.simulation import load_recipe
+
+SAVED = {
+    "mark": lambda text: text.encode("utf-8-sig"),
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "unmarked utf-16": lambda text: text.encode("utf-16-be"),
+    "untidy": lambda text: ("\n # note\n" + text.replace("\n", " \t# why\n\n  ")).encode(),
+    "latin-1 comment": lambda text: ("# caf\xe9\n" + text).encode("latin-1"),
+}
+
+
+@pytest.mark.parametrize("how", SAVED)
+def test_lists_jobs_settings_and_recipes_read_alike(jpat, tmp_path, how):
+    recipe = ROOT / "data" / "example.toml"
+    texts = {"list": f"{ARCHIVES[0]}\n{ARCHIVES[1]}\n", "jobs": "F 2\ntscrunch x4\n"}
+    for name, text in (texts | {"settings": "mcmc=0\n", "recipe": recipe.read_text()}).items():
+        (tmp_path / name).write_bytes(SAVED[how](text))
+    common = ("-A", "FDM", "-s", TEMPLATE)
+    run = jpat(*common, "-M", tmp_path / "list", "-J", tmp_path / "jobs", "-E", tmp_path / "settings")
+    assert run == jpat(*common, "-j", "F 2,T x4", "-e", "mcmc=0", *ARCHIVES[:2])
+    assert len(run.out.splitlines()) == 24
+    assert load_recipe(tmp_path / "recipe") == load_recipe(recipe)
+
+
+def test_a_name_may_hold_spaces_and_hashes(tmp_path):
+    (tmp_path / "list").write_text("my scan#2.ar # the second\n")
+    assert read_lines(tmp_path / "list") == ["my scan#2.ar"]
+
+
+def test_endless_and_binary_input_is_refused():
+    with pytest.raises(JitterError, match="over the limit"):
+        read_text("/dev/zero", limit=2**20)
+    with pytest.raises(JitterError, match="binary"):
+        read_text(ARCHIVES[0])
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, error):
+    write_text(tmp_path / "a", "old")
+    with pytest.raises((KeyboardInterrupt, JitterError)), replacing(tmp_path / "a") as file:
+        file.write(b"new")
+        raise error
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a", "old")]
+
+
+def test_replacing_keeps_links_permissions_and_devices(tmp_path):
+    (tmp_path / "a").touch(0o640)
+    (tmp_path / "link").symlink_to("a")
+    write_text(tmp_path / "link", "new")
+    assert (tmp_path / "link").is_symlink()
+    assert ((tmp_path / "a").read_text(), (tmp_path / "a").stat().st_mode & 0o777) == ("new", 0o640)
+    os.mkfifo(tmp_path / "pipe")
+    reader = os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK)
+    write_text(tmp_path / "pipe", "text")
+    assert os.read(reader, 10) == b"text"
+    os.close(reader)

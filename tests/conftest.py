@@ -1,0 +1,94 @@
+import os
+from collections import namedtuple
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import HealthCheck, settings
+from support import ARCHIVES, SHARED, TEMPLATE
+
+import pint_jitter as pj
+from pint_jitter.cli import jpat as jpat_module
+from pint_jitter.cli import main as main_module
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+Run = namedtuple("Run", "status out err")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "archives").is_dir():
+        stop = pytest.fail if os.environ.get("REQUIRE_SHARED") else pytest.skip
+        stop(f"needs the telescope data and pat's output in {SHARED}")
+    return SHARED
+
+
+@pytest.fixture
+def real(shared, monkeypatch):
+    """Work in the folder of telescope data."""
+    monkeypatch.chdir(shared / "archives")
+    return shared / "archives"
+
+
+def _runner(main, capfd):
+    def run(*words):
+        capfd.readouterr()
+        return Run(main([str(word) for word in words]), *capfd.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def jpat(capfd):
+    return _runner(jpat_module.main, capfd)
+
+
+@pytest.fixture
+def command(capfd):
+    return _runner(main_module.main, capfd)
+
+
+@pytest.fixture(scope="session")
+def model():
+    return pj.train(ARCHIVES, TEMPLATE, reader="direct")
+
+
+@pytest.fixture(scope="session")
+def model_file(model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "model.fits"
+    model.write(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def offline_pint(shared, tmp_path_factory):
+    """PINT with clock files and an ephemeris from local copies."""
+    from pathlib import Path
+
+    import astropy.config
+    import astropy.utils.iers
+    import pint.logging
+    import skyfield_data
+    from pint.observatory import global_clock_corrections
+    from pint.solar_system_ephemerides import load_kernel
+
+    pint.logging.setup(level="ERROR")
+    mirrors = global_clock_corrections.global_clock_correction_url_mirrors
+    before = mirrors[:]
+    mirrors[:] = [(shared / "pint-offline" / "clock").as_uri() + "/"]
+    with (
+        astropy.config.set_temp_cache(tmp_path_factory.mktemp("astropy")),
+        astropy.utils.iers.conf.set_temp("auto_download", False),
+    ):
+        load_kernel("de421", path=str(Path(skyfield_data.__file__).parent / "data" / "de421.bsp"))
+        yield shared / "pint-offline"
+    mirrors[:] = before

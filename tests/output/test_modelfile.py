@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from astropy.io import fits
+from hypothesis import given
+from hypothesis import strategies as st
+from support import ARCHIVES, MODEL_V1, ROOT, TEMPLATE, with_header
+
+import pint_jitter as pj
+
+
+def test_a_model_survives_writing_and_reading(model, model_file, tmp_path):
+    again = pj.read_model(model_file)
+    again.write(tmp_path / "again.fits")
+    assert (tmp_path / "again.fits").read_bytes() == model_file.read_bytes()
+    assert again.summary() == model.summary()
+    assert again.files == tuple(map(str, ARCHIVES))
+    assert (again.pulsar, again.template.name) == ("J0100+0100", str(TEMPLATE))
+    first, second = (pj.measure(ARCHIVES[0], m).to_table() for m in (model, again))
+    assert np.array_equal(first.as_array(), second.as_array())
+
+
+def test_a_model_with_no_components_and_odd_names_survives(tmp_path):
+    paths = [with_header(a, tmp_path / f"\udcff {a.name}") for a in ARCHIVES]
+    pj.train(paths, components=0, reader="direct").write(tmp_path / "m")
+    model = pj.read_model(tmp_path / "m")
+    assert model.files == tuple(map(str, paths))
+    assert "corrects nothing" in model.summary()
+    assert not pj.measure(ARCHIVES[0], model).to_table()["jitcorr_us"].any()
+
+
+def test_format_version_1_still_opens_whole():
+    model = pj.read_model(MODEL_V1)
+    assert model.hash == fits.getval(MODEL_V1, "MODELID")
+    assert (model.pulsar, len(model.files), len(model.bands)) == ("J0100+0100", 4, 2)
+    assert model.settings == {"bands": "2", "components": "auto", "harmonics": "auto", "jobs": ""}
+    assert model.bands[1].training.held_out.residuals.shape == (96, 5)
+    table = pj.measure(ARCHIVES[0], model).to_table()
+    assert np.array(table["jitcorr_us"][:4]) == pytest.approx([-5.22955, -5.17489, -5.37286, -5.42306], abs=1e-4)
+    assert np.array(table["jiterr_us"][:4]) == pytest.approx([0.54842, 0.54842, 0.5212, 0.5212], abs=1e-4)
+
+
+def test_the_specification_names_every_table_and_column(model_file):
+    page = (ROOT / "docs" / "model-file.md").read_text()
+    with fits.open(model_file) as hdus:
+        names = {name for hdu in hdus[1:] for name in (hdu.name, *hdu.columns.names)}
+    assert {name for name in names if f"`{name}`" not in page} == set()
+
+
+def test_a_newer_format_is_refused(jpat, model_file, tmp_path):
+    run = jpat("--model", with_header(model_file, tmp_path / "m", FORMATV=2), ARCHIVES[0])
+    assert (run.status, run.out) == (1, "")
+    assert "newer model format 2; upgrade" in run.err
+
+
+@given(st.data())
+def test_damage_is_refused_or_harmless(model, model_file, tmp_path, data):
+    content = bytearray(model_file.read_bytes())
+    at = data.draw(st.sampled_from([i for i in range(0, len(content), 7) if content[i] not in b" \0"]))
+    content[at] ^= 0x10
+    (tmp_path / "m").write_bytes(content[:at] if data.draw(st.booleans()) else content)
+    try:
+        opened = pj.read_model(tmp_path / "m")
+    except pj.JitterError as error:
+        assert str(error).startswith(f"{tmp_path / 'm'}: ")
+    else:
+        assert (opened.hash, opened.summary()) == (model.hash, model.summary())

@@ -1,0 +1,84 @@
+"""What the tests share: paths, recipes, and ways to edit archives and read TOAs."""
+
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from pint_jitter import core
+from pint_jitter.simulation import simulate
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+EXAMPLE = ROOT / "data" / "example"
+ARCHIVES = sorted(EXAMPLE.glob("*.ar"))
+TEMPLATE = EXAMPLE / "J0100+0100.std"
+MODEL_V1 = ROOT / "tests" / "output" / "model_v1.fits"
+
+
+def trained(recipe, **options):
+    data = simulate(recipe)
+    return core.train(
+        data.profiles,
+        data.template,
+        pulses=recipe.pulses,
+        groups=data.groups,
+        frequencies_mhz=data.frequencies_mhz,
+        **options,
+    )
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def delayed(profiles, turns):
+    """Profiles moved later, with NumPy's FFT and none of the package's code."""
+    nbin = profiles.shape[-1]
+    spectra = np.fft.rfft(profiles)
+    spectra[..., nbin // 2] = 0
+    ramp = np.exp(-2j * np.pi * np.arange(nbin // 2 + 1) * np.asarray(turns)[..., None])
+    return np.fft.irfft(spectra * ramp, nbin)
+
+
+def edited(source, target, change):
+    """A copy of an archive after `change(hdus)`."""
+    with fits.open(source, memmap=False) as hdus:
+        change(hdus)
+        hdus.writeto(target, overwrite=True, output_verify="ignore")
+    return target
+
+
+def with_header(source, target, **cards):
+    return edited(source, target, lambda hdus: hdus[0].header.update(cards))
+
+
+def toa_lines(text):
+    return [line for line in text.splitlines() if line != "FORMAT 1"]
+
+
+def flags_of(line):
+    words = line.split()
+    return dict(zip((word[1:] for word in words[5::2]), words[6::2], strict=True))
+
+
+def seconds_of(text):
+    """Exact TOAs of tempo2-format text, in seconds."""
+    return np.array([Decimal(line.split()[2]) * 86400 for line in toa_lines(text)])
+
+
+def truth_residuals(table, files):
+    """Measured minus true shifts, in turns, for simulated archives with no dispersion."""
+    index = {str(path): number for number, path in enumerate(files.archives)}
+    truth = files.shifts[[index[name] for name in table["archive"]], table["subint"]]
+    return (np.array(table["shift"]) - truth + 0.5) % 1 - 0.5
+
+
+def between_channels(found, data):
+    """Scatter about the band's mean over the independent errors, less each channel's offset."""
+    weights, misses = found.shift_error**-2, found.shift - data.shifts
+    for _ in range(30):
+        misses -= np.average(misses, 0, weights)
+        misses -= np.average(misses, 1, weights)[:, None]
+    return rms(misses * np.sqrt(weights / (1 - weights / weights.sum(1, keepdims=True))))

@@ -1,0 +1,38 @@
+"""The released names and arguments. Programs are written against these, so they only grow."""
+
+import inspect
+
+import pint_jitter as pj
+
+RELEASED = {
+    "train": "archives template jobs per_channel bands components harmonics reader executor",
+    "measure": "archives model template algorithm jobs per_channel reader executor cache",
+    "read_model": "path",
+    "JitterModel.write": "self path",
+    "JitterModel.summary": "self",
+    "TOAs.write": "self path format keys extra",
+    "TOAs.to_pint": "self timing_model keys extra",
+    "TOAs.to_table": "self",
+    "TOAs.write_table": "self path",
+    "core.train": "profiles template pulses groups times frequencies_mhz components harmonics",
+    "core.measure": "profiles model method pulses frequencies_mhz",
+    "core.posterior": "profiles model pulses points",
+    "simulation.load_recipe": "path changes",
+    "simulation.simulate": "recipe",
+    "simulation.simulate_archives": "recipe folder progress",
+    "simulation.expected_errors": "recipe",
+}
+
+
+def test_released_functions_keep_their_arguments():
+    for path, arguments in RELEASED.items():
+        function = pj
+        for name in path.split("."):
+            function = getattr(function, name)
+        released = arguments.split()
+        assert list(inspect.signature(function).parameters)[: len(released)] == released
+
+
+def test_every_public_name_is_documented():
+    for module in (pj, pj.core, pj.simulation, pj.noise):
+        assert all(getattr(module, name).__doc__ for name in module.__all__)
