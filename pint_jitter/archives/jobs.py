@@ -5,7 +5,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from pint_jitter.archives.observation import Observation
-from pint_jitter.archives.scrunch import dedisperse, scrunch_bins, scrunch_frequency, scrunch_time, with_pats_rounding
+from pint_jitter.archives.scrunch import (
+    dedisperse,
+    scrunch_bins,
+    scrunch_frequency,
+    scrunch_time,
+    with_pats_rounding,
+)
 from pint_jitter.common.errors import JitterError
 
 _LETTERS = {"tscrunch": "T", "fscrunch": "F", "bscrunch": "B", "pscrunch": "p", "dedisperse": "D"}

@@ -46,7 +46,8 @@ def header_labels(
         text(raw.primary.get(key)) or text(raw.primary.get(fallback))
         for key, fallback in (("RA", "STT_CRD1"), ("DEC", "STT_CRD2"))
     ]
-    position[1] = re.sub(r"(?<=\.\d\d)0+$", "", position[1])  # pat gives two decimals
+    # pat gives the declination's seconds to two decimals.
+    position[1] = re.sub(r"(?<=:)\d\d\.\d+$", lambda found: f"{float(found[0]):05.2f}", position[1])
     sign = "" if position[1].startswith(("+", "-")) else "+"
     return labels | {
         "site": next(iter(text(raw.primary.get("TELESCOP")).split()), ""),

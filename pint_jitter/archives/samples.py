@@ -33,7 +33,9 @@ class Samples:
             np.float32
         )
 
-    def _polarisations(self, subints: range, channels: range) -> Iterator[tuple[Array, Array, Array]]:
+    def _polarisations(
+        self, subints: range, channels: range
+    ) -> Iterator[tuple[Array, Array, Array]]:
         """Each one's stored values (n, channels, nbin), scales and offsets (n, channels)."""
         shape = len(subints), len(channels), self.nbin
         for pol in range(self.summed):

@@ -120,7 +120,9 @@ def _average(source: Observation, factor: int, axis: int) -> Observation:
                 lost = np.argwhere(~finite & (share != 0))
                 source.damaged.update((block[0][i], block[1][j]) for i, j in lost)
             terms = _rotated(spectra, turns[at(*block)], source.nbin) * share[..., None]
-            result[place] += np.add.reduceat(terms, np.flatnonzero(np.diff(targets, prepend=-1)), axis)
+            result[place] += np.add.reduceat(
+                terms, np.flatnonzero(np.diff(targets, prepend=-1)), axis
+            )
         return result
 
     def rounded(samples: Reader, subints: range, channels: range) -> Array:
@@ -131,7 +133,9 @@ def _average(source: Observation, factor: int, axis: int) -> Observation:
             parts = means[place], totals[place], moved, source.weights[at(*block)]
             mean, total, moved, given = (part.swapaxes(0, axis) for part in parts)
             for member, target in enumerate(targets):
-                single_precision.accumulate(mean[target], total[target], moved[member], given[member])
+                single_precision.accumulate(
+                    mean[target], total[target], moved[member], given[member]
+                )
         return means
 
     changed = replace(source, read=read, read_rounded=_rounded(source, rounded))

@@ -85,7 +85,8 @@ def run(request: Request, *, quiet: bool, verbose: bool) -> int:
         )
         if request.smooth:  # pat's filter has a width of eight bins.
             plan = replace(
-                plan, templates=tuple(t.resampled(t.nbin, t.nbin // 16) for t in plan.templates)
+                plan,
+                templates=tuple(t.resampled(t.nbin, (t.nbin - 1) // 16) for t in plan.templates),
             )
         results: Results = stack.enter_context(
             closing(time_archives(sources, plan, console, executor=executor, cache=request.cache))

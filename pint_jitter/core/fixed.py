@@ -1,6 +1,8 @@
 """Fixed-template matching in the Fourier domain (Taylor 1992)."""
 
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +10,6 @@ from pint_jitter.core.fourier import (
     TWO_PI,
     Array,
     advance,
-    derivative,
     parts,
     phasors,
     power,
@@ -38,47 +39,57 @@ class FixedFit:
         return self.amplitude / self.amplitude_error
 
 
-def _climb(cross: Array, start: Array, limit: float) -> tuple[Array, Array, Array]:
-    """The nearest maximum of each correlation: its shift, height and second derivative."""
-    count = cross.shape[-1]
-    orders = parts(np.conj((1j * TWO_PI * np.arange(1, count + 1)) ** np.arange(4)[:, None])).T
-    shift, height, curvature = start.copy(), np.empty(len(start)), np.empty(len(start))
+@lru_cache(16)
+def _derivatives(first: int, count: int, dtype: np.dtype[Any]) -> Array:
+    """Takes the parts of an aligned cross spectrum to its correlation and three derivatives."""
+    factors = (1j * TWO_PI * np.arange(first, first + count)) ** np.arange(4)[:, None]
+    return np.ascontiguousarray(parts(np.conj(factors)).T, dtype)
+
+
+def _evaluate(cross: Array, shift: Array, first: int = 1) -> Array:
+    """Correlations and their first three derivatives (4, n), from harmonic `first` on."""
+    turned = phasors(shift, cross.shape[-1], first=first, dtype=cross.dtype)
+    turned *= cross
+    values = turned.view(turned.real.dtype)
+    return (values @ _derivatives(first, cross.shape[-1], values.dtype)).T
+
+
+def _halley(terms: Array, limit: float) -> tuple[Array, Array]:
+    """A step of at most `limit` towards the maximum, and the terms there."""
+    c0, c1, c2, c3 = terms
+    concave = c2 < 0
+    bend = np.where(concave, c2, -1.0)
+    newton = -c1 / bend
+    halley = newton / np.minimum(np.maximum(1 + newton * c3 / (2 * bend), 0.5), 2.0)
+    step = np.minimum(np.maximum(np.where(concave, halley, np.sign(c1) * limit), -limit), limit)
+    height = c0 + step * (c1 + step * (c2 / 2 + step * c3 / 6))
+    return step, np.array([height, c1 + step * (c2 + step * c3 / 2), c2 + step * c3, c3])
+
+
+def _climb(cross: Array, start: Array, limit: float) -> tuple[Array, Array]:
+    """The nearest maximum of each correlation, and the terms of `_evaluate` there."""
+    shift, terms = start.copy(), np.empty((4, len(start)))
     rows = np.arange(len(start))
     for _ in range(30):
-        turned = phasors(shift[rows], count)
-        turned *= cross if len(rows) == len(cross) else cross[rows]
-        c0, c1, c2, c3 = (parts(turned) @ orders).T
-        concave = c2 < 0
-        bend = np.where(concave, c2, -1.0)
-        newton = -c1 / bend
-        halley = newton / np.clip(1 + newton * c3 / (2 * bend), 0.5, 2.0)
-        step = np.clip(np.where(concave, halley, np.sign(c1) * limit), -limit, limit)
+        active = cross if len(rows) == len(cross) else cross[rows]
+        step, terms[:, rows] = _halley(_evaluate(active, shift[rows]), limit)
         shift[rows] += step
-        height[rows] = c0 + step * (c1 + step * (c2 / 2 + step * c3 / 6))
-        curvature[rows] = c2 + step * c3
         # Halley's method triples the digits, so a step this small leaves no error that matters.
         rows = rows[np.abs(step) > 5e-4 * limit]
         if not len(rows):
             break
-    return shift, height, curvature
+    return shift, terms
 
 
-def _peak(cross: Array, template: Array) -> tuple[Array, Array, Array]:
-    """The highest maximum of each correlation, for cross spectra (n, harmonics)."""
-    spectrum = np.sum(np.abs(template.reshape(-1, template.shape[-1])) ** 2, 0)
-    slopes = np.cumsum(spectrum * np.arange(1, len(spectrum) + 1) ** 2)
-    # The search can leave out harmonics that carry none of the template's slope.
-    useful = int(np.searchsorted(slopes, (1 - 1e-5) * slopes[-1])) + 1
-    size = max(64, 1 << (4 * useful - 1).bit_length())
-    typical = np.sqrt(slopes[-1] / spectrum.sum())
-    coarse = cross[:, :useful]
-    scale = np.abs(parts(coarse)).max(-1, keepdims=True) + np.finfo(float).tiny
-    grid = synthesize((coarse * (1 / scale)).astype(np.complex64), size)
-
+def _search(cross: Array, size: int, typical: float) -> tuple[Array, Array]:
+    """The highest maximum of each correlation, from a grid of `size` points."""
+    values = cross.view(float)
+    scale = np.maximum(values.max(-1), -values.min(-1))[:, None] + np.finfo(float).tiny
+    grid = synthesize((cross * (1 / scale)).astype(np.complex64), size)
     rows, best = np.arange(len(cross)), grid.argmax(-1)
     left, top, right = (grid[rows, (best + i) % size].astype(float) for i in (-1, 0, 1))
     vertex = (right - left) / np.maximum(2 * (2 * top - left - right), 1e-30)
-    shift, height, curvature = _climb(cross, (best + vertex) / size, 1 / size)
+    shift, terms = _climb(cross, (best + vertex) / size, 1 / size)
 
     # An interpulse can be higher than the peak that happened to fall closer to a grid point.
     reach = int(size / (4 * typical)) + 1
@@ -86,11 +97,40 @@ def _peak(cross: Array, template: Array) -> tuple[Array, Array, Array]:
     second = grid.argmax(-1)
     rivals = np.flatnonzero(grid[rows, second] > top * (1 - (np.pi * typical / size) ** 2))
     if len(rivals):
-        other = _climb(cross[rivals], second[rivals] / size, 1 / size)
-        wins = other[1] > height[rivals]
-        for kept, found in zip((shift, height, curvature), other, strict=True):
-            kept[rivals[wins]] = found[wins]
-    return shift, height, curvature
+        other_shift, other_terms = _climb(cross[rivals], second[rivals] / size, 1 / size)
+        wins = other_terms[0] > terms[0, rivals]
+        shift[rivals[wins]], terms[:, rivals[wins]] = other_shift[wins], other_terms[:, wins]
+    return shift, terms
+
+
+def _cross(harmonics: Array, template: Array) -> Array:
+    return (harmonics * np.conj(template)).reshape(-1, template.shape[-1])
+
+
+def _peak(harmonics: Array, template: Array) -> tuple[Array, Array]:
+    """Search with the harmonics that carry the template's slope, then let the rest nudge."""
+    count = template.shape[-1]
+    spectrum = np.sum(np.abs(template.reshape(-1, count)) ** 2, 0)
+    slopes = np.cumsum(spectrum * np.arange(1, count + 1) ** 2)
+    useful = int(np.searchsorted(slopes, (1 - 1e-5) * slopes[-1])) + 1
+    size = max(64, 1 << (4 * useful - 1).bit_length())
+    useful = useful if 2 * useful < count else count
+    head = _cross(harmonics[..., :useful], template[..., :useful])
+    shift, terms = _search(head, size, np.sqrt(slopes[-1] / spectrum.sum()))
+    if useful < count:
+        # The rest is so small a part that the data's own precision is enough for it.
+        unit = np.sqrt(spectrum.sum())
+        tail = _cross(
+            harmonics[..., useful:], (template[..., useful:] / unit).astype(harmonics.dtype)
+        )
+        step, terms = _halley(terms + unit * _evaluate(tail, shift, useful + 1), 1 / size)
+        shift += step
+        # A faint profile's peak is flat, so one step may not have been enough.
+        rows = np.flatnonzero(np.abs(step) > 2e-3 / count)
+        if len(rows):
+            whole = np.concatenate([head[rows], unit * tail[rows].astype(complex)], 1)
+            shift[rows], terms[:, rows] = _climb(whole, shift[rows], 1 / size)
+    return shift, terms
 
 
 def fit_fixed(
@@ -106,15 +146,13 @@ def fit_fixed(
     Errors are scaled by the residual. They come from the curvature of the likelihood, or with
     `integrate` from the rms of the posterior. Given `shift`, only the amplitude is fitted.
     """
-    harmonics = np.ascontiguousarray(harmonics, complex)
     shape, count = harmonics.shape[:-1], harmonics.shape[-1]
-    cross = (harmonics * np.conj(template)).reshape(-1, count)
+    template = template.astype(complex, copy=False)
     if shift is None:
-        shift, height, curvature = _peak(cross, template)
+        shift, (height, _, curvature, _) = _peak(harmonics, template)
     else:
         shift = shift.ravel()
-        aligned = advance(cross, shift)
-        height, curvature = aligned.real.sum(-1), derivative(derivative(aligned)).real.sum(-1)
+        height, _, curvature, _ = _evaluate(_cross(harmonics, template), shift)
     norm = np.broadcast_to(power(template) if template_power is None else template_power, shape)
     norm, total = norm.ravel(), power(harmonics).ravel()
     amplitude = height / norm
@@ -124,7 +162,8 @@ def fit_fixed(
     found = information > noise
     error = np.where(found, np.sqrt(noise / np.where(found, information, 1.0)), UNIFORM_RMS)
     if integrate:
-        error = fixed_shape_width(advance(cross, shift), error, np.sqrt(noise) * np.sqrt(norm))
+        aligned = advance(_cross(harmonics, template), shift)
+        error = fixed_shape_width(aligned, error, np.sqrt(noise) * np.sqrt(norm))
     columns = wrap(shift), error, amplitude, np.sqrt(noise) / np.sqrt(norm), noise
     return FixedFit(*(column.reshape(shape) for column in columns))
 

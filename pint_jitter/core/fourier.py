@@ -8,7 +8,7 @@ parts of the harmonics, and a *noise* is the variance of one such part.
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from scipy import fft
 
 Array = NDArray[Any]
@@ -40,19 +40,21 @@ def resize(harmonics: Array, count: int) -> Array:
     return result
 
 
-def phasors(shifts: Array | float, count: int, *, first: int = 1) -> Array:
+def phasors(
+    shifts: Array | float, count: int, *, first: int = 1, dtype: DTypeLike = complex
+) -> Array:
     """exp(2 pi i k shift) for `count` values of k, along a new last axis.
 
     Multiplying by these moves a profile *earlier* by the shift. Each doubling of the table
     costs one product, where a direct evaluation would cost an exponential for each entry.
     """
     step = np.exp(1j * TWO_PI * wrap(np.asarray(shifts, float)))[..., None]
-    table = np.empty((*step.shape[:-1], count), complex)
+    table = np.empty((*step.shape[:-1], count), dtype)
     table[..., :1] = step**first
     filled = 1
     while filled < count:
         more = min(filled, count - filled)
-        np.multiply(table[..., :more], step, out=table[..., filled : filled + more])
+        np.multiply(table[..., :more], step.astype(dtype), out=table[..., filled : filled + more])
         step = step * step
         filled += more
     return table
@@ -84,6 +86,15 @@ def dot(first: Array, second: Array) -> Array:
 def power(harmonics: Array) -> Array:
     values = parts(harmonics)
     return np.vecdot(values, values)
+
+
+def rough_power(harmonics: Array) -> Array:
+    """`power`, summed in the precision of the harmonics: enough for a level of noise."""
+    values = harmonics.view(harmonics.real.dtype)
+    with np.errstate(over="ignore"):
+        result = np.vecdot(values, values).astype(float)
+    # Squares can leave the range of single precision where the samples do not.
+    return result if np.all((result > 1e-25) & (result < 1e35)) else power(harmonics)
 
 
 def wrap(turns: Array) -> Array:

@@ -13,7 +13,7 @@ from pint_jitter.core.fixed import RESIDUAL_FLOOR
 from pint_jitter.core.fourier import Array, advance, power
 
 _MAX_STEPS = 60
-_TOLERANCE = 2e-3  # of the shift's error
+_TOLERANCE = 0.02  # of the shift's error
 _WILD_SHAPE = 0.02  # of the mean profile's power
 _OTHER_STARTS = np.array([-1.5, 1.5, -3.5, 3.5])  # in widths of the pulse
 

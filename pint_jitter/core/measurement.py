@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.core.estimators import Batch
-from pint_jitter.core.fourier import Array, power
+from pint_jitter.core.fourier import Array, rough_power
 from pint_jitter.core.model import METHODS
 
 
@@ -69,5 +69,5 @@ def measure_batch(batch: Batch, method: str, alone: Array) -> Measurement:
 
 def goodness_of_fit(residual_noise: Array, unused: Array) -> Array:
     """Reduced chi-squared, with the noise taken from harmonics that the fit did not use."""
-    noise = power(unused) / max(2 * unused.shape[-1], 1)
+    noise = rough_power(unused) / max(2 * unused.shape[-1], 1)
     return residual_noise / np.maximum(noise, 1e-30 * residual_noise)

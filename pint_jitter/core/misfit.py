@@ -6,9 +6,10 @@ The tests look at the residual in the frame of the fitted shifts, so no shift ca
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from pint_jitter.core.basis import Basis
-from pint_jitter.core.fourier import Array, from_parts, parts, phasors, power, synthesize
+from pint_jitter.core.fourier import Array, parts, phasors, power, rough_power, to_profiles
 from pint_jitter.core.model import Tolerance
 
 # Above this many standard deviations, the correction is not trusted.
@@ -36,13 +37,20 @@ def band_residual(
 ) -> BandResidual:
     """`harmonics` (n, channels, H) should reach to just below the Nyquist frequency."""
     available = harmonics.shape[-1]
-    count = min(available, max((available + 1) // 2, basis.count + 64), basis.count + 512)
+    count = min(available, max(available // 2, basis.count + 64), basis.count + 512)
     share = weight / np.maximum(weight.sum(1, keepdims=True), 1e-300)
-    aligned = phasors(shift, count)
-    aligned *= harmonics[..., :count]
-    total = from_parts(((share / scale)[:, None] @ parts(aligned))[:, 0])
+
+    def average(first: int, last: int, dtype: DTypeLike) -> Array:
+        aligned = phasors(shift, last - first, first=first + 1, dtype=dtype)
+        aligned *= harmonics[..., first:last]
+        values = aligned.view(aligned.real.dtype)
+        factors = (share / scale).astype(values.dtype)[:, None]
+        return (factors * values if share.shape[1] == 1 else factors @ values)[:, 0].view(dtype)
+
     expected = share @ basis.means + share.sum(1, keepdims=True) * (amplitudes @ basis.modes)
-    return BandResidual(total[:, : basis.count] - expected, total[:, basis.count :])
+    # Beyond the model there is only noise, for which the data's own precision is enough.
+    beyond = average(basis.count, count, harmonics.dtype)
+    return BandResidual(average(0, basis.count, complex) - expected, beyond)
 
 
 @dataclass(frozen=True)
@@ -64,7 +72,7 @@ def statistics(
 ) -> Statistics:
     tolerance, components = basis.model.tolerance, basis.model.components
     beyond = residual.beyond.shape[-1]
-    noise = power(residual.beyond) / (2 * beyond) + 1e-14 * power(basis.model.mean)
+    noise = rough_power(residual.beyond) / (2 * beyond) + 1e-14 * power(basis.model.mean)
     along = parts(residual.inside) @ parts(components.shapes[:, : basis.count]).T
     outside = np.maximum(power(residual.inside) - np.vecdot(along, along), 0)
     freedom = max(2 * basis.count - 2 - along.shape[1], 1)
@@ -76,8 +84,11 @@ def statistics(
     modes = max(along.shape[1], 1)
     size = np.sum((amplitudes + along) ** 2 / expected, 1) / modes
 
-    scaled = (residual.beyond * (1 / np.sqrt(4 * beyond * noise))[:, None]).astype(np.complex64)
-    peak = np.abs(synthesize(_in_place(scaled, basis.count), _grid(basis.count + beyond))).max(-1)
+    points = 1 << (2 * (basis.count + beyond)).bit_length()
+    spectra = np.zeros((len(noise), points // 2 + 1), np.complex64)
+    spectra[:, basis.count + 1 : basis.count + beyond + 1] = residual.beyond
+    profiles = to_profiles(spectra, points)
+    peak = np.maximum(profiles.max(-1), -profiles.min(-1)) / np.sqrt(4 * beyond * noise)
 
     # The cube root of a ratio of variances is close to normal (Wilson and Hilferty 1931).
     spreads = np.sqrt(2 / 9 * (1 / np.array([freedom, modes]) + 1 / (2 * beyond)))
@@ -86,14 +97,6 @@ def statistics(
         np.append(spreads, _SPIKE_SPREAD),
         outside - freedom * noise,
     )
-
-
-def _in_place(beyond: Array, skipped: int) -> Array:
-    return np.concatenate([np.zeros((len(beyond), skipped), beyond.dtype), beyond], 1)
-
-
-def _grid(count: int) -> int:
-    return 1 << (2 * count).bit_length()
 
 
 def misfit(found: Statistics, tolerance: Tolerance) -> Array:

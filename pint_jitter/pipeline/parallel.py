@@ -10,6 +10,7 @@ from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pint_jitter.archives.psrfits import Source
@@ -22,6 +23,14 @@ _CHUNK = 32  # archives in one message, at most
 _LOOKAHEAD = 256  # messages in flight, where the executor does not say how large it is
 
 
+def _keep_freed_memory() -> None:
+    """Free one large block, after which glibc reuses smaller ones instead of unmapping them.
+
+    Otherwise every batch's arrays are faulted in afresh, which takes a third of a run's time.
+    """
+    np.empty(30 * 2**20, np.uint8)
+
+
 class _OneThread:
     """Holds BLAS to one thread, so that sums round alike in every mode. Tasks may overlap."""
 
@@ -29,6 +38,7 @@ class _OneThread:
         self._lock, self._users = threading.Lock(), 0
 
     def __enter__(self) -> None:
+        _keep_freed_memory()
         with self._lock:
             if not self._users:
                 self._limits = threadpool_limits(1, "blas")

@@ -9,7 +9,9 @@ from support import ARCHIVES, TEMPLATE, edited, seconds_of, toa_lines, with_head
 
 GOOD = ARCHIVES[0]
 CONTENT = GOOD.read_bytes()
-CARDS = [at for at in range(0, CONTENT.index(b"NSBLK") + 800, 80) if CONTENT[at + 8 : at + 10] == b"= "]
+CARDS = [
+    at for at in range(0, CONTENT.index(b"NSBLK") + 800, 80) if CONTENT[at + 8 : at + 10] == b"= "
+]
 OPTIONS = ("-f", "tempo2", "-s", TEMPLATE)
 
 
@@ -59,7 +61,12 @@ def test_bad_files_get_a_line_each_and_the_rest_are_timed(jpat, tmp_path):
     with_header(GOOD, tmp_path / "cal", OBS_MODE="CAL")
     edited(GOOD, tmp_path / "period", lambda hdus: hdus["SUBINT"].data["PERIOD"].fill(0))
     causes = {"missing": "no such file", "empty": "is empty", "folder": "is a folder"}
-    causes |= {"timer": "pam -a PSRFITS", "search": "fold it", "cal": "calibrator", "period": "pam -E"}
+    causes |= {
+        "timer": "pam -a PSRFITS",
+        "search": "fold it",
+        "cal": "calibrator",
+        "period": "pam -E",
+    }
     run = jpat(*OPTIONS, GOOD, *(tmp_path / name for name in causes), ARCHIVES[1])
     assert run.status == 1
     assert run.out == jpat(*OPTIONS, GOOD, ARCHIVES[1]).out
@@ -71,7 +78,9 @@ def test_bad_files_get_a_line_each_and_the_rest_are_timed(jpat, tmp_path):
 def test_real_files_that_are_not_folded_pulsars(jpat, real):
     run = jpat("-s", "templates/gbt_J0337.std", "refuse/*")
     assert (run.status, run.out) == (1, "")
-    for line, word in zip(run.err.splitlines(), ("calibrator", "search-mode", "TIMER"), strict=True):
+    for line, word in zip(
+        run.err.splitlines(), ("calibrator", "search-mode", "TIMER"), strict=True
+    ):
         assert word in line
 
 
@@ -86,7 +95,10 @@ def spoil(hdus):
 def test_skipped_profiles_are_counted_by_reason(jpat, tmp_path, model_file, algorithm):
     path = edited(GOOD, tmp_path / "a.ar", spoil)
     run = jpat("-A", algorithm, "--model", model_file, "-f", "tempo2", "-C", "subint chan", path)
-    assert (run.status, run.err) == (0, "jpat: note: profiles skipped: 1 NaN, 2 flat, 3 zero weight\n")
+    assert (run.status, run.err) == (
+        0,
+        "jpat: note: profiles skipped: 1 NaN, 2 flat, 3 zero weight\n",
+    )
     assert len(toa_lines(run.out)) == 96 - 6
     assert "-subint 0 -chan 3" in toa_lines(run.out)[0]
     assert "nan" not in run.out

@@ -42,7 +42,11 @@ def test_t2predict_matches_long_arithmetic(seconds, small, wrapped):
     with localcontext(prec=60):
         x = (Decimal(seconds) - 43200) / 21600
         expected = Decimal("-1906351.88") / 1400**2 + sum(
-            c * chebyshev(i, x) * chebyshev(j, Decimal(0)) / (2 if i == 0 else 1) / (2 if j == 0 else 1)
+            c
+            * chebyshev(i, x)
+            * chebyshev(j, Decimal(0))
+            / (2 if i == 0 else 1)
+            / (2 if j == 0 else 1)
             for i, row in enumerate(rows)
             for j, c in enumerate(row)
         )
@@ -50,7 +54,9 @@ def test_t2predict_matches_long_arithmetic(seconds, small, wrapped):
     assert abs(predictor.phases(epoch)[0] - Fraction(expected)) < 1e-12
     step = 1.0 if seconds < 43200 else -1.0
     turns = predictor.phases(epoch.plus(step))[0] - predictor.phases(epoch)[0]
-    assert float(turns) * predictor.periods(epoch.plus(step / 2))[0] == pytest.approx(step, rel=1e-11)
+    assert float(turns) * predictor.periods(epoch.plus(step / 2))[0] == pytest.approx(
+        step, rel=1e-11
+    )
 
 
 @given(st.data())
@@ -100,7 +106,9 @@ def test_polyco_uses_the_nearest_block_of_the_last_set(seconds, block):
 )
 def test_a_damaged_polyco_is_refused(name, value):
     with pytest.raises(JitterError, match="pam -E"):
-        parse_polyco(polyco(**{name: [value] * 3})).periods(Epochs.from_exact([Fraction(116001, 2)]))
+        parse_polyco(polyco(**{name: [value] * 3})).periods(
+            Epochs.from_exact([Fraction(116001, 2)])
+        )
 
 
 @given(st.floats(0, 86399.99), st.floats(-3e8, 3e8))

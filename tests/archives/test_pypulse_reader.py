@@ -8,7 +8,12 @@ from pint_jitter.archives.pypulse_reader import read_with_pypulse
 
 
 def test_both_readers_give_identical_toas(jpat, real):
-    names = [*real.glob("*.ar"), *real.glob("*.fits"), *real.glob("edited/*"), *real.glob("*/*.std")]
+    names = [
+        *real.glob("*.ar"),
+        *real.glob("*.fits"),
+        *real.glob("edited/*"),
+        *real.glob("*/*.std"),
+    ]
     names += sorted(real.glob("parkes/*"))
     words = ["-f", "tempo2 IPTA o", "-C", "dm freq bw parang polc scale", "-s", TEMPLATE, *names]
     for jobs in ("-jp", "-FT"):

@@ -30,7 +30,9 @@ LAYOUTS = {
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"]),
 )
-def test_text_reads_the_same_however_it_was_saved(tmp_path, values, layout, head, tail, newline, encoding):
+def test_text_reads_the_same_however_it_was_saved(
+    tmp_path, values, layout, head, tail, newline, encoding
+):
     text = head + "".join(f" {LAYOUTS[layout](i, v)}{tail}\n" for i, v in enumerate(values))
     (tmp_path / "t").write_bytes(text.replace("\n", newline).encode(encoding))
     assert load_template(tmp_path / "t").profiles.tolist() == [values]
@@ -48,7 +50,9 @@ def test_every_format_gives_the_same_toas(jpat, tmp_path):
     row = fits.getdata(TEMPLATE, "SUBINT")[0]
     values = row["DATA"].ravel() * row["DAT_SCL"].astype(float) + row["DAT_OFFS"]
     np.save(tmp_path / "t.npy", values)
-    np.savetxt(tmp_path / "t.bestprof", np.c_[:128, values + 9e3], header="Candidate = PSR_0100+0100")
+    np.savetxt(
+        tmp_path / "t.bestprof", np.c_[:128, values + 9e3], header="Candidate = PSR_0100+0100"
+    )
     np.savetxt(tmp_path / "t.txt", values)
     # Twice the bins: the same curve, sampled at their centres.
     ramp = np.exp(-2j * np.pi * np.arange(65) * (0.5 / 128 - 0.5 / 256))
@@ -62,7 +66,9 @@ def test_every_format_gives_the_same_toas(jpat, tmp_path):
 
 def test_a_paas_model_puts_its_components_at_their_phases(jpat, tmp_path):
     kappa = 1 / (2 * np.pi * 0.02138) ** 2
-    (tmp_path / "t.m").write_text(f"fix relative phases\n0.475 {kappa} 1 first\n0.525 {kappa} 0.8\n")
+    (tmp_path / "t.m").write_text(
+        f"fix relative phases\n0.475 {kappa} 1 first\n0.525 {kappa} 0.8\n"
+    )
     expected = seconds_of(jpat("-f", "tempo2", "-s", TEMPLATE, ARCHIVES[0]).out)
     for option in ("-m", "-s"):
         run = jpat("-f", "tempo2 IPTA", option, tmp_path / "t.m", ARCHIVES[0])

@@ -125,7 +125,13 @@ def speed(folder):
     theirs = pat(*FDM, *template, *archives)
     for reader in ([], DIRECT):
         ours = run(["jpat", *FDM, *template, *reader, *archives])[0]
-        row("60 files, FDM's default errors" + ", direct" * bool(reader), 3840, "profile", ours, theirs)
+        row(
+            "60 files, FDM's default errors" + ", direct" * bool(reader),
+            3840,
+            "profile",
+            ours,
+            theirs,
+        )
     shape = {"channels": 8, "subints": 1, "archives": 1000, "bins": 512}
     template, archives = make(folder, "small", like_a_telescope, **shape)
     theirs = pat(*CURVATURE, *template, *archives, repeats=3)
@@ -158,7 +164,10 @@ def memory(folder):
 
     for name, subints in (("tenth", 52_000), ("whole", 520_000)):
         template, archives = make(folder, name, subints=subints, pulses=100)
-        model, size = archives[0].with_name("model.fits"), f"{archives[0].stat().st_size / 1e9:.2f} GB"
+        model, size = (
+            archives[0].with_name("model.fits"),
+            f"{archives[0].stat().st_size / 1e9:.2f} GB",
+        )
         # The second archive of the training set is the first with other noise.
         _, more = make(folder, f"{name}-2", subints=subints, pulses=100, seed=1)
         train = ["pint-jitter", "train", *template, "-o", model, *archives, *more]

@@ -20,7 +20,10 @@ def test_the_demo_recovers_its_signal(tmp_path):
     run = subprocess.run(["pint-jitter", "demo"], cwd=tmp_path, capture_output=True, text=True)
     assert (run.returncode, run.stderr) == (0, "")
     plain, corrected = (
-        [float(word) for word in re.search(rf"^{name} (.*)", run.stdout, re.M)[1].replace("±", "").split()]
+        [
+            float(word)
+            for word in re.search(rf"^{name} (.*)", run.stdout, re.M)[1].replace("±", "").split()
+        ]
         for name in ("plain", "corrected")
     )
     assert corrected[0] < 0.4 * plain[0]
@@ -30,7 +33,9 @@ def test_the_demo_recovers_its_signal(tmp_path):
 
 
 def test_train_reports_the_gain_and_goes_on_past_a_bad_file(command, tmp_path, model):
-    run = command("train", ARCHIVES[0], "-s", TEMPLATE, "-o", tmp_path / "m", *ARCHIVES[1:], "gone.ar")
+    run = command(
+        "train", ARCHIVES[0], "-s", TEMPLATE, "-o", tmp_path / "m", *ARCHIVES[1:], "gone.ar"
+    )
     assert (run.status, run.err.count("gone.ar")) == (1, 1)
     assert re.search(r"scatter ratio 0\.\d+ ± 0\.\d+", run.out)
     assert re.search(r"\d us per pulse, [\d.]+ us per hour", run.out)
@@ -60,10 +65,18 @@ def test_predict_from_a_recipe(command):
 
 def test_a_model_predicts_what_its_recipe_does(command, model_file):
     asked = ("--snr", 100, "--time", 20)
-    theory, measured = (command("predict", s, *asked).out for s in (ROOT / "data/example.toml", model_file))
-    for label in ("Radiometer error", "TOA error without correction", "TOA error with correction (the bound)"):
+    theory, measured = (
+        command("predict", s, *asked).out for s in (ROOT / "data/example.toml", model_file)
+    )
+    for label in (
+        "Radiometer error",
+        "TOA error without correction",
+        "TOA error with correction (the bound)",
+    ):
         assert number(measured, label) == pytest.approx(number(theory, label), rel=0.2)
-    assert float(re.search(r"S/N (\S+)", command("predict", model_file).out)[1]) == pytest.approx(300, rel=0.1)
+    assert float(re.search(r"S/N (\S+)", command("predict", model_file).out)[1]) == pytest.approx(
+        300, rel=0.1
+    )
 
 
 def test_compare_on_a_recipe_and_on_its_arrays(command, tmp_path):

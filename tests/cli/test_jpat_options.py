@@ -16,7 +16,21 @@ from pint_jitter.simulation import simulate_archives
 from pint_jitter.simulation.theory import paper_recipe
 
 BASE = ("-s", TEMPLATE, ARCHIVES[0])
-WORDS = ["-F", "-FT", "-jp", "-Fj", "-X", "-pta X", "a.ar", "--", "-", "-Z", "--model", "--model=m", ""]
+WORDS = [
+    "-F",
+    "-FT",
+    "-jp",
+    "-Fj",
+    "-X",
+    "-pta X",
+    "a.ar",
+    "--",
+    "-",
+    "-Z",
+    "--model",
+    "--model=m",
+    "",
+]
 
 
 @given(st.lists(st.sampled_from(WORDS), max_size=8))
@@ -35,11 +49,15 @@ def test_the_help_lists_every_option():
 
 
 def test_spellings_of_one_command_agree(jpat):
-    expected = jpat("-F", "-T", "-A", "FDM", "-e", "mcmc=0", "-f", "tempo2 i", "-C", "chan snr", *BASE)
+    expected = jpat(
+        "-F", "-T", "-A", "FDM", "-e", "mcmc=0", "-f", "tempo2 i", "-C", "chan snr", *BASE
+    )
     assert len(toa_lines(expected.out)) == 1
     spelled = ("-qFTAFDM:mcmc=0", "-G", ":", "-ftempo2:i", "-Cchan", "-C", "snr", f"-s{TEMPLATE}")
     assert jpat(ARCHIVES[0], *spelled) == expected
-    assert jpat("-jfscrunch,T", "-AFDM", "-eerr=trad", "-fTempo2 i", "-Cchan,snr", *BASE) == expected
+    assert (
+        jpat("-jfscrunch,T", "-AFDM", "-eerr=trad", "-fTempo2 i", "-Cchan,snr", *BASE) == expected
+    )
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,9 @@ MANY = [str(ARCHIVES[0])] * 3000
 
 @pytest.mark.parametrize("more", [[], ["--workers", "2"]])
 def test_a_closed_pipe_is_quiet(more):
-    with subprocess.Popen([*JPAT, *more, *MANY], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as run:
+    with subprocess.Popen(
+        [*JPAT, *more, *MANY], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as run:
         assert run.stdout.readline() == b"FORMAT 1\n"
         run.stdout.close()
         assert run.stderr.read() == b""
@@ -62,7 +64,9 @@ def test_output_never_replaces_an_input_or_good_toas_with_none(jpat, tmp_path):
 def test_a_terminal_gets_a_progress_bar_and_stdout_only_toas():
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 80))
-    with subprocess.Popen([*JPAT, *MANY[:100]], stdout=subprocess.PIPE, stderr=theirs, text=True) as run:
+    with subprocess.Popen(
+        [*JPAT, *MANY[:100]], stdout=subprocess.PIPE, stderr=theirs, text=True
+    ) as run:
         first = run.stdout.readline()
         time.sleep(1.2)  # The pipe fills, which makes the run a long one.
         lines = toa_lines(first + run.stdout.read())
@@ -83,7 +87,9 @@ def test_results_do_not_depend_on_the_order_of_files(jpat, algorithm):
 
 
 def test_another_pulsar_or_band_draws_one_warning(jpat, tmp_path, model_file):
-    paths = [with_header(ARCHIVES[0], tmp_path / f"{n}.ar", SRC_NAME="J2145-0750") for n in range(3)]
+    paths = [
+        with_header(ARCHIVES[0], tmp_path / f"{n}.ar", SRC_NAME="J2145-0750") for n in range(3)
+    ]
     lines = jpat("--model", model_file, *paths).err.splitlines()
     assert lines[0].endswith("0.ar: the template is for J0100+0100, not J2145-0750")
     assert lines[1].endswith("0.ar: the model is for J0100+0100, not J2145-0750")

@@ -10,7 +10,12 @@ from support import flags_of, toa_lines
 
 @pytest.mark.parametrize("reader", ["pypulse", "direct"])
 def test_all_of_pats_cases(shared, reader):
-    command = [sys.executable, shared / "pat" / "compare.py", "--command", f"jpat --reader {reader}"]
+    command = [
+        sys.executable,
+        shared / "pat" / "compare.py",
+        "--command",
+        f"jpat --reader {reader}",
+    ]
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.stdout == "30 of 30 cases match pat\n"
 
@@ -22,7 +27,10 @@ def test_header_keys_have_pats_values(jpat, real):
     expected |= {"coord": "03:37:43.824+17:15:16.20", "dm": "21.312", "rm": "0", "dmc": "0"}
     expected |= {"rmc": "0", "polc": "1", "state": "Stokes", "rcvr:name": "Rcvr1_2"}
     words = ("-f", "tempo2 c s", "-C", ",".join(expected), "-s", "templates/gbt_J0337.std")
-    assert flags_of(toa_lines(jpat(*words, "gbt_J0337.ar").out)[0]) == expected | {"c": "1", "s": "58"}
+    assert flags_of(toa_lines(jpat(*words, "gbt_J0337.ar").out)[0]) == expected | {
+        "c": "1",
+        "s": "58",
+    }
 
 
 def test_x_times_the_first_polarisation_alone(jpat, real):

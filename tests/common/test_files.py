@@ -26,7 +26,9 @@ def test_lists_jobs_settings_and_recipes_read_alike(jpat, tmp_path, how):
     for name, text in (texts | {"settings": "mcmc=0\n", "recipe": recipe.read_text()}).items():
         (tmp_path / name).write_bytes(SAVED[how](text))
     common = ("-A", "FDM", "-s", TEMPLATE)
-    run = jpat(*common, "-M", tmp_path / "list", "-J", tmp_path / "jobs", "-E", tmp_path / "settings")
+    run = jpat(
+        *common, "-M", tmp_path / "list", "-J", tmp_path / "jobs", "-E", tmp_path / "settings"
+    )
     assert run == jpat(*common, "-j", "F 2,T x4", "-e", "mcmc=0", *ARCHIVES[:2])
     assert len(run.out.splitlines()) == 24
     assert load_recipe(tmp_path / "recipe") == load_recipe(recipe)

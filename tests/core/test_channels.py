@@ -41,7 +41,9 @@ def test_faint_channels_reach_the_bound_of_the_summed_band(model):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_any_delay_of_each_channel_passes_through(model, method):
-    profiles = delayed(simulate(replace(FAINT, archives=1, subints=6, scintillation=1.0)).profiles, 0.0)
+    profiles = delayed(
+        simulate(replace(FAINT, archives=1, subints=6, scintillation=1.0)).profiles, 0.0
+    )
     delays = np.random.default_rng(2).uniform(-0.5, 0.5, profiles.shape[:2])
     before = core.measure(profiles, model, method=method)
     after = core.measure(delayed(profiles, delays), model, method=method)

@@ -53,7 +53,9 @@ def dense_log_posterior(profile, model, shift, scale, noise):
     jitter = (modes.T * shape.components.variances / RECIPE.pulses) @ modes
     covariance = scale**2 * jitter + noise * np.eye(RECIPE.bins)
     residual = profile - profile.mean() - scale * mean
-    return -(residual @ np.linalg.solve(covariance, residual) + np.linalg.slogdet(covariance)[1]) / 2
+    return (
+        -(residual @ np.linalg.solve(covariance, residual) + np.linalg.slogdet(covariance)[1]) / 2
+    )
 
 
 def noise_of(estimate, profiles):

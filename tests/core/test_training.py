@@ -14,7 +14,9 @@ SMALL = paper_recipe(2, 0.05, 0.1, bins=256, snr=400.0)
 
 
 def held_out(model, recipe=SMALL):
-    return core.measure(simulate(replace(recipe, seed=77, archives=1, subints=1500)).profiles, model)
+    return core.measure(
+        simulate(replace(recipe, seed=77, archives=1, subints=1500)).profiles, model
+    )
 
 
 @pytest.mark.parametrize("count", [2, 3])
@@ -84,7 +86,9 @@ def test_corrections_keep_the_zero_point_of_an_imperfect_template():
 def test_correlated_pulses_fail_the_scaling_test_and_raise_long_errors():
     assert trained(SMALL).scaling.holds
     slow = simulate(replace(SMALL, subints=128, snr=1e6))
-    profiles = np.repeat(slow.profiles, 8, 0) + np.random.default_rng(0).normal(0, 0.002, (1024, 256))
+    profiles = np.repeat(slow.profiles, 8, 0) + np.random.default_rng(0).normal(
+        0, 0.002, (1024, 256)
+    )
     model = core.train(profiles, slow.template, pulses=1000)
     assert not model.scaling.holds
     found = core.measure(profiles.reshape(128, 8, 256).mean(1), model, method="FDM", pulses=8000)

@@ -35,8 +35,12 @@ def test_format_version_1_still_opens_whole():
     assert model.settings == {"bands": "2", "components": "auto", "harmonics": "auto", "jobs": ""}
     assert model.bands[1].training.held_out.residuals.shape == (96, 5)
     table = pj.measure(ARCHIVES[0], model).to_table()
-    assert np.array(table["jitcorr_us"][:4]) == pytest.approx([-5.22955, -5.17489, -5.37286, -5.42306], abs=1e-4)
-    assert np.array(table["jiterr_us"][:4]) == pytest.approx([0.54842, 0.54842, 0.5212, 0.5212], abs=1e-4)
+    assert np.array(table["jitcorr_us"][:4]) == pytest.approx(
+        [-5.22955, -5.17489, -5.37286, -5.42306], abs=1e-4
+    )
+    assert np.array(table["jiterr_us"][:4]) == pytest.approx(
+        [0.54842, 0.54842, 0.5212, 0.5212], abs=1e-4
+    )
 
 
 def test_the_specification_names_every_table_and_column(model_file):
@@ -55,7 +59,9 @@ def test_a_newer_format_is_refused(jpat, model_file, tmp_path):
 @given(st.data())
 def test_damage_is_refused_or_harmless(model, model_file, tmp_path, data):
     content = bytearray(model_file.read_bytes())
-    at = data.draw(st.sampled_from([i for i in range(0, len(content), 7) if content[i] not in b" \0"]))
+    at = data.draw(
+        st.sampled_from([i for i in range(0, len(content), 7) if content[i] not in b" \0"])
+    )
     content[at] ^= 0x10
     (tmp_path / "m").write_bytes(content[:at] if data.draw(st.booleans()) else content)
     try:

@@ -84,7 +84,11 @@ def test_the_component_survives_a_par_file_and_builds_the_covariance(small):
 def test_every_gls_fitter_agrees(small, lines):
     par, toas = small
     results = []
-    for kind, options in ((GLSFitter, {}), (GLSFitter, {"full_cov": True}), (DownhillGLSFitter, {})):
+    for kind, options in (
+        (GLSFitter, {}),
+        (GLSFitter, {"full_cov": True}),
+        (DownhillGLSFitter, {}),
+    ):
         fitter = kind(toas, timing_model(par, "JITSCALE 1", *lines))
         fitter.fit_toas(**options)
         results.append((fitter.resids.chi2, fitter.model.F0.uncertainty_value))

@@ -21,7 +21,9 @@ class Page(HTMLParser):
 def test_the_page_opens_with_a_verdict_and_escapes_names(command, tmp_path):
     name = "<script>x&y"
     paths = [with_header(a, tmp_path / f"{name}{a.name}", SRC_NAME=name) for a in ARCHIVES]
-    command("train", "-s", with_header(TEMPLATE, tmp_path / name), "-o", tmp_path / "m.fits", *paths)
+    command(
+        "train", "-s", with_header(TEMPLATE, tmp_path / name), "-o", tmp_path / "m.fits", *paths
+    )
     assert command("report", tmp_path / "m.fits", *paths, f"{name}.gone").status == 1
     page = Page(tmp_path / "m.html")
     assert page.texts[0].startswith("Use the correction")

@@ -14,7 +14,17 @@ from pint_jitter.output.style import ALIASES, HEADER_KEYS, TOA_KEYS
 from pint_jitter.simulation import simulate_archives
 from pint_jitter.simulation.theory import paper_recipe
 
-NAMES = ["sim_1.ar", "Model.ar", "CHIME_1.ar", "I.ar", "a", "#1.ar", "my scan.ar", " lead", "100%d.ar"]
+NAMES = [
+    "sim_1.ar",
+    "Model.ar",
+    "CHIME_1.ar",
+    "I.ar",
+    "a",
+    "#1.ar",
+    "my scan.ar",
+    " lead",
+    "100%d.ar",
+]
 NAMES += ["x\nJUMP\n.ar", "\N{LATIN SMALL LETTER E WITH ACUTE}\N{LINE SEPARATOR}.ar", "\udcff.ar"]
 
 
@@ -25,10 +35,14 @@ def read_by_pint(text, tmp_path):
     return toas
 
 
-def test_pint_reads_every_toa_whatever_the_name_and_headers(jpat, tmp_path, monkeypatch, model_file):
+def test_pint_reads_every_toa_whatever_the_name_and_headers(
+    jpat, tmp_path, monkeypatch, model_file
+):
     monkeypatch.chdir(tmp_path)
     names = NAMES + [f"{word.lower()}1.ar" for word in toa_commands]
-    content = with_header(ARCHIVES[0], "plain.ar", FRONTEND="Our Frontend", BACKEND="", OBSERVER="-x y")
+    content = with_header(
+        ARCHIVES[0], "plain.ar", FRONTEND="Our Frontend", BACKEND="", OBSERVER="-x y"
+    )
     content = (tmp_path / content).read_bytes().replace(b"PROJID  = '' ", b"PROJID  = '\n'")
     for name in names:
         (tmp_path / name).write_bytes(content)
@@ -96,7 +110,10 @@ def test_python_writes_what_jpat_writes(jpat, tmp_path, model_file):
 
 @pytest.mark.parametrize("name", ["iar_J0738", "wsrt_B1839"])
 def test_train_then_time_a_real_pulsar(jpat, command, real, tmp_path, name):
-    assert command("train", "-s", f"templates/{name}.std", "-o", tmp_path / "m", f"{name}.ar").status == 0
+    assert (
+        command("train", "-s", f"templates/{name}.std", "-o", tmp_path / "m", f"{name}.ar").status
+        == 0
+    )
     run = jpat("--model", tmp_path / "m", "-f", "tempo2 IPTA", f"{name}.ar")
     kept, lines = len(read_by_pint(run.out, tmp_path)), len(toa_lines(run.out))
     assert run.status == 0

@@ -70,7 +70,9 @@ def test_a_dead_local_worker_stops_the_run_with_a_message():
 def test_the_cache_redoes_only_what_changed(jpat, tmp_path, model_file, monkeypatch):
     timed, original = [], cache.time_archive
     monkeypatch.setattr(
-        cache, "time_archive", lambda plan, source: timed.append(source.name) or original(plan, source)
+        cache,
+        "time_archive",
+        lambda plan, source: timed.append(source.name) or original(plan, source),
     )
     paths = [str(shutil.copy(path, tmp_path)) for path in ARCHIVES]
 

@@ -30,7 +30,9 @@ def test_the_commands_reach_the_bound_on_longer_subintegrations(command, jpat, t
     longer = replace(recipe, pulses=4000, snr=2000.0, subints=192, seed=1)
     timed = simulate_archives(longer, tmp_path / "timed")
     assert command("train", "-s", known.template, "-o", tmp_path / "m", *known.archives).status == 0
-    assert jpat("--model", tmp_path / "m", "--table", tmp_path / "t.fits", *timed.archives).err == ""
+    assert (
+        jpat("--model", tmp_path / "m", "--table", tmp_path / "t.fits", *timed.archives).err == ""
+    )
     table = Table.read(tmp_path / "t.fits")
     residuals = truth_residuals(table, timed)
     assert rms(residuals) < 1.10 * expected_errors(longer).bound
@@ -72,8 +74,11 @@ def test_no_toa_is_corrected_by_couplings_fitted_to_itself(tmp_path):
 
     moved = edited(files.archives[0], tmp_path / "moved.ar", delay)
     before, after = (
-        pj.measure([path, shutil.copy(path, tmp_path / "copy.ar")], template=files.template, algorithm="GTM")
-        .to_table()["jitcorr_us"]
+        pj.measure(
+            [path, shutil.copy(path, tmp_path / "copy.ar")],
+            template=files.template,
+            algorithm="GTM",
+        ).to_table()["jitcorr_us"]
         for path in (files.archives[0], moved)
     )
     change = np.abs(after - before)[:60]

@@ -17,7 +17,9 @@ def test_predicted_jitter_variance_matches_simulation(count, modulation, jitter)
     recipe = appendix_recipe(count, 0.08, modulation, jitter, bins=128, subints=6000, pulses=200)
     data, predicted = simulate(recipe), expected_errors(recipe)
     variance = core.measure(data.profiles, data.template).shift.var()
-    assert variance == pytest.approx(multicomponent_jitter(recipe) ** 2 + predicted.radiometer**2, rel=0.1)
+    assert variance == pytest.approx(
+        multicomponent_jitter(recipe) ** 2 + predicted.radiometer**2, rel=0.1
+    )
     assert variance == pytest.approx(predicted.fixed**2, rel=0.1)
 
 
