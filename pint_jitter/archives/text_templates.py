@@ -49,6 +49,12 @@ def _table(lines: list[tuple[int, str]]) -> Array:
     return np.array(rows)
 
 
+def _is_axis(values: Array) -> bool:
+    """Whether the values rise evenly, as bins or phases do."""
+    steps = np.diff(values)
+    return len(steps) > 0 and bool(np.all(np.abs(steps - steps.mean()) < 0.4 * steps.mean()))
+
+
 def _from_dump(table: Array) -> Array:
     """Rows of sub-integration, channel, bin and polarisations, as pdv -t and psrtxt write."""
     shape = [len(np.unique(column)) for column in table.T[:3]]
@@ -94,24 +100,27 @@ def parse_paas(text: str) -> Array:
 
 
 def is_paas(text: str) -> bool:
-    """Only a paas model has three columns."""
-    for _, line in content_lines(text)[:1]:
-        words = line.split()
-        three = len(words) >= 3 and len(_numbers(" ".join(words[:3])) or []) == 3
-        return " ".join(words) in _PAAS_SETTINGS or (three and len(_numbers(line) or []) in (0, 3))
-    return False
+    """Three columns are a paas model, unless the first is a long axis of bins or phases."""
+    lines = [line.split() for _, line in content_lines(text)[:8]]
+    if lines and " ".join(lines[0]) in _PAAS_SETTINGS:
+        return True
+    rows = [_numbers(" ".join(words[:3])) or [] for words in lines]
+    if not rows or len(rows[0]) != 3 or len(_numbers(" ".join(lines[0])) or []) > 3:
+        return False
+    return len(rows) < 8 or not _is_axis(np.array([row[0] for row in rows if row]))
 
 
 def parse_columns(text: str) -> Array:
     """The profiles (channels, nbin) of any tabular template."""
     table = _table(content_lines(text))
     if len(table) == 1 or table.shape[1] == 1:
+        if _is_axis(table.ravel()):
+            raise JitterError("holds only rising bins or phases; the column of values is missing")
         return table.reshape(1, -1)
     if table.shape[1] > 3:
         return _from_dump(table)
-    steps = np.diff(table[:, 0])
     # A missing or repeated row would move every TOA, so the bins must be evenly spaced.
-    if table.shape[1] != 2 or not np.all(np.abs(steps - steps.mean()) < 0.4 * steps.mean()):
+    if table.shape[1] != 2 or not _is_axis(table[:, 0]):
         raise JitterError(
             "must have one column of values, or evenly rising bins or phases and then values, "
             "with points for decimals"

@@ -62,7 +62,9 @@ def _entries(
         if name == inline:
             yield "", value
         elif name == from_file:
-            yield from ((f"{value}: ", line) for line in read_lines(value))
+            if not (lines := read_lines(value)):
+                raise FileError(value, f"is empty; fill it in, or drop {name}")
+            yield from ((f"{value}: ", line) for line in lines)
 
 
 def _jobs(options: list[tuple[str, str]]) -> tuple[Job, ...]:

@@ -81,11 +81,12 @@ def train(
     components: int | None = None,
     harmonics: int | None = None,
 ) -> Training:
-    """Train on `profiles` (n, n_bins) or, dedispersed, (n, n_channels, n_bins).
+    """Train on `profiles` (n, n_bins) or (n, n_channels, n_bins).
 
     The profiles must keep the phases at which they were folded: aligning each on its own TOA
     destroys what there is to learn. Each holds `pulses` pulses. Profiles with one value of
     `groups` share an unknown offset and trend in `times` (by default, their order).
+    Channels must be dedispersed if they are very faint, or if there is no template.
     """
     spectra, valid, nbin = _prepare(profiles)
     count, channels = valid.shape

@@ -7,6 +7,7 @@ import numpy as np
 
 from pint_jitter.core.fixed import fit_fixed, shift_of
 from pint_jitter.core.fourier import (
+    TWO_PI,
     Array,
     advance,
     derivative,
@@ -55,16 +56,24 @@ def _weighted_sum(weights: Array, harmonics: Array) -> Array:
     return from_parts((weights[:, None] @ parts(harmonics))[:, 0])
 
 
+def _undelay(harmonics: Array, weights: Array, reference: Array) -> Array:
+    """Move each channel so that its mean over time lines up with the others'."""
+    if harmonics.shape[1] == 1:
+        return harmonics
+    means = np.einsum("nc,nck->ck", weights, harmonics[..., : len(reference)])
+    fit = fit_fixed(means, reference)
+    clear = fit.snr > 8
+    common = np.angle(np.sum(clear * fit.snr**2 * np.exp(1j * TWO_PI * fit.shift))) / TWO_PI
+    return advance(harmonics, np.where(clear, fit.shift - common, 0))
+
+
 def _align(harmonics: Array, valid: Array, reference: Array) -> tuple[Array, Array]:
     """Take out each sub-integration's shift, and each channel's constant delay."""
     quiet = valid / np.maximum(power(harmonics), 1e-200)
+    harmonics = _undelay(harmonics, quiet, reference)
     shifts = shift_of(_weighted_sum(quiet, harmonics), reference)
-    aligned = advance(harmonics, shifts[:, None])
-    if harmonics.shape[1] > 1:
-        means = np.einsum("nc,nck->ck", quiet, aligned[..., : len(reference)])
-        delays = fit_fixed(means, reference)
-        aligned = advance(aligned, np.where(delays.snr > 8, delays.shift, 0))
-    return aligned, shifts
+    # A drift smears the channels' means, so their delays are measured again without it.
+    return _undelay(advance(harmonics, shifts[:, None]), quiet, reference), shifts
 
 
 def _amplitudes(measured: Array, precision: Array) -> tuple[Array, Array]:

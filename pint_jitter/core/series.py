@@ -70,7 +70,8 @@ def gather(
     """Join segments at `nbin` bins, without nulls and without TOAs on the wrong peak."""
     count = (nbin - 1) // 2
     harmonics = np.concatenate(
-        [restore(s, evolution, count) * bin_response(count, nbin, s.nbin) for s in segments]
+        [restore(s, evolution, count) * bin_response(count, nbin, s.nbin) for s in segments],
+        dtype=np.complex64,
     )
     fit = fit_fixed(harmonics[:, : nbin // 4], resize(reference, nbin // 4))
     upper = harmonics[:, nbin // 4 :]

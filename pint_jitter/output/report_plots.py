@@ -56,7 +56,7 @@ def residuals(training: Training, period_us: float) -> Figure:
             period_us * training.held_out.residuals[:, column], ".", color=colour, markersize=3
         )
         scatter = period_us * training.scores.scatter[column]
-        axis.set(title=f"{name}: {scatter:.3g} {MICROSECONDS}", xlabel="Sub-integration")
+        axis.set(title=f"{name}: {scatter:.4g} {MICROSECONDS}", xlabel="Sub-integration")
     axes[0].set_ylabel(f"Residual ({MICROSECONDS})")
     return figure
 

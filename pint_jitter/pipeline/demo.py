@@ -36,7 +36,7 @@ def run_demo(folder: Path) -> Iterator[str]:
     fits = {
         name: fit_signal(release.par, folder / f"{name}.tim") for name in ("plain", "corrected")
     }
-    yield f"TOAs       weighted rms (us)  reduced chi2   signal (us), injected {recipe.signal_us:.3f}"
+    yield f"TOAs       weighted rms (us)  reduced chi2   signal (us), truly {recipe.signal_us:g}"
     for name, fit in fits.items():
         signal = f"{fit.signal_us:.3f} ± {fit.signal_error_us:.3f}"
         yield f"{name:10} {fit.rms_us:17.3f} {fit.reduced_chi2:13.2f}   {signal}"

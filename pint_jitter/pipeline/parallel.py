@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import contextmanager
+from itertools import takewhile
 from typing import Any, TypeVar
 
 import numpy as np
@@ -65,9 +66,17 @@ def guarded(task: Task[Result], source: Source) -> Iterator[Result | FileError]:
         yield FileError(source.name, f"could not be processed ({cause}); check it with psrstat")
 
 
+# Set, in the processes of our own pool, when their results are no longer wanted. Killing a
+# worker instead could cut a message short, and the pool would wait for its end for ever.
+_stop: Any = threading.Event()
+
+
 def _run_chunk(task: Task[Result], sources: Sequence[Source]) -> list[list[Result | FileError]]:
+    def wanted(_: object) -> bool:
+        return not _stop.is_set()
+
     with ONE_THREAD:
-        return [list(guarded(task, source)) for source in sources]
+        return [list(takewhile(wanted, guarded(task, s))) for s in takewhile(wanted, sources)]
 
 
 def run_tasks(
@@ -104,8 +113,10 @@ def run_tasks(
             future.cancel()
 
 
-def _start_worker() -> None:
+def _start_worker(stop: Any) -> None:
     """Leave interrupts to the parent, and do not outlive it."""
+    global _stop
+    _stop = stop
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
@@ -135,14 +146,12 @@ def open_executor(workers: int, scheduler: str | None) -> Iterator[Executor | No
     elif workers > 1:
         from concurrent.futures import ProcessPoolExecutor
 
-        pool = ProcessPoolExecutor(workers, initializer=_start_worker)
+        stop = multiprocessing.Event()
+        pool = ProcessPoolExecutor(workers, initializer=_start_worker, initargs=(stop,))
         try:
             yield pool
-        except BaseException:
-            for process in multiprocessing.active_children():
-                process.terminate()
-            raise
         finally:
+            stop.set()
             pool.shutdown(cancel_futures=True)
     else:
         yield None

@@ -129,6 +129,8 @@ class _Trainer:
                     if content and key in runs:
                         self.copies.add(source.path)
                         runs[key].paths.append(source.path)
+                    elif rows >= sample_rows(found.facts.nbin):
+                        self.whole = False
                     elif content:
                         runs[key] = _Run(subints, segments, [source.path])
                         rows += len(subints)

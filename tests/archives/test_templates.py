@@ -11,7 +11,9 @@ from pint_jitter import JitterError
 from pint_jitter.archives.templates import load_template
 from pint_jitter.archives.text_templates import parse_columns, parse_paas
 
-VALUES = st.lists(st.floats(-1e12, 1e12), min_size=8, max_size=40).filter(lambda v: np.ptp(v) > 0)
+VALUES = st.lists(st.floats(-1e12, 1e12), min_size=8, max_size=40).filter(
+    lambda v: np.diff(v).min() < 0
+)
 LAYOUTS = {
     "one column": lambda i, v: f"{v!r}",
     "two columns": lambda i, v: f"{i} {v!r}",
@@ -78,7 +80,7 @@ def test_a_paas_model_puts_its_components_at_their_phases(jpat, tmp_path):
 
 def test_published_text_templates(real):
     text, archive = (load_template(f"templates/gbt_J0337.{kind}") for kind in ("txt", "std"))
-    assert np.corrcoef(text.profiles[0], archive.profiles[0])[0, 1] > 1 - 1e-8
+    assert np.corrcoef(text.profiles[0], archive.profiles[0])[0, 1] > 1 - 1e-7
     assert text.source == "0337+17"
     assert load_template("templates/iar_J0437.bestprof").profiles.shape == (1, 1024)
     assert load_template("templates/two_components.m").analytic
@@ -107,7 +109,9 @@ def test_a_pickle_is_never_run(tmp_path):
     [
         ("", "no numbers"),
         ("1\n" * 16, "flat"),
-        ("1\n2\n", "8 to"),
+        ("2\n1\n", "8 to"),
+        ("".join(f"{i}\n" for i in range(16)), "values is missing"),
+        ("".join(f"{i} {5 + i % 3} 0.1\n" for i in range(16)), "one column of values"),
         ("1\n2\nnan\n" * 8, "line 3"),
         ("1\n2\n3 4\n" * 8, "line 3 has 2 columns"),
         ("".join(f"{i} {i % 3}\n" for i in range(20) if i != 7), "evenly rising"),

@@ -1,5 +1,6 @@
 """jpat against what pat printed for telescope data."""
 
+import runpy
 import subprocess
 import sys
 
@@ -8,16 +9,20 @@ import pytest
 from support import flags_of, toa_lines
 
 
-@pytest.mark.parametrize("reader", ["pypulse", "direct"])
-def test_all_of_pats_cases(shared, reader):
-    command = [
-        sys.executable,
-        shared / "pat" / "compare.py",
-        "--command",
-        f"jpat --reader {reader}",
-    ]
+def test_all_of_pats_cases_with_the_direct_reader(shared):
+    command = [sys.executable, shared / "pat" / "compare.py", "--command", "jpat --reader direct"]
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.stdout == "30 of 30 cases match pat\n"
+
+
+def test_all_of_pats_cases_with_pypulse(jpat, shared, real):
+    """The same checks in one process, which spares 30 imports of PyPulse."""
+    compare = runpy.run_path(str(shared / "pat" / "compare.py"))
+    cases = list(compare["read_cases"](shared / "pat" / "cases.txt", real))
+    assert len(cases) == 30
+    for case in cases:
+        run, expected = jpat(*case.arguments), (shared / "pat" / f"{case.name}.tim").read_text()
+        assert (run.status, compare["check"](run.out, expected, case)) == (0, None), case.name
 
 
 def test_header_keys_have_pats_values(jpat, real):

@@ -34,6 +34,11 @@ def test_lists_jobs_settings_and_recipes_read_alike(jpat, tmp_path, how):
     assert load_recipe(tmp_path / "recipe") == load_recipe(recipe)
 
 
+def test_an_empty_job_file_is_not_taken_for_no_jobs(jpat, tmp_path):
+    (tmp_path / "jobs").write_text("\n")
+    assert "jobs: is empty" in jpat("-J", tmp_path / "jobs", "-s", TEMPLATE, ARCHIVES[0]).err
+
+
 def test_a_name_may_hold_spaces_and_hashes(tmp_path):
     (tmp_path / "list").write_text("my scan#2.ar # the second\n")
     assert read_lines(tmp_path / "list") == ["my scan#2.ar"]

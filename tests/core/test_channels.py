@@ -62,6 +62,11 @@ def test_scintillation_and_evolution_do_not_look_like_jitter(channels):
     assert found.trusted.all()
 
 
+def test_training_needs_no_dedispersion(model):
+    dispersed = trained(replace(FAINT, dm=50.0))
+    assert dispersed.gain[0] == pytest.approx(model.gain[0], rel=0.05)
+
+
 def test_without_jitter_correction_does_no_harm():
     recipe = evolving(modulation=0.0, jitter=0.0)
     model = trained(recipe)

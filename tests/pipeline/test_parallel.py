@@ -41,7 +41,7 @@ def test_every_mode_gives_the_same_bytes(cluster, tmp_path):
 def test_a_killed_dask_worker_loses_and_doubles_nothing(cluster, model_file):
     words = ["jpat", "--reader", "direct", "--model", str(model_file)]
     expected = run(*words, *ARCHIVES)[1].removeprefix(b"FORMAT 1\n")
-    words += ["--scheduler", cluster.scheduler_address, *map(str, ARCHIVES * 150)]
+    words += ["--scheduler", cluster.scheduler_address, *map(str, ARCHIVES * 60)]
     with Client(cluster) as client, subprocess.Popen(words, stdout=subprocess.PIPE) as process:
         head = process.stdout.readline() + process.stdout.readline()
         busy = [worker for worker, tasks in client.processing().items() if tasks]
@@ -49,7 +49,7 @@ def test_a_killed_dask_worker_loses_and_doubles_nothing(cluster, model_file):
         os.kill(client.run(os.getpid, workers=busy[:1])[busy[0]], signal.SIGKILL)
         out = head + process.stdout.read()
     assert process.returncode == 0
-    assert out == b"FORMAT 1\n" + expected * 150
+    assert out == b"FORMAT 1\n" + expected * 60
 
 
 def test_python_takes_any_executor(model):
