@@ -63,7 +63,7 @@ def _train(
     arguments: Namespace, sources: list[Source], *, comparing: bool
 ) -> tuple[JitterModel, int]:
     reading = _reading(arguments)
-    choices = Choices(arguments.bands, arguments.components, arguments.harmonics, arrays=comparing)
+    choices = Choices(arguments.bands, arguments.components, arguments.harmonics, comparing)
     template = None
     if arguments.template:
         template = to_template(arguments.template, reader=reading.reader, per_channel=arguments.P)
@@ -73,9 +73,7 @@ def _train(
         Console(_PROGRAM, quiet=arguments.quiet) as console,
         open_executor(arguments.workers, arguments.scheduler) as executor,
     ):
-        model, _ = train_archives(
-            sources, template, reading, choices, console, executor=executor, refined=not comparing
-        )
+        model, _ = train_archives(sources, template, reading, choices, console, executor=executor)
     return model, int(bool(console.failures))
 
 

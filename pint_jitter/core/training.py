@@ -42,7 +42,7 @@ from pint_jitter.core.series import (
     ordinary,
     useful_harmonics,
 )
-from pint_jitter.core.validation import FIXED, GTM, HeldOut, Scaling, Scores, time_folds, validate
+from pint_jitter.core.validation import FIXED, GTM, HeldOut, Scaling, Scores, Validation, time_folds
 
 # Sub-integrations needed beyond the two that each archive's offset and drift use up.
 MIN_FREEDOM = 28
@@ -188,13 +188,15 @@ def train_segments(
     given: int,
     reference_nbin: int,
     build_template: bool = False,
+    cross_fit: bool = False,
     components: int | None = None,
     harmonics: int | None = None,
 ) -> tuple[Training, Folds]:
     """Train on segments that were reduced with `reference`, the template's harmonics.
 
     `given` counts the sub-integrations that they came from, usable or not.
-    With `build_template`, the reference is only a guess, and the mean profile replaces it.
+    With `build_template`, the reference is only a guess, and the mean profile replaces it. The
+    folds have their models only with `cross_fit`.
     """
     labels = np.flatnonzero([s is not None and len(s.rows) for s in offered])
     segments = [s for s in offered if s is not None and len(s.rows)]
@@ -240,18 +242,19 @@ def train_segments(
     models = [replace(m, tolerance=model.tolerance) for m in models]
     tolerance = _tolerance(series, folds, models, template, usual)
     models = [replace(m, tolerance=tolerance) for m in models]
-    held_out, scores, scaling, excess, calibration = validate(
-        series, time_folds(series, folds, models, template), usual
-    )
-    calibration = replace(calibration, channel_scale=channel_scale(segments))
-    models = [
-        replace(m, tolerance=tolerance, excess=excess, calibration=calibration)
-        for m in (model, *models)
-    ]
-    if not (model.corrects and scores.ratio[GTM] < 1):
-        models = [_without_correction(m) for m in models]
+    validation = Validation(series, time_folds(series, folds, models, template), usual)
+    scores, scale = validation.scores, channel_scale(segments)
+    useful = model.corrects and scores.ratio[GTM] < 1
+
+    def finish(draft: ShapeModel) -> tuple[ShapeModel, HeldOut, Scaling]:
+        calibration = replace(draft.calibration, channel_scale=scale)
+        draft = replace(draft, tolerance=tolerance, calibration=calibration)
+        final, held_out, scaling = validation.calibrate(draft, template)
+        return final if useful else _without_correction(final), held_out, scaling
+
+    model, held_out, scaling = finish(model)
     census = Census(given, len(sample), len(series))
     training = Training(
-        models[0], template, reference_nbin, census, spectrum, held_out, scores, scaling
+        model, template, reference_nbin, census, spectrum, held_out, scores, scaling
     )
-    return training, Folds(tuple(models[1:]), folds)
+    return training, Folds(tuple(finish(m)[0] for m in models if cross_fit), folds)

@@ -1,17 +1,18 @@
 """Score every estimator on held-out profiles, and calibrate its errors there."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 import scipy
+from scipy.special import chdtr
 
 from pint_jitter.core.basis import lay_out
 from pint_jitter.core.couplings import blocks
 from pint_jitter.core.estimators import Batch, single_channel
 from pint_jitter.core.fourier import Array
-from pint_jitter.core.model import METHODS, Calibration, Excess, ShapeModel
+from pint_jitter.core.model import METHODS, Excess, ShapeModel
 from pint_jitter.core.series import Series
 from pint_jitter.core.trend import Trend, robust_sigma
 
@@ -59,8 +60,9 @@ class Scaling:
 
     @property
     def holds(self) -> bool:
-        departure = np.abs(np.log(self.ratios[:, [FIXED, GTM]]))
-        return not np.any(departure > np.maximum(4 * self.errors, 0.3)[:, None])
+        ratios, freedom = self.ratios[:, [FIXED, GTM]], 2 / self.errors[:, None] ** 2
+        chance = chdtr(freedom, freedom * ratios)
+        return not np.any((np.minimum(chance, 1 - chance) < 3e-5) & (np.abs(np.log(ratios)) > 0.3))
 
 
 def time_folds(
@@ -140,47 +142,62 @@ def _scores(residuals: Array, trend: Trend) -> Scores:
     return Scores(scatter, scatter / scatter[FIXED], ratios.std(0) * np.sqrt(len(others) - 1))
 
 
-def validate(
-    series: Series, batches: Sequence[Batch], usual: Array
-) -> tuple[HeldOut, Scores, Scaling, Excess, Calibration]:
-    """Every method is scored on every profile, as it would be written: with fallbacks.
-
-    Errors are calibrated on the profiles that are `usual` in shape and trusted by the model.
-    """
+def _by_method(batches: Sequence[Batch]) -> tuple[Array, Array, Array]:
+    """Corrections, and independent and shared variances, each (n, METHODS)."""
     found = [[batch.correct(method) for batch in batches] for method in METHODS]
     offsets = np.stack([np.concatenate([c.offset[:, 0] for c in row]) for row in found], 1)
     own = np.stack([np.concatenate([c.variance[:, 0] for c in row]) for row in found], 1)
-    shared = np.stack([np.concatenate([c.shared for c in row]) for row in found], 1)
-    trusted = np.concatenate([batch.trusted for batch in batches])
-    means = _mean_offsets(offsets[trusted], 1 / np.sqrt(np.median(series.timing_weights())))
-    offsets = (offsets - means * (offsets != 0)) * trusted[:, None]
-    shifts = series.shifts[:, None] + offsets
+    return offsets, own, np.stack([np.concatenate([c.shared for c in row]) for row in found], 1)
 
-    calm = np.flatnonzero(usual & trusted)
-    sample, guide = series.take(calm), shifts[:, GTM]
-    columns = zip(shifts[calm].T, own[calm].T, shared[calm].T, strict=True)
-    excess, scales = np.transpose([_fit_errors(sample, *column, guide[calm]) for column in columns])
-    variances = np.where(trusted[:, None], own + scales * shared, own[:, [FIXED]])
-    variances += np.where(trusted[:, None], excess, excess[FIXED]) / series.pulses[:, None]
-    scaling = _scaling(sample, shifts[calm], variances[calm], guide[calm])
-    pulses = float(np.median(series.pulses))
-    lengths = 1 if scaling.holds else len(scaling.factors)
-    surplus = (scaling.ratios[:lengths] - 1) * np.median(variances[calm], 0) * pulses
-    table = Excess(pulses * scaling.factors[:lengths], np.maximum(excess + surplus, 0))
 
-    trend = series.trend(series.timing_weights(), guide)
-    residuals = trend.remove(shifts)
-    held_out = HeldOut(
-        series.labels,
-        series.rows,
-        series.times,
-        residuals / np.sqrt(np.maximum(trend.freedom, 0.05))[:, None],
-        np.sqrt(variances),
-        np.sqrt(own[:, GTM]),
-        offsets[:, GTM],
-        np.concatenate([batch.misfit for batch in batches]),
-    )
-    return held_out, _scores(residuals, trend), scaling, table, Calibration(means, scales)
+class Validation:
+    """Every method on every held-out profile, as its TOA would be written: with fallbacks.
+
+    Errors are calibrated on the profiles that are `usual` in shape and trusted by the model.
+    """
+
+    def __init__(self, series: Series, batches: Sequence[Batch], usual: Array) -> None:
+        self.series = series
+        self.trusted = trusted = np.concatenate([batch.trusted for batch in batches])
+        self.misfits = np.concatenate([batch.misfit for batch in batches])
+        self.calm = np.flatnonzero(usual & trusted)
+        offsets, weights = _by_method(batches)[0], series.timing_weights()
+        self.means = _mean_offsets(offsets[trusted], 1 / np.sqrt(np.median(weights)))
+        self.offsets = (offsets - self.means * (offsets != 0)) * trusted[:, None]
+        self.shifts = series.shifts[:, None] + self.offsets
+        self.trend = series.trend(weights, self.shifts[:, GTM])
+        self.residuals = self.trend.remove(self.shifts)
+        self.scores = _scores(self.residuals, self.trend)
+
+    def calibrate(self, model: ShapeModel, template: Array) -> tuple[ShapeModel, HeldOut, Scaling]:
+        """Make the errors of `model` match the held-out residuals.
+
+        Models that predict alike can still divide the error differently between their fit and
+        the excess, so each needs a calibration of its own.
+        """
+        series, calm, trusted = self.series, self.calm, self.trusted[:, None]
+        _, own, shared = _by_method(time_folds(series, np.zeros(len(series)), [model], template))
+        sample, shifts = series.take(calm), self.shifts[calm]
+        columns = zip(shifts.T, own[calm].T, shared[calm].T, strict=True)
+        excess, scales = np.transpose([_fit_errors(sample, *c, shifts[:, GTM]) for c in columns])
+        variances = np.where(trusted, own + scales * shared, own[:, [FIXED]])
+        variances += np.where(trusted, excess, excess[FIXED]) / series.pulses[:, None]
+        scaling = _scaling(sample, shifts, variances[calm], shifts[:, GTM])
+        lengths = 1 if scaling.holds else len(scaling.factors)
+        surplus = (scaling.ratios[:lengths] - 1) * np.median(variances[calm], 0) * model.pulses
+        table = Excess(model.pulses * scaling.factors[:lengths], np.maximum(excess + surplus, 0))
+        held_out = HeldOut(
+            series.labels,
+            series.rows,
+            series.times,
+            self.residuals / np.sqrt(np.maximum(self.trend.freedom, 0.05))[:, None],
+            np.sqrt(variances),
+            np.sqrt(own[:, GTM]),
+            self.offsets[:, GTM],
+            self.misfits,
+        )
+        calibration = replace(model.calibration, offsets=self.means, scales=scales)
+        return replace(model, excess=table, calibration=calibration), held_out, scaling
 
 
 def band_correlation(bands: Sequence[HeldOut]) -> float:

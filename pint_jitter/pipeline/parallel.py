@@ -80,9 +80,12 @@ def _run_chunk(task: Task[Result], sources: Sequence[Source]) -> list[list[Resul
 
 
 def run_tasks(
-    task: Task[Result], sources: Sequence[Source], executor: Executor | None
+    task: Task[Result], sources: Sequence[Source], executor: Executor | None, *, bulky: bool = False
 ) -> Generator[tuple[Source, Iterable[Result | FileError]], None, None]:
-    """Each source with its results. Without an executor, those are computed as they are read."""
+    """Each source with its results. Without an executor, those are computed as they are read.
+
+    Few `bulky` results are asked for ahead of their use.
+    """
     if executor is None:
         with ONE_THREAD:
             for source in sources:
@@ -91,6 +94,8 @@ def run_tasks(
     workers = getattr(executor, "_max_workers", None)
     lookahead = 3 * workers if workers else _LOOKAHEAD
     size = max(1, min(_CHUNK, len(sources) // (4 * lookahead)))
+    if bulky:
+        lookahead, size = min(lookahead, 16), 1
     chunks = deque(sources[start : start + size] for start in range(0, len(sources), size))
     pending: deque[tuple[Sequence[Source], Future[Any]]] = deque()
     try:

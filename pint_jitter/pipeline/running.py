@@ -43,7 +43,7 @@ def make_plan(
     from pint_jitter.pipeline.training import Choices, train_archives
 
     model, cross_fit = train_archives(
-        sources, templates[0], reading, Choices(), listener, executor=executor, refined=False
+        sources, templates[0], reading, Choices(cross_fit=True), listener, executor=executor
     )
     listener.say("note", f"trained on these archives. {verdict(model)}")
     return Plan(reading, fitting, tuple(templates), model, cross_fit)

@@ -52,12 +52,17 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Choices:
-    """The user's overrides. With `arrays`, .npy files are accepted in place of archives."""
+    """The user's overrides.
+
+    For `comparing` methods, .npy files are accepted too. `cross_fit` prepares to time the same
+    archives without fitting a TOA to itself. Both stop at the sample.
+    """
 
     bands: int = 1
     components: int | None = None
     harmonics: int | None = None
-    arrays: bool = False
+    comparing: bool = False
+    cross_fit: bool = False
 
     def __post_init__(self) -> None:
         if not 1 <= self.bands <= MAX_BANDS:
@@ -86,10 +91,12 @@ class _Trainer:
     whole: bool = True
 
     def each(
-        self, activity: str, task: Task[Result], *, here: bool = False
+        self, activity: str, task: Task[Result], *, here: bool = False, bulky: bool = False
     ) -> Generator[tuple[Source, Result], None, None]:
         self.listener.begin(activity, len(self.sources))
-        with closing(run_tasks(task, self.sources, None if here else self.executor)) as results:
+        with closing(
+            run_tasks(task, self.sources, None if here else self.executor, bulky=bulky)
+        ) as results:
             for source, found in results:
                 for result in found:
                     if isinstance(result, FileError):
@@ -115,7 +122,7 @@ class _Trainer:
         runs: dict[bytes, _Run] = {}
         rows = 0
         with closing(
-            self.each("Reading", partial(sample, self.sampling, reference, template))
+            self.each("Reading", partial(sample, self.sampling, reference, template), bulky=True)
         ) as results:
             for source, found in results:
                 self.facts[source.path] = found.facts
@@ -212,13 +219,9 @@ def train_archives(
     listener: Listener,
     *,
     executor: Executor | None = None,
-    refined: bool = True,
 ) -> tuple[JitterModel, CrossFit]:
-    """The model, and what it takes to time the same archives without fitting a TOA to itself.
-
-    That second use needs `refined` off, so that the model has seen only the sample.
-    """
-    sampling = Sampling(reading, choices.bands, choices.arrays)
+    """The model, and with `choices.cross_fit` the models that left each profile out."""
+    sampling = Sampling(reading, choices.bands, choices.comparing)
     trainer = _Trainer(_canonical(sources), sampling, listener, executor)
     if template is None or choices.bands > 1:
         reference, reference_nbin = trainer.look()
@@ -244,12 +247,13 @@ def train_archives(
                     given=given,
                     reference_nbin=reference_nbin,
                     build_template=template is None,
+                    cross_fit=choices.cross_fit,
                     components=choices.components,
                     harmonics=choices.harmonics,
                 )
             )
         trainings = [training for training, _ in found]
-        if refined and not trainer.whole:
+        if not (choices.comparing or choices.cross_fit) and not trainer.whole:
             trainings = trainer.refine(reference, trainings)
 
     facts = list(trainer.facts.values())
@@ -280,4 +284,4 @@ def train_archives(
         tuple(name for name, _ in used),
         settings,
     )
-    return model, _cross_fit(sources, trainer, runs, found)
+    return model, _cross_fit(sources, trainer, runs, found) if choices.cross_fit else CrossFit()

@@ -139,7 +139,7 @@ def real():
         path = SHARED / "archives" / name
         standard = path.parent / "templates" / f"{path.stem}.std"
         template = load_template(standard) if standard.exists() else None
-        reading, choices = Reading(parse_jobs(jobs)), Choices(arrays=True)
+        reading, choices = Reading(parse_jobs(jobs)), Choices(comparing=True)
         model, _ = train_archives(to_sources(path), template, reading, choices, Listener())
         found = model.bands[0].training
         ratios = [f"{ratio:.2f}" for ratio in found.scores.ratio[1:-1]]
