@@ -25,7 +25,7 @@ _MAX_DEGREE = 5
 
 @dataclass(frozen=True)
 class Segment:
-    """Band-averaged profiles (n, H) of unit scale, each advanced by its `shifts` (n,).
+    """Band-averaged profiles (n, H) advanced by their `shifts` and divided by their `fluxes`.
 
     `rows` are their indices among those given; the rest had no detectable pulse.
     Each channel has a mean profile in `channel_means`, whose noise is the
@@ -35,6 +35,7 @@ class Segment:
 
     aligned: Array
     shifts: Array
+    fluxes: Array
     times: Array
     pulses: Array
     rows: Array
@@ -147,6 +148,7 @@ def reduce_segment(
     return Segment(
         (band + changes).astype(np.complex64),
         shifts[rows],
+        weights.sum(1) / pull[rows].sum(1),
         times[rows],
         pulses[rows],
         rows,

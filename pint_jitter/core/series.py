@@ -15,6 +15,7 @@ from pint_jitter.core.fourier import (
     bin_response,
     dot,
     parts,
+    phasors,
     power,
     resize,
     synthesize,
@@ -40,6 +41,7 @@ class Series:
     rows: Array
     times: Array
     pulses: Array
+    fluxes: Array
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -52,6 +54,30 @@ class Series:
             return self
         groups = Groups(self.labels)
         return self.take(groups.spread(groups.sizes) >= MIN_PER_ARCHIVE)
+
+    def summed(self, factor: int, folds: Array, template: Array) -> tuple["Series", Array]:
+        """Runs of `factor` rows added as scrunching would add them, and the fold of each.
+
+        Jitter that is large or correlated makes this unlike an average of the rows' TOAs.
+        """
+        slow = self.shifts - self.trend(self.timing_weights(), self.shifts).remove(self.shifts)
+        keys = np.stack([self.labels, folds, self.rows // factor])
+        runs = Groups(np.cumsum(np.diff(keys, prepend=-1).any(0)))
+        shares = self.fluxes / runs.total(self.fluxes)
+        terms = self.harmonics * phasors(slow, self.harmonics.shape[1], dtype=self.harmonics.dtype)
+        terms *= shares[:, None]
+        harmonics = np.add.reduceat(terms, runs.starts)
+        fit = fit_fixed(harmonics[:, : len(template)], template)
+        joined = replace(
+            self.take(runs.starts),
+            harmonics=harmonics,
+            noise=np.add.reduceat(shares**2 * self.noise, runs.starts),
+            shifts=fit.shift,
+            shift_variances=fit.shift_error**2,
+            pulses=np.add.reduceat(self.pulses, runs.starts),
+        )
+        full = runs.sizes > factor / 2
+        return joined.take(full), folds[runs.starts][full]
 
     def trend(self, weights: Array, guide: Array) -> Trend:
         return Trend(self.labels, self.times, weights, guide)
@@ -81,7 +107,10 @@ def gather(
         fit.shift,
         fit.shift_error**2,
         np.repeat(np.arange(len(segments)), [len(s.rows) for s in segments]),
-        *(np.concatenate([getattr(s, n) for s in segments]) for n in ("rows", "times", "pulses")),
+        *(
+            np.concatenate([getattr(s, n) for s in segments])
+            for n in ("rows", "times", "pulses", "fluxes")
+        ),
     )
     series = series.take(fit.snr > DETECTION_SNR).in_long_groups()
     if not len(series):

@@ -242,14 +242,14 @@ def train_segments(
     models = [replace(m, tolerance=model.tolerance) for m in models]
     tolerance = _tolerance(series, folds, models, template, usual)
     models = [replace(m, tolerance=tolerance) for m in models]
-    validation = Validation(series, time_folds(series, folds, models, template), usual)
+    validation = Validation(series, folds, models, template, usual)
     scores, scale = validation.scores, channel_scale(segments)
     useful = model.corrects and scores.ratio[GTM] < 1
 
     def finish(draft: ShapeModel) -> tuple[ShapeModel, HeldOut, Scaling]:
         calibration = replace(draft.calibration, channel_scale=scale)
         draft = replace(draft, tolerance=tolerance, calibration=calibration)
-        final, held_out, scaling = validation.calibrate(draft, template)
+        final, held_out, scaling = validation.calibrate(draft)
         return final if useful else _without_correction(final), held_out, scaling
 
     model, held_out, scaling = finish(model)

@@ -18,6 +18,7 @@ from pint_jitter.core.trend import Trend, robust_sigma
 
 FIXED, GTM = METHODS.index("FDM"), METHODS.index("GTM")
 _LEAST_SCALE = 0.25
+_LEAST_SUMS = 10
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Scores:
 
 @dataclass(frozen=True)
 class Scaling:
-    """The variance of means of `factors` consecutive residuals, over what independence gives.
+    """The TOA variance of sums of `factors` profiles, over what independent pulses give.
 
     `ratios` is (len(factors), METHODS), and `errors` the fractional error of each row.
     """
@@ -76,6 +77,7 @@ def time_folds(
             series.pulses[folds == fold],
         )
         for fold, model in enumerate(models)
+        if np.any(folds == fold)
     ]
 
 
@@ -112,25 +114,6 @@ def _mean_offsets(offsets: Array, scatter: float) -> Array:
     return np.where(np.abs(means) > np.maximum(chance, 0.1 * scatter), means, 0.0)
 
 
-def _scaling(series: Series, shifts: Array, variances: Array, guide: Array) -> Scaling:
-    factors, ratios, errors = [], [], []
-    trends = [series.trend(1 / column, guide) for column in variances.T]
-    sizes = np.stack([t.remove(s) * t.root for t, s in zip(trends, shifts.T, strict=True)], 1)
-    for factor in 2 ** np.arange(9):
-        key = series.labels * (series.rows.max() + 1) + series.rows // factor
-        starts = np.flatnonzero(np.diff(key, prepend=-1))
-        counts = np.diff(starts, append=len(key))[:, None]
-        # The trend has already taken this much of the sums' variance.
-        taken = [np.sum(np.add.reduceat(t.basis, starts) ** 2 / counts) for t in trends]
-        freedom = len(starts) - np.array(taken)
-        if factor > 1 and (freedom.min() < 10 or np.median(counts) <= factor / 2):
-            break
-        factors.append(factor)
-        ratios.append(np.sum(np.add.reduceat(sizes, starts) ** 2 / counts, 0) / freedom + 1e-300)
-        errors.append(np.sqrt(2 / freedom.min()))
-    return Scaling(np.array(factors), np.array(ratios) / ratios[0], np.array(errors))
-
-
 def _scores(residuals: Array, trend: Trend) -> Scores:
     """The ratio's error comes from a jackknife over contiguous blocks."""
     weights = trend.root**2
@@ -156,8 +139,16 @@ class Validation:
     Errors are calibrated on the profiles that are `usual` in shape and trusted by the model.
     """
 
-    def __init__(self, series: Series, batches: Sequence[Batch], usual: Array) -> None:
-        self.series = series
+    def __init__(
+        self,
+        series: Series,
+        folds: Array,
+        models: Sequence[ShapeModel],
+        template: Array,
+        usual: Array,
+    ) -> None:
+        self.series, self.template = series, template
+        batches = time_folds(series, folds, models, template)
         self.trusted = trusted = np.concatenate([batch.trusted for batch in batches])
         self.misfits = np.concatenate([batch.misfit for batch in batches])
         self.calm = np.flatnonzero(usual & trusted)
@@ -169,22 +160,51 @@ class Validation:
         self.residuals = self.trend.remove(self.shifts)
         self.scores = _scores(self.residuals, self.trend)
 
-    def calibrate(self, model: ShapeModel, template: Array) -> tuple[ShapeModel, HeldOut, Scaling]:
+        # For each factor: sums of that many profiles, and their held-out shifts.
+        sample = series.take(self.calm)
+        self.sums = {1: (sample, self.shifts[self.calm])}
+        for factor in 2 ** np.arange(1, 9):
+            summed, own = sample.summed(factor, folds[self.calm], template)
+            if len(summed) - 2 * len(np.unique(summed.labels)) < _LEAST_SUMS:
+                break
+            offsets = _by_method(time_folds(summed, own, models, template))[0]
+            self.sums[int(factor)] = summed, summed.shifts[:, None] + offsets
+
+    def _variances(self, series: Series, model: ShapeModel) -> tuple[Array, Array]:
+        return _by_method(time_folds(series, np.zeros(len(series)), [model], self.template))[1:]
+
+    def _scaling(self, variances: Sequence[Array]) -> Scaling:
+        """Given the variances that independent pulses would have in each of the sums."""
+        ratios, errors = [], []
+        for (series, shifts), expected in zip(self.sums.values(), variances, strict=True):
+            trends = [series.trend(1 / column, shifts[:, GTM]) for column in expected.T]
+            sizes = np.transpose([t.normalised(s) for t, s in zip(trends, shifts.T, strict=True)])
+            squares = np.minimum(sizes**2, (6 * robust_sigma(sizes)) ** 2)
+            ratios.append(np.average(squares, 0, trends[GTM].freedom) + 1e-300)
+            errors.append(np.sqrt(2 / trends[GTM].freedom.sum()))
+        return Scaling(np.array(list(self.sums)), np.array(ratios) / ratios[0], np.array(errors))
+
+    def calibrate(self, model: ShapeModel) -> tuple[ShapeModel, HeldOut, Scaling]:
         """Make the errors of `model` match the held-out residuals.
 
         Models that predict alike can still divide the error differently between their fit and
         the excess, so each needs a calibration of its own.
         """
         series, calm, trusted = self.series, self.calm, self.trusted[:, None]
-        _, own, shared = _by_method(time_folds(series, np.zeros(len(series)), [model], template))
-        sample, shifts = series.take(calm), self.shifts[calm]
+        own, shared = self._variances(series, model)
+        sample, shifts = self.sums[1]
         columns = zip(shifts.T, own[calm].T, shared[calm].T, strict=True)
         excess, scales = np.transpose([_fit_errors(sample, *c, shifts[:, GTM]) for c in columns])
         variances = np.where(trusted, own + scales * shared, own[:, [FIXED]])
         variances += np.where(trusted, excess, excess[FIXED]) / series.pulses[:, None]
-        scaling = _scaling(sample, shifts, variances[calm], shifts[:, GTM])
+        expected, typical = [variances[calm]], [np.median(variances[calm], 0) * model.pulses]
+        for summed, _ in list(self.sums.values())[1:]:
+            radiometer, shape = self._variances(summed, model)
+            expected.append(radiometer + scales * shape + excess / summed.pulses[:, None])
+            typical.append(np.median(expected[-1] * summed.pulses[:, None], 0))
+        scaling = self._scaling(expected)
         lengths = 1 if scaling.holds else len(scaling.factors)
-        surplus = (scaling.ratios[:lengths] - 1) * np.median(variances[calm], 0) * model.pulses
+        surplus = ((scaling.ratios - 1) * typical)[:lengths]
         table = Excess(model.pulses * scaling.factors[:lengths], np.maximum(excess + surplus, 0))
         held_out = HeldOut(
             series.labels,

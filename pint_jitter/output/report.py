@@ -85,7 +85,7 @@ def _band(model: JitterModel, band: Band, timed: Array) -> Iterator[str]:
     )
     yield _figure(
         "Jitter against integration time",
-        "Means of consecutive held-out residuals. Independent pulses follow the dotted lines.",
+        "Sums of consecutive held-out profiles. Independent pulses follow the dotted lines.",
         report_plots.scaling(training, model.period_s),
     )
     yield _figure(

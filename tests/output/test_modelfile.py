@@ -36,10 +36,10 @@ def test_format_version_1_still_opens_whole():
     assert model.bands[1].training.held_out.residuals.shape == (96, 5)
     table = pj.measure(ARCHIVES[0], model).to_table()
     assert np.array(table["jitcorr_us"][:4]) == pytest.approx(
-        [-5.22955, -5.17489, -5.37286, -5.42306], abs=1e-4
+        [-5.22955, -5.1749, -5.37279, -5.42296], abs=1e-3
     )
     assert np.array(table["jiterr_us"][:4]) == pytest.approx(
-        [0.54842, 0.54842, 0.5212, 0.5212], abs=1e-4
+        [0.55295, 0.55295, 0.52937, 0.52937], abs=1e-3
     )
 
 

@@ -58,6 +58,13 @@ def test_held_out_gains_on_real_pulsars(command, real, words, limit):
     assert float(re.search(r"^GTM .* (\S+) ±", out, re.M)[1]) <= limit
 
 
+def test_a_drifting_pulsar_fails_the_scaling_test(real):
+    model = pj.train("wsrt_B1839.ar", "templates/wsrt_B1839.std", jobs="T x4")
+    assert "does NOT average down" in model.summary()
+    with pytest.warns(pj.JitterWarning, match="train on sub-integrations as long as these"):
+        pj.measure("wsrt_B1839.ar", model, jobs="T x16")
+
+
 def test_training_on_the_fly_reaches_the_bound_with_one_zero_point(tmp_path):
     files = simulate_archives(replace(SMALL, archives=4, subints=128), tmp_path)
     table = pj.measure(files.archives, template=files.template, algorithm="GTM").to_table()
