@@ -61,7 +61,9 @@ class Batch:
         self.fit = fit = fit_joint(self.lower, basis, self.start, self.used, self.prior)
         residual = band_residual(harmonics, basis, fit.shift, fit.scale, fit.weight, fit.amplitudes)
         self.statistics = statistics(residual, basis, fit.amplitudes, pulses)
-        self.misfit = np.where(self.used.any(1), misfit(self.statistics, self.model.tolerance), 0)
+        self.misfit = np.where(
+            self.used.any(1), misfit(self.statistics, self.model.tolerance, pulses), 0
+        )
 
     @property
     def trusted(self) -> Array:

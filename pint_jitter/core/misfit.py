@@ -99,11 +99,14 @@ def statistics(
     )
 
 
-def misfit(found: Statistics, tolerance: Tolerance) -> Array:
+def misfit(found: Statistics, tolerance: Tolerance, pulses: Array) -> Array:
     """The worst of the three statistics, in standard deviations above its ordinary value."""
     centres = np.maximum(tolerance.centres, [1.0, 1.0, _SPIKE_CENTRE])
     spreads = np.maximum(tolerance.spreads, found.spreads)
-    return np.max((found.values - centres) / spreads, 1)
+    sizes = (found.values - centres) / spreads
+    # One giant pulse among a few gives amplitudes far beyond any that training saw.
+    sizes[:, 1] /= np.minimum(1 + 6 / np.sqrt(pulses), 1.8)
+    return sizes.max(1)
 
 
 def describe(values: Array) -> tuple[Array, Array]:

@@ -55,12 +55,14 @@ class Series:
         groups = Groups(self.labels)
         return self.take(groups.spread(groups.sizes) >= MIN_PER_ARCHIVE)
 
-    def summed(self, factor: int, folds: Array, template: Array) -> tuple["Series", Array]:
+    def summed(
+        self, factor: int, slow: Array, folds: Array, template: Array
+    ) -> tuple["Series", Array]:
         """Runs of `factor` rows added as scrunching would add them, and the fold of each.
 
+        The `slow` trend of the shifts is taken out first.
         Jitter that is large or correlated makes this unlike an average of the rows' TOAs.
         """
-        slow = self.shifts - self.trend(self.timing_weights(), self.shifts).remove(self.shifts)
         keys = np.stack([self.labels, folds, self.rows // factor])
         runs = Groups(np.cumsum(np.diff(keys, prepend=-1).any(0)))
         shares = self.fluxes / runs.total(self.fluxes)
@@ -74,6 +76,7 @@ class Series:
             noise=np.add.reduceat(shares**2 * self.noise, runs.starts),
             shifts=fit.shift,
             shift_variances=fit.shift_error**2,
+            times=np.add.reduceat(shares * self.times, runs.starts),
             pulses=np.add.reduceat(self.pulses, runs.starts),
         )
         full = runs.sizes > factor / 2

@@ -163,8 +163,9 @@ class Validation:
         # For each factor: sums of that many profiles, and their held-out shifts.
         sample = series.take(self.calm)
         self.sums = {1: (sample, self.shifts[self.calm])}
+        slow = (self.shifts - self.residuals)[self.calm, GTM]
         for factor in 2 ** np.arange(1, 9):
-            summed, own = sample.summed(factor, folds[self.calm], template)
+            summed, own = sample.summed(factor, slow, folds[self.calm], template)
             if len(summed) - 2 * len(np.unique(summed.labels)) < _LEAST_SUMS:
                 break
             offsets = _by_method(time_folds(summed, own, models, template))[0]

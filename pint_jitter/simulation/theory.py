@@ -51,13 +51,15 @@ def multicomponent_jitter(recipe: Recipe) -> float:
     """The rms jitter of fixed-template TOAs, in turns, from the paper's appendix.
 
     A component moves the TOA through its overlap with the whole template, so the sums over k
-    come before the squares. The paper prints them the other way round.
+    come before the squares. The paper prints them the other way round. The overlaps are those of
+    the mean components, which phase jitter has broadened.
     """
     amplitude, phase, sigma, modulation, jitter = (
         np.array([getattr(c, name) for c in recipe.components])
         for name in ("amplitude", "phase", "sigma", "modulation", "jitter")
     )
-    variance = sigma[:, None] ** 2 + sigma**2
+    broadened = sigma**2 * (1 + jitter**2)
+    variance = broadened[:, None] + broadened
     # Components also overlap around the turn.
     gap = phase[:, None] - phase + np.arange(-3, 4)[:, None, None]
     areas = np.outer(amplitude * sigma, amplitude * sigma)

@@ -40,9 +40,10 @@ def test_a_changed_profile_falls_back_with_its_full_jitter_error(model, change):
     assert found.shift_error.min() > 0.85 * 503e-6
 
 
-def test_ordinary_profiles_are_flagged_less_than_once_in_ten_thousand(model):
-    recipe = replace(RECIPE, seed=2, subints=30_000)
-    assert np.sum(~core.measure(simulate(recipe).profiles, model).trusted) <= 2
+@pytest.mark.parametrize("recipe", [RECIPE, paper_recipe(3, 0.05, 0.3, bins=256, pulses=100)])
+def test_ordinary_profiles_are_flagged_less_than_once_in_ten_thousand(recipe):
+    profiles = simulate(replace(recipe, seed=2, subints=30_000)).profiles
+    assert np.sum(~core.measure(profiles, trained(recipe)).trusted) <= 2
 
 
 @pytest.mark.parametrize(("pulses", "snr"), [(10**6, 6000.0), (1000, 5000.0), (200, 20.0)])

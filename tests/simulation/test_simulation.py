@@ -23,6 +23,15 @@ def test_predicted_jitter_variance_matches_simulation(count, modulation, jitter)
     assert variance == pytest.approx(predicted.fixed**2, rel=0.1)
 
 
+@pytest.mark.parametrize("count", range(1, 8))
+@pytest.mark.parametrize("spacing", [0.02, 0.06, 0.1, 0.12])
+def test_the_appendix_formula_follows_the_exact_covariance(count, spacing):
+    recipe = appendix_recipe(count, spacing, 1, 0.3)
+    assert multicomponent_jitter(recipe) ** 2 == pytest.approx(
+        expected_errors(recipe).jitter ** 2, rel=0.05
+    )
+
+
 def test_the_simulator_matches_a_plain_sum_of_pulses():
     recipe = paper_recipe(2, 0.05, 0.3, bins=128, pulses=20, subints=4000, snr=1e6)
     rng, phases, sigma = np.random.default_rng(0), (np.arange(128) + 0.5) / 128, 0.05 / 2.3548
