@@ -2,7 +2,7 @@
 
 python tests/benchmarks/speed.py FOLDER [speed] [parallel] [memory]
 
-FOLDER keeps the archives between runs; all three parts need about 9 GB. Linux only.
+FOLDER keeps the archives between runs; all three parts need about 11 GB. Linux only.
 """
 
 import os
@@ -17,6 +17,7 @@ import numpy as np
 from astropy.io import fits
 
 from pint_jitter.archives.psrfits import Source, open_archive
+from pint_jitter.pipeline.parallel import ONE_THREAD
 from pint_jitter.simulation import Component, Recipe, simulate_archives
 
 COMPONENTS = tuple(
@@ -37,7 +38,7 @@ sys.exit(status != 0)
 """
 
 
-def run(command, *, cores=1, repeats=3):
+def run(command, *, cores=1, repeats=2):
     """The shortest time in seconds, and that run's peak memory in MB."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     results = []
@@ -89,12 +90,15 @@ def like_a_telescope(path):
 
 def floor(archives):
     """Seconds to read the samples and take one FFT of each profile."""
-    start = time.perf_counter()
-    for path in archives:
-        with open_archive(Source(str(path), str(path)), reader="direct") as archive:
-            for block in archive.blocks():
-                archive.read(*block)
-    return time.perf_counter() - start
+    times = []
+    for _ in range(2):
+        start = time.perf_counter()
+        for path in archives:
+            with ONE_THREAD, open_archive(Source(str(path), str(path)), reader="direct") as archive:
+                for block in archive.blocks():
+                    archive.read(*block)
+        times.append(time.perf_counter() - start)
+    return min(times)
 
 
 def speed(folder):
@@ -134,7 +138,7 @@ def speed(folder):
         )
     shape = {"channels": 8, "subints": 1, "archives": 1000, "bins": 512}
     template, archives = make(folder, "small", like_a_telescope, **shape)
-    theirs = pat(*CURVATURE, *template, *archives, repeats=3)
+    theirs = pat(*CURVATURE, *template, *archives, repeats=2)
     ours = run(["jpat", *CURVATURE, *template, *DIRECT, *archives])[0]
     row("1000 small files, direct", 1000, "file", ours, theirs)
     row("jpat -h", 1, "run", run(["jpat", "-h"])[0], None)

@@ -53,7 +53,8 @@ def test_predict_from_a_recipe(command):
     out = command("predict", RECIPE).out
     # For two equal components: amplitude jitter, and phase jitter that averages over both.
     sigma = 0.05 / 2.35482
-    amplitude = 0.05 / (np.exp(0.05**2 / (4 * sigma**2)) + 1 - 0.05**2 / (2 * sigma**2))
+    overlap = 0.05**2 / (2 * sigma**2 * (1 + 0.1**2))
+    amplitude = 0.05 / (np.exp(overlap / 2) + 1 - overlap)
     jitter = 1e6 * np.sqrt((amplitude**2 + 2 * (0.1 * sigma) ** 2) / 2000)
     assert number(out, "Jitter, multi-component formula") == pytest.approx(jitter, rel=1e-3)
     assert number(out, "Jitter, projection formula") == pytest.approx(jitter, rel=0.02)
