@@ -164,12 +164,12 @@ class Validation:
         sample = series.take(self.calm)
         self.sums = {1: (sample, self.shifts[self.calm])}
         slow = (self.shifts - self.residuals)[self.calm, GTM]
-        for factor in 2 ** np.arange(1, 9):
+        for factor in (2**n for n in range(1, 9)):
             summed, own = sample.summed(factor, slow, folds[self.calm], template)
             if len(summed) - 2 * len(np.unique(summed.labels)) < _LEAST_SUMS:
                 break
             offsets = _by_method(time_folds(summed, own, models, template))[0]
-            self.sums[int(factor)] = summed, summed.shifts[:, None] + offsets
+            self.sums[factor] = summed, summed.shifts[:, None] + offsets
 
     def _variances(self, series: Series, model: ShapeModel) -> tuple[Array, Array]:
         return _by_method(time_folds(series, np.zeros(len(series)), [model], self.template))[1:]
