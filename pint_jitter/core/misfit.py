@@ -105,7 +105,7 @@ def misfit(found: Statistics, tolerance: Tolerance, pulses: Array) -> Array:
     spreads = np.maximum(tolerance.spreads, found.spreads)
     sizes = (found.values - centres) / spreads
     # One giant pulse among a few gives amplitudes far beyond any that training saw.
-    sizes[:, 1] /= np.minimum(1 + 6 / np.sqrt(pulses), 1.8)
+    sizes[:, 1] /= np.minimum(1 + 60 / pulses, 1.8)
     return sizes.max(1)
 
 
