@@ -5,13 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from pint_jitter.archives.observation import Observation
-from pint_jitter.archives.scrunch import (
-    dedisperse,
-    scrunch_bins,
-    scrunch_frequency,
-    scrunch_time,
-    with_pats_rounding,
-)
+from pint_jitter.archives.scrunch import dedisperse, scrunch_bins, scrunch_frequency, scrunch_time
 from pint_jitter.common.errors import JitterError
 
 _LETTERS = {"tscrunch": "T", "fscrunch": "F", "bscrunch": "B", "pscrunch": "p", "dedisperse": "D"}
@@ -59,7 +53,6 @@ def parse_jobs(texts: str | Iterable[str]) -> tuple[Job, ...]:
 
 
 def apply_jobs(observation: Observation, jobs: Iterable[Job]) -> Observation:
-    unchanged = observation.read
     for job in jobs:
         if job.letter == "D":
             observation = dedisperse(observation)
@@ -72,4 +65,4 @@ def apply_jobs(observation: Observation, jobs: Iterable[Job]) -> Observation:
             if not job.by_factor and job.size > count:
                 raise JitterError(f"has {count} {things}, too few to scrunch to {job.size}")
             observation = scrunch(observation, job.size if job.by_factor else count // job.size)
-    return with_pats_rounding(observation, scrunched=observation.read is not unchanged)
+    return observation

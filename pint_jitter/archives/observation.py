@@ -20,7 +20,6 @@ class Observation:
     """Total-intensity profiles. Per-profile arrays are (sub-integrations, channels).
 
     `read(subints, channels)` gives spectra (len(subints), len(channels), nbin // 2 + 1).
-    `read_rounded` gives single-precision samples instead, as PSRCHIVE would hold them.
     `labels` holds header values under pat's names for them. `extra_dm` is PSRCHIVE's auxiliary
     dispersion measure, where that has not been corrected yet. `damaged` collects the unreadable
     profiles that scrunching left out, as (sub-integration, channel).
@@ -43,7 +42,6 @@ class Observation:
     frequencies_mhz: Array
     weights: Array
     read: Reader
-    read_rounded: Reader | None = None
     notes: tuple[str, ...] = ()
     damaged: set[tuple[int, int]] = field(default_factory=set)
 

@@ -225,6 +225,5 @@ def _observation(
         frequencies_mhz=frequencies,
         weights=weights,
         read=samples.spectra,
-        read_rounded=samples.rounded if table.columns["DATA"].code != "D" else None,
         notes=(_UNCOUNTED,) * table.file.has_stray_bytes,
     )

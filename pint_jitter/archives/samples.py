@@ -63,9 +63,3 @@ class Samples:
             spectra = to_spectra(np.asarray(total))
             spectra[..., 0] += level
         return spectra
-
-    def rounded(self, subints: range, channels: range) -> Array:
-        with np.errstate(all="ignore"):
-            found = self._polarisations(subints, channels)
-            total = np.sum([v * s[..., None] + o[..., None] for v, s, o in found], 0, np.float32)
-        return np.where(np.isfinite(total).all(-1, keepdims=True), total, 0)

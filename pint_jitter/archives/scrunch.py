@@ -1,17 +1,15 @@
 """Scrunching and dedispersion. Each returns an Observation that does its work as it is read."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pint_jitter.archives import single_precision
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import Epochs
-from pint_jitter.archives.observation import Observation, Reader, at, usable
+from pint_jitter.archives.observation import Observation, at, usable
 from pint_jitter.archives.predictors import Predictor
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import Array, phasors, to_profiles, to_spectra
@@ -41,27 +39,6 @@ def _rotated(spectra: Array, turns: Array, nbin: int) -> Array:
     return result
 
 
-def _rounded(source: Observation, step: Callable[[Reader, range, range], Array]) -> Reader | None:
-    return partial(step, source.read_rounded) if source.read_rounded else None
-
-
-def with_pats_rounding(source: Observation, *, scrunched: bool) -> Observation:
-    """Take PSRCHIVE's version of each profile in which its rounding would show."""
-    rounded = source.read_rounded
-    if rounded is None:
-        return source
-
-    def read(subints: range, channels: range) -> Array:
-        spectra = source.read(subints, channels)
-        with np.errstate(all="ignore"):
-            coarse = single_precision.rounding_shows(spectra, source.nbin, scrunched=scrunched)
-        if coarse.any():
-            spectra[coarse] = to_spectra(rounded(subints, channels)[coarse])
-        return spectra
-
-    return replace(source, read=read)
-
-
 def dedisperse(source: Observation) -> Observation:
     """Align every channel with the archive's centre frequency."""
     turns = _rotations(source, np.array(source.centre_mhz))
@@ -72,11 +49,7 @@ def dedisperse(source: Observation) -> Observation:
                 source.read(subints, channels), turns[at(subints, channels)], source.nbin
             )
 
-    def rounded(samples: Reader, subints: range, channels: range) -> Array:
-        return single_precision.rotate(samples(subints, channels), turns[at(subints, channels)])
-
-    changed = replace(source, read=read, read_rounded=_rounded(source, rounded))
-    return replace(changed, dedispersed=True, extra_dm=np.zeros(source.nsub))
+    return replace(source, read=read, dedispersed=True, extra_dm=np.zeros(source.nsub))
 
 
 def _average(source: Observation, factor: int, axis: int) -> Observation:
@@ -125,22 +98,10 @@ def _average(source: Observation, factor: int, axis: int) -> Observation:
             )
         return result
 
-    def rounded(samples: Reader, subints: range, channels: range) -> Array:
-        means = np.zeros((len(subints), len(channels), source.nbin), np.float32)
-        totals = np.zeros(means.shape[:2])
-        for block, place, targets in inputs(subints, channels):
-            moved = single_precision.rotate(samples(*block), turns[at(*block)])
-            parts = means[place], totals[place], moved, source.weights[at(*block)]
-            mean, total, moved, given = (part.swapaxes(0, axis) for part in parts)
-            for member, target in enumerate(targets):
-                single_precision.accumulate(
-                    mean[target], total[target], moved[member], given[member]
-                )
-        return means
-
-    changed = replace(source, read=read, read_rounded=_rounded(source, rounded))
     extra_dm = np.zeros(len(weights))
-    return replace(changed, frequencies_mhz=frequencies, weights=weights, extra_dm=extra_dm)
+    return replace(
+        source, read=read, frequencies_mhz=frequencies, weights=weights, extra_dm=extra_dm
+    )
 
 
 def scrunch_frequency(source: Observation, factor: int) -> Observation:
@@ -203,7 +164,4 @@ def scrunch_bins(source: Observation, factor: int) -> Observation:
         result[..., 0] = level
         return result
 
-    def rounded(samples: Reader, subints: range, channels: range) -> Array:
-        return single_precision.join_bins(samples(subints, channels), factor)
-
-    return replace(source, nbin=nbin, read=read, read_rounded=_rounded(source, rounded))
+    return replace(source, nbin=nbin, read=read)

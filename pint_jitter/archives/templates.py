@@ -9,7 +9,7 @@ import numpy as np
 from pint_jitter.archives.epochs import Epochs
 from pint_jitter.archives.observation import Observation, at, usable
 from pint_jitter.archives.psrfits import MAX_BINS, MIN_BINS, Source, open_archive
-from pint_jitter.archives.scrunch import scrunch_frequency, scrunch_time, with_pats_rounding
+from pint_jitter.archives.scrunch import scrunch_frequency, scrunch_time
 from pint_jitter.archives.text_templates import is_paas, parse_columns, parse_paas, pulsar_name
 from pint_jitter.common.errors import FileError, JitterError, unreadable
 from pint_jitter.common.textfile import read_text
@@ -85,7 +85,6 @@ def _from_archive(name: str, reader: str, *, channels: bool, total: bool) -> Tem
         elif archive.nchan > 1 and not archive.dedispersed:
             raise JitterError("is not dedispersed, as -P requires; run 'pam -D' on it")
         archive = scrunch_time(replace(archive, predictor=None), archive.nsub)
-        archive = with_pats_rounding(archive, scrunched=True)
         if archive.nchan * archive.nbin > MAX_TEMPLATE_SAMPLES:
             raise JitterError("is too large for a template; scrunch it with pam")
         spectra = archive.read(range(1), range(archive.nchan))[0].astype(complex)
