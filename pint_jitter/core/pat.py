@@ -3,10 +3,12 @@
 import numpy as np
 
 from pint_jitter.core.fixed import FixedFit, fit_fixed
-from pint_jitter.core.fourier import Array, advance, bin_offset, power, synthesize
+from pint_jitter.core.fourier import Array, power
 
-# Limited to fewer harmonics than this, pat's PGS stops at a first, faulty estimate of the shift.
-COARSE_PGS = 32
+# pat's PGS refines its shift with this many terms, then with twice as many, and so on.
+_FIRST_REFINEMENT = 32
+# Errors are scaled by the residual, and this many harmonics fix its level to about 10%.
+_FEWEST_CHOSEN = 32
 
 
 def fdm_harmonics(nbin: int, template_nbin: int, limit: int | None = None) -> int:
@@ -42,22 +44,10 @@ def fit_pgs(
     terms = pgs_terms(nbin, template_nbin, limit)
     data, template = spectra[..., 1:terms], template[:, : terms - 1]
     refined = 1 << (terms.bit_length() - 1)
-    if limit and limit < COARSE_PGS:
-        offset = bin_offset(nbin, template_nbin)
-        shift = _parabola(advance((data * np.conj(template))[..., :16], -offset)) - offset
-    elif COARSE_PGS <= refined < terms:
+    shift = None
+    if _FIRST_REFINEMENT <= refined < terms:
         shift = fit_fixed(data[..., : refined - 1], template[:, : refined - 1]).shift
-    else:
-        shift = None
     return fit_fixed(data, template, shift=shift)
-
-
-def _parabola(cross: Array) -> Array:
-    """pat's interpolation of a 64-point correlation, which lands on the wrong side of its peak."""
-    grid = synthesize(cross, 64)
-    best = grid.argmax(-1)[..., None]
-    left, top, right = (np.take_along_axis(grid, (best + i) % 64, -1) for i in (-1, 0, 1))
-    return (best + (left - right) / np.maximum(2 * (2 * top - left - right), 1e-300))[..., 0] / 64
 
 
 def last_harmonic(template: Array) -> int:
@@ -68,4 +58,4 @@ def last_harmonic(template: Array) -> int:
     quietest = np.convolve(spectrum, window / len(window), "valid").min()
     above = spectrum > 4 * max(quietest, 1e-16 * spectrum.max())
     runs = np.flatnonzero(above[2:] & above[1:-1] & above[:-2])
-    return int(runs[-1]) + 3 if len(runs) else len(spectrum)
+    return max(int(runs[-1]) + 3 if len(runs) else len(spectrum), _FEWEST_CHOSEN)

@@ -14,13 +14,7 @@ from pint_jitter.archives.psrfits import Source, open_archive
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import Array, bin_offset, wrap
 from pint_jitter.core.measurement import goodness_of_fit
-from pint_jitter.core.pat import (
-    COARSE_PGS,
-    fdm_harmonics,
-    fit_fdm,
-    fit_pgs,
-    last_harmonic,
-)
+from pint_jitter.core.pat import fdm_harmonics, fit_fdm, fit_pgs, last_harmonic
 from pint_jitter.core.template import Template
 from pint_jitter.core.training import MIN_BINS
 from pint_jitter.output.results import ArchiveTOAs
@@ -101,14 +95,8 @@ class _Timer:
         self.notes = [*archive.notes, *template_notes(archive, template)]
         self.limit = fitting.harmonics
         if fitting.choose_harmonics and not self.limit:
-            # pat's coarse estimate is no better for being chosen automatically.
-            self.limit = max(last_harmonic(template.harmonics), COARSE_PGS)
+            self.limit = last_harmonic(template.harmonics)
         self.count = fdm_harmonics(archive.nbin, template.nbin, self.limit)
-        if fitting.algorithm == "PGS" and self.limit and self.limit < COARSE_PGS:
-            self.notes.append(
-                f"with -n under {COARSE_PGS}, PGS repeats a fault of pat's, and TOAs can be WRONG "
-                "by 1/64 of a turn; use -A FDM, which takes -n too"
-            )
         # A zapped channel of the template still needs some shape for the arithmetic.
         self.harmonics = np.where(template.weights[:, None] > 0, template.harmonics, 1.0)
         self.corrector = None
@@ -145,7 +133,8 @@ class _Timer:
         else:
             integrate = fitting.integrate and not self.corrector
             fixed = scales = fit_fdm(*arguments, limit=self.limit, integrate=integrate)
-            unused = spectra[..., self.count + 1 :]
+            # What -n leaves out may still be pulse, so the noise comes from no lower than without.
+            unused = spectra[..., max(self.count, fdm_harmonics(archive.nbin, template.nbin)) + 1 :]
             columns = {} if self.corrector else {"gof": goodness_of_fit(fixed.noise, unused)}
         shift = wrap(fixed.shift + bin_offset(archive.nbin, template.nbin))
         columns |= {

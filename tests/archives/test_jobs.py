@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ARCHIVES
+from support import ARCHIVES, TEMPLATE, edited, seconds_of
 
 from pint_jitter import JitterError
 from pint_jitter.archives import observation
@@ -57,3 +57,15 @@ def test_time_scrunching_keeps_the_odd_ones_at_the_end():
 def test_an_impossible_scrunch_names_the_file(jobs, words):
     with pytest.raises(JitterError, match=f"^a: .*{words}"):
         read(jobs)
+
+
+def test_a_huge_baseline_costs_no_precision(jpat, tmp_path):
+    def lift(hdus):
+        hdus["SUBINT"].data["DAT_OFFS"] += 1e6
+
+    lifted = edited(ARCHIVES[0], tmp_path / "a.ar", lift)
+    ours, expected = (
+        seconds_of(jpat("-ftempo2", "-jF,T x4", "-s", TEMPLATE, path).out)
+        for path in (lifted, ARCHIVES[0])
+    )
+    assert np.abs(ours - expected).max() < 2e-10

@@ -1,18 +1,30 @@
 import getopt
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.table import Table
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ARCHIVES, TEMPLATE, edited, flags_of, seconds_of, toa_lines, with_header
+from support import (
+    ARCHIVES,
+    TEMPLATE,
+    edited,
+    flags_of,
+    rms,
+    seconds_of,
+    toa_lines,
+    truth_residuals,
+    with_header,
+)
 
 from pint_jitter.archives.psrfits import Source, open_archive
 from pint_jitter.cli.console import UsageError
 from pint_jitter.cli.getopt import split_options
 from pint_jitter.cli.jpat import HELP, OPTIONS
-from pint_jitter.simulation import simulate_archives
+from pint_jitter.simulation import expected_errors, simulate_archives
 from pint_jitter.simulation.theory import paper_recipe
 
 BASE = ("-s", TEMPLATE, ARCHIVES[0])
@@ -91,7 +103,7 @@ def test_what_we_lack_is_refused_by_name_before_any_work(jpat, words, name):
 
 @pytest.mark.parametrize(
     ("words", "note"),
-    [(["-C", "snr"], "-C"), (["-n", "20"], "WRONG"), (["-A", "FDM:iter=5"], "iter has no effect")],
+    [(["-C", "snr"], "-C"), (["-A", "FDM:iter=5"], "iter has no effect")],
 )
 def test_nothing_is_ignored_in_silence(jpat, words, note):
     run = jpat(*BASE, *words)
@@ -130,6 +142,17 @@ def test_smoothing_and_fewer_harmonics_ignore_a_ripple_in_the_template(jpat, tmp
     rippled = edited(files.template, tmp_path / "rippled.std", ripple)
     assert np.abs(toas(rippled, *words) - toas(files.template, *words)).max() < 3e-9
     assert np.abs(toas(rippled) - toas(files.template)).max() > 3e-9
+
+
+@pytest.mark.parametrize("words", [["-n20"], ["-n31"], ["-AFDM", "-n12"]])
+def test_few_harmonics_give_the_true_shift_and_an_ordinary_gof(jpat, tmp_path, words):
+    recipe = paper_recipe(2, 0.05, 0, bins=256, pulses=10**9, archives=8, subints=8)
+    files = simulate_archives(replace(recipe, offset_turns=0.2), tmp_path)
+    run = jpat(*words, "--table", tmp_path / "t.fits", "-s", files.template, *files.archives)
+    table = Table.read(tmp_path / "t.fits")
+    assert run.err == ""
+    assert rms(truth_residuals(table, files)) < 1.4 * expected_errors(recipe).radiometer
+    assert np.mean(table["gof"]) == pytest.approx(1, abs=0.2)
 
 
 def test_a_channel_template_is_matched_in_either_order(jpat, tmp_path):
