@@ -174,13 +174,18 @@ class Table:
                 result[name] = self._decode(c, data[:, c.offset - low : c.offset - low + c.size])
         return result
 
+    def first_column(self) -> list[str]:
+        """The lines of a table that holds a text file."""
+        columns = self.read(tuple(self.columns)[:1]) if self.rows else {}
+        return [str(line) for column in columns.values() for line in column]
+
 
 class FitsFile:
     """An open FITS file. Messages call it `name`."""
 
     def __init__(self, path: str | os.PathLike[str], name: str) -> None:
         self.name, self.path = name, os.fspath(path)
-        self.has_stray_bytes = False
+        self.has_stray_bytes = self.is_gzipped = False
         self.tables: dict[str, Table] = {}
         try:
             if Path(path).is_fifo():
@@ -217,7 +222,7 @@ class FitsFile:
     def _identify(self) -> None:
         head = self._file.read(BLOCK)
         if head.startswith(b"\x1f\x8b"):
-            head = self._unzip()
+            head, self.is_gzipped = self._unzip(), True
         if not head:
             raise FileError(self.name, "is empty; copy or download it again")
         if not b"SIMPLE  =".startswith(head[:9]):
@@ -240,6 +245,9 @@ class FitsFile:
                         raise FileError(self.name, "is too large to unzip here; run gunzip first")
             except (EOFError, zlib.error, gzip.BadGzipFile):
                 raise self.damaged("it does not unzip") from None
+            except OSError as error:
+                cause = f"cannot be unzipped into {tempfile.gettempdir()} ({error.strerror})"
+                raise FileError(self.name, f"{cause}; set TMPDIR, or run gunzip first") from None
         return head
 
     def _header(self) -> Header:

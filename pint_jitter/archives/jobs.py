@@ -62,7 +62,12 @@ def apply_jobs(observation: Observation, jobs: Iterable[Job]) -> Observation:
         else:
             scrunch, size, things = _SCRUNCHES[job.letter]
             count = getattr(observation, size)
-            if not job.by_factor and job.size > count:
-                raise JitterError(f"has {count} {things}, too few to scrunch to {job.size}")
-            observation = scrunch(observation, job.size if job.by_factor else count // job.size)
+            factor = job.size if job.by_factor else count // job.size
+            if not factor:
+                cause = f"has {count} {things}, too few to scrunch to {job.size}"
+                if job.letter == "B":
+                    raise JitterError(cause)
+                notes = (f"it {cause}, so as in pat they become one",) * (count > 1)
+                observation = replace(observation, notes=observation.notes + notes)
+            observation = scrunch(observation, factor or count)
     return observation

@@ -1,7 +1,6 @@
 """Header values that only describe an archive, under the names that pat's -C gives them."""
 
 import re
-from typing import Any
 
 from pint_jitter.archives.raw import RawTables, number, text
 from pint_jitter.common.errors import JitterError
@@ -15,30 +14,35 @@ _TEXT_KEYS = {
     "projid": "PROJID",
 }
 _SCALES = {"RefFlux": "ReferenceFluxDensity", "Jansky": "Jansky"}
+_VOLTAGES = ("XRXIYRYI", "LRLIRRRI", "ARAIBRBI", "XY", "LR", "AB")
 
 
-def polarisation_state(header: str, history: str, npol: int) -> str:
-    """What the polarisations are. Only Coherence and PPQQ need two of them summed."""
-    kind = (header or history).upper()
+def polarisation_state(kind: str, npol: int) -> tuple[str, tuple[str, ...]]:
+    """What POL_TYPE `kind` means, and any warning. Only Coherence and PPQQ need two summed."""
+    kind = kind.upper()
+    if kind in _VOLTAGES:
+        raise JitterError(f"holds voltages (POL_TYPE = {kind}), not power; detect them first")
     if npol == 1:
-        return "Invariant" if kind == "INVAR" else "Intensity"
+        return "Invariant" if kind == "INVAR" else "Intensity", ()
     if kind.startswith(("AABB", "XXYY", "LLRR", "RRLL")):
-        return "PPQQ" if npol == 2 else "Coherence"
-    if npol not in (2, 4):
+        return "PPQQ" if npol == 2 else "Coherence", ()
+    if kind.startswith(("IQ", "IV", "STOKE", "PSTOKE")):
+        return "Stokes", ()
+    if npol == 2:
+        return "PPQQ", ()
+    if npol != 4:
         raise JitterError(f"has {npol} polarisations of unknown kind; sum them with 'pam -p'")
-    return "PPQQ" if npol == 2 else "Stokes"
+    return "Stokes", (
+        f"its POL_TYPE ({kind or 'unset'}) does not say what its four polarisations are, so as in "
+        "pat the first is taken for total intensity; set it with 'psredit -c state='",
+    )
 
 
 def header_labels(
-    raw: RawTables,
-    last: dict[str, Any],
-    angles: Array | None,
-    state: str,
-    npol: int,
-    *,
-    total: bool,
+    raw: RawTables, angles: Array | None, state: str, npol: int, *, total: bool
 ) -> dict[str, str]:
-    """`last` is the history's last row, and `angles` the parallactic angles."""
+    """`angles` are the parallactic angles."""
+    last = raw.latest
     labels = {key: text(raw.primary.get(card)) for key, card in _TEXT_KEYS.items()}
     if total:  # pat keeps four polarisations as Stokes parameters, and sums two.
         state, npol = ("Stokes", 4) if npol == 4 else ("Intensity", 1)
@@ -51,6 +55,7 @@ def header_labels(
     sign = "" if position[1].startswith(("+", "-")) else "+"
     return labels | {
         "site": next(iter(text(raw.primary.get("TELESCOP")).split()), ""),
+        "telescope": text(raw.primary.get("TELESCOP")),
         "type": "Pulsar" if text(raw.primary.get("OBS_MODE")).endswith("PSR") else "Unknown",
         "coord": sign.join(position) if all(position) else "",
         "npol": str(npol),

@@ -20,6 +20,7 @@ class Observation:
     """Total-intensity profiles. Per-profile arrays are (sub-integrations, channels).
 
     `read(subints, channels)` gives spectra (len(subints), len(channels), nbin // 2 + 1).
+    Weights are never negative. `dm_known` is false where a DM of zero only stands in for one.
     `labels` holds header values under pat's names for them. `extra_dm` is PSRCHIVE's auxiliary
     dispersion measure, where that has not been corrected yet. `damaged` collects the unreadable
     profiles that scrunching left out, as (sub-integration, channel).
@@ -42,6 +43,7 @@ class Observation:
     frequencies_mhz: Array
     weights: Array
     read: Reader
+    dm_known: bool = True
     notes: tuple[str, ...] = ()
     damaged: set[tuple[int, int]] = field(default_factory=set)
 
@@ -67,7 +69,7 @@ class Observation:
 
     def channel_centres_mhz(self) -> Array:
         """One frequency for each channel. Scrunching lets it vary between sub-integrations."""
-        weights = np.abs(self.weights) + 1e-30
+        weights = self.weights + 1e-30
         return np.sum(weights * self.frequencies_mhz, 0) / weights.sum(0)
 
     def blocks(

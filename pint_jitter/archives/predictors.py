@@ -144,6 +144,13 @@ class Predictor:
         pairs = zip(spans, epochs.exact(), strict=True)
         return [span.phase((mjd - span.centre) * DAY) for span, mjd in pairs]
 
+    def moved_to(self, epochs: Epochs, phases: list[Fraction]) -> Epochs:
+        """The instants of `phases`, which lie within a turn or so of `epochs`."""
+        for _ in range(2):
+            gaps = [goal - now for goal, now in zip(phases, self.phases(epochs), strict=True)]
+            epochs = epochs.plus(np.array(gaps, float) * self.periods(epochs))
+        return epochs
+
 
 def fraction_of_turn(phase: Fraction) -> float:
     """What is left of a phase after its whole turns, with the sign of the phase."""

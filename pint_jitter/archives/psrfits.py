@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
+from pint_jitter.archives import quirks
 from pint_jitter.archives.epochs import DAY, Epochs
-from pint_jitter.archives.fitsfile import FitsFile, Table
+from pint_jitter.archives.fitsfile import FitsFile
 from pint_jitter.archives.labels import header_labels, polarisation_state
 from pint_jitter.archives.observation import Observation
 from pint_jitter.archives.predictors import (
@@ -28,7 +28,6 @@ READERS = ("pypulse", "direct")
 MIN_BINS, MAX_BINS, MAX_CHANNELS, MAX_PROFILES = 8, 2**20, 2**20, 2**27
 
 _COLUMNS = ("TSUBINT", "OFFS_SUB", "PERIOD", "AUX_DM", "PAR_ANG", "DAT_FREQ", "DAT_WTS")
-_UNCOUNTED = "it has data past its last table, so its header may not count every sub-integration"
 _CALIBRATORS = {"CAL", "LEVCAL", "FOF", "FON", "PCM"}
 
 
@@ -52,9 +51,9 @@ def open_archive(
     """
     file = FitsFile(source.path, source.name)
     try:
-        _check_kind(file)
+        _check_kind(file, timed=timed)
         raw = (read_with_pypulse(file) if reader == "pypulse" else None) or read_direct(file)
-        yield _observation(source, raw, file.tables["SUBINT"], total=total, timed=timed)
+        yield _observation(source, file, raw, total=total, timed=timed)
     except FileError:
         raise
     except JitterError as error:
@@ -63,11 +62,12 @@ def open_archive(
         file.close()
 
 
-def _check_kind(file: FitsFile) -> None:
+def _check_kind(file: FitsFile, *, timed: bool) -> None:
     mode = text(file.primary.get("OBS_MODE")).upper()
     if mode in ("SEARCH", "SRCH"):
         raise JitterError("holds search-mode data; fold it first, for instance with dspsr")
-    if mode in _CALIBRATORS:
+    # Templates are often made by overwriting the samples of whichever archive is at hand.
+    if mode in _CALIBRATORS and (timed or mode == "PCM"):
         raise JitterError(f"is a calibrator (OBS_MODE = {mode}), not a pulsar; leave it out")
     table = file.tables.get("SUBINT")
     if table is None:
@@ -83,9 +83,7 @@ def _check_kind(file: FitsFile) -> None:
         raise JitterError(f"has over {MAX_PROFILES} profiles; split it with psrsplit")
 
 
-def _dimensions(raw: RawTables, last: dict[str, Any]) -> tuple[int, int, int]:
-    # Before version 3 of PSRFITS, only the history kept up with scrunching.
-    old = (number(raw.primary.get("HDRVER")) or 3) < 3
+def _dimensions(raw: RawTables, *, old: bool) -> tuple[int, int, int]:
     sizes = []
     for key, low, high in (
         ("NPOL", 1, 16),
@@ -93,7 +91,7 @@ def _dimensions(raw: RawTables, last: dict[str, Any]) -> tuple[int, int, int]:
         ("NBIN", MIN_BINS, MAX_BINS),
     ):
         header = raw.subint.get(key, raw.subint.get("NCH_FILE") if key == "NCHAN" else None)
-        options = [number(header), number(last.get(key))][:: -1 if old else 1]
+        options = [number(header), number(raw.latest.get(key))][:: -1 if old else 1]
         value = next((option for option in options if option is not None), None)
         if value is None:
             raise JitterError(f"its header gives no {key}; restore it from the original")
@@ -114,13 +112,16 @@ def _start(raw: RawTables) -> Epochs:
     return Epochs.from_exact([int(day) + (int(second) + Fraction(offset)) / DAY])
 
 
-def _timing(raw: RawTables, scalars: dict[str, Array]) -> tuple[Epochs, Array, Predictor | None]:
+def _timing(
+    file: FitsFile, raw: RawTables, scalars: dict[str, Array]
+) -> tuple[Epochs, Array, Predictor | None]:
     """The time at which bin 0 of each sub-integration begins, and its folding period."""
     start = _start(raw)
     if "OFFS_SUB" not in scalars or not np.all(np.abs(scalars["OFFS_SUB"]) < 1e10):
         raise JitterError("its OFFS_SUB column is missing or damaged; restore it from the original")
-    epochs = start.plus(scalars["OFFS_SUB"])
     predictor = parse_polyco(raw.polyco) or parse_t2predict(raw.t2predict)
+    start = quirks.start_for_early_wbcorr(file, raw, start, predictor)
+    epochs = start.plus(scalars["OFFS_SUB"])
     if predictor is None:
         periods = scalars.get("PERIOD", np.zeros(1))
         if not np.all((periods > 1e-6) & (periods < 1e6)):
@@ -137,32 +138,27 @@ def _timing(raw: RawTables, scalars: dict[str, Array]) -> tuple[Epochs, Array, P
     return epochs, periods, predictor
 
 
-def _band(raw: RawTables, last: dict[str, Any], nchan: int) -> tuple[float, float]:
+def _band(raw: RawTables, nchan: int, *, old: bool) -> tuple[float, float]:
     """The centre frequency and bandwidth, from the first place that sets each."""
+    last = raw.latest
     legacy = "Jod" in text(raw.primary.get("BACKEND"))
     order = -1 if legacy else 1
     centres = [number(raw.primary.get("OBSFREQ")), number(last.get("CTR_FREQ"))][::order]
     history_width = (number(last.get("NCHAN")) or 0) * (number(last.get("CHAN_BW")) or 0)
     widths = [number(raw.primary.get("OBSBW")), history_width][::order]
-    if not last or (number(raw.primary.get("HDRVER")) or 3) >= 3:
+    if not old:
         centres.insert(0, number(raw.subint.get("REFFREQ")))
         widths.insert(0, nchan * (number(raw.subint.get("CHAN_BW")) or 0))
     return next(filter(None, centres), 0.0), next(filter(None, widths), 0.0)
 
 
-def _check_whole_turn(last: dict[str, Any], nbin: int, periods: Array) -> None:
-    gated = (number(last.get("NBIN_PRD")) or 0) > nbin == number(last.get("NBIN"))
-    covered = nbin * (number(last.get("TBIN")) or 0) / periods[0]
-    if gated and 0 < covered < 0.9:
-        raise JitterError(f"is gated to {covered:.0%} of a turn; fold it over the whole period")
-
-
 def _observation(
-    source: Source, raw: RawTables, table: Table, *, total: bool, timed: bool
+    source: Source, file: FitsFile, raw: RawTables, *, total: bool, timed: bool
 ) -> Observation:
-    last = {name: np.ravel(cells[-1])[0] for name, cells in raw.history.items() if np.size(cells)}
-    npol, nchan, nbin = _dimensions(raw, last)
-    state = polarisation_state(text(raw.subint.get("POL_TYPE")), text(last.get("POL_TYPE")), npol)
+    table, last, old = file.tables["SUBINT"], raw.latest, quirks.history_leads(file, raw)
+    npol, nchan, nbin = _dimensions(raw, old=old)
+    kinds = [text(raw.subint.get("POL_TYPE")), text(last.get("POL_TYPE"))][:: -1 if old else 1]
+    state, state_notes = polarisation_state(kinds[0] or kinds[1], npol)
     summed = 2 if total and state in ("Coherence", "PPQQ") else 1
     samples = Samples(table, npol, nchan, nbin, summed)
     with np.errstate(invalid="ignore"):
@@ -180,12 +176,11 @@ def _observation(
         if source.weights.size != weights.size:
             raise JitterError("the object's weights do not match the file's channels")
         weights = source.weights.reshape(weights.shape)
-    weights = np.where(np.isfinite(weights), weights, 0.0)
+    weights = np.where(np.isfinite(weights), np.abs(weights), 0.0)
 
-    centre, bandwidth = _band(raw, last, nchan)
-    if np.all(frequencies == 1):  # a placeholder of early writers
-        steps = (np.arange(nchan) + 0.5) / nchan - 0.5
-        frequencies = np.tile(centre + bandwidth * steps, (table.rows, 1))
+    centre, bandwidth = _band(raw, nchan, old=old)
+    placeholders = np.all(frequencies == 1, 1)  # as early writers left them
+    frequencies[placeholders] = centre + bandwidth * ((np.arange(nchan) + 0.5) / nchan - 0.5)
     if not np.all(np.abs(frequencies[weights != 0]) < 1e12):
         raise JitterError("its DAT_FREQ column is damaged; restore it from the original")
     frequencies = np.where(np.abs(frequencies) < 1e12, frequencies, centre)
@@ -193,27 +188,29 @@ def _observation(
     if timed and dedispersed and not centre:
         raise JitterError("is dedispersed to an unknown frequency; set it with 'psredit -c freq='")
     try:
-        epochs, periods, predictor = _timing(raw, scalars)
-        _check_whole_turn(last, nbin, periods)
+        epochs, periods, predictor = _timing(file, raw, scalars)
     except JitterError:
         if timed:
             raise
         epochs = Epochs(np.zeros(table.rows, np.int64), np.zeros(table.rows))
         periods, predictor = scalars.get("PERIOD", np.zeros(table.rows)), None
         periods = np.where(periods > 0, periods, np.nan)
+    quirks.refuse_gated(raw, nbin, periods[0])
     delay = number(raw.primary.get("BE_DELAY")) or 0.0
     if abs(delay) > 1e9:
         raise JitterError(f"has an impossible BE_DELAY of {delay:g} s; restore it")
 
+    dm, dm_known = quirks.dispersion_measure(file, raw)
     channels = raw.history.get("NCHAN")
     extra_dm = np.nan_to_num(scalars.get("AUX_DM", np.zeros(table.rows)), posinf=0, neginf=0)
     return Observation(
         name=source.name,
-        labels=header_labels(raw, last, scalars.get("PAR_ANG"), state, npol, total=total),
+        labels=header_labels(raw, scalars.get("PAR_ANG"), state, npol, total=total),
         nbin=nbin,
         centre_mhz=centre or float(frequencies.mean()),
         bandwidth_mhz=bandwidth,
-        dm=number(raw.subint.get("DM")) or number(last.get("DM")) or 0.0,
+        dm=dm,
+        dm_known=dm_known,
         dedispersed=dedispersed,
         backend_delay=delay,
         original_channels=int(number(np.ravel(channels)[0]) or 0) if channels is not None else None,
@@ -225,5 +222,5 @@ def _observation(
         frequencies_mhz=frequencies,
         weights=weights,
         read=samples.spectra,
-        notes=(_UNCOUNTED,) * table.file.has_stray_bytes,
+        notes=(*quirks.file_notes(file, raw), *(state_notes if total else ())),
     )

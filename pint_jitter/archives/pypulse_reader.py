@@ -54,6 +54,8 @@ def _values(header: Mapping[str, Any]) -> dict[str, Any]:
 
 def read_with_pypulse(file: FitsFile) -> RawTables | None:
     """The tables as PyPulse reads them, or None for a file that it cannot open."""
+    if file.is_gzipped:  # PyPulse would unpack all of it into memory.
+        return None
     archive_class = _archive_class()
     try:
         with warnings.catch_warnings():

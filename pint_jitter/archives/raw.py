@@ -3,7 +3,10 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from pint_jitter.archives.fitsfile import FitsFile
 from pint_jitter.core.fourier import Array
@@ -28,6 +31,11 @@ class RawTables:
     polyco: Mapping[str, Array]
     t2predict: list[str]
 
+    @cached_property
+    def latest(self) -> dict[str, Any]:
+        """The history's last row."""
+        return {n: np.ravel(cells[-1])[0] for n, cells in self.history.items() if np.size(cells)}
+
 
 def read_direct(file: FitsFile) -> RawTables:
     def columns(name: str, wanted: tuple[str, ...]) -> dict[str, Array]:
@@ -35,13 +43,12 @@ def read_direct(file: FitsFile) -> RawTables:
         return table.read(wanted) if table and table.rows else {}
 
     predictor = file.tables.get("T2PREDICT")
-    lines = columns("T2PREDICT", tuple(predictor.columns)[:1] if predictor else ())
     return RawTables(
         file.primary,
         file.tables["SUBINT"].header,
         columns("HISTORY", HISTORY_COLUMNS),
         columns("POLYCO", POLYCO_COLUMNS),
-        [str(line) for column in lines.values() for line in column],
+        predictor.first_column() if predictor else [],
     )
 
 

@@ -12,7 +12,16 @@ from pint_jitter.archives.epochs import Epochs
 from pint_jitter.archives.observation import Observation, at, usable
 from pint_jitter.archives.predictors import Predictor
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import Array, phasors, to_profiles, to_spectra
+from pint_jitter.core.fourier import Array, phasors, to_profiles, to_spectra, wrap
+
+# Seconds. Old PSRCHIVE rounded each polyco block's time to a double, which moved the epochs of
+# sub-integrations by up to 0.3 us either way, and left their pulses in step.
+_EPOCH_ROUNDING = 1e-6
+_STEPS = "its sub-integrations begin at different phases, so they were aligned before adding"
+_NO_DM = (
+    "its header gives no DM, or a zero that its ephemeris contradicts, so its channels were not "
+    "dedispersed; set the DM with 'psredit -c dm='"
+)
 
 
 def _rotations(source: Observation, targets_mhz: Array) -> Array:
@@ -39,6 +48,12 @@ def _rotated(spectra: Array, turns: Array, nbin: int) -> Array:
     return result
 
 
+def _notes_on_dm(source: Observation) -> tuple[str, ...]:
+    """The notes of an archive whose channels are about to be aligned."""
+    doubtful = not (source.dm_known or source.dedispersed or source.nchan == 1)
+    return source.notes + (_NO_DM,) * doubtful
+
+
 def dedisperse(source: Observation) -> Observation:
     """Align every channel with the archive's centre frequency."""
     turns = _rotations(source, np.array(source.centre_mhz))
@@ -49,11 +64,17 @@ def dedisperse(source: Observation) -> Observation:
                 source.read(subints, channels), turns[at(subints, channels)], source.nbin
             )
 
-    return replace(source, read=read, dedispersed=True, extra_dm=np.zeros(source.nsub))
+    extra_dm, notes = np.zeros(source.nsub), _notes_on_dm(source)
+    return replace(source, read=read, dedispersed=True, extra_dm=extra_dm, notes=notes)
 
 
-def _average(source: Observation, factor: int, axis: int) -> Observation:
-    """Weighted means of runs of `factor` sub-integrations (axis 0) or channels (axis 1)."""
+def _average(
+    source: Observation, factor: int, axis: int, delays: Array | float = 0.0
+) -> Observation:
+    """Weighted means of runs of `factor` sub-integrations (axis 0) or channels (axis 1).
+
+    Each profile is first dedispersed, and moved later by `delays` turns.
+    """
     length = source.weights.shape[axis]
     starts = np.arange(0, length, factor)
     group = np.arange(length) // factor
@@ -67,9 +88,9 @@ def _average(source: Observation, factor: int, axis: int) -> Observation:
         source.frequencies_mhz.take(starts, axis) + source.frequencies_mhz.take(ends, axis)
     ) / 2
     frequencies = 1e-3 * np.trunc(np.divide(moment, net, out=middle, where=net != 0) * 1e3)
-    weights = np.add.reduceat(np.abs(source.weights), starts, axis)
+    weights = np.add.reduceat(source.weights, starts, axis)
     shares = source.weights / np.where(weights > 0, weights, 1).take(group, axis)
-    turns = _rotations(source, frequencies.take(group, axis))
+    turns = _rotations(source, frequencies.take(group, axis)) - delays
 
     def inputs(subints: range, channels: range) -> Iterator[tuple[tuple[range, range], Any, Array]]:
         """Blocks of the source, where in the result each goes, and each member's place in that."""
@@ -106,17 +127,28 @@ def _average(source: Observation, factor: int, axis: int) -> Observation:
 
 def scrunch_frequency(source: Observation, factor: int) -> Observation:
     """Average runs of channels, dedispersed to their weighted mean frequency."""
-    return source if factor == 1 or source.nchan == 1 else _average(source, factor, 1)
+    if factor == 1 or source.nchan == 1:
+        return source
+    return replace(_average(source, factor, 1), notes=_notes_on_dm(source))
 
 
 def _align_epochs(predictor: Predictor, means: Epochs, firsts: Epochs) -> Epochs:
     """Move each mean epoch, by under a turn, to the phase of its first sub-integration."""
     pairs = zip(predictor.phases(means), predictor.phases(firsts), strict=True)
     targets = [math.trunc(mean) + first - math.trunc(first) for mean, first in pairs]
-    for _ in range(2):
-        gaps = [t - p for t, p in zip(targets, predictor.phases(means), strict=True)]
-        means = means.plus(np.array(gaps, float) * predictor.periods(means))
-    return means
+    return predictor.moved_to(means, targets)
+
+
+def _phase_steps(source: Observation, predictor: Predictor, firsts: Array) -> Array:
+    """How much later in the turn each epoch is than that of sub-integration `firsts`.
+
+    Files that were folded differently and then joined have such steps, which would smear a sum.
+    """
+    phases = predictor.phases(source.epochs)
+    steps = wrap(
+        np.array([(phase - phases[i]) % 1 for phase, i in zip(phases, firsts, strict=True)], float)
+    )
+    return steps * (np.abs(steps * source.periods) > _EPOCH_ROUNDING)
 
 
 def scrunch_time(source: Observation, factor: int) -> Observation:
@@ -125,14 +157,16 @@ def scrunch_time(source: Observation, factor: int) -> Observation:
         return source
     starts = np.arange(0, source.nsub, factor)
     sizes = np.diff(starts, append=source.nsub)
-    weights = np.abs(source.weights).sum(1)
+    weights = source.weights.sum(1)
     weights = np.where(np.add.reduceat(weights, starts).repeat(sizes) > 0, weights, 1.0)
 
     def mean(values: Array) -> Array:
         return np.add.reduceat(weights * values, starts) / np.add.reduceat(weights, starts)
 
     epochs, periods = source.epochs[starts + sizes // 2], mean(source.periods)
+    steps = np.zeros(source.nsub)
     if source.predictor:
+        steps = _phase_steps(source, source.predictor, starts.repeat(sizes))
         firsts = source.epochs[starts]
         means = firsts.plus(mean(source.epochs.since(source.epochs[starts.repeat(sizes)])))
         # In a gap between the predictor's spans, the middle sub-integration's epoch serves.
@@ -144,7 +178,9 @@ def scrunch_time(source: Observation, factor: int) -> Observation:
         epochs = _align_epochs(source.predictor, means, firsts)
         periods = source.predictor.periods(means)
     durations = np.add.reduceat(source.durations, starts)
-    return replace(_average(source, factor, 0), epochs=epochs, periods=periods, durations=durations)
+    averaged = _average(source, factor, 0, steps[:, None])
+    notes = source.notes + (_STEPS,) * bool(steps.any())
+    return replace(averaged, notes=notes, epochs=epochs, periods=periods, durations=durations)
 
 
 def scrunch_bins(source: Observation, factor: int) -> Observation:

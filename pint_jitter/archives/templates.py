@@ -88,7 +88,7 @@ def _from_archive(name: str, reader: str, *, channels: bool, total: bool) -> Tem
         if archive.nchan * archive.nbin > MAX_TEMPLATE_SAMPLES:
             raise JitterError("is too large for a template; scrunch it with pam")
         spectra = archive.read(range(1), range(archive.nchan))[0].astype(complex)
-        weights = np.abs(archive.weights[0]) * usable(spectra)[1]
+        weights = archive.weights[0] * usable(spectra)[1]
         profiles = to_profiles(np.where(weights[:, None] > 0, spectra, 0), archive.nbin)
         return replace(
             template_from_array(profiles, name, archive.labels["name"]),

@@ -157,7 +157,7 @@ def sample(
     with _open(sampling, source) as archive:
         runs = [run for run in _runs(archive) if len(run) >= MIN_PER_ARCHIVE]
         step = max(1, -(-sum(map(len, runs)) // sample_rows(archive.nbin)))
-        notes = list(template_notes(archive, template)) if template else []
+        notes = [*archive.notes, *(template_notes(archive, template) if template else ())]
         if np.isnan(archive.pulses).any():
             notes.append("it has no sub-integration length (TSUBINT), so each counts as one pulse")
         segments = list(_segments(sampling, archive, runs[::step], reference))

@@ -53,7 +53,7 @@ def test_time_scrunching_keeps_the_odd_ones_at_the_end():
     assert np.array_equal(archive.weights[:, 0], [10, 10, 4])
 
 
-@pytest.mark.parametrize(("jobs", "words"), [("F 5", "4 channels"), ("B x3", "128 bins")])
+@pytest.mark.parametrize(("jobs", "words"), [("B 256", "128 bins"), ("B x3", "128 bins")])
 def test_an_impossible_scrunch_names_the_file(jobs, words):
     with pytest.raises(JitterError, match=f"^a: .*{words}"):
         read(jobs)
