@@ -5,8 +5,8 @@ NumPy, and would load them all at once, so those stream from the file. Its timin
 """
 
 import warnings
-from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import closing
 from functools import cache
 from typing import Any
 
@@ -20,7 +20,7 @@ from pint_jitter.core.fourier import Array
 # What PyPulse does by itself on loading. None of it loses anything that the file still has.
 _LOADING_STEPS = {"__init__", "pscrunch", "dedisperse", "center", "removeBaseline"}
 _HARMLESS_STEPS = {"shape", "getWeights", "getSN", "isCalibrator", "setWeights", "reset"}
-_TIMING_KEYS = ("STT_IMJD", "STT_SMJD", "STT_OFFS", "BE_DELAY", "TELESCOP")
+_LOADING_OPTIONS = ("prepare", "center_pulse", "baseline_removal", "wcfreq")
 
 
 @cache
@@ -52,6 +52,11 @@ def _values(header: Mapping[str, Any]) -> dict[str, Any]:
     return {key: header[key] for key in header if isinstance(header[key], str | int | float)}
 
 
+def _t2predict(archive: Any) -> list[str]:
+    tables = (table for table in archive.tables if table.name == "T2PREDICT")
+    return [_line(row) for table in tables for row in table.data.field(0)]
+
+
 def read_with_pypulse(file: FitsFile) -> RawTables | None:
     """The tables as PyPulse reads them, or None for a file that it cannot open."""
     if file.is_gzipped:  # PyPulse would unpack all of it into memory.
@@ -63,16 +68,15 @@ def read_with_pypulse(file: FitsFile) -> RawTables | None:
             archive = archive_class(
                 file.path, prepare=False, onlyheader=True, lowmem=True, verbose=False
             )
-            tables = {table.name: table for table in archive.tables}
-            if "T2PREDICT" in file.tables and "T2PREDICT" not in tables:
+            lines = _t2predict(archive)
+            if "T2PREDICT" in file.tables and not lines:
                 return None
-            rows = tables["T2PREDICT"].data.field(0) if "T2PREDICT" in tables else []
             return RawTables(
                 _values(archive.header),
                 _values(archive.subintheader),
                 _columns(archive.history, HISTORY_COLUMNS),
                 _columns(archive.polyco, POLYCO_COLUMNS),
-                [_line(row) for row in rows],
+                lines,
             )
     except Exception:  # PyPulse raises many kinds of error on valid files.
         return None
@@ -82,32 +86,79 @@ def is_archive_object(value: object) -> bool:
     return any(kind.__module__ == "pypulse.archive" for kind in type(value).__mro__)
 
 
+def _freshly_loaded(archive: Any, *, samples: bool) -> Any:
+    """What `archive` was when it was made."""
+    options = {name: getattr(archive, name) for name in _LOADING_OPTIONS}
+    options["weight"] = "weight=False" not in archive.pypulse_history[0]
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        return _archive_class()(
+            archive.filename, lowmem=True, verbose=False, onlyheader=not samples, **options
+        )
+
+
+def _same(ours: Any, theirs: Any) -> bool:
+    """Whether two values, or nests of them, are equal. NaN equals itself."""
+    if isinstance(ours, dict) and isinstance(theirs, dict):
+        return ours.keys() == theirs.keys() and all(_same(v, theirs[k]) for k, v in ours.items())
+    if isinstance(ours, list | tuple) and isinstance(theirs, list | tuple):
+        return len(ours) == len(theirs) and all(map(_same, ours, theirs))
+    ours, theirs = np.asarray(ours), np.asarray(theirs)
+    return np.array_equal(ours, theirs, equal_nan=ours.dtype.kind == theirs.dtype.kind == "f")
+
+
+def _description(archive: Any) -> dict[str, Any]:
+    """Everything but the samples that a TOA or its labels come from."""
+    return {
+        "header": _values(archive.header),
+        "SUBINT header": _values(archive.subintheader),
+        "SUBINT columns": archive.subintinfo,
+        "history": _columns(archive.history, HISTORY_COLUMNS),
+        "predictor": [_columns(archive.polyco, POLYCO_COLUMNS), _t2predict(archive)],
+    }
+
+
+def _edits(archive: Any, fresh: Any) -> list[str]:
+    """What was changed without a record in the object's own history."""
+    then = _description(fresh)
+    changed = [name for name, now in _description(archive).items() if not _same(now, then[name])]
+    if not _same(archive._data, getattr(archive, "data_orig", fresh._data)):
+        changed.append("samples")
+    if archive._data is not None:
+        with closing(FitsFile(archive.filename, archive.filename)) as file:
+            frequencies = file.tables["SUBINT"].read(("DAT_FREQ",))["DAT_FREQ"]
+        if not _same(np.ravel(archive.freq), frequencies.ravel()):
+            changed.append("frequencies")
+        if not _same(archive.durations, fresh.getSubintinfo("TSUBINT")):
+            changed.append("durations")
+    return changed
+
+
 def resolve_object(archive: Any) -> tuple[str, Array | None]:
     """The file behind a `pypulse.Archive`, and the weights that were set on the object.
 
     PyPulse rotates samples without moving their epochs, so they are always read afresh from the
-    file. An object whose samples were edited in memory is refused, or the edits would be lost.
+    file. An object with any other edit in memory is refused, or the edit would be lost.
     """
     name = str(archive.filename)
+    FitsFile(name, name).close()  # A file that has gone is best explained by our own errors.
     steps = {entry.partition("(")[0] for entry in archive.pypulse_history}
-    state: Any = defaultdict(lambda: None, vars(archive))
-    samples, original = state["_data"], state["data_orig"]
     changed = sorted(steps - _LOADING_STEPS - _HARMLESS_STEPS)
-    comparable = samples is not None and np.ndim(original) > 0
-    if comparable and not np.array_equal(samples, original, equal_nan=True):
-        changed = changed or ["its samples differ from those it loaded"]
-    file = FitsFile(name, name)
-    file.close()
-    for key in _TIMING_KEYS:
-        if key in file.primary and file.primary[key] not in (archive.header.get(key), None):
-            changed.append(f"{key} differs from the file's")
+    if not changed:
+        try:
+            # With lowmem, PyPulse keeps no copy of the samples to compare with.
+            fresh = _freshly_loaded(archive, samples=archive.lowmem and not archive.onlyheader)
+        except Exception:  # PyPulse raises many kinds of error.
+            raise FileError(
+                name, "PyPulse cannot load it again to check this object; pass the file's name"
+            ) from None
+        changed = _edits(archive, fresh)
     if changed:
         raise FileError(
             name,
-            f"this pypulse.Archive was changed in memory ({', '.join(changed)}), so its epochs "
-            "cannot be trusted; pass the file's name, and scrunch with jobs=",
+            f"this pypulse.Archive was changed in memory ({', '.join(changed)}), and only its "
+            "weights can be; pass the file's name, and scrunch with jobs=",
         )
     weights = archive.weights
-    if weights is None or np.array_equal(weights, state["weights_orig"]):
+    if weights is None or _same(weights, getattr(archive, "weights_orig", fresh.weights)):
         return name, None
     return name, np.array(weights, float)
