@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import count, groupby
 
 from pint_jitter.archives.psrfits import Source
-from pint_jitter.archives.templates import load_template
+from pint_jitter.archives.templates.loading import load_template
 from pint_jitter.cli.console import Console
 from pint_jitter.cli.jpat_options import Request
 from pint_jitter.common.atomic import check_output, replacing

@@ -10,7 +10,7 @@ import numpy as np
 
 from pint_jitter.archives.psrfits import Source
 from pint_jitter.archives.pypulse_reader import is_archive_object, resolve_object
-from pint_jitter.archives.templates import load_template, template_from_array
+from pint_jitter.archives.templates.loading import load_template, template_from_array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.template import Template
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pint_jitter.archives.epochs import DAY, Epochs
 from pint_jitter.archives.observation import Observation
-from pint_jitter.archives.templates import observation_from_array
+from pint_jitter.archives.templates.loading import observation_from_array
 from pint_jitter.archives.writer import write_archive
 from pint_jitter.common.atomic import make_folder, write_text
 from pint_jitter.core.fourier import Array

@@ -17,7 +17,7 @@ from astropy.table import Table
 
 from pint_jitter import core
 from pint_jitter.archives.jobs import parse_jobs
-from pint_jitter.archives.templates import load_template
+from pint_jitter.archives.templates.loading import load_template
 from pint_jitter.cli import jpat, main
 from pint_jitter.core.misfit import MISFIT_LIMIT
 from pint_jitter.pipeline.comparison import band_average

@@ -10,7 +10,7 @@ from pint_jitter.archives.epochs import Epochs
 from pint_jitter.archives.observation import Observation, at, usable
 from pint_jitter.archives.psrfits import MAX_BINS, MIN_BINS, Source, open_archive
 from pint_jitter.archives.scrunch import scrunch_frequency, scrunch_time
-from pint_jitter.archives.text_templates import is_paas, parse_columns, parse_paas, pulsar_name
+from pint_jitter.archives.templates.text import is_paas, parse_columns, parse_paas, pulsar_name
 from pint_jitter.common.errors import FileError, JitterError, unreadable
 from pint_jitter.common.textfile import read_text
 from pint_jitter.core.fourier import Array, to_profiles, to_spectra

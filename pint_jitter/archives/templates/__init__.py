@@ -1,0 +1,1 @@
+"""Templates from archives, arrays and text."""
