@@ -66,3 +66,10 @@ def content_lines(text: str) -> list[tuple[int, str]]:
 def read_lines(path: str | os.PathLike[str]) -> list[str]:
     """The entries of a list of files, jobs or settings."""
     return [line for _, line in content_lines(read_text(path))]
+
+
+def expand_home(name: str) -> str:
+    """A leading ~ that no shell has seen, unless a file really has that name."""
+    if not name.startswith("~") or os.path.lexists(name):
+        return name
+    return os.path.expanduser(name)  # noqa: PTH111  (pathlib would also tidy the rest)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pint_jitter.archives.observation import Observation
 from pint_jitter.archives.scrunch import scrunch_frequency
+from pint_jitter.archives.templates.table import is_one_from_usual
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import Array
 from pint_jitter.core.template import Template
@@ -46,6 +47,11 @@ def match_channels(archive: Observation, template: Template) -> tuple[Observatio
 def template_notes(archive: Observation, template: Template) -> Iterator[str]:
     if not same_pulsar(archive.labels["name"], template.source):
         yield f"the template is for {template.source}, not {archive.labels['name']}"
+    if template.nbin != archive.nbin and is_one_from_usual(template.nbin):
+        yield (
+            f"the template has {template.nbin} bins; if it lost a row or repeats its end point, "
+            "every TOA is off by up to a bin"
+        )
     if abs(template.centre_mhz - archive.centre_mhz) > 0.2 * archive.centre_mhz > 0:
         yield f"the template is for {template.centre_mhz:.0f} MHz, not {archive.centre_mhz:.0f} MHz"
     elif template.nchan == archive.nchan > 1:

@@ -8,16 +8,17 @@ from hypothesis import strategies as st
 from support import ARCHIVES, TEMPLATE, seconds_of
 
 from pint_jitter import JitterError
+from pint_jitter.archives.templates.components import parse_paas
 from pint_jitter.archives.templates.loading import load_template
-from pint_jitter.archives.templates.text import parse_columns, parse_paas
+from pint_jitter.archives.templates.text import parse_rows
 
 VALUES = st.lists(st.floats(-1e12, 1e12), min_size=8, max_size=40).filter(
-    lambda v: np.diff(v).min() < 0
+    lambda v: len(set(v)) == len(v) and np.std(np.diff(sorted(v))) > np.ptp(v) / len(v)
 )
 LAYOUTS = {
     "one column": lambda i, v: f"{v!r}",
     "two columns": lambda i, v: f"{i} {v!r}",
-    "phases": lambda i, v: f"{i / 64}\t{v:.17e}",
+    "tabs": lambda i, v: f"{i}\t{v:.17e}",
     "csv": lambda i, v: f"{i + 1},{v!r}",
     "decimal commas": lambda i, v: f"{i};{v!r}".replace(".", ","),
     "psrtxt": lambda i, v: f"0 0 {i} {v!r} 0 0 0",
@@ -40,7 +41,10 @@ def test_text_reads_the_same_however_it_was_saved(
     assert load_template(tmp_path / "t").profiles.tolist() == [values]
 
 
-@given(st.text("0123456789 .,;-e\n#nai", max_size=60), st.sampled_from([parse_columns, parse_paas]))
+@given(
+    st.text("0123456789 .,;-e\n#nai", max_size=60),
+    st.sampled_from([lambda text: parse_rows(text)[0], parse_paas]),
+)
 def test_any_text_gives_finite_profiles_or_an_explanation(text, parse):
     try:
         assert np.isfinite(parse(text)).all()
@@ -111,7 +115,10 @@ def test_a_pickle_is_never_run(tmp_path):
         ("1\n" * 16, "flat"),
         ("2\n1\n", "8 to"),
         ("".join(f"{i}\n" for i in range(16)), "values is missing"),
-        ("".join(f"{i} {5 + i % 3} 0.1\n" for i in range(16)), "one column of values"),
+        ("".join(f"{i} {5 + i % 3} {i % 2}\n" for i in range(16)), "several columns"),
+        ("".join(f"0,{i % 3 + 10}\n" for i in range(16)), "points for decimals"),
+        ("const = 0\nphas1 = 0.5\nfwhm1 = 0.05\nampl1 = 1\n", "PRESTO Gaussian"),
+        ("MODEL a\nFREQ 1300\nCOMP01 0.2 1 0 1 0.04 1 0 1 5 1 0 1\n", "PulsePortraiture Gaussian"),
         ("1\n2\nnan\n" * 8, "line 3"),
         ("1\n2\n3 4\n" * 8, "line 3 has 2 columns"),
         ("".join(f"{i} {i % 3}\n" for i in range(20) if i != 7), "evenly rising"),

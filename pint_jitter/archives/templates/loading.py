@@ -10,9 +10,11 @@ from pint_jitter.archives.epochs import Epochs
 from pint_jitter.archives.observation import Observation, at, usable
 from pint_jitter.archives.psrfits import MAX_BINS, MIN_BINS, Source, open_archive
 from pint_jitter.archives.scrunch import scrunch_frequency, scrunch_time
-from pint_jitter.archives.templates.text import is_paas, parse_columns, parse_paas, pulsar_name
+from pint_jitter.archives.templates.axis import is_axis
+from pint_jitter.archives.templates.components import is_paas, parse_paas, refuse_other_models
+from pint_jitter.archives.templates.text import parse_rows, pulsar_name
 from pint_jitter.common.errors import FileError, JitterError, unreadable
-from pint_jitter.common.textfile import read_text
+from pint_jitter.common.textfile import expand_home, read_text
 from pint_jitter.core.fourier import Array, to_profiles, to_spectra
 from pint_jitter.core.template import Template
 
@@ -29,6 +31,8 @@ def template_from_array(profiles: Array, name: str, source: str = "") -> Templat
         )
     if not np.all(np.abs(values) < 1e100):
         raise JitterError("the template holds values that are not finite")
+    if is_axis(values[0]):
+        raise JitterError("the template begins with a row of bins or phases; give only the values")
     weights = 1.0 * (np.ptp(values, 1) > 0)
     if not weights.any():
         raise JitterError("the template is flat or has zero weight, so it has no pulse to match")
@@ -98,6 +102,18 @@ def _from_archive(name: str, reader: str, *, channels: bool, total: bool) -> Tem
         )
 
 
+def _from_text(name: str, *, paas: bool, total: bool) -> Template:
+    text = read_text(name)
+    refuse_other_models(text)
+    if paas or is_paas(text):
+        return replace(template_from_array(parse_paas(text), name), analytic=True)
+    profiles, frequencies = parse_rows(text, total=total)
+    template = template_from_array(profiles, name, pulsar_name(text))
+    if frequencies is None:
+        return template
+    return replace(template, centre_mhz=float(frequencies.mean()), frequencies_mhz=frequencies)
+
+
 def load_template(
     path: str | os.PathLike[str],
     *,
@@ -107,27 +123,28 @@ def load_template(
     paas: bool = False,
 ) -> Template:
     """Scrunched in time, in polarisation if `total`, and in frequency unless `channels`."""
-    name = os.fspath(path)
+    name = expand_home(os.fspath(path))
     try:
-        with Path(path).open("rb") as file:
+        with Path(name).open("rb") as file:
             head = file.read(9)
     except OSError as error:
         raise unreadable(name, error) from None
     if head.startswith((b"SIMPLE  =", b"\x1f\x8b")) and not paas:
         return _from_archive(name, reader, channels=channels, total=total)
+    if head.startswith(b"\x80\x02"):
+        raise FileError(
+            name,
+            "is a pickle, such as a PulsePortraiture spline model, and those are never opened; "
+            "save its profile as PSRFITS or a plain array",
+        )
     try:
         if head.startswith(b"\x93NUMPY") and not paas:
-            values = load_array(path)
+            values = load_array(name)
             if values.size > MAX_TEMPLATE_SAMPLES:
                 raise JitterError("is too large for a template")
             template = template_from_array(values, name)
         else:
-            text = read_text(path)
-            analytic = paas or is_paas(text)
-            profiles = parse_paas(text) if analytic else parse_columns(text)
-            template = replace(
-                template_from_array(profiles, name, pulsar_name(text)), analytic=analytic
-            )
+            template = _from_text(name, paas=paas, total=total)
     except FileError:
         raise
     except JitterError as error:
@@ -135,7 +152,7 @@ def load_template(
     if template.nchan > 1 and not channels:
         raise FileError(
             name,
-            f"has {template.nchan} channels but no frequencies to dedisperse them by; scrunch it "
+            f"has {template.nchan} channels but no DM to dedisperse them by; scrunch it "
             "first, or use -P if they are aligned",
         )
     return template
