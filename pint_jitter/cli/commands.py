@@ -14,6 +14,7 @@ from pint_jitter.archives.psrfits import Source
 from pint_jitter.cli.console import Console, UsageError
 from pint_jitter.common.atomic import check_output, make_folder, replacing, write_text
 from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import read_lines
 from pint_jitter.output import tables
 from pint_jitter.output.ecorr import ecorr_lines
@@ -33,7 +34,7 @@ _PROGRAM = "pint-jitter"
 
 
 def _sources(arguments: Namespace) -> list[Source]:
-    names = arguments.archives + (read_lines(arguments.list) if arguments.list else [])
+    names = arguments.archives + (read_names(arguments.list) if arguments.list else [])
     if not names:
         raise UsageError("no archives were given")
     return to_sources(names)

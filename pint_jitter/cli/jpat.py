@@ -21,7 +21,7 @@ Template and model
   --model FILE     jitter model from 'pint-jitter train'; it carries a template
 
 Archives
-  -M FILE          list of archives
+  -M FILE          list of archives, or - for standard input
   -F, -T           scrunch in frequency, in time
   -j JOB[,JOB]     jobs: T, F, B (each with N or xN), p and D, or their long names
   -J FILE          file of jobs

@@ -1,5 +1,6 @@
 """jpat's command line, checked in full before any archive is opened."""
 
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from pathlib import Path
 from pint_jitter.archives.jobs import Job, parse_jobs
 from pint_jitter.cli.console import UsageError
 from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import read_lines
 from pint_jitter.output.style import TimStyle, parse_style
 from pint_jitter.output.toas import table_format
@@ -130,6 +132,38 @@ def _templates(options: list[tuple[str, str]]) -> list[str]:
     return [name for group in groups for pattern in group for name in expand(pattern)]
 
 
+def _is_stray(option: str, value: str, word: str) -> bool:
+    """Whether `word` would have been valid inside the quotes of an option's `value`."""
+    try:
+        if option == "-j":
+            parse_jobs(f"{value} {word}")
+        else:
+            parse_style(f"{value} {word}" if option == "-f" else "tempo2", word * (option == "-C"))
+    except JitterError:
+        return False
+    return True
+
+
+def _without_strays(
+    options: list[tuple[str, str]], arguments: list[str], notes: list[str]
+) -> list[str]:
+    """Drop what an unquoted -f, -C or -j left among the archives. pat goes on without it."""
+    missing = [word for word in arguments if word.strip() and not os.path.lexists(word)]
+    strays: list[str] = []
+    for option, value in options:
+        if option in ("-f", "-C", "-j"):
+            own = [
+                word for word in missing if word not in strays and _is_stray(option, value, word)
+            ]
+            if own:
+                notes.append(
+                    f"as in pat, {' '.join(own)} has no effect outside quotes; write "
+                    f'{option} "{" ".join([value, *own])}"'
+                )
+            strays += own
+    return [word for word in arguments if word not in strays]
+
+
 def _interpret(options: list[tuple[str, str]], arguments: list[str]) -> Request:
     given, notes = dict(options), list[str]()
     name, _, inline = given.get("-A", "GTM" if "--model" in given else "PGS").partition(":")
@@ -168,9 +202,12 @@ def _interpret(options: list[tuple[str, str]], arguments: list[str]) -> Request:
         raise UsageError("--workers and --scheduler cannot be used together")
     if "--table" in given:
         table_format(given["--table"])
+    arguments = _without_strays(options, arguments, notes)
+    if len({value for option, value in options if option == "-M"}) > 1:
+        notes.append("as in pat, only the last -M is read; join the lists into one")
     if "-M" in given and arguments:
         notes.append("as in pat, -M replaces the archives on the command line, which are not timed")
-    archives = read_lines(given["-M"]) if "-M" in given else arguments
+    archives = read_names(given["-M"]) if "-M" in given else arguments
     if not archives:
         raise UsageError(
             f"{given['-M']}: lists no archives" if "-M" in given else "no archives were given"

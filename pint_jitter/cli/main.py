@@ -28,7 +28,12 @@ def _number(kind: Callable[[str], Any], low: float, high: float) -> Callable[[st
 
 def _archive_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-M", dest="list", metavar="FILE", help="a list of further archives")
+    add(
+        "-M",
+        dest="list",
+        metavar="FILE",
+        help="a list of further archives, or - for standard input",
+    )
     add("-F", action="store_true", help="scrunch in frequency")
     add("-j", dest="jobs", action="append", default=[], help='jobs as in pat, such as "T x4"')
     add("-J", dest="job_file", metavar="FILE", help="a file of jobs, run after those of -j")

@@ -32,10 +32,7 @@ def _encoding(data: bytes) -> str:
 
 
 def read_text(path: str | os.PathLike[str], *, limit: int = MAX_TEXT_BYTES) -> str:
-    """The file's text, with plain newlines and no byte-order mark.
-
-    Bytes that are not UTF-8 survive as surrogates, so that they still name the same file.
-    """
+    """The file's text, as `decode_text` gives it."""
     try:
         with Path(path).open("rb") as file:
             data = b""
@@ -47,13 +44,21 @@ def read_text(path: str | os.PathLike[str], *, limit: int = MAX_TEXT_BYTES) -> s
         raise FileError(
             path, f"is over the limit of {limit // 2**20} MB for this kind of text file"
         )
+    return decode_text(data, path)
+
+
+def decode_text(data: bytes, name: object) -> str:
+    """Text with plain newlines and no byte-order mark, from the bytes of the file `name`.
+
+    Bytes that are not UTF-8 survive as surrogates, so that they still name the same file.
+    """
     encoding = _encoding(data)
     try:
         text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
     except UnicodeDecodeError:
-        raise FileError(path, f"is not valid {encoding} text; save it as UTF-8") from None
+        raise FileError(name, f"is not valid {encoding} text; save it as UTF-8") from None
     if "\0" in text:
-        raise FileError(path, "is a binary file, where a text file was expected")
+        raise FileError(name, "is a binary file, where a text file was expected")
     return re.sub(r"\r+\n|\r", "\n", text).translate(_INVISIBLE)
 
 
@@ -64,7 +69,7 @@ def content_lines(text: str) -> list[tuple[int, str]]:
 
 
 def read_lines(path: str | os.PathLike[str]) -> list[str]:
-    """The entries of a list of files, jobs or settings."""
+    """The entries of a list of jobs or settings."""
     return [line for _, line in content_lines(read_text(path))]
 
 

@@ -12,11 +12,13 @@ from pint_jitter.archives.psrfits import Source
 from pint_jitter.archives.pypulse_reader import is_archive_object, resolve_object
 from pint_jitter.archives.templates.loading import load_template, template_from_array
 from pint_jitter.common.errors import JitterError
+from pint_jitter.common.textfile import expand_home
 from pint_jitter.core.template import Template
 
 
 def expand(pattern: str) -> list[str]:
     """The files that match a quoted pattern. A name that exists, or matches nothing, stays."""
+    pattern = expand_home(pattern)
     if not any(c in pattern for c in "*?[") or os.path.lexists(pattern):
         return [pattern]
     return sorted(glob.glob(pattern)) or [pattern]  # noqa: PTH207

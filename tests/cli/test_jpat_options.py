@@ -112,6 +112,17 @@ def test_nothing_is_ignored_in_silence(jpat, words, note):
 
 
 @pytest.mark.parametrize(
+    ("option", "value", "strays"),
+    [("-f", "tempo2", "IPTA"), ("-f", "tempo2", "i r"), ("-C", "chan", "snr"), ("-j", "T", "x4")],
+)
+def test_words_left_outside_quotes_are_passed_over_as_in_pat(jpat, option, value, strays):
+    run = jpat("-ftempo2", option, value, *strays.split(), *BASE)
+    assert (run.status, run.out) == (0, jpat("-ftempo2", option, value, *BASE).out)
+    assert f'{option} "{value} {strays}"' in run.err
+    assert jpat("-ftempo2", option, value, "gone", *BASE).status == 1
+
+
+@pytest.mark.parametrize(
     ("words", "forbidden"),
     [
         (["-h"], "numpy pypulse pint matplotlib"),

@@ -64,3 +64,15 @@ def test_pint_fits_our_toas_as_it_fits_pats(jpat, real, offline_pint, tmp_path):
         results.append((len(toas), fitter.resids.rms_weighted().to_value("us")))
     assert results[0] == pytest.approx(results[1], rel=0.01)
     assert results[0] == pytest.approx((800, 12.09), rel=0.01)
+
+
+@pytest.mark.parametrize("reader", ["pypulse", "direct"])
+def test_pats_awkward_cases(jpat, shared, real, reader):
+    compare = runpy.run_path(str(shared / "pat" / "compare.py"))
+    cases = compare["read_cases"](shared / "pat" / "more_cases.txt", real)
+    odd = [case for case in cases if case.name.startswith("odd_")]
+    assert len(odd) == 6
+    for case in odd:
+        run = jpat("--reader", reader, *case.arguments)
+        expected = (shared / "pat" / f"{case.name}.tim").read_text()
+        assert (run.status, compare["check"](run.out, expected, case)) == (0, None), case.name

@@ -1,4 +1,5 @@
 import errno
+import io
 import os
 
 import pytest
@@ -71,3 +72,35 @@ def test_replacing_keeps_links_permissions_and_devices(tmp_path):
     write_text(tmp_path / "pipe", "text")
     assert os.read(reader, 10) == b"text"
     os.close(reader)
+
+
+def test_a_list_may_have_more_columns_comments_and_odd_names(jpat, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    lines = {
+        "a.ar 58000.1 1400": "a.ar",
+        "a.ar# checked": "a.ar",
+        "a.ar,58000.1": "a.ar",
+        "~/a.ar\tgood": f"{tmp_path}/a.ar",
+        "a b.ar 58000.1": "a b.ar",
+        '"a b.ar",1': "a b.ar",
+        "a#1.ar": "a#1.ar",
+    }
+    for name in ("a.ar", "a b.ar", "a#1.ar"):
+        (tmp_path / name).symlink_to(ARCHIVES[0])
+    (tmp_path / "t.std").symlink_to(TEMPLATE)
+    (tmp_path / "list").write_text("\n".join([*lines, "gone.ar 58000.1"]))
+    run = jpat("-FTftempo2", "-s", "~/t.std", "-M", "list")
+    assert run.out == jpat("-FTftempo2", "-s", TEMPLATE, *lines.values()).out
+    assert run.err.startswith("jpat: error: gone.ar: no such file")
+
+
+def test_a_list_may_come_from_standard_input(jpat, command, tmp_path, monkeypatch, model):
+    def pipe():
+        text = "".join(f"{path} 1\r\n" for path in ARCHIVES)
+        monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+
+    pipe()
+    assert jpat("-s", TEMPLATE, "-M", "-") == jpat("-s", TEMPLATE, *ARCHIVES)
+    pipe()
+    assert model.hash in command("train", "-s", TEMPLATE, "-o", tmp_path / "m", "-M", "-").out
