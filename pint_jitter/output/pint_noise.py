@@ -1,7 +1,6 @@
 """A PINT noise component for the error that the channels of a sub-integration share."""
 
 import warnings
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,10 @@ from pint.models.parameter import floatParameter
 
 from pint_jitter.common.errors import JitterWarning
 from pint_jitter.core.fourier import Array
-from pint_jitter.output.sharing import shares
+from pint_jitter.output.sharing import shared_errors
 
 _MICROSECOND = 1e-6
+_DERIVATIVES = "toasigma_deriv_funcs"
 
 
 class JitterNoise(CorrelatedNoiseComponent):
@@ -39,33 +39,33 @@ class JitterNoise(CorrelatedNoiseComponent):
         )
         self.covariance_matrix_funcs += [self.jitter_cov_matrix]
         self.basis_funcs += [self.jitter_basis_weight_pair]
-        # PINT frees only a noise parameter that has this derivative, although here it is zero.
-        self.toasigma_deriv_funcs = {"JITSCALE": [self.d_toasigma_d_jitscale]}
+
+    def _rivals(self) -> list[dict[str, list[Any]]]:
+        """The derivatives of the model's other noise components, such as EFAC's and EQUAD's."""
+        others = getattr(self._parent, "NoiseComponent_list", [])
+        return [vars(c)[_DERIVATIVES] for c in others if _DERIVATIVES in vars(c)]
+
+    # PINT frees only the noise parameters that are keys of this table, and asks just the first
+    # component that has one, in an order that varies from run to run. So each must name them all.
+    @property
+    def toasigma_deriv_funcs(self) -> dict[str, list[Any]]:
+        names: dict[str, list[Any]] = {name: [] for table in self._rivals() for name in table}
+        return names | {"JITSCALE": [self.d_toasigma_d_jitscale]}
+
+    def setup(self) -> None:
+        super().setup()
+        for table in self._rivals():
+            table.setdefault("JITSCALE", [])
 
     def d_toasigma_d_jitscale(self, toas: Any, param: str) -> Any:
         return 0 * toas.get_errors().to("s")
 
-    def _entries(self, toas: Any) -> tuple[list[tuple[int, int, float]], int]:
-        """The basis as (TOA, column, microseconds), and its number of columns."""
+    def jitter_basis_weight_pair(self, toas: Any) -> tuple[Array, Array]:
         flags = toas.table["flags"]
         if not any("jiterr" in row for row in flags):
             warnings.warn("JITSCALE is set, but no TOA has -jiterr", JitterWarning, stacklevel=2)
-        columns: dict[Hashable, int] = {}
-        entries = []
-        for row, share in enumerate(shares(flags)):
-            if share is None:
-                continue
-            for band, fraction in ((None, share.rho), (share.band, 1 - share.rho)):
-                if fraction > 0:
-                    column = columns.setdefault((share.subint, band), len(columns))
-                    entries.append((row, column, share.error_us * fraction**0.5))
-        return entries, len(columns)
-
-    def jitter_basis_weight_pair(self, toas: Any) -> tuple[Array, Array]:
-        entries, size = self._entries(toas)
-        basis = np.zeros((len(toas), size))
-        for row, column, error_us in entries:
-            basis[row, column] = error_us
+        basis = shared_errors(flags).toarray()
+        size = basis.shape[1]
         # The fitters divide by the weights, so a scale of zero must leave a trace.
         return basis, np.full(size, (max(abs(self.JITSCALE.value), 1e-9) * _MICROSECOND) ** 2)
 

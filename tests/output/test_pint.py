@@ -1,4 +1,5 @@
 import io
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -103,6 +104,28 @@ def test_the_scale_can_be_fitted(small):
     assert fitter.model.JITSCALE.value == pytest.approx(1, abs=0.4)
 
 
+@pytest.mark.parametrize("free", list(itertools.product([0, 1], repeat=3)))
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_scale_efac_and_equad_are_each_free_or_fixed_in_any_order(small, free, order):
+    par, toas = small
+    starts = {"JITSCALE": 2, "EFAC1": 2, "EQUAD1": 0.5}
+    lines = "JITSCALE 2 {}\nEFAC -be PJ 2 {}\nEQUAD -be PJ 0.5 {}".format(*free)
+    model = timing_model(par, lines)
+    model.NoiseComponent_list.sort(key=lambda c: order * (c.category == "jitter_noise"))
+    fitter = DownhillGLSFitter(toas, model)
+    fitter.fit_toas(compute_noise_uncertainties=False)
+    assert [fitter.model[name].value != start for name, start in starts.items()] == list(free)
+    slope = model.d_toasigma_d_param(toas, "EFAC1").to_value("us")
+    assert slope == pytest.approx(np.hypot(toas.get_errors().to_value("us"), 0.5))
+
+
+def test_a_component_added_later_can_be_freed(small):
+    model = timing_model(small[0], "EFAC -be PJ 2 1")
+    model.add_component(pint_jitter.noise.JitterNoise())
+    model.JITSCALE.frozen = False
+    assert {"EFAC1", "JITSCALE"} <= set(model.fittable_params)
+
+
 def test_bands_share_their_errors_in_part():
     model = timing_model(EXAMPLE / "J0100+0100.par", "JITSCALE 1")
     toas = pj.measure(ARCHIVES[0], MODEL_V1).to_pint(model)
@@ -113,15 +136,28 @@ def test_bands_share_their_errors_in_part():
     assert not found[:4, 4:].any()
 
 
-def test_to_pint_equals_the_tim_file(real, offline_pint, tmp_path):
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"CLOCK": "UNCORR"},
+        {"PLANET_SHAPIRO": True},
+        {"PLANET_SHAPIRO": False, "EPHEM": "builtin"},
+    ],
+)
+def test_to_pint_equals_the_tim_file(real, offline_pint, tmp_path, settings):
     toas = pj.measure("parkes/s0*", template="templates/parkes_J1643.std", algorithm="FDM")
     toas.write(tmp_path / "a.tim")
     model = get_model(offline_pint / "J1643-1224.par", allow_tcb=True, allow_T2=True)
+    for name, value in settings.items():
+        model[name].value = value
     direct, from_file = toas.to_pint(model), get_TOAs(str(tmp_path / "a.tim"), model=model)
     gaps = [(a - b).sec for a, b in zip(direct.table["tdb"], from_file.table["tdb"], strict=True)]
     assert np.abs(gaps).max() < 1e-10
     assert list(map(dict, direct.table["flags"])) == list(map(dict, from_file.table["flags"]))
     assert (direct.ephem, direct.clock_corr_info) == (from_file.ephem, from_file.clock_corr_info)
+    assert direct.table.colnames == from_file.table.colnames
+    assert np.array_equal(direct.get_errors(), from_file.get_errors())
 
 
 def test_a_signal_in_the_training_archives_comes_back_unbiased(tmp_path):
