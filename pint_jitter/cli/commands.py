@@ -17,7 +17,7 @@ from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import read_lines
 from pint_jitter.output import tables
-from pint_jitter.output.ecorr import ecorr_lines
+from pint_jitter.output.ecorr import stand_ins
 from pint_jitter.output.model import JitterModel
 from pint_jitter.output.modelfile import read_model
 from pint_jitter.pipeline.comparison import compare_on_recipe
@@ -197,5 +197,10 @@ def report(arguments: Namespace) -> int:
 
 
 def ecorr(arguments: Namespace) -> int:
-    print("\n".join(ecorr_lines(arguments.tim, arguments.flag.lstrip("-").lower())))
-    return 0
+    found = stand_ins(arguments.tim, arguments.flag.lstrip("-").lower())
+    for stand_in in found:
+        print("\n".join(stand_in.lines))
+        if stand_in.problem:
+            level = "warning" if stand_in.usable else "error"
+            Console(_PROGRAM).say(level, f"{arguments.tim}: {stand_in.problem}")
+    return int(not all(stand_in.usable for stand_in in found))

@@ -1,40 +1,35 @@
-"""The ECORR lines that stand in for -jiterr in stock PINT, tempo2 and enterprise."""
+"""The par-file lines that stand in for -jiterr in stock PINT, where any can."""
 
 import os
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import scipy
 
 from pint_jitter.common.errors import FileError, JitterError
-from pint_jitter.common.textfile import content_lines, read_text
-from pint_jitter.output.sharing import Share, shares
+from pint_jitter.core.fourier import Array
+from pint_jitter.output.sharing import Share, shared_errors, shares
+from pint_jitter.output.tim_reader import TimLine, read_tim
 
-_MAX_INCLUDES = 20
+# PINT starts a new ECORR epoch at the first TOA this many seconds after the last one's start.
+_EPOCH_SECONDS = 1.0
+# The most chi-squared that a stand-in may add for each sub-integration. A shared error that is
+# 10% too small adds this much.
+_MOST_EXCESS = 0.25
+_REMEDY = "use JITSCALE, or time with -F so that each TOA holds its whole error"
 
 
-def _toa_flags(path: Path, parents: tuple[Path, ...] = ()) -> Iterator[dict[str, str]]:
-    """The flags of each TOA in a tempo2-format file and the files that it includes."""
-    if path.resolve() in parents or len(parents) > _MAX_INCLUDES:
-        raise FileError(path, "includes itself")
-    skipping = False
-    for number, line in content_lines(read_text(path, limit=2**32)):
-        words = line.split()
-        command = words[0].upper()
-        if command == "END":
-            return
-        if command in ("SKIP", "NOSKIP"):
-            skipping = command == "SKIP"
-        elif skipping or command in ("C", "CC"):
-            continue
-        elif command == "INCLUDE" and len(words) == 2:
-            yield from _toa_flags(path.parent / words[1], (*parents, path.resolve()))
-        elif len(words) >= 5:
-            if len(words) % 2 == 0 or not all(word.startswith("-") for word in words[5::2]):
-                raise FileError(path, f"line {number} is not a tempo2-format TOA with paired flags")
-            pairs = zip(words[5::2], words[6::2], strict=True)
-            yield {flag[1:].lower(): value for flag, value in pairs} | {"name": words[0]}
+@dataclass(frozen=True)
+class StandIn:
+    """One group's `lines`, only comments unless it is `usable`, and what is wrong with them."""
+
+    lines: list[str]
+    problem: str = ""
+    usable: bool = True
 
 
 def _whole_band(members: list[Share]) -> float:
@@ -46,29 +41,94 @@ def _whole_band(members: list[Share]) -> float:
     return float(np.sqrt(rho * errors.sum() ** 2 + (1 - rho) * errors @ errors))
 
 
-def ecorr_lines(path: str | os.PathLike[str], flag: str) -> list[str]:
-    """Lines for a par file: for each value of `flag`, the rms of its sub-integrations' errors."""
-    groups: dict[str, dict[Hashable, list[Share]]] = defaultdict(lambda: defaultdict(list))
-    corrected = False
-    for row in _toa_flags(Path(path)):
-        corrected |= "jiterr" in row
-        try:
-            (share,) = shares([row])
-        except JitterError as error:
-            raise FileError(path, str(error)) from None
-        if share and flag not in row:
-            raise FileError(
-                path, f"a TOA has no -{flag} flag; time with -f 'tempo2 IPTA', or use --flag"
-            )
+def _ecorr_epochs(toas: list[TimLine]) -> Array:
+    """The epoch into which PINT puts each TOA."""
+    seconds = np.array([toa.mjd - toas[0].mjd for toa in toas]) * 86400
+    epochs, start, epoch = np.empty(len(toas), int), -np.inf, -1
+    for index in np.argsort(seconds).tolist():
+        if seconds[index] - start >= _EPOCH_SECONDS:
+            start, epoch = seconds[index], epoch + 1
+        epochs[index] = epoch
+    return epochs
+
+
+def _excess_chi2(toas: list[TimLine], shared: Any, epochs: Array, sizes_us: Array) -> float:
+    """The chi-squared to expect beyond one a TOA, if each epoch has an error of its size.
+
+    That is tr(A^-1 C) - n, for the assumed covariance A and the true C, by Sherman-Morrison.
+    """
+    weights = np.array([toa.error_us for toa in toas]) ** -2
+    members = scipy.sparse.csr_array((weights, (epochs, np.arange(len(toas)))))
+    totals = members.sum(1)
+    absorbed = sizes_us**2 / (1 + sizes_us**2 * totals)
+    explained = totals + (members @ shared).power(2).sum(1)
+    return float(weights @ shared.power(2).sum(1) - absorbed @ explained)
+
+
+def _faults(subints: dict[Hashable, list[int]], epochs: Array) -> list[str]:
+    """How PINT's epochs differ from the sub-integrations, whose TOAs' indices are given."""
+    own = [set(epochs[rows].tolist()) for rows in subints.values()]
+    tenants = np.bincount([epoch for held in own for epoch in held])
+    counts = {
+        "have one TOA, which ECORR ignores": sum(len(rows) == 1 for rows in subints.values()),
+        "span over 1 s, so ECORR splits them": sum(len(held) > 1 for held in own),
+        "lie within 1 s of another, so ECORR joins them": sum(
+            tenants[list(held)].max() > 1 for held in own
+        ),
+    }
+    return [f"{n} of {len(own)} sub-integrations {fault}" for fault, n in counts.items() if n]
+
+
+def _stand_in(selector: str, toas: list[TimLine], shared: Any, elsewhere: Array) -> StandIn:
+    """`shared` is the group's rows of U, and `elsewhere` marks the columns that others have."""
+    found = shares(toa.flags for toa in toas)
+    subints: dict[Hashable, list[int]] = defaultdict(list)
+    for row, share in enumerate(found):
         if share:
-            groups[row[flag]][share.subint].append(share)
-    if not corrected:
+            subints[share.subint].append(row)
+    errors = np.array(
+        [_whole_band([s for r in rows if (s := found[r])]) for rows in subints.values()]
+    )
+    size, epochs = float(np.sqrt(np.mean(errors**2))), _ecorr_epochs(toas)
+    crowded = np.bincount(epochs) > 1
+    if all(len(rows) == 1 for rows in subints.values()):
+        # What only one TOA is left to share is that TOA's own error.
+        name, faults, epochs, sizes = "EQUAD", [], np.arange(len(toas)), np.full(len(toas), size)
+    else:
+        name, faults, sizes = "ECORR", _faults(subints, epochs), size * crowded
+    variances = shared.power(2).sum(0)
+    if variances @ elsewhere > _MOST_EXCESS * variances.sum():
+        cause = "its TOAs share their errors with those of other groups; choose another --flag"
+    elif _excess_chi2(toas, shared, epochs, sizes) > _MOST_EXCESS * len(subints):
+        uneven = "the shared error differs too much between sub-bands or sub-integrations"
+        cause = f"{'; '.join(faults) or uneven}; {_REMEDY}"
+    else:
+        span = f"# {len(errors)} sub-integrations, from {errors.min():.4g} to {errors.max():.4g} us"
+        problem = f"ECORR {selector} is only approximate: {'; '.join(faults)}" if faults else ""
+        return StandIn([span, f"{name} {selector} {size:.5g}"], problem)
+    problem = f"ECORR cannot stand in for {selector}: {cause}"
+    return StandIn([f"# {problem}"], problem, usable=False)
+
+
+def stand_ins(path: str | os.PathLike[str], flag: str) -> list[StandIn]:
+    """For each value of `flag`, the rms of its sub-integrations' errors, tried by PINT's rules."""
+    toas = list(read_tim(Path(path)))
+    if not any("jiterr" in toa.flags for toa in toas):
         raise FileError(path, "has no -jiterr flags; write it with 'jpat --model'")
-    lines = []
-    for group, subints in sorted(groups.items()):
-        errors = np.array([_whole_band(members) for members in subints.values()])
-        lines.append(
-            f"# {len(errors)} sub-integrations, from {errors.min():.4g} to {errors.max():.4g} us"
+    try:
+        shared = shared_errors([toa.flags for toa in toas])
+    except JitterError as error:
+        raise FileError(path, str(error)) from None
+    groups: dict[str, list[int]] = defaultdict(list)
+    for row, toa in enumerate(toas):
+        groups[toa.flags.get(flag, "")].append(row)
+    if shared[groups.pop("", [])].nnz:
+        raise FileError(
+            path, f"a TOA has no -{flag} flag; time with -f 'tempo2 IPTA', or use --flag"
         )
-        lines.append(f"ECORR -{flag} {group} {np.sqrt(np.mean(errors**2)):.5g}")
-    return lines or ["# No ECORR is needed: no two of these TOAs share an error."]
+    results, sharers = [], (shared != 0).sum(0)
+    for group, rows in sorted(groups.items()):
+        if (own := shared[rows]).nnz:
+            elsewhere = (own != 0).sum(0) < sharers
+            results.append(_stand_in(f"-{flag} {group}", [toas[r] for r in rows], own, elsewhere))
+    return results or [StandIn(["# No ECORR is needed: no two of these TOAs share an error."])]
