@@ -1,16 +1,20 @@
 """Telescope names to the site codes of tempo2 and tempo."""
 
-# The tempo2 code, then tempo's one-character code ('.' for none), then other names.
+from dataclasses import dataclass
+from functools import cache
+
+# The tempo2 code, then the character that PINT and tempo read as that place ('.' for none), then
+# other names. They read 2 as Quabbin, so the ATCA has none.
 _TABLE = """
-gbt 1 gb greenbank green  |  atca 2 narrabri  |  ao 3 arecibo arecebo  |  hob 4 hobart
+gbt 1 gb greenbank green  |  atca . narrabri  |  ao 3 arecibo arecebo  |  hobart 4 hob
 NS . nanshan uao urumqi  |  tid43 . dss_43 dss43 tid tidbinbilla  |  pks 7 parkes murriyang
-srt z sardinia  |  vla 6  |  ncy f nancay  |  ncyobs f nuppi  |  obspm . op
+srt z sardinia  |  vla 6  |  ncy f nancay  |  ncyobs w nuppi  |  obspm . op
 eff g effelsberg  |  effix g effelsberg_asterix  |  leap .  |  wsrt i westerbork
 jb 8 jodrell lovell  |  jbdfb 8 jbodfb  |  jbroach 8 jboroach  |  jbafb 8 jboafb
 jb42 . jb_42ft  |  jbmk2 h jb_mkii  |  jbmk2roach h jb_mkii_rch  |  jbmk2dfb h jb_mkii_dfb
 jbmk3 . mkiii  |  jbm4 . jodrellm4  |  tabley .  |  darnhall .  |  knockin .  |  defford .
-cam . cambridge  |  gb300 9  |  gb140 a gb43m  |  gb853 b gb85-3  |  gb20 . nrao20
-lap . la_palma  |  lapalma .  |  hart . hartebeesthoek  |  wark30m . warkworth_30m
+cam . cambridge  |  gb300 9  |  gb140 a gb43m gb140ft  |  gb853 b gb85-3  |  gb20 . nrao20
+lap . la_palma lapalma  |  hart . hartebeesthoek  |  wark30m . warkworth_30m
 wark12m . warkworth_12m  |  lofar t  |  UTR2 . utr-2  |  gmrt r  |  gs . goldstone
 mo e most  |  shao s shao65  |  pv v pico_veleta  |  ata .  |  nenufar .  |  iar1 .  |  iar2 .
 fast k  |  mwa u  |  k7 . kat-7  |  meerkat m  |  coe 0  |  princeton 5  |  hamburg .
@@ -22,8 +26,11 @@ _LOFAR_STATIONS = {
     **{"PL610": "BO", "PL611": "LA", "PL612": "BA"},
 }
 # Old archives give one character as their telescope, which pat reads as tempo2 does.
-_CHARACTERS = "1 gbt 2 atca 3 ao 4 hob 5 NS 6 tid43 7 pks 8 jb c vla f ncy g eff h jbmk2 i wsrt"
+_CHARACTERS = "1 gbt 2 atca 3 ao 4 hobart 5 NS 6 tid43 7 pks 8 jb c vla f ncy g eff h jbmk2 i wsrt"
 _CHARACTERS += " j jbmk3 m meerkat q jbdfb r gmrt t lofar w ncyobs x lwa1 z srt"
+# Where tempo's table, which PINT follows, and tempo2's give one character to different places.
+_IN_TEMPO = {"2": "Quabbin", "5": "Princeton", "6": "the VLA"}
+_IN_TEMPO2 = {"5": "Nanshan", "6": "Tidbinbilla", "k": "Tabley", "y": "Jodrell Bank"}
 _JODRELL = {
     ("jb", "Jod"): "jbdfb",
     ("jb", "ROACH"): "jbroach",
@@ -43,21 +50,46 @@ def _sites() -> dict[str, tuple[str, str]]:
             code = f"{prefix}lfr{field}"
             sites |= dict.fromkeys([code.lower(), station.lower() + field], (code, ""))
     words = _CHARACTERS.split()
-    return sites | {c: (code, c) for c, code in zip(words[::2], words[1::2], strict=True)}
+    return sites | {c: sites[code.lower()] for c, code in zip(words[::2], words[1::2], strict=True)}
 
 
 _SITES = _sites()
-UNKNOWN_TO_PINT = ("gb20", "hob", "IRlfr", "BOlfr", "LAlfr", "BAlfr", "IElfr")  # prefixes of codes
+_UNKNOWN_TO_PINT = ("gb20", "IRlfr", "BOlfr", "LAlfr", "BAlfr", "IElfr")  # prefixes of codes
 
 
-def tempo2_site(telescope: str, backend: str) -> str | None:
-    """None for an unknown telescope. Jodrell Bank has a site, and a clock, for each backend."""
-    code, _ = _SITES.get(telescope.lower(), (None, ""))
-    # pat applies the backends' sites to these spellings alone.
-    if code and telescope in ("8", "Jodrell", "h", "JB_MKII"):
-        return _JODRELL.get((code, backend), code)
-    return code
+@dataclass(frozen=True)
+class Site:
+    """tempo2's `code` and tempo's `character`, each with a warning if a reader may mistake it."""
+
+    code: str
+    character: str
+    code_note: str = ""
+    character_note: str = ""
 
 
-def tempo_site(telescope: str) -> str | None:
-    return _SITES.get(telescope.lower(), ("", ""))[1] or None
+def _character_note(name: str, code: str, character: str) -> str:
+    if not character:
+        return f"the telescope {name!r} has no one-character site code; use -f tempo2"
+    if character in _IN_TEMPO2:
+        return f"tempo2 reads the site {character} as {_IN_TEMPO2[character]}; use -f tempo2"
+    # Of the sites that share a character, the table's first is the one that it is read as.
+    plain = next(other for other, own in _SITES.values() if own == character)
+    if plain != code:
+        return f"the site {character} is read as {plain}, with its clock, not {code}; use -f tempo2"
+    return ""
+
+
+@cache
+def find_site(telescope: str, backend: str) -> Site:
+    """By TELESCOP or, as in pat, its first word. An unknown one keeps that word as its code."""
+    name, whole = next(iter(telescope.split()), ""), "".join(telescope.lower().split())
+    code, character = _SITES.get(whole) or _SITES.get(name.lower(), (name, ""))
+    # Jodrell Bank has a site, and a clock, for each backend. pat knows these spellings alone.
+    if name in ("8", "Jodrell", "h", "JB_MKII"):
+        code = _JODRELL.get((code, backend), code)
+    note = ""
+    if name in _IN_TEMPO:
+        note = f"TELESCOP {name} is taken for {code}, as in pat, but tempo's is {_IN_TEMPO[name]}"
+    elif code.lower() not in _SITES or code.startswith(_UNKNOWN_TO_PINT):
+        note = f"PINT may not know the site {code!r}; define it there, or fix TELESCOP"
+    return Site(code, character or "?", note, _character_note(name, code, character))

@@ -6,12 +6,30 @@ from itertools import repeat
 import numpy as np
 
 from pint_jitter.core.fourier import Array
-from pint_jitter.output.flags import line_flags, safe_name, safe_value
+from pint_jitter.output.flags import Flag, line_flags, safe_name, safe_value
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.output.sites import UNKNOWN_TO_PINT, tempo2_site, tempo_site
+from pint_jitter.output.sites import Site, find_site
 from pint_jitter.output.style import RESERVED_FLAGS, TimStyle
 
 _TEMPO2_FLAGS, _TEMPO2_VALUE = 39, 31
+# Flags that are more than labels to a reader, from tempo2's and PINT's source.
+_ACTIVE_FLAGS = {
+    "dm": "tempo2 uses its value in place of the timing model's DM",
+    "dmo": "tempo2 adds its value to the DM",
+    "dme": "tempo2 enlarges the error by it",
+    **dict.fromkeys(("addsat", "radd"), "tempo2 adds its value to the TOA or residual"),
+    "to": "tempo2 and PINT add its value to the TOA",
+    "padd": "tempo2 and PINT add its value to the phase",
+    "phase": "PINT adds its value to the phase",
+    "pn": "tempo2 and PINT take it for the pulse number",
+    "pnadd": "tempo2 adds its value to the pulse number",
+    **dict.fromkeys(
+        ("telx", "tely", "telz"), "tempo2 and PINT can take it for the site's position"
+    ),
+    "clkcorr": "PINT then applies no clock corrections",
+    **dict.fromkeys(("jump", "tim_jump"), "PINT takes it for a JUMP"),
+    **dict.fromkeys(("pp_dm", "pp_dme"), "PINT takes these for wideband TOAs"),
+}
 
 
 def preamble(style: TimStyle) -> str:
@@ -36,11 +54,12 @@ def _literal(text: str) -> str:
     return text.replace("%", "%%")
 
 
+def _site(toas: ArchiveTOAs) -> Site:
+    return find_site(toas.header["telescope"], toas.header["backend"])
+
+
 def site_code(toas: ArchiveTOAs) -> str:
-    """An unknown telescope keeps its name, so that no reader mistakes it for another."""
-    return tempo2_site(toas.header["site"], toas.header["backend"]) or safe_value(
-        toas.header["site"]
-    )
+    return safe_value(_site(toas).code)
 
 
 def _tempo2(toas: ArchiveTOAs, style: TimStyle) -> str:
@@ -82,7 +101,7 @@ def _phases(toas: ArchiveTOAs) -> str:
 
 
 def _fixed_columns(toas: ArchiveTOAs, style: TimStyle) -> str:
-    columns, site = toas.columns, tempo_site(toas.header["site"]) or "?"
+    columns, site = toas.columns, _site(toas).character
     frequencies, errors = columns["frequency_mhz"], _total_errors(toas)
     if style.format == "princeton":
         # pat cuts the MJD short here, where elsewhere it rounds.
@@ -113,13 +132,16 @@ def style_notes(style: TimStyle) -> Iterator[str]:
     for key in style.keys:
         if key in RESERVED_FLAGS and style.has_flags:
             yield f"PINT refuses the flag -{key}, so it is written as -ar_{key}"
+    for name in (*style.keys, *(name for name, _ in style.extra)):
+        if name.lower() in _ACTIVE_FLAGS and style.has_flags:
+            yield f"the flag -{name} is not only a label: {_ACTIVE_FLAGS[name.lower()]}"
 
 
 def reader_notes(toas: ArchiveTOAs, style: TimStyle) -> Iterator[str]:
     """What PINT or tempo2 will lose or refuse when they read these lines."""
     if not len(toas):
         return
-    telescope, frequencies = toas.header["site"], toas.columns["frequency_mhz"]
+    site, frequencies = _site(toas), toas.columns["frequency_mhz"]
     if not style.has_flags and np.any(toas.columns.get("jiterr_us", 0)):
         yield "this format has no -jiterr, so each error includes the part that channels share"
     if style.phase_only:
@@ -128,16 +150,18 @@ def reader_notes(toas: ArchiveTOAs, style: TimStyle) -> Iterator[str]:
         yield "PINT will drop TOAs at a negative frequency; set the true one with psredit or pam"
     if (frequencies == 0).any():
         yield "PINT will take a frequency of zero to be infinite; set the true one with psredit"
+    if note := site.code_note if style.has_flags else site.character_note:
+        yield note
     if not style.has_flags:
-        if not tempo_site(telescope):
-            yield f"the telescope {telescope!r} has no one-character site code; use -f tempo2"
         return
-    if not tempo2_site(telescope, "") or site_code(toas).startswith(UNKNOWN_TO_PINT):
-        yield f"PINT may not know the site {site_code(toas)!r}; define it there, or fix TELESCOP"
     flags = line_flags(toas, style)
     if len(flags) > _TEMPO2_FLAGS:
         yield f"tempo2 holds only {_TEMPO2_FLAGS} flags, and these lines have {len(flags)}"
+    first: dict[str, Flag] = {}
     for flag in flags:
+        earlier = first.setdefault(flag.name.lower(), flag)
+        if earlier.text != flag.text and (earlier.values is None or flag.values is None):
+            yield f"the flag -{flag.name} is written twice, and PINT keeps only the last value"
         # A template's path is often longer, in pat's lines too, and nothing selects by it.
         if len(flag.text) > _TEMPO2_VALUE and flag.name != toas.header["template_flag"]:
             yield f"tempo2 holds only {_TEMPO2_VALUE} characters of the value of -{flag.name}"

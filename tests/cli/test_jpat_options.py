@@ -103,7 +103,13 @@ def test_what_we_lack_is_refused_by_name_before_any_work(jpat, words, name):
 
 @pytest.mark.parametrize(
     ("words", "note"),
-    [(["-C", "snr"], "-C"), (["-A", "FDM:iter=5"], "iter has no effect")],
+    [
+        (["-C", "snr"], "-C"),
+        (["-A", "FDM:iter=5"], "iter has no effect"),
+        (["-ftempo2", "-Cdm"], "in place of the timing model's DM"),
+        (["-ftempo2", "-X", "-to 1"], "add its value to the TOA"),
+        (["-f", "tempo2 IPTA", "-Cbw"], "-bw is written twice"),
+    ],
 )
 def test_nothing_is_ignored_in_silence(jpat, words, note):
     run = jpat(*BASE, *words)
