@@ -1,5 +1,6 @@
 """An archive in the form that timing needs: what each profile is, and a way to read it."""
 
+import hashlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -71,6 +72,18 @@ class Observation:
         """One frequency for each channel. Scrunching lets it vary between sub-integrations."""
         weights = self.weights + 1e-30
         return np.sum(weights * self.frequencies_mhz, 0) / weights.sum(0)
+
+    def fingerprint(self) -> str:
+        """The same for every copy of an archive, whatever its name, packing or labels.
+
+        The noise in a few profiles tells one observation from any other.
+        """
+        digest = hashlib.sha256(ascii(self.weights.shape).encode())
+        heavy = np.argwhere(self.weights > 0)
+        for row, channel in heavy[:: max(len(heavy) // 3, 1)].tolist():
+            spectra = self.read(range(row, row + 1), range(channel, channel + 1))
+            digest.update((spectra if usable(spectra)[1].all() else self.epochs.mjd).tobytes())
+        return digest.hexdigest()
 
     def blocks(
         self, subints: range | None = None, channels: range | None = None, *, whole: bool = False

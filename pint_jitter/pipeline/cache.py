@@ -30,6 +30,8 @@ def _plan_digest(plan: Plan) -> bytes:
             )
     if model := plan.model:
         digest.update(ascii([model.hash, model.pulsar, model.band_correlation]).encode())
+    for fingerprint, blocks in sorted(plan.cross_fit.blocks.items()):
+        digest.update(fingerprint.encode() + blocks.tobytes())
     return digest.digest()
 
 
@@ -82,8 +84,7 @@ class CachedTiming:
         except OSError:
             return None
         digest.update(self.digest)
-        for extra in (source.weights, self.plan.cross_fit.blocks.get(source.path)):
-            digest.update(b"none" if extra is None else extra.tobytes())
+        digest.update(b"none" if source.weights is None else source.weights.tobytes())
         key = digest.hexdigest()
         return self.folder / key[:2] / f"{key[2:]}.npz"
 

@@ -25,14 +25,19 @@ class Corrector:
     """`template` (1 or channels, K) holds the harmonics that the fixed-template fit used."""
 
     def __init__(
-        self, archive: Observation, path: str, plan: Plan, model: JitterModel, template: Array
+        self,
+        archive: Observation,
+        fingerprint: str,
+        plan: Plan,
+        model: JitterModel,
+        template: Array,
     ) -> None:
         self.archive, self.plan, self.model = archive, plan, model
         self.template = np.broadcast_to(template, (archive.nchan, template.shape[1]))
         self.centres, self.pulses = archive.channel_centres_mhz(), archive.pulses
         self.bands = nearest_bands(np.array([b.low_mhz for b in model.bands[1:]]), self.centres)
         unseen = np.full((len(model.bands), archive.nsub), -1)
-        self.blocks = plan.cross_fit.blocks.get(path, unseen)
+        self.blocks = plan.cross_fit.blocks.get(fingerprint, unseen)
         self.size = max(len(b.training.model.components.variances) for b in model.bands)
         self._layouts: dict[tuple[int, int], tuple[Basis, Array]] = {}
 

@@ -13,16 +13,27 @@ from pint_jitter.core.fourier import Array
 from pint_jitter.core.template import Template
 from pint_jitter.output.model import JitterModel
 
+_POSITION = re.compile(r"([BJ]?)(\d\d)(\d\d)([+-]\d+)")
+# Orbits change a period by up to 0.2%, and decades of spinning down by about as much.
+_PERIOD_CHANGE = 0.01
+
 
 def same_pulsar(first: str, second: str) -> bool:
     """Names are positions, cut to any length. A B1950 name lies minutes from its J2000 one."""
-    one, other = (re.search(r"([BJ]?)(\d\d)(\d\d)([+-]\d+)", n.upper()) for n in (first, second))
+    one, other = (_POSITION.search(name.upper()) for name in (first, second))
     if not one or not other:
         return not first or not second or first.upper() == second.upper()
     minutes = abs(60 * (int(one[2]) - int(other[2])) + int(one[3]) - int(other[3]))
     if (one[1] == "B") != (other[1] == "B") or not one[1] or not other[1]:
         return min(minutes, 1440 - minutes) <= 5 and abs(int(one[4][:3]) - int(other[4][:3])) <= 1
     return not minutes and (one[4].startswith(other[4]) or other[4].startswith(one[4]))
+
+
+def surely_two_pulsars(first: str, first_period: float, second: str, second_period: float) -> bool:
+    """A nickname proves nothing, and a cluster's pulsars differ only in their periods."""
+    placed = all(_POSITION.search(name.upper()) for name in (first, second))
+    apart = abs(first_period / second_period - 1) > _PERIOD_CHANGE
+    return apart or (placed and not same_pulsar(first, second))
 
 
 def nearest_template(templates: Sequence[Template], archive: Observation) -> Template:
@@ -68,7 +79,7 @@ def nearest_bands(edges_mhz: Array, frequencies_mhz: Array) -> Array:
 def model_notes(archive: Observation, model: JitterModel) -> Iterator[str]:
     if not same_pulsar(archive.labels["name"], model.pulsar):
         yield f"the model is for {model.pulsar}, not {archive.labels['name']}"
-    elif abs(archive.periods[0] / model.period_s - 1) > 0.01:
+    elif abs(archive.periods[0] / model.period_s - 1) > _PERIOD_CHANGE:
         yield f"the model is for a pulsar with a period of {model.period_s:.6g} s"
     low, high = model.bands[0].low_mhz, model.bands[-1].high_mhz
     centres, margin = archive.channel_centres_mhz(), 0.1 * (high - low) + 1e-3

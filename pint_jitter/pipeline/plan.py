@@ -50,8 +50,8 @@ class Fitting:
 class CrossFit:
     """For archives that a model was trained on: the models that left each profile out.
 
-    `models[band]` holds them, and `blocks[path]` (bands, sub-integrations) indexes those, with
-    -1 for a sub-integration that no model trained on.
+    `models[band]` holds them, and `blocks[fingerprint]` (bands, sub-integrations) indexes those,
+    with -1 for a sub-integration that no model trained on.
     """
 
     models: tuple[tuple[ShapeModel, ...], ...] = ()

@@ -43,18 +43,22 @@ class Sampling:
 
 
 @contextmanager
-def _open(sampling: Sampling, source: Source) -> Iterator[Observation]:
+def _open(sampling: Sampling, source: Source) -> Iterator[tuple[Observation, "Facts"]]:
     reading = sampling.reading
     if sampling.arrays and source.name.endswith(".npy"):
-        yield apply_jobs(observation_from_array(load_array(source.name), source.name), reading.jobs)
+        pulses = observation_from_array(load_array(source.name), source.name)
+        archive = apply_jobs(pulses, reading.jobs)
+        yield archive, _facts(archive, pulses.fingerprint())
         return
     with open_archive(source, reader=reading.reader, total=reading.total) as archive:
+        fingerprint = archive.fingerprint()
         archive = apply_jobs(archive, reading.jobs)
         if archive.nbin < MIN_BINS:
             raise JitterError(f"has {archive.nbin} bins, and training needs {MIN_BINS}")
-        yield dedisperse(
+        archive = dedisperse(
             scrunch_frequency(archive, -(-archive.nchan // (_CHANNELS * sampling.bands)))
         )
+        yield archive, _facts(archive, fingerprint)
 
 
 def _runs(archive: Observation) -> list[range]:
@@ -114,6 +118,7 @@ def _segments(
 class Facts:
     """An archive's description. Its band is that of the channels that have weight."""
 
+    fingerprint: str
     pulsar: str
     period: float
     nbin: int
@@ -122,7 +127,7 @@ class Facts:
     high_mhz: float
 
 
-def _facts(archive: Observation) -> Facts:
+def _facts(archive: Observation, fingerprint: str) -> Facts:
     centres, half = archive.channel_centres_mhz(), abs(archive.bandwidth_mhz) / archive.nchan / 2
     centres = centres[archive.weights.any(0)] if archive.weights.any() else centres
     period, low, high = (
@@ -131,14 +136,20 @@ def _facts(archive: Observation) -> Facts:
         centres.max() + half,
     )
     return Facts(
-        archive.labels["name"], period, archive.nbin, archive.nsub, float(low), float(high)
+        fingerprint,
+        archive.labels["name"],
+        period,
+        archive.nbin,
+        archive.nsub,
+        float(low),
+        float(high),
     )
 
 
 def glance(sampling: Sampling, source: Source) -> Iterator[tuple[Facts, Array, float]]:
     """An archive's facts, a rough template from it, and that template's score."""
-    with _open(sampling, source) as archive:
-        yield _facts(archive), *first_guess(*_read(archive, max(_runs(archive), key=len)))
+    with _open(sampling, source) as (archive, facts):
+        yield facts, *first_guess(*_read(archive, max(_runs(archive), key=len)))
 
 
 @dataclass(frozen=True)
@@ -154,14 +165,14 @@ class Sample:
 def sample(
     sampling: Sampling, reference: Array, template: Template | None, source: Source
 ) -> Iterator[Sample]:
-    with _open(sampling, source) as archive:
+    with _open(sampling, source) as (archive, facts):
         runs = [run for run in _runs(archive) if len(run) >= MIN_PER_ARCHIVE]
         step = max(1, -(-sum(map(len, runs)) // sample_rows(archive.nbin)))
         notes = [*archive.notes, *(template_notes(archive, template) if template else ())]
         if np.isnan(archive.pulses).any():
             notes.append("it has no sub-integration length (TSUBINT), so each counts as one pulse")
         segments = list(_segments(sampling, archive, runs[::step], reference))
-        yield Sample(_facts(archive), segments, step == 1, tuple(notes))
+        yield Sample(facts, segments, step == 1, tuple(notes))
 
 
 def add_sums(totals: list[Moments | None], more: list[Moments | None]) -> list[Moments | None]:
@@ -173,11 +184,11 @@ def sums(
 ) -> Iterator[tuple[Facts, list[Moments | None]]]:
     """The whole archive's moments in each band, in memory that does not grow with it."""
     totals: list[Moments | None] = [None] * len(pilots)
-    with _open(sampling, source) as archive:
+    with _open(sampling, source) as (archive, facts):
         runs = [run for run in _runs(archive) if len(run) >= MIN_PER_ARCHIVE]
         for _, segments in _segments(sampling, archive, runs, reference):
             pairs = zip(segments, pilots, strict=True)
             totals = add_sums(
                 totals, [summarise(s, p.model, p.template) if s else None for s, p in pairs]
             )
-        yield _facts(archive), totals
+        yield facts, totals

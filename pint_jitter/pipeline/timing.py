@@ -33,11 +33,15 @@ _PART = 2**14
 
 @dataclass(frozen=True)
 class Prepared:
-    """An archive after its jobs, its template, and a name for it that survives renaming."""
+    """An archive after its jobs, its template, and a name for it that survives renaming.
+
+    `fingerprint` is taken only where the run trained on its own archives.
+    """
 
     archive: Observation
     template: Template
     identity: str
+    fingerprint: str
 
 
 @contextmanager
@@ -46,6 +50,7 @@ def prepare(source: Source, plan: Plan) -> Iterator[Prepared]:
     with open_archive(source, reader=reading.reader, total=reading.total) as archive:
         facts = [archive.labels[key] for key in ("name", "site", "rcvr", "backend")]
         facts += map(str, (archive.epochs.days[0], archive.epochs.seconds[0], archive.centre_mhz))
+        fingerprint = archive.fingerprint() if plan.cross_fit.blocks else ""
         archive = apply_jobs(archive, reading.jobs)
         template = nearest_template(plan.templates, archive)
         if plan.fitting.per_channel:
@@ -53,7 +58,7 @@ def prepare(source: Source, plan: Plan) -> Iterator[Prepared]:
         if template.analytic:
             template = template.resampled(archive.nbin)
         identity = hashlib.sha256(ascii([*facts, archive.nsub]).encode()).hexdigest()[:12]
-        yield Prepared(archive, template, identity)
+        yield Prepared(archive, template, identity, fingerprint)
 
 
 def _header(prepared: Prepared, plan: Plan) -> dict[str, str]:
@@ -88,7 +93,7 @@ def _header(prepared: Prepared, plan: Plan) -> dict[str, str]:
 class _Timer:
     """Turns blocks of profiles into columns, and counts the profiles that it skips."""
 
-    def __init__(self, prepared: Prepared, source: Source, plan: Plan) -> None:
+    def __init__(self, prepared: Prepared, plan: Plan) -> None:
         archive, template = self.archive, self.template = prepared.archive, prepared.template
         self.fitting = fitting = plan.fitting
         self.skipped: Counter[str] = Counter()
@@ -105,7 +110,7 @@ class _Timer:
                 raise JitterError(f"has {archive.nbin} bins, and correction needs {MIN_BINS}")
             self.notes += model_notes(archive, plan.model)
             used = self.harmonics[:, : self.count]
-            self.corrector = Corrector(archive, source.path, plan, plan.model, used)
+            self.corrector = Corrector(archive, prepared.fingerprint, plan, plan.model, used)
 
     def _skip(self, reason: str, valid: Array, good: Array) -> Array:
         if count := int(np.count_nonzero(valid & ~good)):
@@ -186,7 +191,7 @@ def time_archive(plan: Plan, source: Source) -> Iterator[ArchiveTOAs]:
     """The archive's TOAs, in one part or several."""
     with prepare(source, plan) as prepared:
         archive, header = prepared.archive, _header(prepared, plan)
-        timer = _Timer(prepared, source, plan)
+        timer = _Timer(prepared, plan)
         blocks: list[dict[str, Array]] = []
         size = 0
         for subints, channels in archive.blocks(whole=bool(timer.corrector)):

@@ -30,7 +30,7 @@ from pint_jitter.core.training import MAX_BINS, Folds, Training, train_segments
 from pint_jitter.core.validation import band_correlation
 from pint_jitter.output.model import Band, JitterModel
 from pint_jitter.pipeline.events import Listener
-from pint_jitter.pipeline.matching import same_pulsar
+from pint_jitter.pipeline.matching import same_pulsar, surely_two_pulsars
 from pint_jitter.pipeline.parallel import ONE_THREAD, Task, run_tasks
 from pint_jitter.pipeline.plan import CrossFit, Reading
 from pint_jitter.pipeline.sampling import (
@@ -80,6 +80,10 @@ class _Run:
     paths: list[str]
 
 
+def _pulsar(facts: Facts) -> str:
+    return f"{facts.pulsar or 'an unnamed pulsar'} ({1e3 * facts.period:.5g} ms)"
+
+
 @dataclass
 class _Trainer:
     sources: list[Source]
@@ -87,8 +91,26 @@ class _Trainer:
     listener: Listener
     executor: Executor | None
     facts: dict[str, Facts] = field(default_factory=dict)
-    copies: set[str] = field(default_factory=set)
+    originals: dict[str, str] = field(default_factory=dict)  # paths, by fingerprint
+    examples: dict[str, tuple[str, Facts]] = field(default_factory=dict)  # by pulsar's name
+    overlapping: set[str] = field(default_factory=set)  # paths that repeat a run of another's
     whole: bool = True
+
+    @property
+    def given(self) -> int:
+        return sum(self.facts[path].subints for path in self.originals.values())
+
+    def admit(self, source: Source, facts: Facts) -> bool:
+        """Record an archive. False for a copy, which must not count twice."""
+        self.examples.setdefault(facts.pulsar, (source.name, facts))
+        for name, other in self.examples.values():
+            if surely_two_pulsars(facts.pulsar, facts.period, other.pulsar, other.period):
+                raise JitterError(
+                    f"{name} is of {_pulsar(other)}, but {source.name} is of {_pulsar(facts)}; "
+                    "train a model for each pulsar"
+                )
+        self.facts[source.path] = facts
+        return self.originals.setdefault(facts.fingerprint, source.path) == source.path
 
     def each(
         self, activity: str, task: Task[Result], *, here: bool = False, bulky: bool = False
@@ -125,16 +147,17 @@ class _Trainer:
             self.each("Reading", partial(sample, self.sampling, reference, template), bulky=True)
         ) as results:
             for source, found in results:
-                self.facts[source.path] = found.facts
+                if not self.admit(source, found.facts):
+                    continue
                 self.whole &= found.whole
                 for note in found.notes:
                     self.listener.note(source.name, note)
                 for subints, segments in found.runs:
-                    # A copy of an archive would put the same profiles on both sides of a fold.
+                    # Files that share a run would put the same profiles on both sides of a fold.
                     content = b"".join(s.aligned.tobytes() for s in segments if s and len(s.rows))
                     key = hashlib.sha256(content).digest()
                     if content and key in runs:
-                        self.copies.add(source.path)
+                        self.overlapping.add(source.path)
                         runs[key].paths.append(source.path)
                     elif rows >= sample_rows(found.facts.nbin):
                         self.whole = False
@@ -157,14 +180,13 @@ class _Trainer:
         for source, (facts, more) in self.each(
             "Refining", partial(sums, self.sampling, reference, pilots)
         ):
-            self.facts[source.path] = facts
-            totals = totals if source.path in self.copies else add_sums(totals, more)
-        given = sum(facts.subints for facts in self.facts.values())
+            if self.admit(source, facts) and source.path not in self.overlapping:
+                totals = add_sums(totals, more)
         return [
             replace(
                 pilot,
                 model=refine(pilot.model, total),
-                census=replace(pilot.census, given=given, trained=total.count),
+                census=replace(pilot.census, given=self.given, trained=total.count),
             )
             if total
             else pilot
@@ -193,22 +215,19 @@ def _built_template(trainings: list[Training], pulsar: str, centre_mhz: float) -
 
 
 def _cross_fit(
-    sources: Sequence[Source],
-    trainer: _Trainer,
-    runs: list[_Run],
-    found: list[tuple[Training, Folds]],
+    trainer: _Trainer, runs: list[_Run], found: list[tuple[Training, Folds]]
 ) -> CrossFit:
     blocks: dict[str, Array] = {}
     for band, (training, folds) in enumerate(found):
         for label, run in enumerate(runs):
             own = training.held_out.segments == label
             for path in run.paths:
-                shape = len(found), trainer.facts[path].subints
-                table = blocks.setdefault(os.path.realpath(path), np.full(shape, -1))
+                facts = trainer.facts[path]
+                if facts.fingerprint not in blocks:
+                    blocks[facts.fingerprint] = np.full((len(found), facts.subints), -1)
+                table = blocks[facts.fingerprint]
                 table[band, run.subints.start + training.held_out.rows[own]] = folds.blocks[own]
-    real = {source.path: os.path.realpath(source.path) for source in sources}
-    by_path = {path: blocks[target] for path, target in real.items() if target in blocks}
-    return CrossFit(tuple(folds.models for _, folds in found), by_path)
+    return CrossFit(tuple(folds.models for _, folds in found), blocks)
 
 
 def train_archives(
@@ -231,7 +250,6 @@ def train_archives(
     if not reference.any():
         raise JitterError("no pulse stands out in these archives; give a template with -s")
     runs = trainer.collect(reference, band_template)
-    given = sum(facts.subints for facts in trainer.facts.values())
     found = []
     with ONE_THREAD:
         for band in range(choices.bands):
@@ -244,7 +262,7 @@ def train_archives(
                 train_segments(
                     segments,
                     reference,
-                    given=given,
+                    given=trainer.given,
                     reference_nbin=reference_nbin,
                     build_template=template is None,
                     cross_fit=choices.cross_fit,
@@ -256,7 +274,7 @@ def train_archives(
         if not (choices.comparing or choices.cross_fit) and not trainer.whole:
             trainings = trainer.refine(reference, trainings)
 
-    facts = list(trainer.facts.values())
+    facts = [trainer.facts[path] for path in trainer.originals.values()]
     pulsar = min(Counter(f.pulsar for f in facts).items(), key=lambda item: (-item[1], item[0]))[0]
     used = sorted(
         (s.name, trainer.facts[s.path]) for s in trainer.sources if s.path in trainer.facts
@@ -284,4 +302,4 @@ def train_archives(
         tuple(name for name, _ in used),
         settings,
     )
-    return model, _cross_fit(sources, trainer, runs, found) if choices.cross_fit else CrossFit()
+    return model, _cross_fit(trainer, runs, found) if choices.cross_fit else CrossFit()

@@ -6,7 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.table import Table
-from support import ARCHIVES, TEMPLATE, edited, flags_of, rms, toa_lines, truth_residuals
+from support import (
+    ARCHIVES,
+    TEMPLATE,
+    edited,
+    flags_of,
+    rms,
+    toa_lines,
+    truth_residuals,
+    with_header,
+)
 
 import pint_jitter as pj
 from pint_jitter.pipeline import sampling, training
@@ -48,6 +57,7 @@ def test_the_commands_reach_the_bound_on_longer_subintegrations(command, jpat, t
         ("-j|T x4|-s|templates/wsrt_B1839.std|wsrt_B1839.ar", 0.85),
         ("-F|-s|templates/iar_J0738.std|iar_J0738.ar", 0.95),
         ("-s|templates/iar_J0738.std|iar_J0738.ar", 0.95),
+        ("-s|templates/gbt_J2145.std|gbt_J2145.ar", 0.86),
         ("-s|templates/gbt_J0337.std|gbt_J0337.ar", 1.02),
         ("-F|-s|templates/iar_J0437.std|iar_J0437.ar", 1.02),
         ("iar_J0437.ar", 1.02),
@@ -106,6 +116,46 @@ def test_data_beyond_the_sample_refine_the_model(tmp_path, monkeypatch):
     found, honesty = scatter(model, timed)
     assert found < 1.08 * expected_errors(recipe).bound
     assert 0.85 < honesty < 1.15
+
+
+def test_copies_beyond_the_sample_count_once_and_never_correct_each_other(tmp_path, monkeypatch):
+    files = simulate_archives(replace(SMALL, archives=8, subints=32), tmp_path)
+    for module in (sampling, training):
+        monkeypatch.setattr(module, "sample_rows", lambda nbin: 64)
+    copies = [with_header(path, f"{path}.copy", OBSERVER="x") for path in files.archives]
+    both = [*files.archives, *copies]
+    census = pj.train(both, files.template, reader="direct").bands[0].training.census
+    assert census.given == 256
+    assert 250 < census.trained <= 256
+    table = pj.measure(both, template=files.template, algorithm="GTM", reader="direct").to_table()
+    assert np.array_equal(table["jitcorr_us"][:256], table["jitcorr_us"][256:])
+    # TOAs that a model without their own block corrected carry no amplitudes.
+    assert np.isnan(table["amplitudes"][:, 0]).sum() == 2 * 64
+
+
+def slower(hdus):
+    hdus["SUBINT"].data["PERIOD"] *= 1.5
+
+
+@pytest.mark.parametrize(
+    "change", [lambda hdus: hdus[0].header.update(SRC_NAME="B1937+21"), slower]
+)
+def test_two_pulsars_make_no_model(command, jpat, tmp_path, change):
+    paths = [edited(ARCHIVES[0], tmp_path / "other.ar", change), *ARCHIVES[1:]]
+    for run in (
+        command("train", "-o", tmp_path / "m", *paths),
+        jpat("-AGTM", "-s", TEMPLATE, *paths),
+    ):
+        assert (run.status, run.out) == (1, "")
+        assert "other.ar is of" in run.err
+        assert "a model for each pulsar" in run.err
+    assert not (tmp_path / "m").exists()
+
+
+def test_a_nickname_is_only_a_warning(tmp_path):
+    paths = [with_header(ARCHIVES[0], tmp_path / "a.ar", SRC_NAME="Crab"), *ARCHIVES[1:]]
+    with pytest.warns(pj.JitterWarning, match="it is of Crab"):
+        assert pj.train(paths, reader="direct").pulsar == "J0100+0100"
 
 
 def test_epochs_joined_in_one_file_keep_their_own_offsets(tmp_path):
