@@ -10,6 +10,7 @@ from pint_jitter.core.fourier import Array, advance, parts, power, wrap
 from pint_jitter.core.joint import JointFit, climb, fit_joint
 from pint_jitter.core.marginal import Marginal
 from pint_jitter.core.misfit import MISFIT_LIMIT, band_residual, misfit, statistics
+from pint_jitter.core.noise import fitted_harmonics
 from pint_jitter.core.posterior import fixed_shape_width, posterior_width
 from pint_jitter.core.skewness import skewness, skewness_gain
 
@@ -57,10 +58,10 @@ class Batch:
         self.start = fixed.shift - zero
         self.used = valid & (fixed.snr > DETECTION_SNR)
         self.prior = self.model.components.variances / pulses[:, None]
-        self.lower = harmonics[..., : max((harmonics.shape[-1] + 1) // 2, basis.count)]
+        self.lower = fitted_harmonics(harmonics, basis, self.start)
         self.fit = fit = fit_joint(self.lower, basis, self.start, self.used, self.prior)
         residual = band_residual(harmonics, basis, fit.shift, fit.scale, fit.weight, fit.amplitudes)
-        self.statistics = statistics(residual, basis, fit.amplitudes, pulses)
+        self.statistics = statistics(residual, basis, fit.amplitudes, fit.band_noise, pulses)
         self.misfit = np.where(
             self.used.any(1), misfit(self.statistics, self.model.tolerance, pulses), 0
         )
@@ -111,7 +112,7 @@ class Batch:
         change = band_residual(
             self.harmonics, basis, self.start, fit.scale, fit.weight, rest
         ).inside
-        noise = 1 / np.maximum(fit.weight.sum(1, keepdims=True), 1e-100)
+        noise = fit.band_noise[:, None]
         if method == "PCR":
             measured = parts(change) @ parts(model.components.shapes[:, : basis.count]).T
             prior, slopes = self.prior, model.components.couplings

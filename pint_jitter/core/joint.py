@@ -40,6 +40,11 @@ class JointFit:
     log_posterior: Array
 
     @property
+    def band_noise(self) -> Array:
+        """The noise of the channels' weighted mean, in units of the mean profile."""
+        return 1 / np.maximum(self.weight.sum(1), 1e-100)
+
+    @property
     def shared_variance(self) -> Array:
         """The variance that the uncertain shape adds to every shift of a sub-integration."""
         return np.vecdot(self.leverage, (self.covariance @ self.leverage[..., None])[..., 0])

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from pint_jitter.core.basis import Basis
 from pint_jitter.core.fourier import Array, parts, phasors, power, rough_power, to_profiles
 from pint_jitter.core.model import Tolerance
+from pint_jitter.core.noise import pulse_reach
 
 # Above this many standard deviations, the correction is not trusted.
 MISFIT_LIMIT = 6.0
@@ -68,14 +69,20 @@ class Statistics:
 
 
 def statistics(
-    residual: BandResidual, basis: Basis, amplitudes: Array, pulses: Array
+    residual: BandResidual, basis: Basis, amplitudes: Array, band_noise: Array, pulses: Array
 ) -> Statistics:
     tolerance, components = basis.model.tolerance, basis.model.components
-    beyond = residual.beyond.shape[-1]
-    noise = rough_power(residual.beyond) / (2 * beyond) + 1e-14 * power(basis.model.mean)
     along = parts(residual.inside) @ parts(components.shapes[:, : basis.count]).T
     outside = np.maximum(power(residual.inside) - np.vecdot(along, along), 0)
     freedom = max(2 * basis.count - 2 - along.shape[1], 1)
+    # The rest of the pulse is neither noise nor a spike. A quarter is kept to measure the noise.
+    beyond = residual.beyond.shape[-1]
+    reach = pulse_reach(residual.beyond, np.maximum(band_noise, outside / freedom))
+    reach = np.minimum(reach, 3 * beyond // 4)
+    clean = (
+        residual.beyond * (np.arange(beyond) >= reach[:, None]) if reach.any() else residual.beyond
+    )
+    noise = rough_power(clean) / (2 * (beyond - reach)) + 1e-14 * power(basis.model.mean)
     unknown = tolerance.leftover / pulses + tolerance.mean_error + basis.blur
     shape = outside / (freedom * noise + _ALLOWANCE * unknown)
 
@@ -86,9 +93,9 @@ def statistics(
 
     points = 1 << (2 * (basis.count + beyond)).bit_length()
     spectra = np.zeros((len(noise), points // 2 + 1), np.complex64)
-    spectra[:, basis.count + 1 : basis.count + beyond + 1] = residual.beyond
+    spectra[:, basis.count + 1 : basis.count + beyond + 1] = clean
     profiles = to_profiles(spectra, points)
-    peak = np.maximum(profiles.max(-1), -profiles.min(-1)) / np.sqrt(4 * beyond * noise)
+    peak = np.maximum(profiles.max(-1), -profiles.min(-1)) / np.sqrt(4 * (beyond - reach) * noise)
 
     # The cube root of a ratio of variances is close to normal (Wilson and Hilferty 1931).
     spreads = np.sqrt(2 / 9 * (1 / np.array([freedom, modes]) + 1 / (2 * beyond)))

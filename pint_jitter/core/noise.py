@@ -1,0 +1,59 @@
+"""Tell noise from the rest of the pulse, in the harmonics above a model's own.
+
+A pulse reaches past the model when the user asked for few harmonics, or when the data are
+brighter than the training set.
+"""
+
+import numpy as np
+
+from pint_jitter.core.basis import Basis
+from pint_jitter.core.fourier import Array, advance, derivative, dot, parts, power, rough_power
+
+# A run of harmonics is pulse while their power is this many times the noise's, and must gather
+# this much surplus, which noise alone does about once in 10,000 profiles.
+_PULSE_LEVEL, _LEAST_SURPLUS = 2.0, 12.0
+# Enough harmonics to span the nulls in the spectrum of components 1/32 of a turn apart.
+_FIRST_LOOK = 32
+
+
+def pulse_reach(beyond: Array, noise: Array) -> Array:
+    """How many of the first harmonics in `beyond` (..., B) stand above `noise` (...)."""
+    level = 2 * noise[..., None]
+    surplus = np.cumsum(np.abs(beyond).astype(float) ** 2 - _PULSE_LEVEL * level, -1)
+    return (surplus.argmax(-1) + 1) * (surplus > _LEAST_SURPLUS * level).any(-1)
+
+
+def _noise_within(aligned: Array, means: Array, shapes: Array) -> Array:
+    """What a linear fit of the model leaves of profiles (n, K)."""
+    for curve in (means, derivative(means)):
+        aligned = aligned - (dot(aligned, curve) / power(curve))[:, None] * curve
+    along = parts(aligned) @ parts(shapes).T
+    return (power(aligned) - np.vecdot(along, along)) / max(2 * means.shape[1] - 2 - len(shapes), 1)
+
+
+def fitted_harmonics(harmonics: Array, basis: Basis, shifts: Array) -> Array:
+    """The model's harmonics of profiles (n, channels, H), then others that hold only noise.
+
+    Those normally run to a quarter of the bins. Where they begin with pulse, as many are taken
+    from higher up. Noise that is not white is strongest within the model, so it never counts.
+    """
+    own, end = basis.count, max((harmonics.shape[-1] + 1) // 2, basis.count)
+    lower, spare = harmonics[..., :end], harmonics.shape[-1] - end
+    if own == end:
+        return lower
+    highest = harmonics[..., -max(spare // 4, 2) :]
+    noise = rough_power(highest) / (2 * highest.shape[-1])
+    rows, channels = at = np.nonzero(pulse_reach(lower[..., own : own + _FIRST_LOOK], noise))
+    if not len(rows):
+        return lower
+    aligned = advance(lower[rows, channels, :own], shifts[at])
+    within = _noise_within(aligned, basis.means[channels], basis.model.components.shapes[:, :own])
+    beyond, window = harmonics[rows, channels, own:], np.arange(end - own)
+    reach = pulse_reach(beyond[:, :spare], np.maximum(noise[at], within))
+    # A linear fit leaves more than noise of a very bright profile, so the pulse may go on.
+    rest = np.abs(np.take_along_axis(beyond, reach[:, None] + window, 1)).astype(float)
+    typical = np.maximum(np.median(rest, 1) ** 2 / np.log(4), noise[at])
+    reach = np.maximum(reach, (reach > 0) * pulse_reach(beyond[:, :spare], typical))
+    lower = lower.copy()
+    lower[rows, channels, own:] = np.take_along_axis(beyond, reach[:, None] + window, 1)
+    return lower
