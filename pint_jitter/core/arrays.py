@@ -165,7 +165,7 @@ def measure(
             raise JitterError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
         batch, spectra, nbin = _batch(profiles, model, pulses, frequencies_mhz)
         fixed, valid = batch.fixed, batch.valid
-        found = measure_batch(batch, method, valid.sum(1) == 1)
+        found = measure_batch(batch, method, valid.sum(1) == 1, model.extrapolation)
         level, offset = model.model.level, bin_offset(nbin, model.template_nbin)
         correction, error, goodness = found.correction, found.error, found.goodness
         scale, scale_error, noise = found.scale, found.scale_error, batch.fit.noise

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.core.estimators import Batch
+from pint_jitter.core.extrapolation import Extrapolation
 from pint_jitter.core.fourier import Array, rough_power
 from pint_jitter.core.model import METHODS
 
@@ -15,6 +16,7 @@ class Measurement:
 
     `correction` is added to the fixed-template shift. `error` is independent between channels
     and `shared_error` common to them; with one channel, `error` holds everything.
+    `extrapolated` marks errors that are mostly an allowance for what training could not measure.
     """
 
     correction: Array
@@ -27,9 +29,10 @@ class Measurement:
     amplitude_errors: Array
     misfit: Array
     trusted: Array
+    extrapolated: Array
 
 
-def measure_batch(batch: Batch, method: str, alone: Array) -> Measurement:
+def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolation) -> Measurement:
     """`alone` (n,) marks the sub-integrations that have only one TOA, counting other bands."""
     model, trusted = batch.model, batch.trusted
     found = batch.correct(method)
@@ -37,6 +40,8 @@ def measure_batch(batch: Batch, method: str, alone: Array) -> Measurement:
     left = model.excess.at(method, batch.pulses) if model.corrects else jitter
     index = METHODS.index(method)
     shared = np.where(trusted, model.calibration.scales[index] * found.shared + left, jitter)
+    doubts = (brighter.variance(m, batch.fit.band_noise, batch.pulses) for m in (method, "FDM"))
+    doubt = np.where(trusted, *doubts)
     # The mean correction is of second order in the jitter, so it falls as 1/N.
     bias = (
         model.corrects
@@ -55,8 +60,8 @@ def measure_batch(batch: Batch, method: str, alone: Array) -> Measurement:
     )
     return Measurement(
         np.where(trusted[:, None], found.offset - bias[:, None], 0.0),
-        np.sqrt(variance + (alone * shared)[:, None]),
-        np.sqrt(~alone * shared),
+        np.sqrt(variance + (alone * (shared + doubt))[:, None]),
+        np.sqrt(~alone * (shared + doubt)),
         fit.scale,
         np.sqrt(scale_variance),
         goodness_of_fit(fit.noise, batch.harmonics[..., batch.lower.shape[-1] :]),
@@ -64,6 +69,7 @@ def measure_batch(batch: Batch, method: str, alone: Array) -> Measurement:
         found.amplitude_errors,
         batch.misfit,
         trusted,
+        doubt > shared + 1 / np.maximum(np.sum(batch.valid / variance, 1), 1e-300),
     )
 
 

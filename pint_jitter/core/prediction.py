@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.core.fourier import Array, derivative, parts, synthesize
-from pint_jitter.core.model import ShapeModel
+from pint_jitter.core.training import Training
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,17 @@ class Prediction:
         return float(np.hypot(self.radiometer, self.jitter))
 
 
+def _noise(peak: float, snr: float, nbin: int) -> float:
+    return (peak / snr) ** 2 / (2 * nbin)
+
+
 def predict(
     mean: Array, covariance: Array, *, peak: float, snr: float, nbin: int, pulses: float
 ) -> Prediction:
     """For `mean` harmonics and one pulse's `covariance` (2K, 2K), at a `snr` of peak over rms."""
     slope = parts(derivative(mean))
     sharpness = slope @ slope
-    noise = (peak / snr) ** 2 / (2 * nbin)
+    noise = _noise(peak, snr, nbin)
     values, vectors = np.linalg.eigh(covariance / pulses)
     design = vectors.T @ np.stack([slope, parts(mean)], 1)
     information = design.T @ (design / (np.maximum(values, 0) + noise)[:, None])
@@ -46,14 +50,17 @@ def predict(
     )
 
 
-def predict_from_model(model: ShapeModel, *, snr: float, nbin: int, pulses: float) -> Prediction:
-    length = np.array(pulses)
-    jitter = float(model.excess.at("FDM", length))
-    left = float(model.excess.at("GTM", length))
+def predict_from_model(training: Training, *, snr: float, nbin: int, pulses: float) -> Prediction:
+    model, length = training.model, np.array(pulses)
+    peak = synthesize(model.mean, model.nbin).max() + model.level
+    noise, brighter = np.array(_noise(peak, snr, nbin)), training.extrapolation
+    jitter, left = (
+        float(model.excess.at(method, length) + brighter.variance(method, noise, length))
+        for method in ("FDM", "GTM")
+    )
     modes, slope = parts(model.modes), parts(derivative(model.mean))
     covariance = (modes.T * model.components.variances) @ modes
     covariance += left * pulses * np.outer(slope, slope)
-    peak = synthesize(model.mean, model.nbin).max() + model.level
     found = predict(model.mean, covariance, peak=peak, snr=snr, nbin=nbin, pulses=pulses)
     found = replace(found, jitter=jitter**0.5)
     return found if model.corrects else replace(found, bound=found.fixed)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -10,6 +11,7 @@ from scipy.special import chdtri
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.components import ShapeFit, fit_shape, fit_skewness
 from pint_jitter.core.couplings import blocks
+from pint_jitter.core.extrapolation import Extrapolation, extrapolate
 from pint_jitter.core.fixed import shift_of
 from pint_jitter.core.fourier import (
     Array,
@@ -77,6 +79,12 @@ class Training:
     def gain(self) -> tuple[float, float]:
         """GTM's held-out scatter over the fixed template's, and the error of that."""
         return float(self.scores.ratio[GTM]), float(self.scores.ratio_error[GTM])
+
+    @cached_property
+    def extrapolation(self) -> Extrapolation:
+        """How the errors carry over to brighter data."""
+        held_out = self.held_out
+        return extrapolate(self.model, held_out.errors, held_out.radiometer, self.census.trained)
 
 
 @dataclass(frozen=True)

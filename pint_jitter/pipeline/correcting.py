@@ -39,6 +39,7 @@ class Corrector:
         unseen = np.full((len(model.bands), archive.nsub), -1)
         self.blocks = plan.cross_fit.blocks.get(fingerprint, unseen)
         self.size = max(len(b.training.model.components.variances) for b in model.bands)
+        self.extrapolated = False
         self._layouts: dict[tuple[int, int], tuple[Basis, Array]] = {}
 
     def _layout(self, band: int, block: int) -> tuple[Basis, Array]:
@@ -78,7 +79,9 @@ class Corrector:
                     np.nan_to_num(self.pulses[subints.start + rows], nan=basis.model.pulses),
                     valid[at],
                 )
-                found = measure_batch(batch, self.plan.fitting.algorithm, alone[rows])
+                brighter = self.model.bands[band].training.extrapolation
+                found = measure_batch(batch, self.plan.fitting.algorithm, alone[rows], brighter)
+                self.extrapolated |= bool(found.extrapolated.any())
                 columns["correction"][at], columns["error"][at] = found.correction, found.error
                 columns["gof"][at], columns["shared"][at] = (
                     found.goodness,

@@ -35,13 +35,13 @@ def forecast_model(
     """One forecast for each band; `snr` is that of the band."""
     forecasts = []
     for band in model.bands:
-        shape = band.training.model
+        training, shape = band.training, band.training.model
         pulses = max(seconds / model.period_s, 1) if seconds else shape.pulses
         bins = nbin or shape.nbin
-        unit = predict_from_model(shape, snr=1.0, nbin=shape.nbin, pulses=shape.pulses).radiometer
-        trained = unit / float(np.median(band.training.held_out.radiometer))
+        unit = predict_from_model(training, snr=1.0, nbin=shape.nbin, pulses=shape.pulses)
+        trained = unit.radiometer / float(np.median(training.held_out.radiometer))
         level = snr or _scaled_snr(trained, pulses / shape.pulses, bins / shape.nbin)
-        errors = predict_from_model(shape, snr=level, nbin=bins, pulses=pulses)
+        errors = predict_from_model(training, snr=level, nbin=bins, pulses=pulses)
         title = f"{model.pulsar}, {band_name(band)}"
         forecasts.append(Forecast(title, model.period_s, pulses, level, bins, errors))
     return forecasts

@@ -29,6 +29,10 @@ from pint_jitter.pipeline.plan import CORRECTING, Plan
 
 # Results are handed on in parts of about this many TOAs, so that memory stays flat.
 _PART = 2**14
+_BRIGHTER = (
+    "it is far brighter than the training data, so its errors are mostly an allowance for jitter "
+    "that training could not measure, and may be several times too large; train on data like it"
+)
 
 
 @dataclass(frozen=True)
@@ -153,6 +157,7 @@ class _Timer:
         if self.corrector:
             columns |= self.corrector.correct(subints, spectra, valid, fixed)
             columns["shift"] += columns["correction"]
+            self.notes += [_BRIGHTER] * self.corrector.extrapolated
         sound = np.isfinite(columns["shift"] + columns["error"]) & (columns["error"] > 0)
         valid = self._skip("no fit", valid, sound)
         rows, chans = np.nonzero(valid)
