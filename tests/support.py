@@ -1,11 +1,13 @@
 """What the tests share: paths, recipes, and ways to edit archives and read TOAs."""
 
+import tempfile
 from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 
+import pint_jitter as pj
 from pint_jitter import core
 from pint_jitter.simulation import simulate
 
@@ -82,3 +84,27 @@ def between_channels(found, data):
         misses -= np.average(misses, 0, weights)
         misses -= np.average(misses, 1, weights)[:, None]
     return rms(misses * np.sqrt(weights / (1 - weights / weights.sum(1, keepdims=True))))
+
+
+def across_halves(archive, template):
+    """Corrected over fixed-template scatter, each half timed by a model of the other alone.
+
+    The band is summed, every TOA counts, and a line is taken out of each half.
+    """
+    squares = np.zeros(2)
+    with tempfile.TemporaryDirectory() as folder:
+
+        def half(index):
+            def cut(hdus):
+                rows = hdus["SUBINT"].data
+                hdus["SUBINT"].data = rows[index * len(rows) // 2 : (index + 1) * len(rows) // 2]
+
+            return edited(archive, Path(folder) / f"{index}.ar", cut)
+
+        halves = [half(0), half(1)]
+        for known, timed in (halves, halves[::-1]):
+            table = pj.measure(timed, pj.train(known, template, jobs="F"), jobs="F").to_table()
+            corrected = np.array(1e6 * table["shift"] * table["period"])
+            both = np.column_stack([corrected, corrected - table["jitcorr_us"]])
+            squares += np.polyfit(table["subint"], both, 1, full=True)[1]
+    return float(np.sqrt(squares[0] / squares[1]))

@@ -1,12 +1,13 @@
 """The accuracy tables of docs/accuracy.md, apart from those of `pint-jitter compare --paper`.
 
-python tests/benchmarks/accuracy.py [commands] [channels] [alarms] [real]
+python tests/benchmarks/accuracy.py [commands] [channels] [brighter] [alarms] [real]
 
 `real` needs the telescope data in ../shared/archives.
 """
 
 import contextlib
 import io
+import itertools
 import sys
 import tempfile
 from dataclasses import replace
@@ -20,6 +21,7 @@ from pint_jitter.archives.jobs import parse_jobs
 from pint_jitter.archives.templates.loading import load_template
 from pint_jitter.cli import jpat, main
 from pint_jitter.core.misfit import MISFIT_LIMIT
+from pint_jitter.core.prediction import predict_from_model
 from pint_jitter.pipeline.comparison import band_average
 from pint_jitter.pipeline.events import Listener
 from pint_jitter.pipeline.inputs import to_sources
@@ -29,7 +31,7 @@ from pint_jitter.simulation import expected_errors, simulate, simulate_archives
 from pint_jitter.simulation.theory import paper_recipe
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from support import SHARED, between_channels, rms, trained, truth_residuals
+from support import SHARED, across_halves, between_channels, rms, trained, truth_residuals
 
 
 def row(*cells):
@@ -104,6 +106,31 @@ def channels():
         )
 
 
+def brighter():
+    heading("Components", "f", "Training S/N", "Scatter / error", "Predicted / error")
+    for jitter, count, snr in itertools.product((0.3, 0.1, 0), (2, 3), (20.0, 50.0, 100.0)):
+        faint = paper_recipe(count, 0.05, jitter, bins=256, snr=snr, subints=192)
+        bright = simulate(replace(faint, snr=20 * snr, subints=1000, seed=99)).profiles
+        ratios = []
+        for seed in range(12):
+            model = trained(replace(faint, seed=seed))
+            found = core.measure(bright, model)
+            predicted = predict_from_model(model, snr=20 * snr, nbin=256, pulses=1000).bound
+            ratios.append(
+                [rms(found.shift / found.shift_error), predicted / rms(found.shift_error)]
+            )
+        spans = (f"{column.min():.2f} to {column.max():.2f}" for column in np.transpose(ratios))
+        row(count, jitter, f"{snr:g}", *spans)
+    print()
+    heading("Components", "f", "Scatter / error", "Mean gof", "Highest gof")
+    for count, jitter in itertools.product((2, 3), (0, 0.1)):
+        recipe = paper_recipe(count, 0.05, jitter)
+        fresh = simulate(replace(recipe, seed=1, subints=2000)).profiles
+        found = core.measure(fresh, trained(recipe, harmonics=14))
+        sizes = rms(found.shift / found.shift_error), found.goodness.mean(), found.goodness.max()
+        row(count, jitter, *(f"{size:.2f}" for size in sizes))
+
+
 def alarms():
     many = {"channels": 32, "snr": 20.0, "bins": 256}
     cases = {
@@ -128,6 +155,8 @@ def alarms():
 def real():
     heading("Archive", "Jobs", "Scored", "Fixed", "SKW", "PCR", "GML", "GTM", "Flagged")
     for name, jobs in (
+        ("gbt_J2145.ar", ""),
+        ("gbt_J2145.ar", "F"),
         ("pushchino_B0834.npy", ""),
         ("wsrt_B1839.ar", "T x4"),
         ("wsrt_B1839.ar", "T x16"),
@@ -152,10 +181,19 @@ def real():
             "{:.2f} ± {:.2f}".format(*found.gain),
             np.sum(found.held_out.misfits > MISFIT_LIMIT),
         )
+    folder = SHARED / "archives"
+    ratio = across_halves(folder / "gbt_J2145.ar", folder / "templates" / "gbt_J2145.std")
+    print(f"\ngbt_J2145, each half timed by a model of the other: {ratio:.2f}")
 
 
 if __name__ == "__main__":
-    parts = {"commands": commands, "channels": channels, "alarms": alarms, "real": real}
+    parts = {
+        "commands": commands,
+        "channels": channels,
+        "brighter": brighter,
+        "alarms": alarms,
+        "real": real,
+    }
     for part in sys.argv[1:] or parts:
         parts[part]()
         print()

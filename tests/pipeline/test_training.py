@@ -9,6 +9,7 @@ from astropy.table import Table
 from support import (
     ARCHIVES,
     TEMPLATE,
+    across_halves,
     edited,
     flags_of,
     rms,
@@ -210,6 +211,19 @@ def test_a_fallback_is_announced(jpat, tmp_path, model_file):
     assert float(flags[3]["jitcorr"]) == 0
     assert float(flags[3]["jiterr"]) > 4 * float(flags[2]["jiterr"])
     assert "a.ar: 1 sub-integration (3) outside the model" in run.err
+
+
+def test_errors_that_are_mostly_an_allowance_draw_a_warning(jpat, tmp_path):
+    faint = paper_recipe(2, 0.05, 0, bins=256, snr=50.0, subints=192, seed=2)
+    known = simulate_archives(faint, tmp_path / "known")
+    bright = simulate_archives(replace(faint, snr=1000.0, subints=8), tmp_path / "bright")
+    pj.train(known.archives, known.template, reader="direct").write(tmp_path / "m")
+    assert "far brighter than the training" in jpat("--model", tmp_path / "m", *bright.archives).err
+    assert jpat("--model", tmp_path / "m", *known.archives).err == ""
+
+
+def test_each_half_of_a_millisecond_pulsars_hour_gains_from_the_other(real):
+    assert across_halves(real / "gbt_J2145.ar", real / "templates" / "gbt_J2145.std") < 0.9
 
 
 def test_python_reports_failures_as_warnings_and_values(model):
