@@ -200,6 +200,8 @@ def _observation(
     if abs(delay) > 1e9:
         raise JitterError(f"has an impossible BE_DELAY of {delay:g} s; restore it")
 
+    # A template of one channel only sets the zero point, wherever its pulse was moved to.
+    file_notes = quirks.file_notes(file, raw) if timed or nchan > 1 else ()
     dm, dm_known = quirks.dispersion_measure(file, raw)
     channels = raw.history.get("NCHAN")
     extra_dm = np.nan_to_num(scalars.get("AUX_DM", np.zeros(table.rows)), posinf=0, neginf=0)
@@ -222,5 +224,5 @@ def _observation(
         frequencies_mhz=frequencies,
         weights=weights,
         read=samples.spectra,
-        notes=(*quirks.file_notes(file, raw), *(state_notes if total else ())),
+        notes=(*file_notes, *(state_notes if total else ())),
     )

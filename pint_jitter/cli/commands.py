@@ -65,15 +65,15 @@ def _train(
 ) -> tuple[JitterModel, int]:
     reading = _reading(arguments)
     choices = Choices(arguments.bands, arguments.components, arguments.harmonics, comparing)
-    template = None
-    if arguments.template:
-        template = to_template(arguments.template, reader=reading.reader, per_channel=arguments.P)
-    elif arguments.P:
+    if arguments.P and not arguments.template:
         raise UsageError("-P keeps a template's channels, so it needs -s")
     with (
         Console(_PROGRAM, quiet=arguments.quiet) as console,
         open_executor(arguments.workers, arguments.scheduler) as executor,
     ):
+        template = None
+        if name := arguments.template:
+            template = to_template(name, console, reader=reading.reader, per_channel=arguments.P)
         model, _ = train_archives(sources, template, reading, choices, console, executor=executor)
     return model, int(bool(console.failures))
 

@@ -26,7 +26,7 @@ from pint_jitter.pipeline.running import make_plan, time_archives
 Results = Iterable[tuple[Source, ArchiveTOAs]]
 
 
-def _templates(request: Request) -> list[Template]:
+def _templates(request: Request, console: Console) -> list[Template]:
     templates = [
         load_template(
             name,
@@ -34,6 +34,7 @@ def _templates(request: Request) -> list[Template]:
             channels=request.fitting.per_channel,
             total=request.reading.total,
             paas=request.paas,
+            warn=console.note,
         )
         for name in request.templates
     ]
@@ -74,9 +75,9 @@ def run(request: Request, *, quiet: bool, verbose: bool) -> int:
     for path in filter(None, (request.output, request.table, request.plot and request.plot[0])):
         check_output(path, inputs)
     model = read_model(request.model) if request.model else None
-    templates = _templates(request)
     with ExitStack() as stack:
         console = stack.enter_context(Console("jpat", quiet=quiet, verbose=verbose))
+        templates = _templates(request, console)
         for note in (*request.notes, *style_notes(style)):
             console.note("", note)
         executor = stack.enter_context(open_executor(request.workers, request.scheduler))

@@ -36,10 +36,11 @@ def train(
     that cannot be read draws a JitterWarning, and the rest are used.
     """
     reading, choices = Reading(parse_jobs(jobs), reader), Choices(bands, components, harmonics)
+    listener = Listener()
     if template is not None:
-        template = to_template(template, reader=reader, per_channel=per_channel)
+        template = to_template(template, listener, reader=reader, per_channel=per_channel)
     sources = to_sources(archives)
-    return train_archives(sources, template, reading, choices, Listener(), executor=executor)[0]
+    return train_archives(sources, template, reading, choices, listener, executor=executor)[0]
 
 
 def measure(
@@ -65,10 +66,10 @@ def measure(
         model = read_model(model)
     reading = Reading(parse_jobs(jobs), reader)
     fitting = Fitting((algorithm or ("GTM" if model else "PGS")).upper(), per_channel=per_channel)
-    templates = (
-        [] if template is None else [to_template(template, reader=reader, per_channel=per_channel)]
-    )
-    sources, listener = to_sources(archives), Listener()
+    listener, templates = Listener(), []
+    if template is not None:
+        templates = [to_template(template, listener, reader=reader, per_channel=per_channel)]
+    sources = to_sources(archives)
     plan = make_plan(sources, reading, fitting, templates, model, listener, executor=executor)
     parts = tuple(
         p for _, p in time_archives(sources, plan, listener, executor=executor, cache=cache)

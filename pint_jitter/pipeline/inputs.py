@@ -14,6 +14,7 @@ from pint_jitter.archives.templates.loading import load_template, template_from_
 from pint_jitter.common.errors import JitterError
 from pint_jitter.common.textfile import expand_home
 from pint_jitter.core.template import Template
+from pint_jitter.pipeline.events import Listener
 
 
 def expand(pattern: str) -> list[str]:
@@ -46,14 +47,14 @@ def to_sources(archives: Any) -> list[Source]:
     return sources
 
 
-def to_template(template: Any, *, reader: str, per_channel: bool) -> Template:
+def to_template(template: Any, listener: Listener, *, reader: str, per_channel: bool) -> Template:
     if isinstance(template, str | os.PathLike) or is_archive_object(template):
         name, weights = (
             resolve_object(template) if is_archive_object(template) else (template, None)
         )
         if weights is not None:
             raise JitterError(f"{name}: a template's weights cannot be changed in memory")
-        return load_template(name, reader=reader, channels=per_channel)
+        return load_template(name, reader=reader, channels=per_channel, warn=listener.note)
     try:
         result = template_from_array(np.asarray(template, float), "array")
     except (TypeError, ValueError):

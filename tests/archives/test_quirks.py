@@ -213,6 +213,11 @@ def test_training_passes_on_an_archives_warnings(tmp_path):
         pj.train([saved, *ARCHIVES[1:]], TEMPLATE, reader="direct")
 
 
+def test_a_template_that_could_not_be_dedispersed_draws_a_warning(timed, tmp_path):
+    template = edited(GOOD, tmp_path / "t.std", lambda hdus: [UNSET(hdus), NO_HISTORY(hdus)])
+    assert "t.std: its header gives no DM" in timed(template=template).err
+
+
 def test_the_published_gated_archive_is_refused(timed, real):
     assert "is gated to 1024 of 4096 bins" in timed(source=real / "odd" / "gated.ar").err
 

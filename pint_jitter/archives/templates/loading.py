@@ -1,6 +1,7 @@
 """Load a template from any supported file, told apart by content."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,6 +20,9 @@ from pint_jitter.core.fourier import Array, to_profiles, to_spectra
 from pint_jitter.core.template import Template
 
 MAX_TEMPLATE_SAMPLES = 2**26
+
+# Takes the name of a file and a warning about it.
+Warn = Callable[[str, str], None]
 
 
 def template_from_array(profiles: Array, name: str, source: str = "") -> Template:
@@ -82,13 +86,15 @@ def observation_from_array(profiles: Array, name: str) -> Observation:
     )
 
 
-def _from_archive(name: str, reader: str, *, channels: bool, total: bool) -> Template:
+def _from_archive(name: str, reader: str, warn: Warn, *, channels: bool, total: bool) -> Template:
     with open_archive(Source(name, name), reader=reader, total=total, timed=False) as archive:
         if not channels:
             archive = scrunch_frequency(archive, archive.nchan)
         elif archive.nchan > 1 and not archive.dedispersed:
             raise JitterError("is not dedispersed, as -P requires; run 'pam -D' on it")
         archive = scrunch_time(replace(archive, predictor=None), archive.nsub)
+        for note in archive.notes:
+            warn(name, note)
         if archive.nchan * archive.nbin > MAX_TEMPLATE_SAMPLES:
             raise JitterError("is too large for a template; scrunch it with pam")
         spectra = archive.read(range(1), range(archive.nchan))[0].astype(complex)
@@ -121,6 +127,7 @@ def load_template(
     channels: bool = False,
     total: bool = True,
     paas: bool = False,
+    warn: Warn = lambda name, message: None,
 ) -> Template:
     """Scrunched in time, in polarisation if `total`, and in frequency unless `channels`."""
     name = expand_home(os.fspath(path))
@@ -130,7 +137,7 @@ def load_template(
     except OSError as error:
         raise unreadable(name, error) from None
     if head.startswith((b"SIMPLE  =", b"\x1f\x8b")) and not paas:
-        return _from_archive(name, reader, channels=channels, total=total)
+        return _from_archive(name, reader, warn, channels=channels, total=total)
     if head.startswith(b"\x80\x02"):
         raise FileError(
             name,
