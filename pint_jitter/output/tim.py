@@ -16,7 +16,7 @@ _TEMPO2_FLAGS, _TEMPO2_VALUE = 39, 31
 _ACTIVE_FLAGS = {
     "dm": "tempo2 uses its value in place of the timing model's DM",
     "dmo": "tempo2 adds its value to the DM",
-    "dme": "tempo2 enlarges the error by it",
+    "dme": "tempo2 takes it for the error of a DM",
     **dict.fromkeys(("addsat", "radd"), "tempo2 adds its value to the TOA or residual"),
     "to": "tempo2 and PINT add its value to the TOA",
     "padd": "tempo2 and PINT add its value to the phase",
