@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from pint_jitter.core.fourier import TWO_PI, Array, derivative, power
-from pint_jitter.core.model import METHODS, ShapeModel
+from pint_jitter.core.shape import METHODS, ShapeModel
 
 _FIXED, _GML, _GTM = map(METHODS.index, ("FDM", "GML", "GTM"))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.core.fourier import Array, derivative, parts, synthesize
-from pint_jitter.core.training import Training
+from pint_jitter.core.training.steps import Training
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from pint_jitter.core.template import Template
-from pint_jitter.core.training import Training
+from pint_jitter.core.training.steps import Training
 
 
 @dataclass(frozen=True)

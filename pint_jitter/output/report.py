@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pint_jitter.core.fourier import Array
-from pint_jitter.core.misfit import MISFIT_LIMIT
+from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.output import report_plots
 from pint_jitter.output.model import Band, JitterModel
 from pint_jitter.output.plots import render

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pint_jitter.core.fourier import Array, synthesize
-from pint_jitter.core.misfit import MISFIT_LIMIT
-from pint_jitter.core.training import Training
-from pint_jitter.core.validation import FIXED, GTM
+from pint_jitter.core.timing.misfit import MISFIT_LIMIT
+from pint_jitter.core.training.steps import Training
+from pint_jitter.core.training.validation import FIXED, GTM
 from pint_jitter.output.plots import COLOURS, MICROSECONDS, panels
 
 _BEFORE_AFTER = ((FIXED, "Fixed template", COLOURS["FDM"]), (GTM, "Corrected", COLOURS["GTM"]))

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.core.fourier import Array
-from pint_jitter.core.misfit import MISFIT_LIMIT
-from pint_jitter.core.model import METHODS
 from pint_jitter.core.prediction import Prediction
+from pint_jitter.core.shape import METHODS
+from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.output.model import JitterModel
 from pint_jitter.output.summary import band_name
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pint_jitter import core
 from pint_jitter.core.fourier import Array, wrap
-from pint_jitter.core.model import METHODS
+from pint_jitter.core.shape import METHODS
 from pint_jitter.simulation.pulses import Simulation, simulate
 from pint_jitter.simulation.recipe import Recipe
 from pint_jitter.simulation.theory import expected_errors

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from pint_jitter.archives.observation import Observation
-from pint_jitter.core.basis import Basis, lay_out
-from pint_jitter.core.estimators import Batch
-from pint_jitter.core.fixed import FixedFit, shift_of
 from pint_jitter.core.fourier import Array
-from pint_jitter.core.measurement import measure_batch
+from pint_jitter.core.timing.basis import Basis, lay_out
+from pint_jitter.core.timing.estimators import Batch
+from pint_jitter.core.timing.fixed import FixedFit, shift_of
+from pint_jitter.core.timing.measurement import measure_batch
 from pint_jitter.output.model import JitterModel
 from pint_jitter.pipeline.matching import nearest_bands
 from pint_jitter.pipeline.plan import Plan

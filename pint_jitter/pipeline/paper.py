@@ -9,7 +9,7 @@ import numpy as np
 
 from pint_jitter import core
 from pint_jitter.core.fourier import Array
-from pint_jitter.core.validation import GTM
+from pint_jitter.core.training.validation import GTM
 from pint_jitter.output.paper_plots import Curve, jitter_figure, method_figure
 from pint_jitter.output.plots import save
 from pint_jitter.pipeline.comparison import compare_on_recipe

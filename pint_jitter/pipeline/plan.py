@@ -7,7 +7,7 @@ from pint_jitter.archives.jobs import Job
 from pint_jitter.archives.psrfits import READERS
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import Array
-from pint_jitter.core.model import ShapeModel
+from pint_jitter.core.shape import ShapeModel
 from pint_jitter.core.template import Template
 from pint_jitter.output.model import JitterModel
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from pint_jitter.archives.psrfits import Source
 from pint_jitter.common.errors import FileError
-from pint_jitter.core.misfit import MISFIT_LIMIT
 from pint_jitter.core.template import Template
+from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.output.model import JitterModel
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.output.summary import verdict

@@ -14,12 +14,12 @@ from pint_jitter.archives.scrunch import dedisperse, scrunch_frequency
 from pint_jitter.archives.templates.loading import load_array, observation_from_array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import Array
-from pint_jitter.core.principal import Moments
-from pint_jitter.core.refine import summarise
-from pint_jitter.core.segments import Segment, reduce_segment, segment_bounds
-from pint_jitter.core.series import MIN_PER_ARCHIVE
 from pint_jitter.core.template import Template
-from pint_jitter.core.training import MAX_BINS, MIN_BINS, Training, first_guess
+from pint_jitter.core.training.principal import Moments
+from pint_jitter.core.training.refinement import summarise
+from pint_jitter.core.training.segments import Segment, reduce_segment, segment_bounds
+from pint_jitter.core.training.series import MIN_PER_ARCHIVE
+from pint_jitter.core.training.steps import MAX_BINS, MIN_BINS, Training, first_guess
 from pint_jitter.pipeline.matching import nearest_bands, template_notes
 from pint_jitter.pipeline.plan import Reading
 

@@ -13,10 +13,10 @@ from pint_jitter.archives.observation import Observation, at, usable
 from pint_jitter.archives.psrfits import Source, open_archive
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import Array, bin_offset, wrap
-from pint_jitter.core.measurement import goodness_of_fit
-from pint_jitter.core.pat import fdm_harmonics, fit_fdm, fit_pgs, last_harmonic
 from pint_jitter.core.template import Template
-from pint_jitter.core.training import MIN_BINS
+from pint_jitter.core.timing.measurement import goodness_of_fit
+from pint_jitter.core.timing.pat import fdm_harmonics, fit_fdm, fit_pgs, last_harmonic
+from pint_jitter.core.training.steps import MIN_BINS
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.pipeline.correcting import Corrector
 from pint_jitter.pipeline.matching import (

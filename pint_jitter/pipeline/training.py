@@ -22,12 +22,12 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before its threads are li
 from pint_jitter.archives.psrfits import Source
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.fourier import Array, off_pulse_level, resize, synthesize
-from pint_jitter.core.principal import Moments
-from pint_jitter.core.refine import refine
-from pint_jitter.core.segments import Segment
 from pint_jitter.core.template import Template
-from pint_jitter.core.training import MAX_BINS, Folds, Training, train_segments
-from pint_jitter.core.validation import band_correlation
+from pint_jitter.core.training.principal import Moments
+from pint_jitter.core.training.refinement import refine
+from pint_jitter.core.training.segments import Segment
+from pint_jitter.core.training.steps import MAX_BINS, Folds, Training, train_segments
+from pint_jitter.core.training.validation import band_correlation
 from pint_jitter.output.model import Band, JitterModel
 from pint_jitter.pipeline.events import Listener
 from pint_jitter.pipeline.matching import same_pulsar, surely_two_pulsars

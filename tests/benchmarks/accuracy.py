@@ -20,8 +20,8 @@ from pint_jitter import core
 from pint_jitter.archives.jobs import parse_jobs
 from pint_jitter.archives.templates.loading import load_template
 from pint_jitter.cli import jpat, main
-from pint_jitter.core.misfit import MISFIT_LIMIT
 from pint_jitter.core.prediction import predict_from_model
+from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.pipeline.comparison import band_average
 from pint_jitter.pipeline.events import Listener
 from pint_jitter.pipeline.inputs import to_sources

@@ -7,8 +7,8 @@ import pytest
 from support import delayed, rms, trained
 
 from pint_jitter import core
-from pint_jitter.core.model import METHODS
 from pint_jitter.core.prediction import predict_from_model
+from pint_jitter.core.shape import METHODS
 from pint_jitter.simulation import simulate
 from pint_jitter.simulation.theory import paper_recipe
 

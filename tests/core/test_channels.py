@@ -6,7 +6,7 @@ from support import between_channels, delayed, rms, trained
 
 from pint_jitter import core
 from pint_jitter.core.fourier import wrap
-from pint_jitter.core.model import METHODS
+from pint_jitter.core.shape import METHODS
 from pint_jitter.pipeline.comparison import band_average
 from pint_jitter.simulation import expected_errors, simulate
 from pint_jitter.simulation.theory import paper_recipe

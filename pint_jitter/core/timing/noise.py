@@ -6,8 +6,8 @@ brighter than the training set.
 
 import numpy as np
 
-from pint_jitter.core.basis import Basis
 from pint_jitter.core.fourier import Array, advance, derivative, dot, parts, power, rough_power
+from pint_jitter.core.timing.basis import Basis
 
 # A run of harmonics is pulse while their power is this many times the noise's, and must gather
 # this much surplus, which noise alone does about once in 10,000 profiles.

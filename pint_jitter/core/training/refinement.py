@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pint_jitter.core.basis import lay_out
-from pint_jitter.core.components import moments, split
-from pint_jitter.core.estimators import single_channel
 from pint_jitter.core.fourier import Array, from_parts
-from pint_jitter.core.model import Components, ShapeModel
-from pint_jitter.core.principal import Moments, principal
-from pint_jitter.core.segments import Segment
-from pint_jitter.core.series import gather, noise_ratio
+from pint_jitter.core.shape import Components, ShapeModel
+from pint_jitter.core.timing.basis import lay_out
+from pint_jitter.core.timing.estimators import single_channel
+from pint_jitter.core.training.components import moments, split
+from pint_jitter.core.training.principal import Moments, principal
+from pint_jitter.core.training.segments import Segment
+from pint_jitter.core.training.series import gather, noise_ratio
 
 
 def summarise(segment: Segment, model: ShapeModel, template: Array) -> Moments | None:

@@ -6,15 +6,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.basis import lay_out
-from pint_jitter.core.estimators import Batch
-from pint_jitter.core.fixed import fit_fixed, shift_of
 from pint_jitter.core.fourier import Array, bin_offset, resize, to_spectra, wrap
-from pint_jitter.core.measurement import goodness_of_fit, measure_batch
-from pint_jitter.core.model import METHODS
-from pint_jitter.core.posterior import correlate
-from pint_jitter.core.segments import reduce_segment, segment_bounds
-from pint_jitter.core.training import MAX_BINS, MIN_BINS, Training, first_guess, train_segments
+from pint_jitter.core.shape import METHODS
+from pint_jitter.core.timing.basis import lay_out
+from pint_jitter.core.timing.estimators import Batch
+from pint_jitter.core.timing.fixed import fit_fixed, shift_of
+from pint_jitter.core.timing.measurement import goodness_of_fit, measure_batch
+from pint_jitter.core.timing.posterior import correlate
+from pint_jitter.core.training.segments import reduce_segment, segment_bounds
+from pint_jitter.core.training.steps import (
+    MAX_BINS,
+    MIN_BINS,
+    Training,
+    first_guess,
+    train_segments,
+)
 
 
 @dataclass(frozen=True)

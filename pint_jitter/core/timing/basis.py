@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pint_jitter.core.fourier import Array, bin_response, derivative, parts, power
-from pint_jitter.core.model import ShapeModel
+from pint_jitter.core.shape import ShapeModel
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,6 @@ import numpy as np
 import scipy
 from scipy.special import chdtri
 
-from pint_jitter.core.estimators import DETECTION_SNR
-from pint_jitter.core.fixed import fit_fixed
 from pint_jitter.core.fourier import (
     Array,
     advance,
@@ -20,9 +18,11 @@ from pint_jitter.core.fourier import (
     resize,
     synthesize,
 )
-from pint_jitter.core.model import Evolution
-from pint_jitter.core.segments import Segment, restore
-from pint_jitter.core.trend import Groups, Trend, robust_sigma, unwrap
+from pint_jitter.core.shape import Evolution
+from pint_jitter.core.timing.estimators import DETECTION_SNR
+from pint_jitter.core.timing.fixed import fit_fixed
+from pint_jitter.core.training.segments import Segment, restore
+from pint_jitter.core.training.trend import Groups, Trend, robust_sigma, unwrap
 
 # An offset and a drift leave nothing of fewer sub-integrations than this.
 MIN_PER_ARCHIVE = 3

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pint_jitter.core.fourier import Array
-from pint_jitter.core.trend import robust_sigma
+from pint_jitter.core.training.trend import robust_sigma
 
 _FOLDS = 10
 _RIDGES = np.array([1e-12, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0])  # of the largest predictor's power

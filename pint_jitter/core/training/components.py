@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.core.couplings import regress
-from pint_jitter.core.fixed import shift_of
 from pint_jitter.core.fourier import Array, advance, derivative, dot, from_parts, parts, power
-from pint_jitter.core.model import Components, Skewness
-from pint_jitter.core.principal import Moments, Spectrum, principal
-from pint_jitter.core.series import Series
+from pint_jitter.core.shape import Components, Skewness
 from pint_jitter.core.skewness import skewness, skewness_gain
-from pint_jitter.core.trend import robust_sigma
+from pint_jitter.core.timing.fixed import shift_of
+from pint_jitter.core.training.couplings import regress
+from pint_jitter.core.training.principal import Moments, Spectrum, principal
+from pint_jitter.core.training.series import Series
+from pint_jitter.core.training.trend import robust_sigma
 
 _ROUNDS = 3
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pint_jitter.core.fixed import FixedFit, fit_fixed
 from pint_jitter.core.fourier import Array, power
+from pint_jitter.core.timing.fixed import FixedFit, fit_fixed
 
 # pat's PGS refines its shift with this many terms, then with twice as many, and so on.
 _FIRST_REFINEMENT = 32

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.core.estimators import Batch
 from pint_jitter.core.extrapolation import Extrapolation
 from pint_jitter.core.fourier import Array, rough_power
-from pint_jitter.core.model import METHODS
+from pint_jitter.core.shape import METHODS
+from pint_jitter.core.timing.estimators import Batch
 
 
 @dataclass(frozen=True)

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.core.basis import Basis
-from pint_jitter.core.fixed import UNIFORM_RMS, FixedFit, fit_fixed, shift_of
 from pint_jitter.core.fourier import Array, advance, parts, power, wrap
-from pint_jitter.core.joint import JointFit, climb, fit_joint
-from pint_jitter.core.marginal import Marginal
-from pint_jitter.core.misfit import MISFIT_LIMIT, band_residual, misfit, statistics
-from pint_jitter.core.noise import fitted_harmonics
-from pint_jitter.core.posterior import fixed_shape_width, posterior_width
 from pint_jitter.core.skewness import skewness, skewness_gain
+from pint_jitter.core.timing.basis import Basis
+from pint_jitter.core.timing.fixed import UNIFORM_RMS, FixedFit, fit_fixed, shift_of
+from pint_jitter.core.timing.joint import JointFit, climb, fit_joint
+from pint_jitter.core.timing.marginal import Marginal
+from pint_jitter.core.timing.misfit import MISFIT_LIMIT, band_residual, misfit, statistics
+from pint_jitter.core.timing.noise import fitted_harmonics
+from pint_jitter.core.timing.posterior import fixed_shape_width, posterior_width
 
 # Below this S/N a profile may have locked onto noise, so it has no say in the shape.
 DETECTION_SNR = 6.0

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.core.fixed import fit_fixed, shift_of
 from pint_jitter.core.fourier import (
     TWO_PI,
     Array,
@@ -17,8 +16,9 @@ from pint_jitter.core.fourier import (
     power,
     resize,
 )
-from pint_jitter.core.model import Evolution
-from pint_jitter.core.trend import robust_sigma
+from pint_jitter.core.shape import Evolution
+from pint_jitter.core.timing.fixed import fit_fixed, shift_of
+from pint_jitter.core.training.trend import robust_sigma
 
 _MAX_DEGREE = 5
 

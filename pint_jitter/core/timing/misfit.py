@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pint_jitter.core.basis import Basis
 from pint_jitter.core.fourier import Array, parts, phasors, power, rough_power, to_profiles
-from pint_jitter.core.model import Tolerance
-from pint_jitter.core.noise import pulse_reach
+from pint_jitter.core.shape import Tolerance
+from pint_jitter.core.timing.basis import Basis
+from pint_jitter.core.timing.noise import pulse_reach
 
 # Above this many standard deviations, the correction is not trusted.
 MISFIT_LIMIT = 6.0

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.core.basis import Basis
-from pint_jitter.core.fixed import RESIDUAL_FLOOR
 from pint_jitter.core.fourier import Array, advance, power
+from pint_jitter.core.timing.basis import Basis
+from pint_jitter.core.timing.fixed import RESIDUAL_FLOOR
 
 _MAX_STEPS = 60
 _TOLERANCE = 0.02  # of the shift's error

@@ -8,13 +8,13 @@ import numpy as np
 import scipy
 from scipy.special import chdtr
 
-from pint_jitter.core.basis import lay_out
-from pint_jitter.core.couplings import blocks
-from pint_jitter.core.estimators import Batch, single_channel
 from pint_jitter.core.fourier import Array
-from pint_jitter.core.model import METHODS, Excess, ShapeModel
-from pint_jitter.core.series import Series
-from pint_jitter.core.trend import Trend, robust_sigma
+from pint_jitter.core.shape import METHODS, Excess, ShapeModel
+from pint_jitter.core.timing.basis import lay_out
+from pint_jitter.core.timing.estimators import Batch, single_channel
+from pint_jitter.core.training.couplings import blocks
+from pint_jitter.core.training.series import Series
+from pint_jitter.core.training.trend import Trend, robust_sigma
 
 FIXED, GTM = METHODS.index("FDM"), METHODS.index("GTM")
 _LEAST_SCALE = 0.25

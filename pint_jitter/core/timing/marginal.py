@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pint_jitter.core.basis import Basis
 from pint_jitter.core.fourier import Array, from_parts, parts, power
+from pint_jitter.core.timing.basis import Basis
 
 _SCALE_NODES = 16
 

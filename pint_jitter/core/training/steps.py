@@ -9,10 +9,7 @@ import scipy
 from scipy.special import chdtri
 
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.components import ShapeFit, fit_shape, fit_skewness
-from pint_jitter.core.couplings import blocks
 from pint_jitter.core.extrapolation import Extrapolation, extrapolate
-from pint_jitter.core.fixed import shift_of
 from pint_jitter.core.fourier import (
     Array,
     advance,
@@ -24,8 +21,7 @@ from pint_jitter.core.fourier import (
     resize,
     synthesize,
 )
-from pint_jitter.core.misfit import describe
-from pint_jitter.core.model import (
+from pint_jitter.core.shape import (
     METHODS,
     Calibration,
     Evolution,
@@ -34,9 +30,13 @@ from pint_jitter.core.model import (
     Skewness,
     Tolerance,
 )
-from pint_jitter.core.principal import Spectrum
-from pint_jitter.core.segments import Segment, channel_scale, fit_evolution
-from pint_jitter.core.series import (
+from pint_jitter.core.timing.fixed import shift_of
+from pint_jitter.core.timing.misfit import describe
+from pint_jitter.core.training.components import ShapeFit, fit_shape, fit_skewness
+from pint_jitter.core.training.couplings import blocks
+from pint_jitter.core.training.principal import Spectrum
+from pint_jitter.core.training.segments import Segment, channel_scale, fit_evolution
+from pint_jitter.core.training.series import (
     MIN_PER_ARCHIVE,
     Series,
     gather,
@@ -44,7 +44,15 @@ from pint_jitter.core.series import (
     ordinary,
     useful_harmonics,
 )
-from pint_jitter.core.validation import FIXED, GTM, HeldOut, Scaling, Scores, Validation, time_folds
+from pint_jitter.core.training.validation import (
+    FIXED,
+    GTM,
+    HeldOut,
+    Scaling,
+    Scores,
+    Validation,
+    time_folds,
+)
 
 # Sub-integrations needed beyond the two that each archive's offset and drift use up.
 MIN_FREEDOM = 28

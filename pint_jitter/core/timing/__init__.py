@@ -1,0 +1,1 @@
+"""The estimators of the shift, and their errors. Nothing here imports training."""
