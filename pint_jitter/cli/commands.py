@@ -16,19 +16,19 @@ from pint_jitter.common.atomic import check_output, make_folder, replacing, writ
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import read_lines
-from pint_jitter.output import tables
 from pint_jitter.output.ecorr import stand_ins
 from pint_jitter.output.model import JitterModel
 from pint_jitter.output.modelfile import read_model
-from pint_jitter.pipeline.comparison import compare_on_recipe
-from pint_jitter.pipeline.forecast import forecast_model, forecast_recipe
 from pint_jitter.pipeline.inputs import to_sources, to_template
-from pint_jitter.pipeline.parallel import open_executor
-from pint_jitter.pipeline.plan import Fitting, Reading
-from pint_jitter.pipeline.running import make_plan, time_archives
-from pint_jitter.pipeline.training import Choices, train_archives
+from pint_jitter.pipeline.timing.many_archives import make_plan, time_archives
+from pint_jitter.pipeline.timing.plan import Fitting, Reading
+from pint_jitter.pipeline.training.many_archives import Choices, train_archives
+from pint_jitter.pipeline.workers import open_executor
 from pint_jitter.simulation import Recipe, load_recipe, simulate_archives
 from pint_jitter.simulation import simulate as simulate_arrays
+from pint_jitter.studies import tables
+from pint_jitter.studies.compare import compare_on_recipe
+from pint_jitter.studies.predict import forecast_model, forecast_recipe
 
 _PROGRAM = "pint-jitter"
 
@@ -88,7 +88,7 @@ def train(arguments: Namespace) -> int:
 
 
 def demo(arguments: Namespace) -> int:
-    from pint_jitter.pipeline.demo import run_demo
+    from pint_jitter.studies.demo import run_demo
 
     folder = arguments.output or "pint-jitter-demo"
     if not arguments.output and not os.access(".", os.W_OK):
@@ -157,7 +157,7 @@ def compare(arguments: Namespace) -> int:
     if arguments.set and (arguments.paper or not simulated):
         raise UsageError("--set changes a recipe")
     if arguments.paper:
-        from pint_jitter.pipeline.paper import redraw
+        from pint_jitter.studies.paper import redraw
 
         for line in redraw(make_folder(arguments.paper)):
             print(line, flush=True)

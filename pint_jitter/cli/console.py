@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from pint_jitter.common.errors import FileError, JitterError
-from pint_jitter.pipeline.events import Listener
+from pint_jitter.pipeline.listener import Listener
 
 
 class UsageError(JitterError):

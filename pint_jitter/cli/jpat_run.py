@@ -18,10 +18,10 @@ from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.output.tim import format_toas, preamble, reader_notes, style_notes
 from pint_jitter.output.toas import TOAs
 from pint_jitter.pipeline.inputs import to_sources
-from pint_jitter.pipeline.parallel import open_executor
-from pint_jitter.pipeline.plan import Plan
-from pint_jitter.pipeline.residuals import comparisons, write_residuals
-from pint_jitter.pipeline.running import make_plan, time_archives
+from pint_jitter.pipeline.timing.many_archives import make_plan, time_archives
+from pint_jitter.pipeline.timing.plan import Plan
+from pint_jitter.pipeline.timing.residuals import comparisons, write_residuals
+from pint_jitter.pipeline.workers import open_executor
 
 Results = Iterable[tuple[Source, ArchiveTOAs]]
 

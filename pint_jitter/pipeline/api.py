@@ -10,11 +10,11 @@ from pint_jitter.common.errors import JitterError
 from pint_jitter.output.model import JitterModel
 from pint_jitter.output.modelfile import read_model
 from pint_jitter.output.toas import TOAs
-from pint_jitter.pipeline.events import Listener
 from pint_jitter.pipeline.inputs import to_sources, to_template
-from pint_jitter.pipeline.plan import Fitting, Reading
-from pint_jitter.pipeline.running import make_plan, time_archives
-from pint_jitter.pipeline.training import Choices, train_archives
+from pint_jitter.pipeline.listener import Listener
+from pint_jitter.pipeline.timing.many_archives import make_plan, time_archives
+from pint_jitter.pipeline.timing.plan import Fitting, Reading
+from pint_jitter.pipeline.training.many_archives import Choices, train_archives
 
 
 def train(

@@ -14,7 +14,7 @@ from pint_jitter.archives.templates.loading import load_template, template_from_
 from pint_jitter.common.errors import JitterError
 from pint_jitter.common.textfile import expand_home
 from pint_jitter.core.template import Template
-from pint_jitter.pipeline.events import Listener
+from pint_jitter.pipeline.listener import Listener
 
 
 def expand(pattern: str) -> list[str]:

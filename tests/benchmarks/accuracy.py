@@ -22,13 +22,13 @@ from pint_jitter.archives.templates.loading import load_template
 from pint_jitter.cli import jpat, main
 from pint_jitter.core.prediction import predict_from_model
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
-from pint_jitter.pipeline.comparison import band_average
-from pint_jitter.pipeline.events import Listener
 from pint_jitter.pipeline.inputs import to_sources
-from pint_jitter.pipeline.plan import Reading
-from pint_jitter.pipeline.training import Choices, train_archives
+from pint_jitter.pipeline.listener import Listener
+from pint_jitter.pipeline.timing.plan import Reading
+from pint_jitter.pipeline.training.many_archives import Choices, train_archives
 from pint_jitter.simulation import expected_errors, simulate, simulate_archives
 from pint_jitter.simulation.theory import paper_recipe
+from pint_jitter.studies.compare import band_average
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support import SHARED, across_halves, between_channels, rms, trained, truth_residuals

@@ -17,7 +17,7 @@ import numpy as np
 from astropy.io import fits
 
 from pint_jitter.archives.psrfits import Source, open_archive
-from pint_jitter.pipeline.parallel import ONE_THREAD
+from pint_jitter.pipeline.workers import ONE_THREAD
 from pint_jitter.simulation import Component, Recipe, simulate_archives
 
 COMPONENTS = tuple(

@@ -7,7 +7,7 @@ from astropy.table import Table
 from support import ARCHIVES, ROOT, TEMPLATE, flags_of, toa_lines
 
 import pint_jitter as pj
-from pint_jitter.pipeline.paper import redraw
+from pint_jitter.studies.paper import redraw
 
 RECIPE = ROOT / "data" / "two_components.toml"
 

@@ -7,9 +7,9 @@ from support import between_channels, delayed, rms, trained
 from pint_jitter import core
 from pint_jitter.core.fourier import wrap
 from pint_jitter.core.shape import METHODS
-from pint_jitter.pipeline.comparison import band_average
 from pint_jitter.simulation import expected_errors, simulate
 from pint_jitter.simulation.theory import paper_recipe
+from pint_jitter.studies.compare import band_average
 
 FAINT = paper_recipe(2, 0.05, 0.1, channels=32, snr=20.0, bins=256, archives=8, subints=64)
 

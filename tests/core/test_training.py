@@ -6,9 +6,9 @@ from support import delayed, rms, trained
 
 from pint_jitter import JitterError, core
 from pint_jitter.core.training.validation import GTM
-from pint_jitter.pipeline.comparison import compare_on_recipe
 from pint_jitter.simulation import Component, Recipe, expected_errors, simulate
 from pint_jitter.simulation.theory import paper_recipe
+from pint_jitter.studies.compare import compare_on_recipe
 
 SMALL = paper_recipe(2, 0.05, 0.1, bins=256, snr=400.0)
 

@@ -11,8 +11,8 @@ from support import ARCHIVES, TEMPLATE, edited
 
 import pint_jitter as pj
 from pint_jitter.archives.psrfits import Source
-from pint_jitter.pipeline import cache
-from pint_jitter.pipeline.parallel import run_tasks
+from pint_jitter.pipeline.timing import cache
+from pint_jitter.pipeline.workers import run_tasks
 
 
 def run(*words, **options):

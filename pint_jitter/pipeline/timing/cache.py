@@ -14,8 +14,8 @@ from pint_jitter.archives.psrfits import Source
 from pint_jitter.common.atomic import make_folder, replacing
 from pint_jitter.common.errors import FileError
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.pipeline.plan import Plan
-from pint_jitter.pipeline.timing import time_archive
+from pint_jitter.pipeline.timing.one_archive import time_archive
+from pint_jitter.pipeline.timing.plan import Plan
 
 
 def _plan_digest(plan: Plan) -> bytes:

@@ -18,14 +18,14 @@ from pint_jitter.core.timing.measurement import goodness_of_fit
 from pint_jitter.core.timing.pat import fdm_harmonics, fit_fdm, fit_pgs, last_harmonic
 from pint_jitter.core.training.steps import MIN_BINS
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.pipeline.correcting import Corrector
-from pint_jitter.pipeline.matching import (
+from pint_jitter.pipeline.pairing import (
     match_channels,
     model_notes,
     nearest_template,
     template_notes,
 )
-from pint_jitter.pipeline.plan import CORRECTING, Plan
+from pint_jitter.pipeline.timing.correction import Corrector
+from pint_jitter.pipeline.timing.plan import CORRECTING, Plan
 
 # Results are handed on in parts of about this many TOAs, so that memory stays flat.
 _PART = 2**14

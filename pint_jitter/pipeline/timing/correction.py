@@ -11,8 +11,8 @@ from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.timing.fixed import FixedFit, shift_of
 from pint_jitter.core.timing.measurement import measure_batch
 from pint_jitter.output.model import JitterModel
-from pint_jitter.pipeline.matching import nearest_bands
-from pint_jitter.pipeline.plan import Plan
+from pint_jitter.pipeline.pairing import nearest_bands
+from pint_jitter.pipeline.timing.plan import Plan
 
 
 def _run(indices: Array) -> Array | slice:

@@ -29,11 +29,10 @@ from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.training.steps import MAX_BINS, Folds, Training, train_segments
 from pint_jitter.core.training.validation import band_correlation
 from pint_jitter.output.model import Band, JitterModel
-from pint_jitter.pipeline.events import Listener
-from pint_jitter.pipeline.matching import same_pulsar, surely_two_pulsars
-from pint_jitter.pipeline.parallel import ONE_THREAD, Task, run_tasks
-from pint_jitter.pipeline.plan import CrossFit, Reading
-from pint_jitter.pipeline.sampling import (
+from pint_jitter.pipeline.listener import Listener
+from pint_jitter.pipeline.pairing import same_pulsar, surely_two_pulsars
+from pint_jitter.pipeline.timing.plan import CrossFit, Reading
+from pint_jitter.pipeline.training.one_archive import (
     Facts,
     Sampling,
     add_sums,
@@ -42,6 +41,7 @@ from pint_jitter.pipeline.sampling import (
     sample_rows,
     sums,
 )
+from pint_jitter.pipeline.workers import ONE_THREAD, Task, run_tasks
 
 MAX_BANDS = 64
 _GLANCES = 8

@@ -17,11 +17,11 @@ from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.output.model import JitterModel
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.output.summary import verdict
-from pint_jitter.pipeline.cache import CachedTiming
-from pint_jitter.pipeline.events import Listener
-from pint_jitter.pipeline.parallel import Task, run_tasks
-from pint_jitter.pipeline.plan import CORRECTING, Fitting, Plan, Reading
-from pint_jitter.pipeline.timing import time_archive
+from pint_jitter.pipeline.listener import Listener
+from pint_jitter.pipeline.timing.cache import CachedTiming
+from pint_jitter.pipeline.timing.one_archive import time_archive
+from pint_jitter.pipeline.timing.plan import CORRECTING, Fitting, Plan, Reading
+from pint_jitter.pipeline.workers import Task, run_tasks
 
 
 def make_plan(
@@ -40,7 +40,7 @@ def make_plan(
         fitting = replace(fitting, per_channel=fitting.per_channel or model.template.nchan > 1)
     if model or fitting.algorithm not in CORRECTING:
         return Plan(reading, fitting, tuple(templates), model)
-    from pint_jitter.pipeline.training import Choices, train_archives
+    from pint_jitter.pipeline.training.many_archives import Choices, train_archives
 
     model, cross_fit = train_archives(
         sources, templates[0], reading, Choices(cross_fit=True), listener, executor=executor

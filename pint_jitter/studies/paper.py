@@ -10,9 +10,7 @@ import numpy as np
 from pint_jitter import core
 from pint_jitter.core.fourier import Array
 from pint_jitter.core.training.validation import GTM
-from pint_jitter.output.paper_plots import Curve, jitter_figure, method_figure
 from pint_jitter.output.plots import save
-from pint_jitter.pipeline.comparison import compare_on_recipe
 from pint_jitter.simulation.pulses import simulate
 from pint_jitter.simulation.recipe import Recipe
 from pint_jitter.simulation.theory import (
@@ -21,6 +19,8 @@ from pint_jitter.simulation.theory import (
     multicomponent_jitter,
     paper_recipe,
 )
+from pint_jitter.studies.compare import compare_on_recipe
+from pint_jitter.studies.paper_plots import Curve, jitter_figure, method_figure
 
 _JITTERS = (0.0, 0.1, 0.3)
 _VARIATIONS = {"Amplitude": (1.0, 0.0), "Phase": (0.0, 0.3), "Amplitude and phase": (1.0, 0.3)}

@@ -10,8 +10,8 @@ from pint_jitter.archives.observation import Observation, at
 from pint_jitter.archives.psrfits import Source
 from pint_jitter.core.fourier import Array, advance, dot, off_pulse_level, power, synthesize
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.pipeline.plan import Plan
-from pint_jitter.pipeline.timing import prepare
+from pint_jitter.pipeline.timing.one_archive import prepare
+from pint_jitter.pipeline.timing.plan import Plan
 
 Blocks = Iterator[tuple[range, Array, Array]]
 

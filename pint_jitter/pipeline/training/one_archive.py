@@ -20,8 +20,8 @@ from pint_jitter.core.training.refinement import summarise
 from pint_jitter.core.training.segments import Segment, reduce_segment, segment_bounds
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
 from pint_jitter.core.training.steps import MAX_BINS, MIN_BINS, Training, first_guess
-from pint_jitter.pipeline.matching import nearest_bands, template_notes
-from pint_jitter.pipeline.plan import Reading
+from pint_jitter.pipeline.pairing import nearest_bands, template_notes
+from pint_jitter.pipeline.timing.plan import Reading
 
 _CHANNELS = 32  # to a band; finer channels add nothing to what training learns
 _GAP = 3600.0  # seconds of silence that start a new observation within one file

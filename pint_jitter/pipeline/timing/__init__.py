@@ -1,0 +1,1 @@
+"""From archives to TOAs: one archive, many archives, and the cache."""

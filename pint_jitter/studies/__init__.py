@@ -1,0 +1,1 @@
+"""The demo, predictions, comparisons and the paper's figures."""
