@@ -10,8 +10,8 @@ from pint_jitter.common.errors import JitterError, JitterWarning
 from pint_jitter.common.version import __version__
 
 if TYPE_CHECKING:
-    from pint_jitter.output.model import JitterModel
-    from pint_jitter.output.modelfile import read_model
+    from pint_jitter.model.file import read_model
+    from pint_jitter.model.jitter_model import JitterModel
     from pint_jitter.output.toas import TOAs
     from pint_jitter.pipeline.api import measure, train
 
@@ -27,10 +27,10 @@ __all__ = [
 ]
 
 _HOMES = {
-    "JitterModel": "output.model",
+    "JitterModel": "model.jitter_model",
     "TOAs": "output.toas",
     "measure": "pipeline.api",
-    "read_model": "output.modelfile",
+    "read_model": "model.file",
     "train": "pipeline.api",
 }
 

@@ -16,7 +16,7 @@ SHARED = ROOT.parent / "shared"
 EXAMPLE = ROOT / "data" / "example"
 ARCHIVES = sorted(EXAMPLE.glob("*.ar"))
 TEMPLATE = EXAMPLE / "J0100+0100.std"
-MODEL_V1 = ROOT / "tests" / "output" / "model_v1.fits"
+MODEL_V1 = ROOT / "tests" / "model" / "model_v1.fits"
 
 
 def trained(recipe, **options):

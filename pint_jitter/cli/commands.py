@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from pint_jitter.archives.jobs import Job, parse_jobs
-from pint_jitter.archives.psrfits import Source
+from pint_jitter.archives.psrfits.loader import Source
 from pint_jitter.cli.console import Console, UsageError
 from pint_jitter.common.atomic import check_output, make_folder, replacing, write_text
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import read_lines
-from pint_jitter.output.ecorr import stand_ins
-from pint_jitter.output.model import JitterModel
-from pint_jitter.output.modelfile import read_model
+from pint_jitter.model.file import read_model
+from pint_jitter.model.jitter_model import JitterModel
+from pint_jitter.output.pint.ecorr import stand_ins
 from pint_jitter.pipeline.inputs import to_sources, to_template
 from pint_jitter.pipeline.timing.many_archives import make_plan, time_archives
 from pint_jitter.pipeline.timing.plan import Fitting, Reading
@@ -176,7 +176,7 @@ def compare(arguments: Namespace) -> int:
 
 
 def report(arguments: Namespace) -> int:
-    from pint_jitter.output.report import report_page, subint_points
+    from pint_jitter.output.report.page import report_page, subint_points
 
     sources = _sources(arguments) if arguments.archives or arguments.list else []
     model = read_model(arguments.model)

@@ -11,7 +11,7 @@ from pint_jitter.cli.console import UsageError
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import read_lines
-from pint_jitter.output.style import TimStyle, parse_style
+from pint_jitter.output.tim.style import TimStyle, parse_style
 from pint_jitter.output.toas import table_format
 from pint_jitter.pipeline.inputs import expand
 from pint_jitter.pipeline.timing.plan import CORRECTING, Fitting, Reading

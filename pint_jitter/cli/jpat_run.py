@@ -6,16 +6,16 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from itertools import count, groupby
 
-from pint_jitter.archives.psrfits import Source
+from pint_jitter.archives.psrfits.loader import Source
 from pint_jitter.archives.templates.loading import load_template
 from pint_jitter.cli.console import Console
 from pint_jitter.cli.jpat_options import Request
 from pint_jitter.common.atomic import check_output, replacing
 from pint_jitter.common.errors import FileError
 from pint_jitter.core.template import Template
-from pint_jitter.output.modelfile import read_model
+from pint_jitter.model.file import read_model
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.output.tim import format_toas, preamble, reader_notes, style_notes
+from pint_jitter.output.tim.lines import format_toas, preamble, reader_notes, style_notes
 from pint_jitter.output.toas import TOAs
 from pint_jitter.pipeline.inputs import to_sources
 from pint_jitter.pipeline.timing.many_archives import make_plan, time_archives

@@ -14,8 +14,8 @@ import numpy as np
 from pint_jitter.common.atomic import replacing
 from pint_jitter.common.errors import FileError, JitterError, JitterWarning
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.output.style import TimStyle, parse_style
-from pint_jitter.output.tim import format_toas, preamble, reader_notes, site_code, style_notes
+from pint_jitter.output.tim.lines import format_toas, preamble, reader_notes, site_code, style_notes
+from pint_jitter.output.tim.style import TimStyle, parse_style
 
 DEFAULT_FORMAT, DEFAULT_KEYS = "tempo2 IPTA", "chan subint snr"
 TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".fits": "fits"}
@@ -76,7 +76,7 @@ class TOAs:
         self, timing_model: Any = None, *, keys: str | Iterable[str] = DEFAULT_KEYS, extra: str = ""
     ) -> Any:
         """`pint.toa.TOAs` with the flags of `write`, prepared as the timing model asks."""
-        from pint_jitter.output.pint_toas import to_pint
+        from pint_jitter.output.pint.toas import to_pint
 
         return to_pint(self._parts, self._style(DEFAULT_FORMAT, keys, extra), timing_model)
 

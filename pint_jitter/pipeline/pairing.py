@@ -11,7 +11,7 @@ from pint_jitter.archives.templates.table import is_one_from_usual
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import Array
 from pint_jitter.core.template import Template
-from pint_jitter.output.model import JitterModel
+from pint_jitter.model.jitter_model import JitterModel
 
 _POSITION = re.compile(r"([BJ]?)(\d\d)(\d\d)([+-]\d+)")
 # Orbits change a period by up to 0.2%, and decades of spinning down by about as much.

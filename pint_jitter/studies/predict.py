@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pint_jitter.core.prediction import predict_from_model
-from pint_jitter.output.model import JitterModel
-from pint_jitter.output.summary import band_name
+from pint_jitter.model.jitter_model import JitterModel
+from pint_jitter.model.summary import band_name
 from pint_jitter.simulation.recipe import Recipe
 from pint_jitter.simulation.theory import expected_errors, multicomponent_jitter
 from pint_jitter.studies.tables import Forecast

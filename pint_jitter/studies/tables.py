@@ -8,8 +8,8 @@ from pint_jitter.core.fourier import Array
 from pint_jitter.core.prediction import Prediction
 from pint_jitter.core.shape import METHODS
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
-from pint_jitter.output.model import JitterModel
-from pint_jitter.output.summary import band_name
+from pint_jitter.model.jitter_model import JitterModel
+from pint_jitter.model.summary import band_name
 
 _NAMES = ["Fixed" if method == "FDM" else method for method in METHODS]
 

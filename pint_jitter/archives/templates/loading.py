@@ -9,7 +9,7 @@ import numpy as np
 
 from pint_jitter.archives.epochs import Epochs
 from pint_jitter.archives.observation import Observation, at, usable
-from pint_jitter.archives.psrfits import MAX_BINS, MIN_BINS, Source, open_archive
+from pint_jitter.archives.psrfits.loader import MAX_BINS, MIN_BINS, Source, open_archive
 from pint_jitter.archives.scrunch import scrunch_frequency, scrunch_time
 from pint_jitter.archives.templates.axis import is_axis
 from pint_jitter.archives.templates.components import is_paas, parse_paas, refuse_other_models

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pint_jitter.archives.psrfits import Source
+from pint_jitter.archives.psrfits.loader import Source
 from pint_jitter.common.atomic import make_folder, replacing
 from pint_jitter.common.errors import FileError
 from pint_jitter.output.results import ArchiveTOAs

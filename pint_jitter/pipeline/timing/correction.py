@@ -10,7 +10,7 @@ from pint_jitter.core.timing.basis import Basis, lay_out
 from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.timing.fixed import FixedFit, shift_of
 from pint_jitter.core.timing.measurement import measure_batch
-from pint_jitter.output.model import JitterModel
+from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.pipeline.pairing import nearest_bands
 from pint_jitter.pipeline.timing.plan import Plan
 

@@ -10,13 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from pint_jitter.archives.psrfits import Source
+from pint_jitter.archives.psrfits.loader import Source
 from pint_jitter.common.errors import FileError
 from pint_jitter.core.template import Template
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
-from pint_jitter.output.model import JitterModel
+from pint_jitter.model.jitter_model import JitterModel
+from pint_jitter.model.summary import verdict
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.output.summary import verdict
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.timing.cache import CachedTiming
 from pint_jitter.pipeline.timing.one_archive import time_archive

@@ -10,7 +10,7 @@ import numpy as np
 
 from pint_jitter.archives.jobs import apply_jobs
 from pint_jitter.archives.observation import Observation, at, usable
-from pint_jitter.archives.psrfits import Source, open_archive
+from pint_jitter.archives.psrfits.loader import Source, open_archive
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import Array, bin_offset, wrap
 from pint_jitter.core.template import Template

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from pint_jitter.archives.jobs import Job
-from pint_jitter.archives.psrfits import READERS
+from pint_jitter.archives.psrfits.loader import READERS
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import Array
 from pint_jitter.core.shape import ShapeModel
 from pint_jitter.core.template import Template
-from pint_jitter.output.model import JitterModel
+from pint_jitter.model.jitter_model import JitterModel
 
 PLAIN = ("PGS", "FDM")
 CORRECTING = ("GTM", "GML", "PCR", "SKW")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.archives.observation import Observation, at
-from pint_jitter.archives.psrfits import Source
+from pint_jitter.archives.psrfits.loader import Source
 from pint_jitter.core.fourier import Array, advance, dot, off_pulse_level, power, synthesize
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.pipeline.timing.one_archive import prepare
@@ -53,7 +53,7 @@ def _aligned(
 
 def write_residuals(source: Source, plan: Plan, parts: Sequence[ArchiveTOAs]) -> None:
     """Write ARCHIVE.resid."""
-    from pint_jitter.archives.writer import write_archive
+    from pint_jitter.archives.psrfits.writer import write_archive
 
     with _aligned(source, plan, parts) as (archive, blocks):
         write_archive(

@@ -19,7 +19,7 @@ from typing import TypeVar
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before its threads are limited)
 
-from pint_jitter.archives.psrfits import Source
+from pint_jitter.archives.psrfits.loader import Source
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.fourier import Array, off_pulse_level, resize, synthesize
 from pint_jitter.core.template import Template
@@ -28,7 +28,7 @@ from pint_jitter.core.training.refinement import refine
 from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.training.steps import MAX_BINS, Folds, Training, train_segments
 from pint_jitter.core.training.validation import band_correlation
-from pint_jitter.output.model import Band, JitterModel
+from pint_jitter.model.jitter_model import Band, JitterModel
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import same_pulsar, surely_two_pulsars
 from pint_jitter.pipeline.timing.plan import CrossFit, Reading

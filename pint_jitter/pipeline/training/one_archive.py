@@ -9,7 +9,7 @@ import numpy as np
 
 from pint_jitter.archives.jobs import apply_jobs
 from pint_jitter.archives.observation import Observation, at, usable
-from pint_jitter.archives.psrfits import Source, open_archive
+from pint_jitter.archives.psrfits.loader import Source, open_archive
 from pint_jitter.archives.scrunch import dedisperse, scrunch_frequency
 from pint_jitter.archives.templates.loading import load_array, observation_from_array
 from pint_jitter.common.errors import JitterError

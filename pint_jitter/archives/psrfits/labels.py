@@ -2,7 +2,7 @@
 
 import re
 
-from pint_jitter.archives.raw import RawTables, number, text
+from pint_jitter.archives.psrfits.raw import RawTables, number, text
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import Array
 

@@ -9,8 +9,8 @@ from pint.toa import read_toa_file, toa_commands
 from support import ARCHIVES, TEMPLATE, flags_of, seconds_of, toa_lines, with_header
 
 import pint_jitter as pj
-from pint_jitter.output.flags import safe_name, safe_value
-from pint_jitter.output.style import ALIASES, HEADER_KEYS, TOA_KEYS
+from pint_jitter.output.tim.flags import safe_name, safe_value
+from pint_jitter.output.tim.style import ALIASES, HEADER_KEYS, TOA_KEYS
 from pint_jitter.simulation import simulate_archives
 from pint_jitter.simulation.theory import paper_recipe
 

@@ -21,7 +21,7 @@ from pint_jitter.common.errors import FileError, unreadable
 from pint_jitter.common.version import __version__
 from pint_jitter.core.fourier import Array
 from pint_jitter.core.template import Template
-from pint_jitter.output.model import Band, JitterModel
+from pint_jitter.model.jitter_model import Band, JitterModel
 
 FORMAT_VERSION = 1
 MAX_MODEL_BYTES = 2**30

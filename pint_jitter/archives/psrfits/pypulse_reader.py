@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from pint_jitter.archives.fitsfile import FitsFile
-from pint_jitter.archives.raw import HISTORY_COLUMNS, POLYCO_COLUMNS, RawTables
+from pint_jitter.archives.psrfits.fitsfile import FitsFile
+from pint_jitter.archives.psrfits.raw import HISTORY_COLUMNS, POLYCO_COLUMNS, RawTables
 from pint_jitter.common.errors import FileError
 from pint_jitter.core.fourier import Array
 

@@ -3,7 +3,7 @@ import pytest
 from pint.observatory import Observatory, get_observatory
 from support import ARCHIVES, TEMPLATE, with_header
 
-from pint_jitter.output.sites import _SITES, find_site
+from pint_jitter.output.tim.sites import _SITES, find_site
 
 
 def place(name):

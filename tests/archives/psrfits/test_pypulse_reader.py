@@ -3,8 +3,8 @@ import pytest
 from support import ARCHIVES, TEMPLATE
 
 import pint_jitter as pj
-from pint_jitter.archives.fitsfile import FitsFile
-from pint_jitter.archives.pypulse_reader import read_with_pypulse
+from pint_jitter.archives.psrfits.fitsfile import FitsFile
+from pint_jitter.archives.psrfits.pypulse_reader import read_with_pypulse
 
 
 def test_both_readers_give_identical_toas(jpat, real):

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 
 from pint_jitter.core.fourier import Array
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
-from pint_jitter.output import report_plots
-from pint_jitter.output.model import Band, JitterModel
+from pint_jitter.model.jitter_model import Band, JitterModel
+from pint_jitter.model.summary import band_facts, band_name, verdict
 from pint_jitter.output.plots import render
+from pint_jitter.output.report import plots
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.output.summary import band_facts, band_name, verdict
 
 # If more of the timed sub-integrations than this lie outside the model, it is the wrong model.
 _TOO_MANY_OUTSIDE = 0.1
@@ -66,33 +66,33 @@ def _band(model: JitterModel, band: Band, timed: Array) -> Iterator[str]:
     yield _figure(
         "Template and components",
         "Each component is drawn at its rms size in a training sub-integration.",
-        report_plots.shapes(training),
+        plots.shapes(training),
     )
     yield _figure(
         "Eigenvalues",
         "Noise alone stays under the edge. Weaker components are also sought at low harmonics.",
-        report_plots.eigenvalues(training),
+        plots.eigenvalues(training),
     )
     yield _figure(
         "Held-out residuals",
         "Each TOA comes from a model that left it out. Each archive's trend is removed.",
-        report_plots.residuals(training, period_us),
+        plots.residuals(training, period_us),
     )
     yield _figure(
         "Normalised errors",
         "The errors were scaled on these residuals, so look at the tails beside the unit normal.",
-        report_plots.normalised_errors(training),
+        plots.normalised_errors(training),
     )
     yield _figure(
         "Jitter against integration time",
         "Sums of consecutive held-out profiles. Independent pulses follow the dotted lines.",
-        report_plots.scaling(training, model.period_s),
+        plots.scaling(training, model.period_s),
     )
     yield _figure(
         "Correction and misfit against date",
         f"For the {whose} archives. Corrections should scatter about zero at every date. Above "
         "the dashed line, TOAs fall back to the fixed template.",
-        report_plots.against_date(*dates),
+        plots.against_date(*dates),
     )
 
 

@@ -8,8 +8,8 @@ import pint.toa
 
 from pint_jitter.common.errors import JitterError
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.output.style import TimStyle
-from pint_jitter.output.tim import format_toas, preamble
+from pint_jitter.output.tim.lines import format_toas, preamble
+from pint_jitter.output.tim.style import TimStyle
 
 
 def to_pint(parts: Sequence[ArchiveTOAs], style: TimStyle, timing_model: Any) -> Any:

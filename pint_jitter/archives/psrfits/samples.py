@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pint_jitter.archives.fitsfile import Table
+from pint_jitter.archives.psrfits.fitsfile import Table
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import Array, to_spectra
 

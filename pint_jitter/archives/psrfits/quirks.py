@@ -11,9 +11,9 @@ from fractions import Fraction
 import numpy as np
 
 from pint_jitter.archives.epochs import Epochs
-from pint_jitter.archives.fitsfile import FitsFile
 from pint_jitter.archives.predictors import Predictor
-from pint_jitter.archives.raw import RawTables, number, text
+from pint_jitter.archives.psrfits.fitsfile import FitsFile
+from pint_jitter.archives.psrfits.raw import RawTables, number, text
 from pint_jitter.common.errors import JitterError
 
 # TBIN comes from a period at another moment, or without the Doppler shift, which are 1e-3 off at

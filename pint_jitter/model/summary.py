@@ -4,7 +4,7 @@ import numpy as np
 
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.core.training.validation import FIXED, GTM
-from pint_jitter.output.model import Band, JitterModel
+from pint_jitter.model.jitter_model import Band, JitterModel
 
 
 def verdict(model: JitterModel) -> str:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from pint_jitter.archives.fitsfile import BLOCK
 from pint_jitter.archives.observation import Observation
+from pint_jitter.archives.psrfits.fitsfile import BLOCK
 from pint_jitter.common.atomic import replacing
 from pint_jitter.core.fourier import Array
 

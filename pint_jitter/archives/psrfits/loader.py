@@ -7,10 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from pint_jitter.archives import quirks
 from pint_jitter.archives.epochs import DAY, Epochs
-from pint_jitter.archives.fitsfile import FitsFile
-from pint_jitter.archives.labels import header_labels, polarisation_state
 from pint_jitter.archives.observation import Observation
 from pint_jitter.archives.predictors import (
     Predictor,
@@ -18,9 +15,12 @@ from pint_jitter.archives.predictors import (
     parse_polyco,
     parse_t2predict,
 )
-from pint_jitter.archives.pypulse_reader import read_with_pypulse
-from pint_jitter.archives.raw import RawTables, number, read_direct, text
-from pint_jitter.archives.samples import Samples
+from pint_jitter.archives.psrfits import quirks
+from pint_jitter.archives.psrfits.fitsfile import FitsFile
+from pint_jitter.archives.psrfits.labels import header_labels, polarisation_state
+from pint_jitter.archives.psrfits.pypulse_reader import read_with_pypulse
+from pint_jitter.archives.psrfits.raw import RawTables, number, read_direct, text
+from pint_jitter.archives.psrfits.samples import Samples
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.fourier import Array
 

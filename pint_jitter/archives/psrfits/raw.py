@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pint_jitter.archives.fitsfile import FitsFile
+from pint_jitter.archives.psrfits.fitsfile import FitsFile
 from pint_jitter.core.fourier import Array
 
 HISTORY_COLUMNS = (

@@ -12,8 +12,8 @@ import scipy
 
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.fourier import Array
-from pint_jitter.output.sharing import Share, shared_errors, shares
-from pint_jitter.output.tim_reader import TimLine, read_tim
+from pint_jitter.output.pint.sharing import Share, shared_errors, shares
+from pint_jitter.output.tim.reader import TimLine, read_tim
 
 # PINT starts a new ECORR epoch at the first TOA this many seconds after the last one's start.
 _EPOCH_SECONDS = 1.0

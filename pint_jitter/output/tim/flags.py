@@ -8,7 +8,7 @@ import numpy as np
 
 from pint_jitter.core.fourier import Array
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.output.style import ALIASES, RESERVED_FLAGS, TOA_KEYS, TimStyle
+from pint_jitter.output.tim.style import ALIASES, RESERVED_FLAGS, TOA_KEYS, TimStyle
 
 # PINT takes a line that begins with any of these, in any case, for a command or a comment.
 _COMMANDS = (

@@ -6,10 +6,10 @@ from itertools import repeat
 import numpy as np
 
 from pint_jitter.core.fourier import Array
-from pint_jitter.output.flags import Flag, line_flags, safe_name, safe_value
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.output.sites import Site, find_site
-from pint_jitter.output.style import RESERVED_FLAGS, TimStyle
+from pint_jitter.output.tim.flags import Flag, line_flags, safe_name, safe_value
+from pint_jitter.output.tim.sites import Site, find_site
+from pint_jitter.output.tim.style import RESERVED_FLAGS, TimStyle
 
 _TEMPO2_FLAGS, _TEMPO2_VALUE = 39, 31
 # Flags that are more than labels to a reader, from tempo2's and PINT's source.

@@ -34,18 +34,18 @@ class JitterModel:
     @cached_property
     def hash(self) -> str:
         """Eight characters that change with anything that can change a TOA."""
-        from pint_jitter.output.modelfile import model_hash
+        from pint_jitter.model.file import model_hash
 
         return model_hash(self)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Save as FITS, replacing `path` atomically."""
-        from pint_jitter.output.modelfile import write_model
+        from pint_jitter.model.file import write_model
 
         write_model(self, path)
 
     def summary(self) -> str:
         """The verdict, the held-out gain and the jitter level, as `pint-jitter train` prints."""
-        from pint_jitter.output.summary import describe
+        from pint_jitter.model.summary import describe
 
         return describe(self)

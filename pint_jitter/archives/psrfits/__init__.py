@@ -1,0 +1,1 @@
+"""PSRFITS files, read as an Observation and written from one."""

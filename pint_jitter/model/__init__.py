@@ -1,0 +1,1 @@
+"""The JitterModel, its file and its summary."""

@@ -1,0 +1,1 @@
+"""The hand-over to PINT: TOAs, noise and fits."""

@@ -1,0 +1,1 @@
+"""Tim files: their lines, flags and site codes."""
