@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array
+from pint_jitter.common.arrays import Array
 
 
 def dispersion_delay(dm: float | Array, frequencies_mhz: float | Array) -> Array:

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array
+from pint_jitter.common.arrays import Array
 
 DAY = 86400
 

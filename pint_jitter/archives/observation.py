@@ -8,7 +8,7 @@ import numpy as np
 
 from pint_jitter.archives.epochs import Epochs
 from pint_jitter.archives.predictors import Predictor
-from pint_jitter.core.fourier import Array
+from pint_jitter.common.arrays import Array
 
 # Samples in one block: small enough that its spectra stay in the processor's cache.
 BLOCK_SAMPLES = 2**19

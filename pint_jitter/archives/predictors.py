@@ -14,8 +14,8 @@ from numpy.polynomial import chebyshev, polynomial
 
 from pint_jitter.archives.epochs import DAY, Epochs
 from pint_jitter.archives.psrfits.raw import POLYCO_COLUMNS
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import Array
 
 MAX_COEFFICIENTS = 256
 

@@ -11,8 +11,9 @@ from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import Epochs
 from pint_jitter.archives.observation import Observation, at, usable
 from pint_jitter.archives.predictors import Predictor
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import Array, phasors, to_profiles, to_spectra, wrap
+from pint_jitter.core.fourier import phasors, to_profiles, to_spectra, wrap
 
 # Seconds. Old PSRCHIVE rounded each polyco block's time to a double, which moved the epochs of
 # sub-integrations by up to 0.3 us either way, and left their pulses in step.

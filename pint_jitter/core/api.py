@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import Array, bin_offset, resize, to_spectra, wrap
+from pint_jitter.core.fourier import bin_offset, resize, to_spectra, wrap
 from pint_jitter.core.shape import METHODS
 from pint_jitter.core.timing.basis import lay_out
 from pint_jitter.core.timing.estimators import Batch

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from pint_jitter.core.fourier import TWO_PI, Array, derivative, power
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import TWO_PI, derivative, power
 from pint_jitter.core.shape import METHODS, ShapeModel
 
 _FIXED, _GML, _GTM = map(METHODS.index, ("FDM", "GML", "GTM"))

@@ -5,13 +5,11 @@ mean. *Harmonics* are a spectrum from k = 1 on. Inner products run over the real
 parts of the harmonics, and a *noise* is the variance of one such part.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 from scipy import fft
 
-Array = NDArray[Any]
+from pint_jitter.common.arrays import Array
 
 TWO_PI = 2 * np.pi
 

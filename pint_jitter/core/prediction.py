@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array, derivative, parts, synthesize
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import derivative, parts, synthesize
 from pint_jitter.core.training.steps import Training
 
 

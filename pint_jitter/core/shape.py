@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array, derivative
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import derivative
 
 # Tables with one column for each estimator keep this order.
 METHODS = ("FDM", "SKW", "PCR", "GML", "GTM")

@@ -5,14 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pint_jitter.core.fourier import (
-    Array,
-    advance,
-    bin_offset,
-    off_pulse_level,
-    synthesize,
-    to_spectra,
-)
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import advance, bin_offset, off_pulse_level, synthesize, to_spectra
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,10 @@ from typing import Any
 
 import numpy as np
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.atomic import replacing
 from pint_jitter.common.errors import FileError, unreadable
 from pint_jitter.common.version import __version__
-from pint_jitter.core.fourier import Array
 from pint_jitter.core.template import Template
 from pint_jitter.model.jitter_model import Band, JitterModel
 

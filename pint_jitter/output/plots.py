@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.atomic import replacing
-from pint_jitter.core.fourier import Array
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = {"FDM": "#d55e00", "SKW": "#e69f00", "PCR": "#009e73", "GML": "#cc79a7", "GTM": "#0072b2"}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from pint_jitter.core.fourier import Array
+from pint_jitter.common.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 from pint_jitter.archives.observation import Observation
 from pint_jitter.archives.scrunch import scrunch_frequency
 from pint_jitter.archives.templates.table import is_one_from_usual
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import Array
 from pint_jitter.core.template import Template
 from pint_jitter.model.jitter_model import JitterModel
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.archives.dispersion import dispersion_delay
-from pint_jitter.core.fourier import TWO_PI, Array, advance, phasors, synthesize
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import TWO_PI, advance, phasors, synthesize
 from pint_jitter.simulation.recipe import Component, Recipe
 
 # A longer sub-integration scales the departures of this many pulses, which keeps the covariance.

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pint_jitter.core.fourier import TWO_PI, Array
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import TWO_PI
 from pint_jitter.core.prediction import Prediction, predict
 from pint_jitter.simulation.pulses import (
     component_harmonics,

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter import core
-from pint_jitter.core.fourier import Array, wrap
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import wrap
 from pint_jitter.core.shape import METHODS
 from pint_jitter.simulation.pulses import Simulation, simulate
 from pint_jitter.simulation.recipe import Recipe

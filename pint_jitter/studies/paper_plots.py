@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
-from pint_jitter.core.fourier import Array
+from pint_jitter.common.arrays import Array
 from pint_jitter.core.shape import METHODS
 from pint_jitter.output.plots import COLOURS, panels
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array
+from pint_jitter.common.arrays import Array
 from pint_jitter.core.prediction import Prediction
 from pint_jitter.core.shape import METHODS
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT

@@ -18,8 +18,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, unreadable
-from pint_jitter.core.fourier import Array
 
 BLOCK = 2880
 MAX_HEADER_BLOCKS = 1000

@@ -3,8 +3,8 @@
 import re
 
 from pint_jitter.archives.psrfits.raw import RawTables, number, text
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import Array
 
 _TEXT_KEYS = {
     "name": "SRC_NAME",

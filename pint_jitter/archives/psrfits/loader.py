@@ -21,8 +21,8 @@ from pint_jitter.archives.psrfits.labels import header_labels, polarisation_stat
 from pint_jitter.archives.psrfits.pypulse_reader import read_with_pypulse
 from pint_jitter.archives.psrfits.raw import RawTables, number, read_direct, text
 from pint_jitter.archives.psrfits.samples import Samples
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError
-from pint_jitter.core.fourier import Array
 
 READERS = ("pypulse", "direct")
 MIN_BINS, MAX_BINS, MAX_CHANNELS, MAX_PROFILES = 8, 2**20, 2**20, 2**27

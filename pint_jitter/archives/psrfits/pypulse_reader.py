@@ -14,8 +14,8 @@ import numpy as np
 
 from pint_jitter.archives.psrfits.fitsfile import FitsFile
 from pint_jitter.archives.psrfits.raw import HISTORY_COLUMNS, POLYCO_COLUMNS, RawTables
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError
-from pint_jitter.core.fourier import Array
 
 # What PyPulse does by itself on loading. None of it loses anything that the file still has.
 _LOADING_STEPS = {"__init__", "pscrunch", "dedisperse", "center", "removeBaseline"}

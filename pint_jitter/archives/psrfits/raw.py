@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pint_jitter.archives.psrfits.fitsfile import FitsFile
-from pint_jitter.core.fourier import Array
+from pint_jitter.common.arrays import Array
 
 HISTORY_COLUMNS = (
     *("POL_TYPE", "NPOL", "NBIN", "NBIN_PRD", "TBIN", "CTR_FREQ", "NCHAN", "CHAN_BW", "DM", "RM"),

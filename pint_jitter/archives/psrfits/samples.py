@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from pint_jitter.archives.psrfits.fitsfile import Table
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import Array, to_spectra
+from pint_jitter.core.fourier import to_spectra
 
 
 class Samples:

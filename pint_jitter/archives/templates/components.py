@@ -8,9 +8,9 @@ from scipy.special import i0e, i1e
 
 from pint_jitter.archives.templates.axis import is_axis
 from pint_jitter.archives.templates.table import to_number
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.common.textfile import content_lines
-from pint_jitter.core.fourier import Array
 
 # A paas model has no bins of its own. This many hold any component that paas can fit.
 PAAS_BINS = 2**14

@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from pint_jitter.archives.templates.axis import is_axis
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import Array
 
 # A polarised flux above the total counts once it passes the most that noise gives in thousands
 # of bins, by more than smoothing or a poor baseline adds (as a fraction of the peak).

@@ -14,9 +14,10 @@ from pint_jitter.archives.scrunch import scrunch_frequency, scrunch_time
 from pint_jitter.archives.templates.axis import is_axis
 from pint_jitter.archives.templates.components import is_paas, parse_paas, refuse_other_models
 from pint_jitter.archives.templates.text import parse_rows, pulsar_name
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError, unreadable
 from pint_jitter.common.textfile import expand_home, read_text
-from pint_jitter.core.fourier import Array, to_profiles, to_spectra
+from pint_jitter.core.fourier import to_profiles, to_spectra
 from pint_jitter.core.template import Template
 
 MAX_TEMPLATE_SAMPLES = 2**26

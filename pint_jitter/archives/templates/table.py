@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.common.textfile import content_lines
-from pint_jitter.core.fourier import Array
 
 _PDV_HEADERS = ("File:", "MJD(mid):")
 # A spreadsheet's failed cells, which would otherwise pass for comments.

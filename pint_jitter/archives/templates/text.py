@@ -7,8 +7,8 @@ import numpy as np
 from pint_jitter.archives.templates.axis import counts_rows, is_axis, numbered_turn, one_turn
 from pint_jitter.archives.templates.dump import is_dump, parse_dump
 from pint_jitter.archives.templates.table import Table, bad_row, read_table
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import Array
 
 _VALUE_NAME = re.compile(r"value|intensity|flux|amp|profile|power|template|total|^(stokes.?)?i\b")
 _ERROR_NAME = re.compile(r"err|sigma|std|rms|unc|noise|weight")

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array, bin_response, derivative, parts, power
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import bin_response, derivative, parts, power
 from pint_jitter.core.shape import ShapeModel
 
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array, advance, parts, power, wrap
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import advance, parts, power, wrap
 from pint_jitter.core.skewness import skewness, skewness_gain
 from pint_jitter.core.timing.basis import Basis
 from pint_jitter.core.timing.fixed import UNIFORM_RMS, FixedFit, fit_fixed, shift_of

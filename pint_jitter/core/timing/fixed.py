@@ -6,16 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pint_jitter.core.fourier import (
-    TWO_PI,
-    Array,
-    advance,
-    parts,
-    phasors,
-    power,
-    synthesize,
-    wrap,
-)
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import TWO_PI, advance, parts, phasors, power, synthesize, wrap
 from pint_jitter.core.timing.posterior import fixed_shape_width
 
 # A residual below this fraction of the signal's power is rounding error, not noise.

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array, advance, power
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import advance, power
 from pint_jitter.core.timing.basis import Basis
 from pint_jitter.core.timing.fixed import RESIDUAL_FLOOR
 

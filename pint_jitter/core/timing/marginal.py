@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array, from_parts, parts, power
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import from_parts, parts, power
 from pint_jitter.core.timing.basis import Basis
 
 _SCALE_NODES = 16

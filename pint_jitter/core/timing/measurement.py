@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import Extrapolation
-from pint_jitter.core.fourier import Array, rough_power
+from pint_jitter.core.fourier import rough_power
 from pint_jitter.core.shape import METHODS
 from pint_jitter.core.timing.estimators import Batch
 

@@ -6,7 +6,8 @@ brighter than the training set.
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array, advance, derivative, dot, parts, power, rough_power
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import advance, derivative, dot, parts, power, rough_power
 from pint_jitter.core.timing.basis import Basis
 
 # A run of harmonics is pulse while their power is this many times the noise's, and must gather

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array, power
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import power
 from pint_jitter.core.timing.fixed import FixedFit, fit_fixed
 
 # pat's PGS refines its shift with this many terms, then with twice as many, and so on.

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import log_ndtr
 
-from pint_jitter.core.fourier import Array, parts, phasors, synthesize, wrap
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import parts, phasors, synthesize, wrap
 
 # Maps correlations (n, curves, nodes) and the rows they belong to onto a log density (n, nodes).
 LogDensity = Callable[[Array, Array], Array]

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array, advance, derivative, dot, from_parts, parts, power
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import advance, derivative, dot, from_parts, parts, power
 from pint_jitter.core.shape import Components, Skewness
 from pint_jitter.core.skewness import skewness, skewness_gain
 from pint_jitter.core.timing.fixed import shift_of

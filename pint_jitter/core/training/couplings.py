@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array
+from pint_jitter.common.arrays import Array
 from pint_jitter.core.training.trend import robust_sigma
 
 _FOLDS = 10

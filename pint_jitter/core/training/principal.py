@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from pint_jitter.core.fourier import Array, derivative, parts
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import derivative, parts
 
 MAX_COMPONENTS = 20
 _SHOWN_EIGENVALUES = 40

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array, from_parts
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import from_parts
 from pint_jitter.core.shape import Components, ShapeModel
 from pint_jitter.core.timing.basis import lay_out
 from pint_jitter.core.timing.estimators import single_channel

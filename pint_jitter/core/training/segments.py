@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import (
     TWO_PI,
-    Array,
     advance,
     derivative,
     dot,

@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 from scipy.special import chdtri
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import (
-    Array,
     advance,
     bin_response,
     dot,

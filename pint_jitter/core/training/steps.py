@@ -8,10 +8,10 @@ import numpy as np
 import scipy
 from scipy.special import chdtri
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.extrapolation import Extrapolation, extrapolate
 from pint_jitter.core.fourier import (
-    Array,
     advance,
     bin_response,
     derivative,

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pint_jitter.core.fourier import TWO_PI, Array, wrap
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import TWO_PI, wrap
 
 _MAX_DEGREE = 3
 _ROWS_PER_DEGREE = 10

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from scipy.special import chdtr
 
-from pint_jitter.core.fourier import Array
+from pint_jitter.common.arrays import Array
 from pint_jitter.core.shape import METHODS, Excess, ShapeModel
 from pint_jitter.core.timing.basis import lay_out
 from pint_jitter.core.timing.estimators import Batch, single_channel

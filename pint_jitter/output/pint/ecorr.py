@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError
-from pint_jitter.core.fourier import Array
 from pint_jitter.output.pint.sharing import Share, shared_errors, shares
 from pint_jitter.output.tim.reader import TimLine, read_tim
 

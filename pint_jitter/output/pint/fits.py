@@ -10,7 +10,7 @@ import pint.logging
 import pint.models
 import pint.residuals
 
-from pint_jitter.core.fourier import Array
+from pint_jitter.common.arrays import Array
 
 
 @dataclass(frozen=True)

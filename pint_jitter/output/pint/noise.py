@@ -7,8 +7,8 @@ import numpy as np
 from pint.models.noise_model import CorrelatedNoiseComponent
 from pint.models.parameter import floatParameter
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterWarning
-from pint_jitter.core.fourier import Array
 from pint_jitter.output.pint.sharing import shared_errors
 
 _MICROSECOND = 1e-6

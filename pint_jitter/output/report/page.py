@@ -7,7 +7,7 @@ from html import escape
 import numpy as np
 from matplotlib.figure import Figure
 
-from pint_jitter.core.fourier import Array
+from pint_jitter.common.arrays import Array
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.model.jitter_model import Band, JitterModel
 from pint_jitter.model.summary import band_facts, band_name, verdict

@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from pint_jitter.core.fourier import Array, synthesize
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import synthesize
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.core.training.steps import Training
 from pint_jitter.core.training.validation import FIXED, GTM

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array
+from pint_jitter.common.arrays import Array
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.output.tim.style import ALIASES, RESERVED_FLAGS, TOA_KEYS, TimStyle
 

@@ -5,7 +5,7 @@ from itertools import repeat
 
 import numpy as np
 
-from pint_jitter.core.fourier import Array
+from pint_jitter.common.arrays import Array
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.output.tim.flags import Flag, line_flags, safe_name, safe_value
 from pint_jitter.output.tim.sites import Site, find_site

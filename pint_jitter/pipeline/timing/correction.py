@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pint_jitter.archives.observation import Observation
-from pint_jitter.core.fourier import Array
+from pint_jitter.common.arrays import Array
 from pint_jitter.core.timing.basis import Basis, lay_out
 from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.timing.fixed import FixedFit, shift_of

@@ -11,8 +11,9 @@ import numpy as np
 from pint_jitter.archives.jobs import apply_jobs
 from pint_jitter.archives.observation import Observation, at, usable
 from pint_jitter.archives.psrfits.loader import Source, open_archive
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import Array, bin_offset, wrap
+from pint_jitter.core.fourier import bin_offset, wrap
 from pint_jitter.core.template import Template
 from pint_jitter.core.timing.measurement import goodness_of_fit
 from pint_jitter.core.timing.pat import fdm_harmonics, fit_fdm, fit_pgs, last_harmonic

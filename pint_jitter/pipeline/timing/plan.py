@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from pint_jitter.archives.jobs import Job
 from pint_jitter.archives.psrfits.loader import READERS
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import Array
 from pint_jitter.core.shape import ShapeModel
 from pint_jitter.core.template import Template
 from pint_jitter.model.jitter_model import JitterModel

@@ -8,7 +8,8 @@ import numpy as np
 
 from pint_jitter.archives.observation import Observation, at
 from pint_jitter.archives.psrfits.loader import Source
-from pint_jitter.core.fourier import Array, advance, dot, off_pulse_level, power, synthesize
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import advance, dot, off_pulse_level, power, synthesize
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.pipeline.timing.one_archive import prepare
 from pint_jitter.pipeline.timing.plan import Plan

@@ -20,8 +20,9 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before its threads are limited)
 
 from pint_jitter.archives.psrfits.loader import Source
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError
-from pint_jitter.core.fourier import Array, off_pulse_level, resize, synthesize
+from pint_jitter.core.fourier import off_pulse_level, resize, synthesize
 from pint_jitter.core.template import Template
 from pint_jitter.core.training.principal import Moments
 from pint_jitter.core.training.refinement import refine

@@ -12,8 +12,8 @@ from pint_jitter.archives.observation import Observation, at, usable
 from pint_jitter.archives.psrfits.loader import Source, open_archive
 from pint_jitter.archives.scrunch import dedisperse, scrunch_frequency
 from pint_jitter.archives.templates.loading import load_array, observation_from_array
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import Array
 from pint_jitter.core.template import Template
 from pint_jitter.core.training.principal import Moments
 from pint_jitter.core.training.refinement import summarise
