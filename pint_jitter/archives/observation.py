@@ -82,7 +82,9 @@ class Observation:
         heavy = np.argwhere(self.weights > 0)
         for row, channel in heavy[:: max(len(heavy) // 3, 1)].tolist():
             spectra = self.read(range(row, row + 1), range(channel, channel + 1))
-            digest.update((spectra if usable(spectra)[1].all() else self.epochs.mjd).tobytes())
+            digest.update(
+                (spectra if usable_spectra(spectra)[1].all() else self.epochs.mjd).tobytes()
+            )
         return digest.hexdigest()
 
     def blocks(
@@ -98,12 +100,12 @@ class Observation:
                 yield subints[row : row + rows], channels[channel : channel + width]
 
 
-def at(subints: range, channels: range) -> tuple[slice, slice]:
+def block_index(subints: range, channels: range) -> tuple[slice, slice]:
     """The index of a block in a per-profile array."""
     return slice(subints.start, subints.stop), slice(channels.start, channels.stop)
 
 
-def usable(spectra: Array) -> tuple[Array, Array]:
+def usable_spectra(spectra: Array) -> tuple[Array, Array]:
     """Which spectra are finite, and which of those are not flat."""
     values = spectra[..., 1:].view(spectra.real.dtype)
     peak = np.maximum(values.max(-1), -values.min(-1))

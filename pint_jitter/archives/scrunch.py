@@ -9,7 +9,7 @@ import numpy as np
 
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import Epochs
-from pint_jitter.archives.observation import Observation, at, usable
+from pint_jitter.archives.observation import Observation, block_index, usable_spectra
 from pint_jitter.archives.predictors import Predictor
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
@@ -62,7 +62,7 @@ def dedisperse(source: Observation) -> Observation:
     def read(subints: range, channels: range) -> Array:
         with np.errstate(invalid="ignore"):
             return _rotated(
-                source.read(subints, channels), turns[at(subints, channels)], source.nbin
+                source.read(subints, channels), turns[block_index(subints, channels)], source.nbin
             )
 
     extra_dm, notes = np.zeros(source.nsub), _notes_on_dm(source)
@@ -99,7 +99,7 @@ def _average(
         first = wanted[axis].start
         wanted[axis] = range(first * factor, min(wanted[axis].stop * factor, length))
         for block in source.blocks(*wanted):
-            targets = group[at(*block)[axis]] - first
+            targets = group[block_index(*block)[axis]] - first
             pairs = zip(block, wanted, strict=True)
             place = [slice(own.start - all.start, own.stop - all.start) for own, all in pairs]
             place[axis] = slice(targets[0], targets[-1] + 1)
@@ -108,13 +108,13 @@ def _average(
     def read(subints: range, channels: range) -> Array:
         result = np.zeros((len(subints), len(channels), source.nbin // 2 + 1), complex)
         for block, place, targets in inputs(subints, channels):
-            spectra, share = source.read(*block), shares[at(*block)]
-            finite, _ = usable(spectra)
+            spectra, share = source.read(*block), shares[block_index(*block)]
+            finite, _ = usable_spectra(spectra)
             if not finite.all():
                 spectra = np.where(finite[..., None], spectra, 0)
                 lost = np.argwhere(~finite & (share != 0))
                 source.damaged.update((block[0][i], block[1][j]) for i, j in lost)
-            terms = _rotated(spectra, turns[at(*block)], source.nbin) * share[..., None]
+            terms = _rotated(spectra, turns[block_index(*block)], source.nbin) * share[..., None]
             result[place] += np.add.reduceat(
                 terms, np.flatnonzero(np.diff(targets, prepend=-1)), axis
             )

@@ -9,17 +9,17 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import bin_offset, resize, to_spectra, wrap
 from pint_jitter.core.shape import METHODS
-from pint_jitter.core.timing.basis import lay_out
+from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.timing.fixed import fit_fixed, shift_of
 from pint_jitter.core.timing.measurement import goodness_of_fit, measure_batch
 from pint_jitter.core.timing.posterior import correlate
-from pint_jitter.core.training.segments import reduce_segment, segment_bounds
+from pint_jitter.core.training.segments import average_band, segment_bounds
 from pint_jitter.core.training.steps import (
     MAX_BINS,
     MIN_BINS,
     Training,
-    first_guess,
+    guess_template,
     train_segments,
 )
 
@@ -111,13 +111,13 @@ def train(
         for start, stop in segment_bounds(len(rows), channels)
     ]
     if template is None:
-        guesses = (first_guess(data[rows], valid[rows]) for rows in runs[:8])
+        guesses = (guess_template(data[rows], valid[rows]) for rows in runs[:8])
         reference, reference_nbin = max(guesses, key=lambda guess: guess[1])[0], nbin
     else:
         values = _template(template)
         reference, reference_nbin = to_spectra(values)[1:], len(values)
     segments = [
-        reduce_segment(
+        average_band(
             data[rows],
             valid[rows],
             reference,
@@ -146,7 +146,7 @@ def _batch(
     count, channels = valid.shape
     model = trained.model
     band = None if frequencies is None else _each(frequencies, channels, "frequencies_mhz")
-    basis = lay_out(model, nbin, band, channels=channels)
+    basis = lay_out_model(model, nbin, band, channels=channels)
     template = trained.template[: nbin // 4]
     data = spectra[..., 1 : (nbin + 1) // 2]
     fixed = fit_fixed(data[..., : len(template)], template)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from pint_jitter.archives.epochs import Epochs
-from pint_jitter.archives.observation import Observation, at, usable
+from pint_jitter.archives.observation import Observation, block_index, usable_spectra
 from pint_jitter.archives.psrfits.loader import MAX_BINS, MIN_BINS, Source, open_archive
 from pint_jitter.archives.scrunch import scrunch_frequency, scrunch_time
 from pint_jitter.archives.templates.axis import is_axis
@@ -83,7 +83,7 @@ def observation_from_array(profiles: Array, name: str) -> Observation:
         extra_dm=np.zeros(count),
         frequencies_mhz=np.zeros((count, 1)),
         weights=np.ones((count, 1)),
-        read=lambda *block: to_spectra(np.array(profiles[:, None][at(*block)], float)),
+        read=lambda *block: to_spectra(np.array(profiles[:, None][block_index(*block)], float)),
     )
 
 
@@ -99,7 +99,7 @@ def _from_archive(name: str, reader: str, warn: Warn, *, channels: bool, total: 
         if archive.nchan * archive.nbin > MAX_TEMPLATE_SAMPLES:
             raise JitterError("is too large for a template; scrunch it with pam")
         spectra = archive.read(range(1), range(archive.nchan))[0].astype(complex)
-        weights = archive.weights[0] * usable(spectra)[1]
+        weights = archive.weights[0] * usable_spectra(spectra)[1]
         profiles = to_profiles(np.where(weights[:, None] > 0, spectra, 0), archive.nbin)
         return replace(
             template_from_array(profiles, name, archive.labels["name"]),

@@ -69,7 +69,7 @@ class Basis:
         return self.means + (amplitudes @ self.modes)[:, None]
 
 
-def lay_out(
+def lay_out_model(
     model: ShapeModel,
     nbin: int,
     frequencies_mhz: Array | None = None,

@@ -11,7 +11,7 @@ from pint_jitter.core.timing.basis import Basis
 from pint_jitter.core.timing.fixed import UNIFORM_RMS, FixedFit, fit_fixed, shift_of
 from pint_jitter.core.timing.joint import JointFit, climb, fit_joint
 from pint_jitter.core.timing.marginal import Marginal
-from pint_jitter.core.timing.misfit import MISFIT_LIMIT, band_residual, misfit, statistics
+from pint_jitter.core.timing.misfit import MISFIT_LIMIT, band_residual, misfit, misfit_statistics
 from pint_jitter.core.timing.noise import fitted_harmonics
 from pint_jitter.core.timing.posterior import fixed_shape_width, posterior_width
 
@@ -62,7 +62,7 @@ class Batch:
         self.lower = fitted_harmonics(harmonics, basis, self.start)
         self.fit = fit = fit_joint(self.lower, basis, self.start, self.used, self.prior)
         residual = band_residual(harmonics, basis, fit.shift, fit.scale, fit.weight, fit.amplitudes)
-        self.statistics = statistics(residual, basis, fit.amplitudes, fit.band_noise, pulses)
+        self.statistics = misfit_statistics(residual, basis, fit.amplitudes, fit.band_noise, pulses)
         self.misfit = np.where(
             self.used.any(1), misfit(self.statistics, self.model.tolerance, pulses), 0
         )
@@ -168,7 +168,7 @@ class Batch:
         return variance
 
 
-def single_channel(harmonics: Array, basis: Basis, template: Array, pulses: Array) -> Batch:
+def band_average_batch(harmonics: Array, basis: Basis, template: Array, pulses: Array) -> Batch:
     """A batch of band-averaged profiles (n, H), against a template of FDM's harmonics."""
     fixed = fit_fixed(harmonics[:, None, : len(template)], template)
     valid = np.ones((len(harmonics), 1), bool)

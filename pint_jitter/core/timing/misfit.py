@@ -56,7 +56,7 @@ def band_residual(
 
 
 @dataclass(frozen=True)
-class Statistics:
+class MisfitStatistics:
     """Three near-normal statistics (n, 3), and their spreads (3,) for Gaussian data.
 
     They test for a shape that the components cannot make, for amplitudes that training never
@@ -69,9 +69,9 @@ class Statistics:
     outside: Array
 
 
-def statistics(
+def misfit_statistics(
     residual: BandResidual, basis: Basis, amplitudes: Array, band_noise: Array, pulses: Array
-) -> Statistics:
+) -> MisfitStatistics:
     tolerance, components = basis.model.tolerance, basis.model.components
     along = parts(residual.inside) @ parts(components.shapes[:, : basis.count]).T
     outside = np.maximum(power(residual.inside) - np.vecdot(along, along), 0)
@@ -100,14 +100,14 @@ def statistics(
 
     # The cube root of a ratio of variances is close to normal (Wilson and Hilferty 1931).
     spreads = np.sqrt(2 / 9 * (1 / np.array([freedom, modes]) + 1 / (2 * beyond)))
-    return Statistics(
+    return MisfitStatistics(
         np.stack([np.cbrt(shape), np.cbrt(size), peak], 1),
         np.append(spreads, _SPIKE_SPREAD),
         outside - freedom * noise,
     )
 
 
-def misfit(found: Statistics, tolerance: Tolerance, pulses: Array) -> Array:
+def misfit(found: MisfitStatistics, tolerance: Tolerance, pulses: Array) -> Array:
     """The worst of the three statistics, in standard deviations above its ordinary value."""
     centres = np.maximum(tolerance.centres, [1.0, 1.0, _SPIKE_CENTRE])
     spreads = np.maximum(tolerance.spreads, found.spreads)
@@ -117,7 +117,7 @@ def misfit(found: Statistics, tolerance: Tolerance, pulses: Array) -> Array:
     return sizes.max(1)
 
 
-def describe(values: Array) -> tuple[Array, Array]:
+def ordinary_range(values: Array) -> tuple[Array, Array]:
     """Centres and spreads of ordinary statistics. The spread follows the upper tail."""
     centres, high = np.quantile(values, [0.5, 0.95], axis=0)
     return centres, (high - centres) / 1.645

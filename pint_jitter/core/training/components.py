@@ -9,8 +9,8 @@ from pint_jitter.core.fourier import advance, derivative, dot, from_parts, parts
 from pint_jitter.core.shape import Components, Skewness
 from pint_jitter.core.skewness import skewness, skewness_gain
 from pint_jitter.core.timing.fixed import shift_of
-from pint_jitter.core.training.couplings import regress
-from pint_jitter.core.training.principal import Moments, Spectrum, principal
+from pint_jitter.core.training.couplings import fit_couplings
+from pint_jitter.core.training.principal import Moments, Spectrum, principal_axes
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.training.trend import robust_sigma
 
@@ -18,7 +18,7 @@ _ROUNDS = 3
 
 
 @dataclass(frozen=True)
-class Split:
+class Decomposition:
     """Scaled profiles as an apparent shift (n,) and a `change` (n, 2K) orthogonal to u and u'."""
 
     scaled: Array
@@ -27,17 +27,17 @@ class Split:
     noise: Array
 
 
-def split(series: Series, phases: Array, mean: Array) -> Split:
+def decompose_profiles(series: Series, phases: Array, mean: Array) -> Decomposition:
     """Compare each profile, advanced by its phase, with the mean."""
     aligned = advance(series.harmonics[:, : len(mean)], phases)
     scale = np.maximum(dot(aligned, mean) / power(mean), 0.05)
     scaled, slope = aligned / scale[:, None], derivative(mean)
     late = -dot(scaled, slope) / power(slope)
     change = parts(scaled - mean + late[:, None] * slope)
-    return Split(scaled, phases + late, change, series.noise / scale**2)
+    return Decomposition(scaled, phases + late, change, series.noise / scale**2)
 
 
-def moments(series: Series, found: Split, weights: Array, guide: Array) -> Moments:
+def sum_moments(series: Series, found: Decomposition, weights: Array, guide: Array) -> Moments:
     """Second moments of the differences within each archive."""
     # A few faint profiles would otherwise supply most of the noise, and raise its edge.
     weights = np.minimum(weights, 2 * np.median(weights * found.noise) / found.noise)
@@ -68,7 +68,7 @@ class ShapeFit:
     count: float
 
 
-def _centre(found: Split, weights: Array, reference: Array) -> tuple[Array, Array]:
+def _centre(found: Decomposition, weights: Array, reference: Array) -> tuple[Array, Array]:
     """The mean profile, moved to the reference's zero point, and how far it was moved."""
     mean = weights @ found.scaled / weights.sum()
     moved = shift_of(mean, reference)
@@ -83,11 +83,16 @@ def _couple(
     size = np.abs(trend.normalised(guide))
     trust = np.minimum(1, 2.5 * robust_sigma(size) / np.maximum(size, 1e-300)) + 1e-12
     whitened = trend.remove(np.column_stack([shifts, predictors])) * trend.root[:, None]
-    return regress(whitened[:, 1:], whitened[:, 0], trust, every=every)
+    return fit_couplings(whitened[:, 1:], whitened[:, 0], trust, every=every)
 
 
 def _with_hidden(
-    known: Components, series: Series, found: Split, weights: Array, left: Array, mean: Array
+    known: Components,
+    series: Series,
+    found: Decomposition,
+    weights: Array,
+    left: Array,
+    mean: Array,
 ) -> Components:
     """Add a component that is too weak to stand out alone, if the shifts point to one.
 
@@ -138,10 +143,12 @@ def fit_shape(
     for _ in range(_ROUNDS):
         phases = left - series.trend(fitting_weights, left).remove(left)
         if mean is None:
-            centre, moved = _centre(split(series, phases, centre), weights, reference)
+            centre, moved = _centre(decompose_profiles(series, phases, centre), weights, reference)
             phases = phases + moved
-        found = split(series, phases, centre)
-        axes, variances, spectrum = principal(moments(series, found, weights, left), centre, wanted)
+        found = decompose_profiles(series, phases, centre)
+        axes, variances, spectrum = principal_axes(
+            sum_moments(series, found, weights, left), centre, wanted
+        )
         prior = variances / series.pulses[:, None]
         kept = prior / (prior + found.noise[:, None])
         amplitudes = kept * (found.change @ axes.T)
@@ -163,7 +170,7 @@ def fit_shape(
 
 
 def fit_skewness(series: Series, mean: Array, level: float) -> Skewness:
-    found = split(series, series.shifts, mean)
+    found = decompose_profiles(series, series.shifts, mean)
     weights = series.timing_weights()
     values = skewness(found.scaled, level) - skewness(mean, level)
     noise = found.noise * skewness_gain(mean, level)

@@ -9,7 +9,7 @@ _FOLDS = 10
 _RIDGES = np.array([1e-12, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0])  # of the largest predictor's power
 
 
-def blocks(count: int, folds: int = _FOLDS) -> Array:
+def contiguous_folds(count: int, folds: int = _FOLDS) -> Array:
     """Contiguous folds, because neighbouring sub-integrations may be correlated."""
     return np.arange(count) * folds // count
 
@@ -28,7 +28,7 @@ def _losses(errors: Array) -> Array:
     return np.minimum(errors**2, (4 * robust_sigma(errors)) ** 2)
 
 
-def regress(predictors: Array, target: Array, trust: Array, *, every: bool = False) -> Array:
+def fit_couplings(predictors: Array, target: Array, trust: Array, *, every: bool = False) -> Array:
     """Couplings of whitened `predictors` (n, m) to `target` (n,); zeros if they predict nothing.
 
     Each number of components and each ridge is a candidate, scored by blocked cross-validation.
@@ -41,7 +41,7 @@ def regress(predictors: Array, target: Array, trust: Array, *, every: bool = Fal
     weighted = predictors * trust[:, None]
     gram, moments = weighted.T @ predictors, weighted.T @ target
     allowed = slice(size - 1, None, size) if every else slice(None)
-    folds = blocks(count)
+    folds = contiguous_folds(count)
     errors = []
     for fold in np.unique(folds):
         held = folds == fold

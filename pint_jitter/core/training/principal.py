@@ -65,7 +65,7 @@ class _Eigen:
         self.sharp = self.variances > 0.95 * spike
 
 
-def principal(sums: Moments, mean: Array, wanted: int | None) -> tuple[Array, Array, Spectrum]:
+def principal_axes(sums: Moments, mean: Array, wanted: int | None) -> tuple[Array, Array, Spectrum]:
     """Orthonormal axes (m, 2K), orthogonal to u and u', and their variances for one pulse.
 
     Weak components are sought among the low harmonics too. Jitter is concentrated there, and

@@ -7,22 +7,24 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import from_parts
 from pint_jitter.core.shape import Components, ShapeModel
-from pint_jitter.core.timing.basis import lay_out
-from pint_jitter.core.timing.estimators import single_channel
-from pint_jitter.core.training.components import moments, split
-from pint_jitter.core.training.principal import Moments, principal
+from pint_jitter.core.timing.basis import lay_out_model
+from pint_jitter.core.timing.estimators import band_average_batch
+from pint_jitter.core.training.components import decompose_profiles, sum_moments
+from pint_jitter.core.training.principal import Moments, principal_axes
 from pint_jitter.core.training.segments import Segment
-from pint_jitter.core.training.series import gather, noise_ratio
+from pint_jitter.core.training.series import join_segments, noise_ratio
 
 
-def summarise(segment: Segment, model: ShapeModel, template: Array) -> Moments | None:
+def segment_moments(segment: Segment, model: ShapeModel, template: Array) -> Moments | None:
     """The sums of the profiles that the model trusts, or None if there are too few."""
     if not len(segment.rows):
         return None
-    series = gather([segment], template, model.nbin, model.evolution)
+    series = join_segments([segment], template, model.nbin, model.evolution)
     if not len(series):
         return None
-    batch = single_channel(series.harmonics, lay_out(model, model.nbin), template, series.pulses)
+    batch = band_average_batch(
+        series.harmonics, lay_out_model(model, model.nbin), template, series.pulses
+    )
     series = replace(series, noise=series.noise * noise_ratio(series, model.nbin))
     corrected = series.shifts + batch.correct("GTM").offset[:, 0]
     series, corrected = series.take(batch.trusted), corrected[batch.trusted]
@@ -30,14 +32,14 @@ def summarise(segment: Segment, model: ShapeModel, template: Array) -> Moments |
         return None
     weights = 1 / (series.shift_variances + model.excess.at("FDM", series.pulses))
     phases = corrected - series.trend(weights, corrected).remove(corrected)
-    return moments(series, split(series, phases, model.mean), weights, corrected)
+    return sum_moments(series, decompose_profiles(series, phases, model.mean), weights, corrected)
 
 
-def refine(model: ShapeModel, sums: Moments) -> ShapeModel:
+def refine_model(model: ShapeModel, sums: Moments) -> ShapeModel:
     """The same number of components, measured again from all the sums."""
     if not model.corrects:
         return model
-    axes, variances, _ = principal(sums, model.mean, len(model.components.variances))
+    axes, variances, _ = principal_axes(sums, model.mean, len(model.components.variances))
     gram, cross = axes @ sums.scatter @ axes.T, axes @ sums.cross
     slopes = np.linalg.solve(gram, cross)
     left = max(sums.shift_power - slopes @ cross, 0) / sums.freedom

@@ -106,7 +106,7 @@ def _shift_scatter(misses: Array, reference: Array) -> float:
     return float(np.sqrt(np.mean(np.minimum(sizes, 6 * robust_sigma(sizes)) ** 2)))
 
 
-def reduce_segment(
+def average_band(
     harmonics: Array,
     valid: Array,
     reference: Array,
@@ -204,7 +204,7 @@ def fit_evolution(segments: Sequence[Segment], reference: Array) -> Evolution:
     return Evolution(flat.low_mhz, flat.high_mhz, terms)
 
 
-def restore(segment: Segment, evolution: Evolution | None, count: int) -> Array:
+def restore_phases(segment: Segment, evolution: Evolution | None, count: int) -> Array:
     """The segment's profiles at their own phases, as if seen across the model's whole band."""
     aligned = resize(segment.aligned, count)
     if evolution is not None and len(evolution.terms):

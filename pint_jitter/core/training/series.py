@@ -21,7 +21,7 @@ from pint_jitter.core.fourier import (
 from pint_jitter.core.shape import Evolution
 from pint_jitter.core.timing.estimators import DETECTION_SNR
 from pint_jitter.core.timing.fixed import fit_fixed
-from pint_jitter.core.training.segments import Segment, restore
+from pint_jitter.core.training.segments import Segment, restore_phases
 from pint_jitter.core.training.trend import Groups, Trend, robust_sigma, unwrap
 
 # An offset and a drift leave nothing of fewer sub-integrations than this.
@@ -93,13 +93,13 @@ class Series:
         return 1 / (max(jitter, 0) / self.pulses + self.shift_variances + floor)
 
 
-def gather(
+def join_segments(
     segments: Sequence[Segment], reference: Array, nbin: int, evolution: Evolution | None = None
 ) -> Series:
     """Join segments at `nbin` bins, without nulls and without TOAs on the wrong peak."""
     count = (nbin - 1) // 2
     harmonics = np.concatenate(
-        [restore(s, evolution, count) * bin_response(count, nbin, s.nbin) for s in segments],
+        [restore_phases(s, evolution, count) * bin_response(count, nbin, s.nbin) for s in segments],
         dtype=np.complex64,
     )
     fit = fit_fixed(harmonics[:, : nbin // 4], resize(reference, nbin // 4))
@@ -171,7 +171,7 @@ def useful_harmonics(series: Series, nbin: int, ratio: float) -> int:
     return min(max(int(ends[0]) + 2 if len(ends) else 0, 4), count)
 
 
-def ordinary(series: Series, count: int) -> Array:
+def has_usual_shape(series: Series, count: int) -> Array:
     """Which profiles have shapes like the rest, so that interference cannot steer training."""
     residuals = parts(_residuals(series, count)[1])
     size = np.sum(residuals**2, 1)

@@ -31,17 +31,17 @@ from pint_jitter.core.shape import (
     Tolerance,
 )
 from pint_jitter.core.timing.fixed import shift_of
-from pint_jitter.core.timing.misfit import describe
+from pint_jitter.core.timing.misfit import ordinary_range
 from pint_jitter.core.training.components import ShapeFit, fit_shape, fit_skewness
-from pint_jitter.core.training.couplings import blocks
+from pint_jitter.core.training.couplings import contiguous_folds
 from pint_jitter.core.training.principal import Spectrum
 from pint_jitter.core.training.segments import Segment, channel_scale, fit_evolution
 from pint_jitter.core.training.series import (
     MIN_PER_ARCHIVE,
     Series,
-    gather,
+    has_usual_shape,
+    join_segments,
     noise_ratio,
-    ordinary,
     useful_harmonics,
 )
 from pint_jitter.core.training.validation import (
@@ -103,7 +103,7 @@ class Folds:
     blocks: Array
 
 
-def first_guess(harmonics: Array, valid: Array) -> tuple[Array, float]:
+def guess_template(harmonics: Array, valid: Array) -> tuple[Array, float]:
     """A rough template from dedispersed `harmonics` (n, channels, H), and a score for it."""
     harmonics = np.where(valid[..., None], harmonics, 0)
     # Unit power for each profile, so that no burst of interference can dominate.
@@ -183,7 +183,7 @@ def _tolerance(
     tolerance = models[0].tolerance
     tolerance = replace(tolerance, leftover=float(max(tolerance.leftover, surplus)))
     batches = time_folds(series, folds, [replace(m, tolerance=tolerance) for m in models], template)
-    centres, spreads = describe(np.concatenate([b.statistics.values for b in batches])[usual])
+    centres, spreads = ordinary_range(np.concatenate([b.statistics.values for b in batches])[usual])
     return replace(tolerance, centres=centres, spreads=spreads)
 
 
@@ -222,7 +222,7 @@ def train_segments(
     if nbin < MIN_BINS:
         raise JitterError(f"training needs profiles of at least {MIN_BINS} bins, not {nbin}")
     template = resize(reference, nbin // 4)
-    series = gather(segments, template, nbin)
+    series = join_segments(segments, template, nbin)
     _require_enough(series, given)
     ratio = noise_ratio(series, nbin)
     count = useful_harmonics(series, nbin, ratio) if harmonics is None else harmonics
@@ -234,13 +234,13 @@ def train_segments(
     evolution = fit_evolution(segments, template[:count])
     if build_template:
         reference_nbin = nbin
-        series = gather(segments, template, nbin, evolution)
-        calm = series.take(ordinary(series, count))
+        series = join_segments(segments, template, nbin, evolution)
+        calm = series.take(has_usual_shape(series, count))
         template = resize(fit_shape(calm, template[:count], wanted=0).mean, nbin // 4)
-    series = gather(segments, template, nbin, evolution)
+    series = join_segments(segments, template, nbin, evolution)
     _require_enough(series, given)
     series = replace(series, noise=series.noise * ratio, labels=labels[series.labels])
-    usual = ordinary(series, count)
+    usual = has_usual_shape(series, count)
     sample = series.take(usual).in_long_groups()
     _require_enough(sample, given)
 
@@ -248,7 +248,7 @@ def train_segments(
     folded = template[:count] * bin_response(count, nbin, reference_nbin)
     mean = fit.mean if build_template else _anchor(fit, folded, float(np.median(sample.pulses)))
     # Every fold shares the mean profile, so that all have one zero point.
-    folds = blocks(len(series))
+    folds = contiguous_folds(len(series))
     drafts = []
     for rows in (usual, *(usual & (folds != fold) for fold in np.unique(folds))):
         part = series.take(rows).in_long_groups()

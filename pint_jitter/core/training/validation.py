@@ -10,9 +10,9 @@ from scipy.special import chdtr
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shape import METHODS, Excess, ShapeModel
-from pint_jitter.core.timing.basis import lay_out
-from pint_jitter.core.timing.estimators import Batch, single_channel
-from pint_jitter.core.training.couplings import blocks
+from pint_jitter.core.timing.basis import lay_out_model
+from pint_jitter.core.timing.estimators import Batch, band_average_batch
+from pint_jitter.core.training.couplings import contiguous_folds
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.training.trend import Trend, robust_sigma
 
@@ -70,9 +70,9 @@ def time_folds(
     series: Series, folds: Array, models: Sequence[ShapeModel], template: Array
 ) -> list[Batch]:
     return [
-        single_channel(
+        band_average_batch(
             series.harmonics[folds == fold],
-            lay_out(model, model.nbin),
+            lay_out_model(model, model.nbin),
             template,
             series.pulses[folds == fold],
         )
@@ -118,7 +118,7 @@ def _scores(residuals: Array, trend: Trend) -> Scores:
     """The ratio's error comes from a jackknife over contiguous blocks."""
     weights = trend.root**2
     squares = weights[:, None] * residuals**2 + 1e-300
-    pieces = blocks(len(squares), min(20, len(squares) // 3))
+    pieces = contiguous_folds(len(squares), min(20, len(squares) // 3))
     others = squares.sum(0) - np.add.reduceat(squares, np.flatnonzero(np.diff(pieces, prepend=-1)))
     ratios = np.sqrt(others / others[:, [FIXED]])
     scatter = np.sqrt(squares.sum(0) / (weights @ trend.freedom))

@@ -6,7 +6,7 @@ import numpy as np
 
 from pint_jitter.archives.observation import Observation
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.timing.basis import Basis, lay_out
+from pint_jitter.core.timing.basis import Basis, lay_out_model
 from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.timing.fixed import FixedFit, shift_of
 from pint_jitter.core.timing.measurement import measure_batch
@@ -48,7 +48,7 @@ class Corrector:
             shape = self.model.bands[band].training.model
             shape = shape if block < 0 else self.plan.cross_fit.models[band][block]
             width = abs(archive.bandwidth_mhz) / archive.nchan
-            basis = lay_out(shape, archive.nbin, self.centres[channels], width_mhz=width)
+            basis = lay_out_model(shape, archive.nbin, self.centres[channels], width_mhz=width)
             self._layouts[band, block] = basis, shift_of(basis.means, self.template[channels])
         return self._layouts[band, block]
 

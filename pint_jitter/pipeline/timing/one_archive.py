@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.archives.jobs import apply_jobs
-from pint_jitter.archives.observation import Observation, at, usable
+from pint_jitter.archives.observation import Observation, block_index, usable_spectra
 from pint_jitter.archives.psrfits.loader import Source, open_archive
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
@@ -127,9 +127,11 @@ class _Timer:
         archive, template, fitting = self.archive, self.template, self.fitting
         own = slice(channels.start, channels.stop) if template.nchan > 1 else slice(None)
         spectra = archive.read(subints, channels)
-        finite, varied = usable(spectra)
+        finite, varied = usable_spectra(spectra)
         valid = self._skip(
-            "zero weight", np.ones_like(finite), archive.weights[at(subints, channels)] != 0
+            "zero weight",
+            np.ones_like(finite),
+            archive.weights[block_index(subints, channels)] != 0,
         )
         valid = self._skip("zero weight in the template", valid, template.weights[own] > 0)
         valid = self._skip("flat", self._skip("NaN", valid, finite), varied)

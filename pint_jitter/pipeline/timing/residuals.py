@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pint_jitter.archives.observation import Observation, at
+from pint_jitter.archives.observation import Observation, block_index
 from pint_jitter.archives.psrfits.loader import Source
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import advance, dot, off_pulse_level, power, synthesize
@@ -42,8 +42,10 @@ def _aligned(
 
         def blocks() -> Blocks:
             for block in archive.blocks(whole=True):
-                harmonics = np.where(timed[at(*block)][..., None], archive.read(*block)[..., 1:], 0)
-                aligned = advance(harmonics, shifts[at(*block)])
+                harmonics = np.where(
+                    timed[block_index(*block)][..., None], archive.read(*block)[..., 1:], 0
+                )
+                aligned = advance(harmonics, shifts[block_index(*block)])
                 scales = dot(aligned, template) / np.maximum(power(template), 1e-300)
                 fitted = synthesize(scales[..., None] * template, archive.nbin)
                 level = off_pulse_level(fitted)[..., None]

@@ -25,7 +25,7 @@ from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.fourier import off_pulse_level, resize, synthesize
 from pint_jitter.core.template import Template
 from pint_jitter.core.training.principal import Moments
-from pint_jitter.core.training.refinement import refine
+from pint_jitter.core.training.refinement import refine_model
 from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.training.steps import MAX_BINS, Folds, Training, train_segments
 from pint_jitter.core.training.validation import band_correlation
@@ -186,7 +186,7 @@ class _Trainer:
         return [
             replace(
                 pilot,
-                model=refine(pilot.model, total),
+                model=refine_model(pilot.model, total),
                 census=replace(pilot.census, given=self.given, trained=total.count),
             )
             if total

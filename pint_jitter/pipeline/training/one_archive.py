@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from pint_jitter.archives.jobs import apply_jobs
-from pint_jitter.archives.observation import Observation, at, usable
+from pint_jitter.archives.observation import Observation, block_index, usable_spectra
 from pint_jitter.archives.psrfits.loader import Source, open_archive
 from pint_jitter.archives.scrunch import dedisperse, scrunch_frequency
 from pint_jitter.archives.templates.loading import load_array, observation_from_array
@@ -16,10 +16,10 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.template import Template
 from pint_jitter.core.training.principal import Moments
-from pint_jitter.core.training.refinement import summarise
-from pint_jitter.core.training.segments import Segment, reduce_segment, segment_bounds
+from pint_jitter.core.training.refinement import segment_moments
+from pint_jitter.core.training.segments import Segment, average_band, segment_bounds
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
-from pint_jitter.core.training.steps import MAX_BINS, MIN_BINS, Training, first_guess
+from pint_jitter.core.training.steps import MAX_BINS, MIN_BINS, Training, guess_template
 from pint_jitter.pipeline.pairing import nearest_bands, template_notes
 from pint_jitter.pipeline.timing.plan import Reading
 
@@ -79,9 +79,11 @@ def _read(archive: Observation, subints: range) -> tuple[Array, Array]:
     valid = np.empty(harmonics.shape[:2], bool)
     for rows, channels in archive.blocks(subints):
         spectra = archive.read(rows, channels)
-        place = at(range(rows.start - subints.start, rows.stop - subints.start), channels)
+        place = block_index(range(rows.start - subints.start, rows.stop - subints.start), channels)
         harmonics[place] = spectra[..., 1 : count + 1]
-        valid[place] = usable(spectra)[1] & (archive.weights[at(rows, channels)] != 0)
+        valid[place] = usable_spectra(spectra)[1] & (
+            archive.weights[block_index(rows, channels)] != 0
+        )
     return harmonics, valid
 
 
@@ -98,7 +100,7 @@ def _segments(
         yield (
             run,
             [
-                reduce_segment(
+                average_band(
                     harmonics[:, bands == band],
                     valid[:, bands == band],
                     reference,
@@ -149,7 +151,7 @@ def _facts(archive: Observation, fingerprint: str) -> Facts:
 def glance(sampling: Sampling, source: Source) -> Iterator[tuple[Facts, Array, float]]:
     """An archive's facts, a rough template from it, and that template's score."""
     with _open(sampling, source) as (archive, facts):
-        yield facts, *first_guess(*_read(archive, max(_runs(archive), key=len)))
+        yield facts, *guess_template(*_read(archive, max(_runs(archive), key=len)))
 
 
 @dataclass(frozen=True)
@@ -189,6 +191,6 @@ def sums(
         for _, segments in _segments(sampling, archive, runs, reference):
             pairs = zip(segments, pilots, strict=True)
             totals = add_sums(
-                totals, [summarise(s, p.model, p.template) if s else None for s, p in pairs]
+                totals, [segment_moments(s, p.model, p.template) if s else None for s, p in pairs]
             )
         yield facts, totals
