@@ -7,21 +7,16 @@ from numpy.typing import ArrayLike
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
+from pint_jitter.core.evidence import Training
 from pint_jitter.core.fourier import bin_offset, resize, to_spectra, wrap
-from pint_jitter.core.shape import METHODS
+from pint_jitter.core.shape import MAX_MODEL_BINS, METHODS, MIN_MODEL_BINS
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.timing.fixed import fit_fixed, shift_of
 from pint_jitter.core.timing.measurement import goodness_of_fit, measure_batch
 from pint_jitter.core.timing.posterior import correlate
 from pint_jitter.core.training.segments import average_band, segment_bounds
-from pint_jitter.core.training.steps import (
-    MAX_BINS,
-    MIN_BINS,
-    Training,
-    guess_template,
-    train_segments,
-)
+from pint_jitter.core.training.steps import guess_template, train_segments
 
 
 @dataclass(frozen=True)
@@ -51,10 +46,10 @@ class Estimate:
 def _prepare(profiles: ArrayLike) -> tuple[Array, Array, int]:
     """Spectra (n, channels, nbin // 2 + 1), which of them are usable, and nbin."""
     values = np.asarray(profiles, float)
-    if values.ndim not in (2, 3) or values.shape[-1] < MIN_BINS or not values.size:
+    if values.ndim not in (2, 3) or values.shape[-1] < MIN_MODEL_BINS or not values.size:
         raise JitterError(
             "profiles must be (n_profiles, n_bins) or (n_profiles, n_channels, n_bins), with at "
-            f"least {MIN_BINS} bins, not {values.shape}"
+            f"least {MIN_MODEL_BINS} bins, not {values.shape}"
         )
     values = values.reshape(len(values), -1, values.shape[-1])
     valid = np.isfinite(values).all(-1) & (values != values[..., :1]).any(-1)
@@ -97,7 +92,7 @@ def train(
     """
     spectra, valid, nbin = _prepare(profiles)
     count, channels = valid.shape
-    nbin = min(nbin, MAX_BINS)
+    nbin = min(nbin, MAX_MODEL_BINS)
     data = spectra[..., 1 : (nbin + 1) // 2]
     labels = np.zeros(count) if groups is None else np.asarray(groups)
     if labels.shape != (count,):

@@ -11,9 +11,7 @@ from scipy.special import ndtr
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import TWO_PI, derivative, power
-from pint_jitter.core.shape import METHODS, ShapeModel
-
-_FIXED, _GML, _GTM = map(METHODS.index, ("FDM", "GML", "GTM"))
+from pint_jitter.core.shape import FIXED, GML, GTM, METHODS, ShapeModel
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ def extrapolate(model: ShapeModel, errors: Array, radiometer: Array, trained: in
     excess, variances = model.excess.variance[0], model.components.variances
     kept = np.maximum(variances / (variances + noise), 1e-100)
     removed = model.components.couplings**2 * variances
-    corrected = np.arange(len(METHODS)) != _FIXED
+    corrected = np.arange(len(METHODS)) != FIXED
 
     # The excess is the held-out variance less the noise's share, some of it through the shape.
     # The same few profiles measure both, and a weak component's share worst of all.
@@ -50,11 +48,11 @@ def extrapolate(model: ShapeModel, errors: Array, radiometer: Array, trained: in
     z = excess / error
     limits = excess + error * np.exp(-(z**2) / 2) / (np.sqrt(TWO_PI) * ndtr(z))
     if not model.corrects:
-        return Extrapolation(float(noise), np.full(len(METHODS), limits[_FIXED] - excess[_FIXED]))
+        return Extrapolation(float(noise), np.full(len(METHODS), limits[FIXED] - excess[FIXED]))
 
     # A coupling is a slope divided by `kept`, and both are uncertain. At worst it is all error.
-    doubts = (1 - kept) ** 2 * (held_out[_GTM] * kept + 2 * removed) / (trained * kept**2)
+    doubts = (1 - kept) ** 2 * (held_out[GTM] * kept + 2 * removed) / (trained * kept**2)
     limits[corrected] += np.minimum(doubts, 2 * removed).sum()
     # Without noise the prior has no say, so GML ends where GTM does.
-    limits[_GML] = max(limits[_GTM], excess[_GML])
+    limits[GML] = max(limits[GTM], excess[GML])
     return Extrapolation(float(noise), limits - excess)

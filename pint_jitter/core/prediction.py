@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.evidence import Training
 from pint_jitter.core.fourier import derivative, parts, synthesize
-from pint_jitter.core.training.steps import Training
 
 
 @dataclass(frozen=True)

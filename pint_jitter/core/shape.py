@@ -9,6 +9,9 @@ from pint_jitter.core.fourier import derivative
 
 # Tables with one column for each estimator keep this order.
 METHODS = ("FDM", "SKW", "PCR", "GML", "GTM")
+FIXED, GML, GTM = map(METHODS.index, ("FDM", "GML", "GTM"))
+# A model needs four harmonics, in a quarter of the bins. Finer data count as having the most.
+MIN_MODEL_BINS, MAX_MODEL_BINS = 16, 2048
 
 
 @dataclass(frozen=True)
@@ -129,4 +132,4 @@ class ShapeModel:
     @property
     def jitter(self) -> float:
         """The rms jitter of fixed-template TOAs for one pulse, in turns."""
-        return float(np.sqrt(self.excess.variance[0, METHODS.index("FDM")]))
+        return float(np.sqrt(self.excess.variance[0, FIXED]))

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+from pint_jitter.core.evidence import Training
 from pint_jitter.core.template import Template
-from pint_jitter.core.training.steps import Training
 
 
 @dataclass(frozen=True)

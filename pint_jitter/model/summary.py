@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pint_jitter.core.shape import FIXED, GTM
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
-from pint_jitter.core.training.validation import FIXED, GTM
 from pint_jitter.model.jitter_model import Band, JitterModel
 
 

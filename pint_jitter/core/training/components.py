@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.evidence import Spectrum
 from pint_jitter.core.fourier import advance, derivative, dot, from_parts, parts, power
 from pint_jitter.core.shape import Components, Skewness
 from pint_jitter.core.skewness import skewness, skewness_gain
 from pint_jitter.core.timing.fixed import shift_of
 from pint_jitter.core.training.couplings import fit_couplings
-from pint_jitter.core.training.principal import Moments, Spectrum, principal_axes
+from pint_jitter.core.training.principal import Moments, principal_axes
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.training.trend import robust_sigma
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.evidence import Spectrum
 from pint_jitter.core.fourier import derivative, parts
 
 MAX_COMPONENTS = 20
@@ -32,14 +33,6 @@ class Moments:
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(*(value + getattr(other, name) for name, value in vars(self).items()))
-
-
-@dataclass(frozen=True)
-class Spectrum:
-    """The leading eigenvalues and the Marchenko-Pastur edge, in units of the noise."""
-
-    eigenvalues: Array
-    edge: float
 
 
 class _Eigen:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy
@@ -10,7 +9,7 @@ from scipy.special import chdtri
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.extrapolation import Extrapolation, extrapolate
+from pint_jitter.core.evidence import Census, HeldOut, Scaling, Training
 from pint_jitter.core.fourier import (
     advance,
     bin_response,
@@ -22,7 +21,11 @@ from pint_jitter.core.fourier import (
     synthesize,
 )
 from pint_jitter.core.shape import (
+    FIXED,
+    GTM,
+    MAX_MODEL_BINS,
     METHODS,
+    MIN_MODEL_BINS,
     Calibration,
     Evolution,
     Excess,
@@ -34,7 +37,6 @@ from pint_jitter.core.timing.fixed import shift_of
 from pint_jitter.core.timing.misfit import ordinary_range
 from pint_jitter.core.training.components import ShapeFit, fit_shape, fit_skewness
 from pint_jitter.core.training.couplings import contiguous_folds
-from pint_jitter.core.training.principal import Spectrum
 from pint_jitter.core.training.segments import Segment, channel_scale, fit_evolution
 from pint_jitter.core.training.series import (
     MIN_PER_ARCHIVE,
@@ -44,55 +46,10 @@ from pint_jitter.core.training.series import (
     noise_ratio,
     useful_harmonics,
 )
-from pint_jitter.core.training.validation import (
-    FIXED,
-    GTM,
-    HeldOut,
-    Scaling,
-    Scores,
-    Validation,
-    time_folds,
-)
+from pint_jitter.core.training.validation import Validation, time_folds
 
 # Sub-integrations needed beyond the two that each archive's offset and drift use up.
 MIN_FREEDOM = 28
-MIN_BINS = 16
-# Finer profiles are trained on as if they had this many bins.
-MAX_BINS = 2048
-
-
-@dataclass(frozen=True)
-class Census:
-    """Sub-integrations that were offered, that the model learned from, and that scored it."""
-
-    given: int
-    trained: int
-    scored: int
-
-
-@dataclass(frozen=True)
-class Training:
-    """A shape model, the evidence for it, and the template (harmonics) that sets its zero."""
-
-    model: ShapeModel
-    template: Array
-    template_nbin: int
-    census: Census
-    spectrum: Spectrum
-    held_out: HeldOut
-    scores: Scores
-    scaling: Scaling
-
-    @property
-    def gain(self) -> tuple[float, float]:
-        """GTM's held-out scatter over the fixed template's, and the error of that."""
-        return float(self.scores.ratio[GTM]), float(self.scores.ratio_error[GTM])
-
-    @cached_property
-    def extrapolation(self) -> Extrapolation:
-        """How the errors carry over to brighter data."""
-        held_out = self.held_out
-        return extrapolate(self.model, held_out.errors, held_out.radiometer, self.census.trained)
 
 
 @dataclass(frozen=True)
@@ -218,9 +175,9 @@ def train_segments(
     segments = [s for s in offered if s is not None and len(s.rows)]
     if not segments:
         _require_enough(None, given)
-    nbin = min(MAX_BINS, *(s.nbin for s in segments))
-    if nbin < MIN_BINS:
-        raise JitterError(f"training needs profiles of at least {MIN_BINS} bins, not {nbin}")
+    nbin = min(MAX_MODEL_BINS, *(s.nbin for s in segments))
+    if nbin < MIN_MODEL_BINS:
+        raise JitterError(f"training needs profiles of at least {MIN_MODEL_BINS} bins, not {nbin}")
     template = resize(reference, nbin // 4)
     series = join_segments(segments, template, nbin)
     _require_enough(series, given)

@@ -1,69 +1,23 @@
 """Score every estimator on held-out profiles, and calibrate its errors there."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import scipy
-from scipy.special import chdtr
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.shape import METHODS, Excess, ShapeModel
+from pint_jitter.core.evidence import HeldOut, Scaling, Scores
+from pint_jitter.core.shape import FIXED, GTM, METHODS, Excess, ShapeModel
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import Batch, band_average_batch
 from pint_jitter.core.training.couplings import contiguous_folds
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.training.trend import Trend, robust_sigma
 
-FIXED, GTM = METHODS.index("FDM"), METHODS.index("GTM")
 _LEAST_SCALE = 0.25
 _LEAST_SUMS = 10
-
-
-@dataclass(frozen=True)
-class HeldOut:
-    """Each profile as timed by a model that did not train on it, in turns.
-
-    `residuals` and `errors` are (n, METHODS), with each archive's trend removed. `corrections`
-    and `radiometer`, the part of the error that other bands cannot share, are GTM's.
-    """
-
-    segments: Array
-    rows: Array
-    times: Array
-    residuals: Array
-    errors: Array
-    radiometer: Array
-    corrections: Array
-    misfits: Array
-
-
-@dataclass(frozen=True)
-class Scores:
-    """For each of METHODS: scatter in turns, that over the fixed template's, and its error."""
-
-    scatter: Array
-    ratio: Array
-    ratio_error: Array
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """The TOA variance of sums of `factors` profiles, over what independent pulses give.
-
-    `ratios` is (len(factors), METHODS), and `errors` the fractional error of each row.
-    """
-
-    factors: Array
-    ratios: Array
-    errors: Array
-
-    @property
-    def holds(self) -> bool:
-        ratios, freedom = self.ratios[:, [FIXED, GTM]], 2 / self.errors[:, None] ** 2
-        chance = chdtr(freedom, freedom * ratios)
-        return not np.any((np.minimum(chance, 1 - chance) < 3e-5) & (np.abs(np.log(ratios)) > 0.3))
 
 
 def time_folds(

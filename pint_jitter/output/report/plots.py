@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.evidence import Training
 from pint_jitter.core.fourier import synthesize
+from pint_jitter.core.shape import FIXED, GTM
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
-from pint_jitter.core.training.steps import Training
-from pint_jitter.core.training.validation import FIXED, GTM
 from pint_jitter.output.plots import COLOURS, MICROSECONDS, panels
 
 _BEFORE_AFTER = ((FIXED, "Fixed template", COLOURS["FDM"]), (GTM, "Corrected", COLOURS["GTM"]))

@@ -14,10 +14,10 @@ from pint_jitter.archives.psrfits.loader import Source, open_archive
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import bin_offset, wrap
+from pint_jitter.core.shape import MIN_MODEL_BINS
 from pint_jitter.core.template import Template
 from pint_jitter.core.timing.measurement import goodness_of_fit
 from pint_jitter.core.timing.pat import fdm_harmonics, fit_fdm, fit_pgs, last_harmonic
-from pint_jitter.core.training.steps import MIN_BINS
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.pipeline.pairing import (
     match_channels,
@@ -111,8 +111,8 @@ class _Timer:
         self.harmonics = np.where(template.weights[:, None] > 0, template.harmonics, 1.0)
         self.corrector = None
         if plan.model and fitting.algorithm in CORRECTING:
-            if archive.nbin < MIN_BINS:
-                raise JitterError(f"has {archive.nbin} bins, and correction needs {MIN_BINS}")
+            if archive.nbin < MIN_MODEL_BINS:
+                raise JitterError(f"has {archive.nbin} bins, and correction needs {MIN_MODEL_BINS}")
             self.notes += model_notes(archive, plan.model)
             used = self.harmonics[:, : self.count]
             self.corrector = Corrector(archive, prepared.fingerprint, plan, plan.model, used)

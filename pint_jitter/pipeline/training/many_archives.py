@@ -22,12 +22,14 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before its threads are li
 from pint_jitter.archives.psrfits.loader import Source
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.core.evidence import Training
 from pint_jitter.core.fourier import off_pulse_level, resize, synthesize
+from pint_jitter.core.shape import MAX_MODEL_BINS
 from pint_jitter.core.template import Template
 from pint_jitter.core.training.principal import Moments
 from pint_jitter.core.training.refinement import refine_model
 from pint_jitter.core.training.segments import Segment
-from pint_jitter.core.training.steps import MAX_BINS, Folds, Training, train_segments
+from pint_jitter.core.training.steps import Folds, train_segments
 from pint_jitter.core.training.validation import band_correlation
 from pint_jitter.model.jitter_model import Band, JitterModel
 from pint_jitter.pipeline.listener import Listener
@@ -138,7 +140,7 @@ class _Trainer:
         edges = np.linspace(low, high, self.sampling.bands + 1)[1:-1]
         self.sampling = replace(self.sampling, edges_mhz=tuple(edges.tolist()))
         facts, guess, _ = max(seen, key=lambda found: found[2])
-        return guess, min(facts.nbin, MAX_BINS)
+        return guess, min(facts.nbin, MAX_MODEL_BINS)
 
     def collect(self, reference: Array, template: Template | None) -> list[_Run]:
         """Runs in order of time, until the sample is full."""

@@ -14,12 +14,14 @@ from pint_jitter.archives.scrunch import dedisperse, scrunch_frequency
 from pint_jitter.archives.templates.loading import load_array, observation_from_array
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
+from pint_jitter.core.evidence import Training
+from pint_jitter.core.shape import MAX_MODEL_BINS, MIN_MODEL_BINS
 from pint_jitter.core.template import Template
 from pint_jitter.core.training.principal import Moments
 from pint_jitter.core.training.refinement import segment_moments
 from pint_jitter.core.training.segments import Segment, average_band, segment_bounds
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
-from pint_jitter.core.training.steps import MAX_BINS, MIN_BINS, Training, guess_template
+from pint_jitter.core.training.steps import guess_template
 from pint_jitter.pipeline.pairing import nearest_bands, template_notes
 from pint_jitter.pipeline.timing.plan import Reading
 
@@ -29,7 +31,7 @@ _GAP = 3600.0  # seconds of silence that start a new observation within one file
 
 def sample_rows(nbin: int) -> int:
     """How many sub-integrations are held in memory to choose and validate a model."""
-    return int(np.clip(2**23 // min(nbin, MAX_BINS), 4096, 2**14))
+    return int(np.clip(2**23 // min(nbin, MAX_MODEL_BINS), 4096, 2**14))
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,8 @@ def _open(sampling: Sampling, source: Source) -> Iterator[tuple[Observation, "Fa
     with open_archive(source, reader=reading.reader, total=reading.total) as archive:
         fingerprint = archive.fingerprint()
         archive = apply_jobs(archive, reading.jobs)
-        if archive.nbin < MIN_BINS:
-            raise JitterError(f"has {archive.nbin} bins, and training needs {MIN_BINS}")
+        if archive.nbin < MIN_MODEL_BINS:
+            raise JitterError(f"has {archive.nbin} bins, and training needs {MIN_MODEL_BINS}")
         archive = dedisperse(
             scrunch_frequency(archive, -(-archive.nchan // (_CHANNELS * sampling.bands)))
         )
@@ -74,7 +76,7 @@ def _runs(archive: Observation) -> list[range]:
 
 def _read(archive: Observation, subints: range) -> tuple[Array, Array]:
     """Harmonics (n, channels, H) and which of them are usable."""
-    count = (min(archive.nbin, MAX_BINS) - 1) // 2
+    count = (min(archive.nbin, MAX_MODEL_BINS) - 1) // 2
     harmonics = np.empty((len(subints), archive.nchan, count), np.complex64)
     valid = np.empty(harmonics.shape[:2], bool)
     for rows, channels in archive.blocks(subints):
@@ -104,7 +106,7 @@ def _segments(
                     harmonics[:, bands == band],
                     valid[:, bands == band],
                     reference,
-                    nbin=min(archive.nbin, MAX_BINS),
+                    nbin=min(archive.nbin, MAX_MODEL_BINS),
                     times=times[run.start : run.stop],
                     pulses=pulses[run.start : run.stop],
                     frequencies_mhz=centres[bands == band],

@@ -1,0 +1,102 @@
+"""A trained shape model together with the evidence for it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtr
+
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.extrapolation import Extrapolation, extrapolate
+from pint_jitter.core.shape import FIXED, GTM, ShapeModel
+
+# A variance departs from 1/N if chance is this unlikely (4 sigma) and it is off by a third.
+_SCALING_CHANCE, _SCALING_LOG_RATIO = 3e-5, 0.3
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The leading eigenvalues and the Marchenko-Pastur edge, in units of the noise."""
+
+    eigenvalues: Array
+    edge: float
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Each profile as timed by a model that did not train on it, in turns.
+
+    `residuals` and `errors` are (n, METHODS), with each archive's trend removed. `corrections`
+    and `radiometer`, the part of the error that other bands cannot share, are GTM's.
+    """
+
+    segments: Array
+    rows: Array
+    times: Array
+    residuals: Array
+    errors: Array
+    radiometer: Array
+    corrections: Array
+    misfits: Array
+
+
+@dataclass(frozen=True)
+class Scores:
+    """For each of METHODS: scatter in turns, that over the fixed template's, and its error."""
+
+    scatter: Array
+    ratio: Array
+    ratio_error: Array
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The TOA variance of sums of `factors` profiles, over what independent pulses give.
+
+    `ratios` is (len(factors), METHODS), and `errors` the fractional error of each row.
+    """
+
+    factors: Array
+    ratios: Array
+    errors: Array
+
+    @property
+    def holds(self) -> bool:
+        ratios, freedom = self.ratios[:, [FIXED, GTM]], 2 / self.errors[:, None] ** 2
+        chance = chdtr(freedom, freedom * ratios)
+        unlikely = np.minimum(chance, 1 - chance) < _SCALING_CHANCE
+        return not np.any(unlikely & (np.abs(np.log(ratios)) > _SCALING_LOG_RATIO))
+
+
+@dataclass(frozen=True)
+class Census:
+    """Sub-integrations that were offered, that the model learned from, and that scored it."""
+
+    given: int
+    trained: int
+    scored: int
+
+
+@dataclass(frozen=True)
+class Training:
+    """A shape model, the evidence for it, and the template (harmonics) that sets its zero."""
+
+    model: ShapeModel
+    template: Array
+    template_nbin: int
+    census: Census
+    spectrum: Spectrum
+    held_out: HeldOut
+    scores: Scores
+    scaling: Scaling
+
+    @property
+    def gain(self) -> tuple[float, float]:
+        """GTM's held-out scatter over the fixed template's, and the error of that."""
+        return float(self.scores.ratio[GTM]), float(self.scores.ratio_error[GTM])
+
+    @cached_property
+    def extrapolation(self) -> Extrapolation:
+        """How the errors carry over to brighter data."""
+        held_out = self.held_out
+        return extrapolate(self.model, held_out.errors, held_out.radiometer, self.census.trained)
