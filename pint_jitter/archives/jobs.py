@@ -24,6 +24,9 @@ class Job:
     size: int = 1
     by_factor: bool = False
 
+    def __str__(self) -> str:
+        return self.letter + f" {'x' * self.by_factor}{self.size}" * (self.letter in _SCRUNCHES)
+
 
 def _parse(job: str) -> list[Job]:
     command, *arguments = job.split()

@@ -14,7 +14,8 @@ from pint_jitter.common.textfile import read_lines
 from pint_jitter.output.tim.style import TimStyle, parse_style
 from pint_jitter.output.toas import table_format
 from pint_jitter.pipeline.inputs import expand
-from pint_jitter.pipeline.timing.plan import CORRECTING, Fitting, Reading
+from pint_jitter.pipeline.reading import Reading
+from pint_jitter.pipeline.timing.plan import CORRECTING, Fitting
 
 _TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 _DEVICES = {

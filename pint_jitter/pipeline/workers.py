@@ -39,7 +39,6 @@ class _OneThread:
         self._lock, self._users = threading.Lock(), 0
 
     def __enter__(self) -> None:
-        _keep_freed_memory()
         with self._lock:
             if not self._users:
                 self._limits = threadpool_limits(1, "blas")
@@ -55,7 +54,7 @@ class _OneThread:
 ONE_THREAD = _OneThread()
 
 
-def guarded(task: Task[Result], source: Source) -> Iterator[Result | FileError]:
+def _failures_as_values(task: Task[Result], source: Source) -> Iterator[Result | FileError]:
     """The task's results. A failure comes back as a value, so that the batch goes on."""
     try:
         yield from task(source)
@@ -75,8 +74,12 @@ def _run_chunk(task: Task[Result], sources: Sequence[Source]) -> list[list[Resul
     def wanted(_: object) -> bool:
         return not _stop.is_set()
 
+    _keep_freed_memory()
     with ONE_THREAD:
-        return [list(takewhile(wanted, guarded(task, s))) for s in takewhile(wanted, sources)]
+        return [
+            list(takewhile(wanted, _failures_as_values(task, s)))
+            for s in takewhile(wanted, sources)
+        ]
 
 
 def run_tasks(
@@ -86,10 +89,11 @@ def run_tasks(
 
     Few `bulky` results are asked for ahead of their use.
     """
+    _keep_freed_memory()
     if executor is None:
         with ONE_THREAD:
             for source in sources:
-                yield source, guarded(task, source)
+                yield source, _failures_as_values(task, source)
         return
     workers = getattr(executor, "_max_workers", None)
     lookahead = 3 * workers if workers else _LOOKAHEAD

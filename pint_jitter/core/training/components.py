@@ -15,7 +15,10 @@ from pint_jitter.core.training.principal import Moments, principal_axes
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.training.trend import robust_sigma
 
-_ROUNDS = 3
+_ROUNDS = 3  # of trend, components and couplings; each needs the others' last result
+_HUBER_SIGMAS = 2.5  # beyond which a shift loses weight; this costs Gaussian data under 1%
+# A hidden component must show at 3 sigma, and one 10 times the noise would not have been hidden.
+_HIDDEN_SIGMAS, _HIDDEN_POWER = 3, 10
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Decomposition:
 
 
 def decompose_profiles(series: Series, phases: Array, mean: Array) -> Decomposition:
-    """Compare each profile, advanced by its phase, with the mean."""
+    """Each profile, advanced by its phase, against the mean. The shift is the paper's eq. 13."""
     aligned = advance(series.harmonics[:, : len(mean)], phases)
     scale = np.maximum(dot(aligned, mean) / power(mean), 0.05)
     scaled, slope = aligned / scale[:, None], derivative(mean)
@@ -39,7 +42,7 @@ def decompose_profiles(series: Series, phases: Array, mean: Array) -> Decomposit
 
 
 def sum_moments(series: Series, found: Decomposition, weights: Array, guide: Array) -> Moments:
-    """Second moments of the differences within each archive."""
+    """The covariance of the paper's eq. 22, from the differences within each archive."""
     # A few faint profiles would otherwise supply most of the noise, and raise its edge.
     weights = np.minimum(weights, 2 * np.median(weights * found.noise) / found.noise)
     trend = series.trend(weights, guide)
@@ -69,25 +72,25 @@ class ShapeFit:
     count: float
 
 
-def _centre(found: Decomposition, weights: Array, reference: Array) -> tuple[Array, Array]:
-    """The mean profile, moved to the reference's zero point, and how far it was moved."""
+def _mean_profile(found: Decomposition, weights: Array, template: Array) -> tuple[Array, Array]:
+    """The mean profile, moved to the template's zero point, and how far it was moved."""
     mean = weights @ found.scaled / weights.sum()
-    moved = shift_of(mean, reference)
+    moved = shift_of(mean, template)
     return advance(mean, moved), moved
 
 
-def _couple(
+def _couplings_with_trends(
     series: Series, predictors: Array, shifts: Array, weights: Array, guide: Array, *, every: bool
 ) -> Array:
     """Fit couplings and trends together, by taking the trends out of both sides."""
     trend = series.trend(weights, guide)
     size = np.abs(trend.normalised(guide))
-    trust = np.minimum(1, 2.5 * robust_sigma(size) / np.maximum(size, 1e-300)) + 1e-12
+    trust = np.minimum(1, _HUBER_SIGMAS * robust_sigma(size) / np.maximum(size, 1e-300)) + 1e-12
     whitened = trend.remove(np.column_stack([shifts, predictors])) * trend.root[:, None]
     return fit_couplings(whitened[:, 1:], whitened[:, 0], trust, every=every)
 
 
-def _with_hidden(
+def _add_hidden_component(
     known: Components,
     series: Series,
     found: Decomposition,
@@ -109,7 +112,7 @@ def _with_hidden(
     sizes = np.arange(1, len(cross) + 1)
     surplus = np.cumsum(cross**2 / noise - 1)
     cut = int(np.argmax((surplus / np.sqrt(2 * sizes + 16))[1::2])) * 2 + 2
-    if surplus[cut - 1] < 3 * np.sqrt(2 * cut + 16):
+    if surplus[cut - 1] < _HIDDEN_SIGMAS * np.sqrt(2 * cut + 16):
         return known
     taken = np.concatenate([[parts(mean), parts(derivative(mean))], axes])
     axis = np.linalg.qr(np.vstack([taken, cross * (sizes <= cut)]).T)[0][:, -1]
@@ -120,7 +123,7 @@ def _with_hidden(
     jitter = max(weights @ errors**2 - radiometer / power(derivative(mean)), 1e-300) / per_pulse
     # Its variance is poorly measured, but cannot be less than the covariance demands.
     variance = max((weights @ (rest @ axis) ** 2 - radiometer) / per_pulse, covariance**2 / jitter)
-    if variance > 10 * radiometer / per_pulse:
+    if variance > _HIDDEN_POWER * radiometer / per_pulse:
         return known
     return Components(
         np.vstack([known.shapes, from_parts(axis)]),
@@ -130,47 +133,47 @@ def _with_hidden(
 
 
 def fit_shape(
-    series: Series, reference: Array, *, wanted: int | None, mean: Array | None = None
+    series: Series, template: Array, *, wanted: int | None, keep_mean: bool = False
 ) -> ShapeFit:
-    """Learn the components, and the mean profile unless it is given.
+    """Steps 3 to 5 of "Training" in docs/method.md. With `keep_mean`, the template is the mean.
 
     Profiles are aligned by their archive's trend, never by their own TOAs. Each round fits the
     trend again, to the shifts that shape leaves unexplained. Aligning that remainder away as
     well changes nothing for small jitter, and spoils the components of single pulses.
     """
     weights = fitting_weights = series.timing_weights()
-    left = series.shifts
-    centre = reference if mean is None else mean
+    left, mean = series.shifts, template
     for _ in range(_ROUNDS):
         phases = left - series.trend(fitting_weights, left).remove(left)
-        if mean is None:
-            centre, moved = _centre(decompose_profiles(series, phases, centre), weights, reference)
+        if not keep_mean:
+            mean, moved = _mean_profile(decompose_profiles(series, phases, mean), weights, template)
             phases = phases + moved
-        found = decompose_profiles(series, phases, centre)
+        found = decompose_profiles(series, phases, mean)
         axes, variances, spectrum = principal_axes(
-            sum_moments(series, found, weights, left), centre, wanted
+            sum_moments(series, found, weights, left), mean, wanted
         )
         prior = variances / series.pulses[:, None]
         kept = prior / (prior + found.noise[:, None])
         amplitudes = kept * (found.change @ axes.T)
-        couplings = _couple(
+        couplings = _couplings_with_trends(
             series, amplitudes, found.shifts, fitting_weights, left, every=wanted is not None
         )
         left = found.shifts - amplitudes @ couplings
         if not couplings.any():
             break
-        expected = found.noise * (1 / power(derivative(centre)) + kept @ couplings**2)
+        expected = found.noise * (1 / power(derivative(mean)) + kept @ couplings**2)
         scatter = robust_sigma(series.trend(series.pulses, left).normalised(left)) ** 2
         pure = max(scatter - np.median(expected * series.pulses), 0)
         fitting_weights = 1 / (expected + pure / series.pulses + 0.1 * np.median(expected))
     share = weights / weights.sum()
     components = Components(from_parts(axes), variances, couplings)
-    if wanted is None and len(axes) < len(parts(centre)) - 2:
-        components = _with_hidden(components, series, found, fitting_weights, left, centre)
-    return ShapeFit(centre, components, spectrum, share**2 @ found.noise, 1 / (share @ share))
+    if wanted is None and len(axes) < len(parts(mean)) - 2:
+        components = _add_hidden_component(components, series, found, fitting_weights, left, mean)
+    return ShapeFit(mean, components, spectrum, share**2 @ found.noise, 1 / (share @ share))
 
 
 def fit_skewness(series: Series, mean: Array, level: float) -> Skewness:
+    """The regression of the paper's section 4.2."""
     found = decompose_profiles(series, series.shifts, mean)
     weights = series.timing_weights()
     values = skewness(found.scaled, level) - skewness(mean, level)
@@ -180,5 +183,7 @@ def fit_skewness(series: Series, mean: Array, level: float) -> Skewness:
     signal = max(seen - trend.freedom @ (weights * noise), 1e-3 * seen) + 1e-300
     variance = signal / (trend.freedom @ (weights / series.pulses))
     filtered = values * variance / (variance + noise * series.pulses)
-    slope = _couple(series, filtered[:, None], found.shifts, weights, found.shifts, every=True)
+    slope = _couplings_with_trends(
+        series, filtered[:, None], found.shifts, weights, found.shifts, every=True
+    )
     return Skewness(float(slope[0]), float(variance))

@@ -9,9 +9,10 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Spectrum
 from pint_jitter.core.fourier import derivative, parts
 
-MAX_COMPONENTS = 20
-_SHOWN_EIGENVALUES = 40
-_TRUNCATIONS = (1.0, 0.7, 0.5, 0.35, 0.25)
+MAX_COMPONENTS = 20  # bounds the cost of timing; the paper's pulsars need under ten
+_SHOWN_EIGENVALUES = 40  # in the report: twice that, so that the noise floor shows
+_TRUNCATIONS = (1.0, 0.7, 0.5, 0.35, 0.25)  # of the harmonics, in steps of about root 2
+_UNTILTED = 0.95  # the share of its variance that an axis must keep to need no truncation
 
 
 @dataclass(frozen=True)
@@ -55,12 +56,13 @@ class _Eigen:
         half = (np.maximum(self.values, self.edge) - 1 - ratio) / 2
         spike = half + np.sqrt(half**2 - ratio)
         self.variances = (spike**2 - ratio) / (spike + ratio)
-        self.sharp = self.variances > 0.95 * spike
+        self.sharp = self.variances > _UNTILTED * spike
 
 
 def principal_axes(sums: Moments, mean: Array, wanted: int | None) -> tuple[Array, Array, Spectrum]:
     """Orthonormal axes (m, 2K), orthogonal to u and u', and their variances for one pulse.
 
+    These are the v_i of the paper's eq. 34.
     Weak components are sought among the low harmonics too. Jitter is concentrated there, and
     with fewer dimensions of noise an axis is both easier to detect and less tilted.
     """

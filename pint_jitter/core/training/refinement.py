@@ -4,21 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from pint_jitter.common.arrays import Array
+from pint_jitter.core.evidence import Training
 from pint_jitter.core.fourier import from_parts
 from pint_jitter.core.shape import Components, ShapeModel
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import band_average_batch
 from pint_jitter.core.training.components import decompose_profiles, sum_moments
 from pint_jitter.core.training.principal import Moments, principal_axes
+from pint_jitter.core.training.screening import noise_ratio
 from pint_jitter.core.training.segments import Segment
-from pint_jitter.core.training.series import join_segments, noise_ratio
+from pint_jitter.core.training.series import MIN_PER_ARCHIVE, join_segments
 
 
-def segment_moments(segment: Segment, model: ShapeModel, template: Array) -> Moments | None:
-    """The sums of the profiles that the model trusts, or None if there are too few."""
-    if not len(segment.rows):
+def segment_moments(segment: Segment | None, pilot: Training) -> Moments | None:
+    """The sums of the profiles that the pilot model trusts, or None if there are too few."""
+    if segment is None or not len(segment.rows):
         return None
+    model, template = pilot.model, pilot.template
     series = join_segments([segment], template, model.nbin, model.evolution)
     if not len(series):
         return None
@@ -28,14 +30,14 @@ def segment_moments(segment: Segment, model: ShapeModel, template: Array) -> Mom
     series = replace(series, noise=series.noise * noise_ratio(series, model.nbin))
     corrected = series.shifts + batch.correct("GTM").offset[:, 0]
     series, corrected = series.take(batch.trusted), corrected[batch.trusted]
-    if len(series) < 3:
+    if len(series) < MIN_PER_ARCHIVE:
         return None
     weights = 1 / (series.shift_variances + model.excess.at("FDM", series.pulses))
     phases = corrected - series.trend(weights, corrected).remove(corrected)
     return sum_moments(series, decompose_profiles(series, phases, model.mean), weights, corrected)
 
 
-def refine_model(model: ShapeModel, sums: Moments) -> ShapeModel:
+def _refine_model(model: ShapeModel, sums: Moments) -> ShapeModel:
     """The same number of components, measured again from all the sums."""
     if not model.corrects:
         return model
@@ -47,3 +49,11 @@ def refine_model(model: ShapeModel, sums: Moments) -> ShapeModel:
     slopes *= np.maximum(1 - left * np.diag(np.linalg.inv(gram)) / (slopes**2 + 1e-300), 0)
     couplings = slopes * (1 + sums.noise / (variances * sums.per_pulse))
     return replace(model, components=Components(from_parts(axes), variances, couplings))
+
+
+def refine_training(pilot: Training, sums: Moments | None, given: int) -> Training:
+    """Step 7 of "Training" in docs/method.md, with the `sums` of `given` sub-integrations."""
+    if sums is None:
+        return pilot
+    census = replace(pilot.census, given=given, trained=sums.count)
+    return replace(pilot, model=_refine_model(pilot.model, sums), census=census)

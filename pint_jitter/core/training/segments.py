@@ -18,9 +18,12 @@ from pint_jitter.core.fourier import (
 )
 from pint_jitter.core.shape import Evolution
 from pint_jitter.core.timing.fixed import fit_fixed, shift_of
-from pint_jitter.core.training.trend import robust_sigma
+from pint_jitter.core.training.trend import capped_squares
 
-_MAX_DEGREE = 5
+_MAX_DEGREE = 5  # of the profile's evolution, which is smooth over one receiver's band
+_DELAY_SNR = 8  # of a channel's mean; as in timing arrays' cuts, a fainter shift may be noise
+_PULSE_SNR = 4  # of a band at a known phase, which noise gives once in 30,000 rows
+_LEAST_CHANNEL_SCALE = 1.05  # a smaller excess would not matter, even if it is significant
 
 
 @dataclass(frozen=True)
@@ -57,24 +60,24 @@ def _weighted_sum(weights: Array, harmonics: Array) -> Array:
     return from_parts((weights[:, None] @ parts(harmonics))[:, 0])
 
 
-def _undelay(harmonics: Array, weights: Array, reference: Array) -> Array:
+def _remove_channel_delays(harmonics: Array, weights: Array, template: Array) -> Array:
     """Move each channel so that its mean over time lines up with the others'."""
     if harmonics.shape[1] == 1:
         return harmonics
-    means = np.einsum("nc,nck->ck", weights, harmonics[..., : len(reference)])
-    fit = fit_fixed(means, reference)
-    clear = fit.snr > 8
+    means = np.einsum("nc,nck->ck", weights, harmonics[..., : len(template)])
+    fit = fit_fixed(means, template)
+    clear = fit.snr > _DELAY_SNR
     common = np.angle(np.sum(clear * fit.snr**2 * np.exp(1j * TWO_PI * fit.shift))) / TWO_PI
     return advance(harmonics, np.where(clear, fit.shift - common, 0))
 
 
-def _align(harmonics: Array, valid: Array, reference: Array) -> tuple[Array, Array]:
+def _align(harmonics: Array, valid: Array, template: Array) -> tuple[Array, Array]:
     """Take out each sub-integration's shift, and each channel's constant delay."""
     quiet = valid / np.maximum(power(harmonics), 1e-200)
-    harmonics = _undelay(harmonics, quiet, reference)
-    shifts = shift_of(_weighted_sum(quiet, harmonics), reference)
+    harmonics = _remove_channel_delays(harmonics, quiet, template)
+    shifts = shift_of(_weighted_sum(quiet, harmonics), template)
     # A drift smears the channels' means, so their delays are measured again without it.
-    return _undelay(advance(harmonics, shifts[:, None]), quiet, reference), shifts
+    return _remove_channel_delays(advance(harmonics, shifts[:, None]), quiet, template), shifts
 
 
 def _amplitudes(measured: Array, precision: Array) -> tuple[Array, Array]:
@@ -93,39 +96,39 @@ def _amplitudes(measured: Array, precision: Array) -> tuple[Array, Array]:
     surplus = (measured - smooth) ** 2 * precision - 1
     index = max(np.sum(weights * surplus) / (np.sum(weights * strength) + tiny), 0)
     own = index * strength / (1 + index * strength)
-    return np.maximum(smooth + own * (measured - smooth), 0), levels * np.sqrt(information) > 4
+    detected = levels * np.sqrt(information) > _PULSE_SNR
+    return np.maximum(smooth + own * (measured - smooth), 0), detected
 
 
-def _shift_scatter(misses: Array, reference: Array) -> float:
+def _shift_scatter(misses: Array, template: Array) -> float:
     """The apparent shifts in residuals (n, K), over what white noise of their power would give."""
     if not len(misses):
         return np.nan
-    slope = derivative(reference)
+    slope = derivative(template)
     noise = power(misses) / (2 * len(slope)) + 1e-300
     sizes = np.abs(dot(misses, slope)) / np.sqrt(noise * power(slope))
-    return float(np.sqrt(np.mean(np.minimum(sizes, 6 * robust_sigma(sizes)) ** 2)))
+    return float(np.sqrt(np.mean(capped_squares(sizes))))
 
 
 def average_band(
     harmonics: Array,
     valid: Array,
-    reference: Array,
-    *,
+    template: Array,
     nbin: int,
     times: Array,
     pulses: Array,
     frequencies_mhz: Array,
 ) -> Segment:
-    """Average dedispersed `harmonics` (n, channels, H) over the band.
+    """Average dedispersed `harmonics` (n, channels, H): step 1 of "Training" in docs/method.md.
 
     A profile is split into its channel's own mean and a change that the channels share. Without
     that, scintillation would turn a profile that evolves with frequency into false jitter.
     """
-    reference = resize(reference, nbin // 4)
-    aligned, shifts = _align(np.where(valid[..., None], harmonics, 0), valid, reference)
-    fit = fit_fixed(aligned[..., : len(reference)], reference, shift=np.zeros(valid.shape))
+    template = resize(template, nbin // 4)
+    aligned, shifts = _align(np.where(valid[..., None], harmonics, 0), valid, template)
+    fit = fit_fixed(aligned[..., : len(template)], template, shift=np.zeros(valid.shape))
     quiet = valid / np.where(valid, fit.noise, 1)
-    amplitudes, detected = _amplitudes(fit.amplitude, quiet * power(reference))
+    amplitudes, detected = _amplitudes(fit.amplitude, quiet * power(template))
     pull = amplitudes * quiet * detected[:, None]
     rows, channels = np.flatnonzero(pull.any(1)), np.flatnonzero(pull.any(0))
     by_row = _weighted_sum(pull, aligned)[rows]
@@ -140,11 +143,11 @@ def average_band(
     band = channel_weights @ means / max(channel_weights.sum(), 1e-300)
     scatter = np.nan
     if len(channels) > 1 and len(rows) > 2:
-        at, count = np.ix_(rows, channels), len(reference)
+        at, count = np.ix_(rows, channels), len(template)
         misses = changes[:, None, :count] + means[:, :count]
         misses = aligned[..., :count][at] - fit.amplitude[at][..., None] * misses
         freedom = (1 - weights / row_weights) * (1 - weights / channel_weights)
-        scatter = _shift_scatter(misses[(weights > 0) & (freedom > 0.25)], reference)
+        scatter = _shift_scatter(misses[(weights > 0) & (freedom > 0.25)], template)
     return Segment(
         (band + changes).astype(np.complex64),
         shifts[rows],
@@ -155,7 +158,7 @@ def average_band(
         nbin,
         frequencies_mhz[channels],
         channel_weights,
-        means[:, : len(reference)].astype(np.complex64),
+        means[:, : len(template)].astype(np.complex64),
         scatter,
     )
 
@@ -170,15 +173,15 @@ def channel_scale(segments: Sequence[Segment]) -> float:
     if not found:
         return 1.0
     scatter = float(np.average([s.channel_scatter for s in found], weights=sizes))
-    return scatter if scatter > 1.05 + 5 / np.sqrt(sizes.sum()) else 1.0
+    return scatter if scatter > _LEAST_CHANNEL_SCALE + 5 / np.sqrt(sizes.sum()) else 1.0
 
 
-def fit_evolution(segments: Sequence[Segment], reference: Array) -> Evolution:
+def fit_evolution(segments: Sequence[Segment], template: Array) -> Evolution:
     """Fit the channels' mean profiles with the lowest polynomial that they need.
 
     Only differences between the channels of one segment count, because its jitter cancels there.
     """
-    count = len(reference)
+    count = len(template)
     frequencies = np.concatenate([s.frequencies_mhz for s in segments])
     flat = Evolution(
         float(frequencies.min()), float(frequencies.max()), np.zeros((0, count), complex)
@@ -192,7 +195,7 @@ def fit_evolution(segments: Sequence[Segment], reference: Array) -> Evolution:
         design = flat.polynomials(segment.frequencies_mhz, _MAX_DEGREE)
         design = design - weights @ design / weights.sum()
         means = resize(segment.channel_means, count)
-        means = advance(means, shift_of(means, reference))
+        means = advance(means, shift_of(means, template))
         gram += (design.T * weights) @ design
         moments += (design.T * weights) @ means
     limit = min(_MAX_DEGREE, most - 1)

@@ -4,19 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-import scipy
-from scipy.special import chdtri
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import (
-    advance,
     bin_response,
-    dot,
-    parts,
     phasors,
     power,
     resize,
-    synthesize,
 )
 from pint_jitter.core.shape import Evolution
 from pint_jitter.core.timing.estimators import DETECTION_SNR
@@ -26,7 +20,7 @@ from pint_jitter.core.training.trend import Groups, Trend, robust_sigma, unwrap
 
 # An offset and a drift leave nothing of fewer sub-integrations than this.
 MIN_PER_ARCHIVE = 3
-_CLIP = 5.0
+_WILD_SIGMAS = 5.0  # from the trend; Gaussian jitter passes it once in two million profiles
 
 
 @dataclass(frozen=True)
@@ -94,7 +88,7 @@ class Series:
 
 
 def join_segments(
-    segments: Sequence[Segment], reference: Array, nbin: int, evolution: Evolution | None = None
+    segments: Sequence[Segment], template: Array, nbin: int, evolution: Evolution | None = None
 ) -> Series:
     """Join segments at `nbin` bins, without nulls and without TOAs on the wrong peak."""
     count = (nbin - 1) // 2
@@ -102,11 +96,11 @@ def join_segments(
         [restore_phases(s, evolution, count) * bin_response(count, nbin, s.nbin) for s in segments],
         dtype=np.complex64,
     )
-    fit = fit_fixed(harmonics[:, : nbin // 4], resize(reference, nbin // 4))
+    fit = fit_fixed(harmonics[:, : nbin // 4], resize(template, nbin // 4))
     upper = harmonics[:, nbin // 4 :]
     series = Series(
         harmonics,
-        power(upper) / (2 * upper.shape[1]) + 1e-14 * power(reference),
+        power(upper) / (2 * upper.shape[1]) + 1e-14 * power(template),
         fit.shift,
         fit.shift_error**2,
         np.repeat(np.arange(len(segments)), [len(s.rows) for s in segments]),
@@ -124,69 +118,8 @@ def join_segments(
         trend = series.trend(series.timing_weights(), series.shifts)
         size = np.abs(trend.normalised(series.shifts))
         worst = trend.groups.spread(np.maximum.reduceat(size, trend.groups.starts))
-        wild = (size > _CLIP * np.maximum(robust_sigma(size), 1.0)) & (size > 0.8 * worst)
+        wild = (size > _WILD_SIGMAS * np.maximum(robust_sigma(size), 1.0)) & (size > 0.8 * worst)
         series = series.take(~wild).in_long_groups()
         if not wild.any() or not len(series):
             break
     return series
-
-
-def _residuals(series: Series, count: int) -> tuple[Array, Array]:
-    """The median profile, and each aligned profile's difference from it."""
-    aligned = advance(series.harmonics[:, :count], series.shifts)
-    centre = np.median(parts(aligned), 0).view(complex)
-    scale = np.maximum(dot(aligned, centre) / power(centre), 1e-3)
-    return centre, aligned / scale[:, None] - centre
-
-
-def noise_ratio(series: Series, nbin: int) -> float:
-    """The true noise over `Series.noise`, which comes from the top half of the spectrum.
-
-    Correlated bins lower that half, and an unresolved pulse raises it. Noise fills the turn
-    while jitter sits on the pulse, so the median over phase measures the noise alone.
-    """
-    count = nbin // 4
-    upper = _residuals(series, count)[1] * (np.arange(count) >= count // 2)
-    profiles = synthesize(upper / np.sqrt(series.noise)[:, None], nbin)
-    levels = np.mean(profiles**2, 0) / (4 * (count - count // 2))
-    # The median of a chi-squared lies below its mean, and removing the centre takes a profile.
-    freedom = len(series) - 1
-    return max(float(np.median(levels)) * len(series) / chdtri(freedom, 0.5), 0.1)
-
-
-def useful_harmonics(series: Series, nbin: int, ratio: float) -> int:
-    """How many harmonics hold the profile or its jitter, given the noise `ratio`."""
-    count = nbin // 4
-    centre, residuals = _residuals(series, count)
-    # The median of an exponential variable is log 2 times its mean.
-    excess = np.median(np.abs(residuals) ** 2 / (2 * series.noise[:, None]), 0) / np.log(2)
-    mean_noise = np.pi * ratio * np.median(series.noise) / len(series)
-    has_profile = scipy.ndimage.uniform_filter1d(np.abs(centre) ** 2 / mean_noise, 5) > 5
-    has_jitter = scipy.ndimage.uniform_filter1d(excess / ratio, 5) > 1.1 + 3.5 / np.sqrt(
-        len(series)
-    )
-    # The useful band ends at the first long gap, so that a tone far above it is left out.
-    useful = np.flatnonzero(has_profile | has_jitter)
-    ends = useful[np.diff(useful, append=10 * count) > np.maximum(8, useful / 2)]
-    return min(max(int(ends[0]) + 2 if len(ends) else 0, 4), count)
-
-
-def has_usual_shape(series: Series, count: int) -> Array:
-    """Which profiles have shapes like the rest, so that interference cannot steer training."""
-    residuals = parts(_residuals(series, count)[1])
-    size = np.sum(residuals**2, 1)
-    pulse_power = np.median(np.maximum(size - 2 * count * series.noise, 0) * series.pulses)
-    # With unit rows no outlier can take over an axis, but each still stands out along its own.
-    unit = residuals / np.sqrt(size + 1e-300)[:, None]
-    axes = np.linalg.eigh(unit.T @ unit)[1][:, ::-1][:, : min(12, len(series) // 5)]
-    scores = residuals @ axes
-    typical = np.maximum(robust_sigma(scores * np.sqrt(series.pulses)[:, None]) ** 2, 0)
-    inside = np.sum(scores**2 / (typical / series.pulses[:, None] + series.noise[:, None]), 1)
-    rest = np.maximum(size - np.sum(scores**2, 1), 0)
-    rest /= 2 * count * series.noise + 0.01 * pulse_power / series.pulses
-    keep = np.ones(len(series), bool)
-    for distance in (inside, rest):
-        log = np.log(distance + 1e-300)
-        log -= np.median(log)
-        keep &= log < max(np.log(4), 4.5 * float(robust_sigma(log)))
-    return keep

@@ -5,13 +5,18 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import TWO_PI, wrap
 
-_MAX_DEGREE = 3
-_ROWS_PER_DEGREE = 10
+_MAX_DEGREE = 3  # a wrong spin or orbit is a cubic over an hour or so
+_ROWS_PER_DEGREE, _DEGREE_CHI2 = 10, 9  # what a term past the line needs: enough rows, and 3 sigma
 
 
 def robust_sigma(values: Array) -> Array:
     """The standard deviation about zero, from the median absolute value of each column."""
     return 1.4826 * np.median(np.abs(values), axis=0)
+
+
+def capped_squares(values: Array, sigmas: float = 6) -> Array:
+    """Squares that one strange value cannot dominate. Gaussian ones never reach the default."""
+    return np.minimum(values**2, (sigmas * robust_sigma(values)) ** 2)
 
 
 class Groups:
@@ -58,7 +63,7 @@ class Trend:
         scatter = self.remove(guide) * self.root
         variance = np.sum(scatter**2) / max(self.freedom.sum(), 1)
         strength = groups.total(self.basis * (guide * self.root)[:, None]) ** 2
-        wanted = np.logical_or.accumulate(strength[:, :1:-1] > 9 * variance, 1)[:, ::-1]
+        wanted = np.logical_or.accumulate(strength[:, :1:-1] > _DEGREE_CHI2 * variance, 1)[:, ::-1]
         self.basis[:, 2:] *= wanted
 
     @property

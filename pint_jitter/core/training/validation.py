@@ -1,4 +1,4 @@
-"""Score every estimator on held-out profiles, and calibrate its errors there."""
+"""Score and calibrate every estimator on held-out profiles: step 6 of docs/method.md."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,15 +9,19 @@ import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import HeldOut, Scaling, Scores
-from pint_jitter.core.shape import FIXED, GTM, METHODS, Excess, ShapeModel
+from pint_jitter.core.shape import FIXED, GTM, METHODS, Excess, ShapeModel, Tolerance
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import Batch, band_average_batch
+from pint_jitter.core.timing.misfit import MisfitStatistics, ordinary_range
 from pint_jitter.core.training.couplings import contiguous_folds
+from pint_jitter.core.training.screening import TrainingSet
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.training.trend import Trend, robust_sigma
+from pint_jitter.core.training.trend import Trend, capped_squares
 
-_LEAST_SCALE = 0.25
-_LEAST_SUMS = 10
+_LEAST_SCALE = 0.25  # so that calibration at most halves the error that the fit gave
+_LEAST_SUMS = 10  # degrees of freedom; fewer give a variance to no better than a half
+# A mean correction is removed if it is 3 sigma from zero and a tenth of the TOAs' scatter.
+_OFFSET_SIGMAS, _OFFSET_FRACTION = 3, 0.1
 
 
 def time_folds(
@@ -44,7 +48,7 @@ def _fit_errors(
     for _ in range(2):
         trend = series.trend(1 / (own + scale * shared + excess / series.pulses), guide)
         size = trend.normalised(shifts)
-        squares = np.minimum(size**2, (6 * robust_sigma(size)) ** 2) / trend.root**2
+        squares = capped_squares(size) / trend.root**2
 
         def surplus(variances: Array, squares: Array = squares, trend: Trend = trend) -> float:
             return float(trend.freedom @ (squares / variances - 1))
@@ -64,8 +68,8 @@ def _fit_errors(
 def _mean_offsets(offsets: Array, scatter: float) -> Array:
     """Mean corrections, where they are more than chance and large enough to matter."""
     means = offsets.mean(0)
-    chance = 3 * offsets.std(0) / np.sqrt(len(offsets))
-    return np.where(np.abs(means) > np.maximum(chance, 0.1 * scatter), means, 0.0)
+    chance = _OFFSET_SIGMAS * offsets.std(0) / np.sqrt(len(offsets))
+    return np.where(np.abs(means) > np.maximum(chance, _OFFSET_FRACTION * scatter), means, 0.0)
 
 
 def _scores(residuals: Array, trend: Trend) -> Scores:
@@ -87,6 +91,33 @@ def _by_method(batches: Sequence[Batch]) -> tuple[Array, Array, Array]:
     return offsets, own, np.stack([np.concatenate([c.shared for c in row]) for row in found], 1)
 
 
+def _widen_tolerance(
+    data: TrainingSet, folds: Array, drafts: Sequence[ShapeModel], tolerance: Tolerance
+) -> Tolerance:
+    """To what usual held-out profiles show."""
+
+    def held_out_statistics() -> list[MisfitStatistics]:
+        models = [replace(draft, tolerance=tolerance) for draft in drafts]
+        return [b.statistics for b in time_folds(series, folds, models, data.template.harmonics)]
+
+    series, usual = data.series, data.usual
+    outside = (np.concatenate([s.outside for s in held_out_statistics()]) * series.pulses)[usual]
+    surplus = outside.mean() - 2 * outside.std() / np.sqrt(len(outside))
+    tolerance = replace(tolerance, leftover=float(max(tolerance.leftover, surplus)))
+    centres, spreads = ordinary_range(np.vstack([s.values for s in held_out_statistics()])[usual])
+    return replace(tolerance, centres=centres, spreads=spreads)
+
+
+def _without_correction(model: ShapeModel) -> ShapeModel:
+    variance = np.repeat(model.excess.variance[:, [FIXED]], len(METHODS), 1)
+    return replace(
+        model,
+        components=replace(model.components, couplings=np.zeros_like(model.components.couplings)),
+        skewness=replace(model.skewness, slope=0.0),
+        excess=replace(model.excess, variance=variance),
+    )
+
+
 class Validation:
     """Every method on every held-out profile, as its TOA would be written: with fallbacks.
 
@@ -94,14 +125,12 @@ class Validation:
     """
 
     def __init__(
-        self,
-        series: Series,
-        folds: Array,
-        models: Sequence[ShapeModel],
-        template: Array,
-        usual: Array,
+        self, data: TrainingSet, folds: Array, draft: ShapeModel, fold_drafts: Sequence[ShapeModel]
     ) -> None:
+        series, template, usual = data.series, data.template.harmonics, data.usual
         self.series, self.template = series, template
+        self.tolerance = _widen_tolerance(data, folds, fold_drafts, draft.tolerance)
+        models = [replace(fold, tolerance=self.tolerance) for fold in fold_drafts]
         batches = time_folds(series, folds, models, template)
         self.trusted = trusted = np.concatenate([batch.trusted for batch in batches])
         self.misfits = np.concatenate([batch.misfit for batch in batches])
@@ -113,6 +142,7 @@ class Validation:
         self.trend = series.trend(weights, self.shifts[:, GTM])
         self.residuals = self.trend.remove(self.shifts)
         self.scores = _scores(self.residuals, self.trend)
+        self.gains = draft.corrects and self.scores.ratio[GTM] < 1
 
         # For each factor: sums of that many profiles, and their held-out shifts.
         sample = series.take(self.calm)
@@ -134,17 +164,17 @@ class Validation:
         for (series, shifts), expected in zip(self.sums.values(), variances, strict=True):
             trends = [series.trend(1 / column, shifts[:, GTM]) for column in expected.T]
             sizes = np.transpose([t.normalised(s) for t, s in zip(trends, shifts.T, strict=True)])
-            squares = np.minimum(sizes**2, (6 * robust_sigma(sizes)) ** 2)
-            ratios.append(np.average(squares, 0, trends[GTM].freedom) + 1e-300)
+            ratios.append(np.average(capped_squares(sizes), 0, trends[GTM].freedom) + 1e-300)
             errors.append(np.sqrt(2 / trends[GTM].freedom.sum()))
         return Scaling(np.array(list(self.sums)), np.array(ratios) / ratios[0], np.array(errors))
 
     def calibrate(self, model: ShapeModel) -> tuple[ShapeModel, HeldOut, Scaling]:
-        """Make the errors of `model` match the held-out residuals.
+        """Match the errors to the held-out residuals. With no gain, the model corrects nothing.
 
         Models that predict alike can still divide the error differently between their fit and
         the excess, so each needs a calibration of its own.
         """
+        model = replace(model, tolerance=self.tolerance)
         series, calm, trusted = self.series, self.calm, self.trusted[:, None]
         own, shared = self._variances(series, model)
         sample, shifts = self.sums[1]
@@ -172,7 +202,8 @@ class Validation:
             self.misfits,
         )
         calibration = replace(model.calibration, offsets=self.means, scales=scales)
-        return replace(model, excess=table, calibration=calibration), held_out, scaling
+        model = replace(model, excess=table, calibration=calibration)
+        return model if self.gains else _without_correction(model), held_out, scaling
 
 
 def band_correlation(bands: Sequence[HeldOut]) -> float:

@@ -18,9 +18,10 @@ from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.summary import verdict
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.pipeline.listener import Listener
+from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.timing.cache import CachedTiming
 from pint_jitter.pipeline.timing.one_archive import time_archive
-from pint_jitter.pipeline.timing.plan import CORRECTING, Fitting, Plan, Reading
+from pint_jitter.pipeline.timing.plan import CORRECTING, Fitting, Plan
 from pint_jitter.pipeline.workers import Task, run_tasks
 
 

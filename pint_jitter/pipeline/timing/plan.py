@@ -3,29 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from pint_jitter.archives.jobs import Job
-from pint_jitter.archives.psrfits.loader import READERS
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shape import ShapeModel
 from pint_jitter.core.template import Template
 from pint_jitter.model.jitter_model import JitterModel
+from pint_jitter.pipeline.reading import Reading
 
 PLAIN = ("PGS", "FDM")
 CORRECTING = ("GTM", "GML", "PCR", "SKW")
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How archives are read. Without `total`, only the first polarisation is."""
-
-    jobs: tuple[Job, ...] = ()
-    reader: str = "pypulse"
-    total: bool = True
-
-    def __post_init__(self) -> None:
-        if self.reader not in READERS:
-            raise JitterError(f"there is no reader {self.reader!r}; use {' or '.join(READERS)}")
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The tasks of training: what is taken from one archive."""
+"""What training takes from one archive. The public functions are tasks for workers."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,12 +21,15 @@ from pint_jitter.core.training.principal import Moments
 from pint_jitter.core.training.refinement import segment_moments
 from pint_jitter.core.training.segments import Segment, average_band, segment_bounds
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
-from pint_jitter.core.training.steps import guess_template
+from pint_jitter.core.training.template import TrainingTemplate, guess_template
 from pint_jitter.pipeline.pairing import nearest_bands, template_notes
-from pint_jitter.pipeline.timing.plan import Reading
+from pint_jitter.pipeline.reading import Reading
 
 _CHANNELS = 32  # to a band; finer channels add nothing to what training learns
-_GAP = 3600.0  # seconds of silence that start a new observation within one file
+_GAP_SECONDS = 3600.0  # start a new observation within one file; few scans are longer
+
+# Consecutive sub-integrations, with a segment for each band that has a profile among them.
+Run = tuple[range, list[Segment | None]]
 
 
 def sample_rows(nbin: int) -> int:
@@ -42,80 +45,6 @@ class Sampling:
     bands: int
     arrays: bool = False
     edges_mhz: tuple[float, ...] = ()
-
-
-@contextmanager
-def _open(sampling: Sampling, source: Source) -> Iterator[tuple[Observation, "Facts"]]:
-    reading = sampling.reading
-    if sampling.arrays and source.name.endswith(".npy"):
-        pulses = observation_from_array(load_array(source.name), source.name)
-        archive = apply_jobs(pulses, reading.jobs)
-        yield archive, _facts(archive, pulses.fingerprint())
-        return
-    with open_archive(source, reader=reading.reader, total=reading.total) as archive:
-        fingerprint = archive.fingerprint()
-        archive = apply_jobs(archive, reading.jobs)
-        if archive.nbin < MIN_MODEL_BINS:
-            raise JitterError(f"has {archive.nbin} bins, and training needs {MIN_MODEL_BINS}")
-        archive = dedisperse(
-            scrunch_frequency(archive, -(-archive.nchan // (_CHANNELS * sampling.bands)))
-        )
-        yield archive, _facts(archive, fingerprint)
-
-
-def _runs(archive: Observation) -> list[range]:
-    """Segments, none of which spans two observations: no signal between epochs may enter."""
-    steps = archive.epochs[1:].since(archive.epochs[:-1])
-    breaks = np.flatnonzero(np.abs(steps) > _GAP + 2 * archive.durations[1:]) + 1
-    return [
-        range(first + start, first + stop)
-        for first, last in pairwise([0, *breaks.tolist(), archive.nsub])
-        for start, stop in segment_bounds(last - first, archive.nchan)
-    ]
-
-
-def _read(archive: Observation, subints: range) -> tuple[Array, Array]:
-    """Harmonics (n, channels, H) and which of them are usable."""
-    count = (min(archive.nbin, MAX_MODEL_BINS) - 1) // 2
-    harmonics = np.empty((len(subints), archive.nchan, count), np.complex64)
-    valid = np.empty(harmonics.shape[:2], bool)
-    for rows, channels in archive.blocks(subints):
-        spectra = archive.read(rows, channels)
-        place = block_index(range(rows.start - subints.start, rows.stop - subints.start), channels)
-        harmonics[place] = spectra[..., 1 : count + 1]
-        valid[place] = usable_spectra(spectra)[1] & (
-            archive.weights[block_index(rows, channels)] != 0
-        )
-    return harmonics, valid
-
-
-def _segments(
-    sampling: Sampling, archive: Observation, runs: list[range], reference: Array
-) -> Iterator[tuple[range, list[Segment | None]]]:
-    times, centres = archive.epochs.mjd, archive.channel_centres_mhz()
-    if not np.all(np.diff(times) > 0):  # Some writers leave every OFFS_SUB at zero.
-        times = times[0] + np.cumsum(np.maximum(archive.durations, archive.periods)) / 86400
-    bands = nearest_bands(np.array(sampling.edges_mhz), centres)
-    pulses = np.nan_to_num(archive.pulses, nan=1.0)
-    for run in runs:
-        harmonics, valid = _read(archive, run)
-        yield (
-            run,
-            [
-                average_band(
-                    harmonics[:, bands == band],
-                    valid[:, bands == band],
-                    reference,
-                    nbin=min(archive.nbin, MAX_MODEL_BINS),
-                    times=times[run.start : run.stop],
-                    pulses=pulses[run.start : run.stop],
-                    frequencies_mhz=centres[bands == band],
-                )
-                if valid[:, bands == band].any()
-                else None
-                for band in range(sampling.bands)
-            ],
-        )
 
 
 @dataclass(frozen=True)
@@ -134,65 +63,115 @@ class Facts:
 def _facts(archive: Observation, fingerprint: str) -> Facts:
     centres, half = archive.channel_centres_mhz(), abs(archive.bandwidth_mhz) / archive.nchan / 2
     centres = centres[archive.weights.any(0)] if archive.weights.any() else centres
-    period, low, high = (
-        float(np.median(archive.periods)),
-        centres.min() - half,
-        centres.max() + half,
-    )
-    return Facts(
-        fingerprint,
-        archive.labels["name"],
-        period,
-        archive.nbin,
-        archive.nsub,
-        float(low),
-        float(high),
-    )
+    period, band = float(np.median(archive.periods)), (centres.min() - half, centres.max() + half)
+    return Facts(fingerprint, archive.labels["name"], period, archive.nbin, archive.nsub, *band)
 
 
-def glance(sampling: Sampling, source: Source) -> Iterator[tuple[Facts, Array, float]]:
+@contextmanager
+def _open(sampling: Sampling, source: Source) -> Iterator[tuple[Observation, Facts]]:
+    reading = sampling.reading
+    if sampling.arrays and source.name.endswith(".npy"):
+        pulses = observation_from_array(load_array(source.name), source.name)
+        archive = apply_jobs(pulses, reading.jobs)
+        yield archive, _facts(archive, pulses.fingerprint())
+        return
+    with open_archive(source, reader=reading.reader, total=reading.total) as whole:
+        archive = apply_jobs(whole, reading.jobs)
+        if archive.nbin < MIN_MODEL_BINS:
+            raise JitterError(f"has {archive.nbin} bins, and training needs {MIN_MODEL_BINS}")
+        factor = -(-archive.nchan // (_CHANNELS * sampling.bands))
+        archive = dedisperse(scrunch_frequency(archive, factor))
+        yield archive, _facts(archive, whole.fingerprint())
+
+
+def _segment_ranges(archive: Observation, shortest: int = MIN_PER_ARCHIVE) -> list[range]:
+    """None spans two observations, so that no signal between epochs can enter."""
+    steps = archive.epochs[1:].since(archive.epochs[:-1])
+    breaks = np.flatnonzero(np.abs(steps) > _GAP_SECONDS + 2 * archive.durations[1:]) + 1
+    return [
+        range(first + start, first + stop)
+        for first, last in pairwise([0, *breaks.tolist(), archive.nsub])
+        for start, stop in segment_bounds(last - first, archive.nchan)
+        if stop - start >= shortest
+    ]
+
+
+def _read_harmonics(archive: Observation, subints: range) -> tuple[Array, Array]:
+    """Harmonics (n, channels, H) and which of them are usable."""
+    count = (min(archive.nbin, MAX_MODEL_BINS) - 1) // 2
+    harmonics = np.empty((len(subints), archive.nchan, count), np.complex64)
+    valid = archive.weights[subints.start : subints.stop] != 0
+    for rows, channels in archive.blocks(subints):
+        spectra = archive.read(rows, channels)
+        place = block_index(range(rows.start - subints.start, rows.stop - subints.start), channels)
+        harmonics[place] = spectra[..., 1 : count + 1]
+        valid[place] &= usable_spectra(spectra)[1]
+    return harmonics, valid
+
+
+def _average_bands(
+    sampling: Sampling, archive: Observation, ranges: list[range], template: TrainingTemplate
+) -> Iterator[Run]:
+    times, centres = archive.epochs.mjd, archive.channel_centres_mhz()
+    if not np.all(np.diff(times) > 0):  # Some writers leave every OFFS_SUB at zero.
+        times = times[0] + np.cumsum(np.maximum(archive.durations, archive.periods)) / 86400
+    bands = nearest_bands(np.array(sampling.edges_mhz), centres)
+    pulses, nbin = np.nan_to_num(archive.pulses, nan=1.0), min(archive.nbin, MAX_MODEL_BINS)
+    for subints in ranges:
+        harmonics, valid = _read_harmonics(archive, subints)
+        common = template.harmonics, nbin, times[subints], pulses[subints]
+        segments = [
+            average_band(harmonics[:, own], valid[:, own], *common, centres[own])
+            if valid[:, own].any()
+            else None
+            for own in (bands == band for band in range(sampling.bands))
+        ]
+        yield subints, segments
+
+
+def guess_from_archive(
+    sampling: Sampling, source: Source
+) -> Iterator[tuple[Facts, TrainingTemplate, float]]:
     """An archive's facts, a rough template from it, and that template's score."""
     with _open(sampling, source) as (archive, facts):
-        yield facts, *guess_template(*_read(archive, max(_runs(archive), key=len)))
+        longest = _read_harmonics(archive, max(_segment_ranges(archive, 1), key=len))
+        yield facts, *guess_template(*longest, min(archive.nbin, MAX_MODEL_BINS))
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Runs of sub-integrations with a segment for each band; `whole` if none was left out."""
+    """An archive's runs, or if they are not the `whole` of it, an even selection."""
 
     facts: Facts
-    runs: list[tuple[range, list[Segment | None]]]
+    runs: list[Run]
     whole: bool
-    notes: tuple[str, ...]
+    notes: list[str]
 
 
-def sample(
-    sampling: Sampling, reference: Array, template: Template | None, source: Source
+def sample_archive(
+    sampling: Sampling, template: TrainingTemplate, given: Template | None, source: Source
 ) -> Iterator[Sample]:
+    """`given` is the user's template, which the archive should suit."""
     with _open(sampling, source) as (archive, facts):
-        runs = [run for run in _runs(archive) if len(run) >= MIN_PER_ARCHIVE]
-        step = max(1, -(-sum(map(len, runs)) // sample_rows(archive.nbin)))
-        notes = [*archive.notes, *(template_notes(archive, template) if template else ())]
+        ranges = _segment_ranges(archive)
+        step = max(1, -(-sum(map(len, ranges)) // sample_rows(archive.nbin)))
+        notes = [*archive.notes, *(template_notes(archive, given) if given else ())]
         if np.isnan(archive.pulses).any():
             notes.append("it has no sub-integration length (TSUBINT), so each counts as one pulse")
-        segments = list(_segments(sampling, archive, runs[::step], reference))
-        yield Sample(facts, segments, step == 1, tuple(notes))
+        runs = list(_average_bands(sampling, archive, ranges[::step], template))
+        yield Sample(facts, runs, step == 1, notes)
 
 
-def add_sums(totals: list[Moments | None], more: list[Moments | None]) -> list[Moments | None]:
+def add_moments(totals: list[Moments | None], more: list[Moments | None]) -> list[Moments | None]:
     return [a + b if a and b else a or b for a, b in zip(totals, more, strict=True)]
 
 
-def sums(
-    sampling: Sampling, reference: Array, pilots: list[Training], source: Source
+def archive_moments(
+    sampling: Sampling, template: TrainingTemplate, pilots: list[Training], source: Source
 ) -> Iterator[tuple[Facts, list[Moments | None]]]:
     """The whole archive's moments in each band, in memory that does not grow with it."""
     totals: list[Moments | None] = [None] * len(pilots)
     with _open(sampling, source) as (archive, facts):
-        runs = [run for run in _runs(archive) if len(run) >= MIN_PER_ARCHIVE]
-        for _, segments in _segments(sampling, archive, runs, reference):
-            pairs = zip(segments, pilots, strict=True)
-            totals = add_sums(
-                totals, [segment_moments(s, p.model, p.template) if s else None for s, p in pairs]
-            )
+        for _, segments in _average_bands(sampling, archive, _segment_ranges(archive), template):
+            totals = add_moments(totals, list(map(segment_moments, segments, pilots)))
         yield facts, totals

@@ -1,4 +1,4 @@
-"""Train and measure on plain arrays of profiles."""
+"""Timing on plain arrays of profiles."""
 
 from dataclasses import dataclass
 
@@ -9,14 +9,13 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.fourier import bin_offset, resize, to_spectra, wrap
-from pint_jitter.core.shape import MAX_MODEL_BINS, METHODS, MIN_MODEL_BINS
+from pint_jitter.core.inputs import broadcast_numbers, checked_spectra, checked_template
+from pint_jitter.core.shape import METHODS
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.timing.fixed import fit_fixed, shift_of
 from pint_jitter.core.timing.measurement import goodness_of_fit, measure_batch
 from pint_jitter.core.timing.posterior import correlate
-from pint_jitter.core.training.segments import average_band, segment_bounds
-from pint_jitter.core.training.steps import guess_template, train_segments
 
 
 @dataclass(frozen=True)
@@ -43,109 +42,22 @@ class Estimate:
     trusted: Array
 
 
-def _prepare(profiles: ArrayLike) -> tuple[Array, Array, int]:
-    """Spectra (n, channels, nbin // 2 + 1), which of them are usable, and nbin."""
-    values = np.asarray(profiles, float)
-    if values.ndim not in (2, 3) or values.shape[-1] < MIN_MODEL_BINS or not values.size:
-        raise JitterError(
-            "profiles must be (n_profiles, n_bins) or (n_profiles, n_channels, n_bins), with at "
-            f"least {MIN_MODEL_BINS} bins, not {values.shape}"
-        )
-    values = values.reshape(len(values), -1, values.shape[-1])
-    valid = np.isfinite(values).all(-1) & (values != values[..., :1]).any(-1)
-    return to_spectra(np.where(valid[..., None], values, 0)), valid, values.shape[-1]
-
-
-def _template(template: ArrayLike) -> Array:
-    values = np.asarray(template, float)
-    if values.ndim != 1 or not np.isfinite(values).all() or not np.ptp(values) > 0:
-        raise JitterError("the template must be one finite profile that is not flat")
-    return values
-
-
-def _each(values: ArrayLike, count: int, name: str, *, positive: bool = False) -> Array:
-    result = np.asarray(values, float)
-    if result.shape not in ((), (count,)) or not np.isfinite(result).all():
-        raise JitterError(f"{name} must be one finite number, or {count} of them")
-    if positive and not (result > 0).all():
-        raise JitterError(f"{name} must be positive")
-    return np.broadcast_to(result, count)
-
-
-def train(
-    profiles: ArrayLike,
-    template: ArrayLike | None = None,
-    *,
-    pulses: ArrayLike = 1.0,
-    groups: ArrayLike | None = None,
-    times: ArrayLike | None = None,
-    frequencies_mhz: ArrayLike | None = None,
-    components: int | None = None,
-    harmonics: int | None = None,
-) -> Training:
-    """Train on `profiles` (n, n_bins) or (n, n_channels, n_bins).
-
-    The profiles must keep the phases at which they were folded: aligning each on its own TOA
-    destroys what there is to learn. Each holds `pulses` pulses. Profiles with one value of
-    `groups` share an unknown offset and trend in `times` (by default, their order).
-    Channels must be dedispersed if they are very faint, or if there is no template.
-    """
-    spectra, valid, nbin = _prepare(profiles)
-    count, channels = valid.shape
-    nbin = min(nbin, MAX_MODEL_BINS)
-    data = spectra[..., 1 : (nbin + 1) // 2]
-    labels = np.zeros(count) if groups is None else np.asarray(groups)
-    if labels.shape != (count,):
-        raise JitterError(f"groups must have one label for each of the {count} profiles")
-    clock = _each(np.arange(count) if times is None else times, count, "times")
-    lengths = _each(pulses, count, "pulses", positive=True)
-    band = _each(0.0 if frequencies_mhz is None else frequencies_mhz, channels, "frequencies_mhz")
-    runs = [
-        rows[start:stop]
-        for rows in (np.flatnonzero(labels == label) for label in np.unique(labels))
-        for start, stop in segment_bounds(len(rows), channels)
-    ]
-    if template is None:
-        guesses = (guess_template(data[rows], valid[rows]) for rows in runs[:8])
-        reference, reference_nbin = max(guesses, key=lambda guess: guess[1])[0], nbin
-    else:
-        values = _template(template)
-        reference, reference_nbin = to_spectra(values)[1:], len(values)
-    segments = [
-        average_band(
-            data[rows],
-            valid[rows],
-            reference,
-            nbin=nbin,
-            times=clock[rows],
-            pulses=lengths[rows],
-            frequencies_mhz=band,
-        )
-        for rows in runs
-    ]
-    return train_segments(
-        segments,
-        reference,
-        given=count,
-        reference_nbin=reference_nbin,
-        build_template=template is None,
-        components=components,
-        harmonics=harmonics,
-    )[0]
-
-
 def _batch(
     profiles: ArrayLike, trained: Training, pulses: ArrayLike | None, frequencies: ArrayLike | None
 ) -> tuple[Batch, Array, int]:
-    spectra, valid, nbin = _prepare(profiles)
+    spectra, valid, nbin = checked_spectra(profiles)
     count, channels = valid.shape
     model = trained.model
-    band = None if frequencies is None else _each(frequencies, channels, "frequencies_mhz")
+    band = (
+        None if frequencies is None else broadcast_numbers(frequencies, channels, "frequencies_mhz")
+    )
     basis = lay_out_model(model, nbin, band, channels=channels)
     template = trained.template[: nbin // 4]
     data = spectra[..., 1 : (nbin + 1) // 2]
     fixed = fit_fixed(data[..., : len(template)], template)
-    lengths = _each(model.pulses if pulses is None else pulses, count, "pulses", positive=True)
+    lengths = broadcast_numbers(
+        model.pulses if pulses is None else pulses, count, "pulses", positive=True
+    )
     return Batch(data, basis, fixed, shift_of(basis.means, template), lengths, valid), spectra, nbin
 
 
@@ -176,8 +88,8 @@ def measure(
     else:
         if method not in (None, "FDM"):
             raise JitterError(f"{method} needs a trained model; a bare template serves only FDM")
-        spectra, valid, nbin = _prepare(profiles)
-        values = _template(model)
+        spectra, valid, nbin = checked_spectra(profiles)
+        values = checked_template(model)
         count = min(nbin, len(values)) // 4
         template = resize(to_spectra(values)[1:], count)
         fixed = fit_fixed(spectra[..., 1 : count + 1], template, integrate=True)

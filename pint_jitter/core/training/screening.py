@@ -1,0 +1,153 @@
+"""Choose the profiles and harmonics to train on: step 2 of "Training" in docs/method.md."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+from scipy.special import chdtri
+
+from pint_jitter.common.arrays import Array
+from pint_jitter.common.errors import JitterError
+from pint_jitter.core.fourier import advance, dot, parts, power, resize, synthesize
+from pint_jitter.core.shape import MAX_MODEL_BINS, MIN_MODEL_BINS, Evolution
+from pint_jitter.core.training.components import fit_shape
+from pint_jitter.core.training.segments import Segment, channel_scale, fit_evolution
+from pint_jitter.core.training.series import MIN_PER_ARCHIVE, Series, join_segments
+from pint_jitter.core.training.template import TrainingTemplate
+from pint_jitter.core.training.trend import robust_sigma
+
+_MIN_FREEDOM = 28  # beyond each archive's offset and drift: ten folds of three for one archive
+# Over the noise's power, what five harmonics of noise almost never reach: in the mean profile,
+# and (as 1.1 + this over the root of their number) in the profiles' scatter.
+_PROFILE_POWER, _JITTER_POWER = 5, 3.5
+# An unusual shape is this many robust sigma out in log distance, and twice as far as the median.
+_UNUSUAL_SIGMAS, _UNUSUAL_POWER = 4.5, 4
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """Profiles of `nbin` bins that can be scored, of which the `usual` ones can be trained on."""
+
+    series: Series
+    usual: Array
+    template: TrainingTemplate
+    nbin: int
+    harmonics: int
+    evolution: Evolution
+    channel_scale: float
+
+    def sample(self, rows: Array | None = None) -> Series:
+        return self.series.take(self.usual if rows is None else rows).in_long_groups()
+
+
+def _residuals(series: Series, count: int) -> tuple[Array, Array]:
+    """The median profile, and each aligned profile's difference from it."""
+    aligned = advance(series.harmonics[:, :count], series.shifts)
+    centre = np.median(parts(aligned), 0).view(complex)
+    scale = np.maximum(dot(aligned, centre) / power(centre), 1e-3)
+    return centre, aligned / scale[:, None] - centre
+
+
+def noise_ratio(series: Series, nbin: int) -> float:
+    """The true noise over `Series.noise`, which comes from the top half of the spectrum.
+
+    Correlated bins lower that half, and an unresolved pulse raises it. Noise fills the turn
+    while jitter sits on the pulse, so the median over phase measures the noise alone.
+    """
+    count = nbin // 4
+    upper = _residuals(series, count)[1] * (np.arange(count) >= count // 2)
+    profiles = synthesize(upper / np.sqrt(series.noise)[:, None], nbin)
+    levels = np.mean(profiles**2, 0) / (4 * (count - count // 2))
+    # The median of a chi-squared lies below its mean, and removing the centre takes a profile.
+    freedom = len(series) - 1
+    return max(float(np.median(levels)) * len(series) / chdtri(freedom, 0.5), 0.1)
+
+
+def useful_harmonics(series: Series, nbin: int, ratio: float) -> int:
+    """How many harmonics hold the profile or its jitter, given the noise `ratio`."""
+    count = nbin // 4
+    centre, residuals = _residuals(series, count)
+    # The median of an exponential variable is log 2 times its mean.
+    excess = np.median(np.abs(residuals) ** 2 / (2 * series.noise[:, None]), 0) / np.log(2)
+    mean_noise = np.pi * ratio * np.median(series.noise) / len(series)
+    profile = scipy.ndimage.uniform_filter1d(np.abs(centre) ** 2 / mean_noise, 5)
+    scatter = scipy.ndimage.uniform_filter1d(excess / ratio, 5)
+    has_jitter = scatter > 1.1 + _JITTER_POWER / np.sqrt(len(series))
+    # The useful band ends at the first long gap, so that a tone far above it is left out.
+    useful = np.flatnonzero((profile > _PROFILE_POWER) | has_jitter)
+    ends = useful[np.diff(useful, append=10 * count) > np.maximum(8, useful / 2)]
+    return min(max(int(ends[0]) + 2 if len(ends) else 0, 4), count)
+
+
+def has_usual_shape(series: Series, count: int) -> Array:
+    """Which profiles have shapes like the rest, so that interference cannot steer training."""
+    residuals = parts(_residuals(series, count)[1])
+    size = np.sum(residuals**2, 1)
+    pulse_power = np.median(np.maximum(size - 2 * count * series.noise, 0) * series.pulses)
+    # With unit rows no outlier can take over an axis, but each still stands out along its own.
+    unit = residuals / np.sqrt(size + 1e-300)[:, None]
+    axes = np.linalg.eigh(unit.T @ unit)[1][:, ::-1][:, : min(12, len(series) // 5)]
+    scores = residuals @ axes
+    typical = np.maximum(robust_sigma(scores * np.sqrt(series.pulses)[:, None]) ** 2, 0)
+    inside = np.sum(scores**2 / (typical / series.pulses[:, None] + series.noise[:, None]), 1)
+    rest = np.maximum(size - np.sum(scores**2, 1), 0)
+    rest /= 2 * count * series.noise + 0.01 * pulse_power / series.pulses
+    keep = np.ones(len(series), bool)
+    for distance in (inside, rest):
+        log = np.log(distance + 1e-300)
+        log -= np.median(log)
+        keep &= log < max(np.log(_UNUSUAL_POWER), _UNUSUAL_SIGMAS * float(robust_sigma(log)))
+    return keep
+
+
+def _require_enough(series: Series | None, given: int) -> None:
+    usable = len(series) if series else 0
+    needed = _MIN_FREEDOM + 2 * (len(np.unique(series.labels)) if series else 1)
+    if usable < needed:
+        raise JitterError(
+            f"too few sub-integrations to train on: {usable} of {given} are usable, and at least "
+            f"{needed} are needed. A usable one has a clear pulse and shares its archive with "
+            f"{MIN_PER_ARCHIVE - 1} others. Add archives, scrunch less in time, or scrunch faint "
+            "channels in frequency"
+        )
+
+
+def screen(
+    offered: Sequence[Segment | None],
+    template: TrainingTemplate,
+    given: int,
+    components: int | None,
+    harmonics: int | None,
+) -> TrainingSet:
+    """Also checks the user's overrides, and replaces a guessed template with the mean profile."""
+    labels = np.flatnonzero([s is not None and len(s.rows) for s in offered])
+    segments = [s for s in offered if s is not None and len(s.rows)]
+    if not segments:
+        _require_enough(None, given)
+    nbin = min(MAX_MODEL_BINS, *(s.nbin for s in segments))
+    if nbin < MIN_MODEL_BINS:
+        raise JitterError(f"training needs profiles of at least {MIN_MODEL_BINS} bins, not {nbin}")
+    template = replace(template, harmonics=resize(template.harmonics, nbin // 4))
+    series = join_segments(segments, template.harmonics, nbin)
+    _require_enough(series, given)
+    ratio = noise_ratio(series, nbin)
+    count = useful_harmonics(series, nbin, ratio) if harmonics is None else harmonics
+    if not 2 <= count <= nbin // 4:
+        raise JitterError(f"the number of harmonics must be from 2 to {nbin // 4}, not {count}")
+    most = min(2 * count - 2, len(series) // 2)
+    if components is not None and not 0 <= components <= most:
+        raise JitterError(f"these data allow 0 to {most} components, not {components}")
+    evolution = fit_evolution(segments, template.harmonics[:count])
+    series = join_segments(segments, template.harmonics, nbin, evolution)
+    if template.is_guess:
+        calm = series.take(has_usual_shape(series, count))
+        mean = fit_shape(calm, template.harmonics[:count], wanted=0).mean
+        template = replace(template, harmonics=resize(mean, nbin // 4), nbin=nbin)
+        series = join_segments(segments, template.harmonics, nbin, evolution)
+    _require_enough(series, given)
+    series = replace(series, noise=series.noise * ratio, labels=labels[series.labels])
+    usual = has_usual_shape(series, count)
+    data = TrainingSet(series, usual, template, nbin, count, evolution, channel_scale(segments))
+    _require_enough(data.sample(), given)
+    return data

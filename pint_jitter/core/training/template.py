@@ -1,0 +1,63 @@
+"""The template as training sees it: given, or guessed from the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+from scipy.special import chdtri
+
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fourier import advance, bin_response, derivative, dot, power
+from pint_jitter.core.timing.fixed import shift_of
+from pint_jitter.core.training.components import ShapeFit
+
+GUESSES = 8  # runs to guess from, of which the clearest wins; a few may be nulls or interference
+_CLEAR_POWER = 4  # over the noise's; a mean of five harmonics of noise passes it once in 60,000
+_AGREEMENT_CHANCE = 1e-4  # so that a template that is right is almost never passed over
+
+
+@dataclass(frozen=True)
+class TrainingTemplate:
+    """The `harmonics` of a profile of `nbin` bins. Training replaces one that `is_guess`."""
+
+    harmonics: Array
+    nbin: int
+    is_guess: bool = False
+
+
+def _smooth(harmonics: Array) -> Array:
+    """Keep the harmonics that stand well above the noise, tapered by a Wiener filter."""
+    spectrum = np.abs(harmonics) ** 2
+    noise = np.median(spectrum[len(spectrum) // 2 :]) / np.log(2)
+    local = np.maximum(scipy.ndimage.uniform_filter1d(spectrum, 5), 1e-300)
+    return harmonics * np.where(local > _CLEAR_POWER * noise, 1 - noise / local, 0)
+
+
+def guess_template(harmonics: Array, valid: Array, nbin: int) -> tuple[TrainingTemplate, float]:
+    """A rough template from dedispersed `harmonics` (n, channels, H), and a score for it."""
+    harmonics = np.where(valid[..., None], harmonics, 0)
+    # Unit power for each profile, so that no burst of interference can dominate.
+    rows = np.sum(harmonics / np.sqrt(np.maximum(power(harmonics), 1e-200))[..., None], 1)
+    guess = _smooth(rows.sum(0))
+    for _ in range(2 * bool(guess.any())):
+        guess = _smooth(advance(rows, shift_of(rows, guess)).sum(0))
+    template = TrainingTemplate(guess / np.sqrt(power(guess) + 1e-300), nbin, is_guess=True)
+    return template, float(power(guess) / max(valid.sum(), 1))
+
+
+def anchor_mean(fit: ShapeFit, template: TrainingTemplate, nbin: int, pulses: float) -> Array:
+    """The mean profile, moved along the modes onto a given template if the two agree.
+
+    The training mean has jitter of its own, which would offset every corrected TOA by the
+    jitter over the root of the sample size. A template that it cannot be told from does better.
+    """
+    mean, found = fit.mean, fit.components
+    if template.is_guess or not found.couplings.any():
+        return mean
+    rebinned = template.harmonics[: len(mean)] * bin_response(len(mean), nbin, template.nbin)
+    gap = dot(mean - rebinned * power(mean) / dot(rebinned, mean), found.shapes)
+    expected = found.variances / (pulses * fit.count) + fit.noise
+    if np.sum(gap**2 / expected) > chdtri(len(gap), _AGREEMENT_CHANCE):
+        return mean
+    moved = mean - gap @ (found.shapes - found.couplings[:, None] * derivative(mean))
+    return advance(moved, shift_of(moved, rebinned))
