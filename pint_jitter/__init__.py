@@ -10,8 +10,7 @@ from pint_jitter.common.errors import JitterError, JitterWarning
 from pint_jitter.common.version import __version__
 
 if TYPE_CHECKING:
-    from pint_jitter.model.file import read_model
-    from pint_jitter.model.jitter_model import JitterModel
+    from pint_jitter.model.jitter_model import JitterModel, read_model
     from pint_jitter.output.toas import TOAs
     from pint_jitter.pipeline.api import measure, train
 
@@ -30,7 +29,7 @@ _HOMES = {
     "JitterModel": "model.jitter_model",
     "TOAs": "output.toas",
     "measure": "pipeline.api",
-    "read_model": "model.file",
+    "read_model": "model.jitter_model",
     "train": "pipeline.api",
 }
 

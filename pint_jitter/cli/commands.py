@@ -16,8 +16,7 @@ from pint_jitter.common.atomic import check_output, make_folder, replacing, writ
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import read_lines
-from pint_jitter.model.file import read_model
-from pint_jitter.model.jitter_model import JitterModel
+from pint_jitter.model.jitter_model import JitterModel, read_model
 from pint_jitter.output.pint.ecorr import stand_ins
 from pint_jitter.pipeline.inputs import to_sources, to_template
 from pint_jitter.pipeline.reading import Reading

@@ -1,51 +1,81 @@
-"""A trained model, with the record of where it came from."""
+"""A trained model, as users hold it."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from pint_jitter.core.evidence import Training
-from pint_jitter.core.template import Template
+from pint_jitter.model.file import read_record, write_record
+from pint_jitter.model.record import ModelRecord
+from pint_jitter.model.schema import model_hash
+from pint_jitter.model.summary import summarise_model
 
 
 @dataclass(frozen=True)
-class Band:
-    low_mhz: float
-    high_mhz: float
-    training: Training
+class JitterModel(ModelRecord):
+    """A shape model for each sub-band, and the template that sets the zero point.
 
+    `train` makes one, and `read_model` loads one.
 
-@dataclass(frozen=True)
-class JitterModel:
-    """One shape model for each sub-band, and the template that sets the zero point.
-
-    `band_correlation` is how far the sub-bands share the jitter that correction leaves.
+    Attributes
+    ----------
+    pulsar : str
+        The name in the training archives.
+    period_s : float
+        Their median period.
+    template : Template
+        Its ``profiles`` are (channels, bins).
+    bands : tuple of Band
+        Each has ``low_mhz``, ``high_mhz``, and a `~pint_jitter.core.Training` as ``training``.
+    band_correlation : float
+        How far the sub-bands share the jitter that correction leaves.
+    files : tuple of str
+        The training archives.
+    settings : mapping of str to str
+        The jobs and overrides of training.
     """
-
-    pulsar: str
-    period_s: float
-    template: Template
-    bands: tuple[Band, ...]
-    band_correlation: float
-    files: tuple[str, ...]
-    settings: Mapping[str, str]
 
     @cached_property
     def hash(self) -> str:
         """Eight characters that change with anything that can change a TOA."""
-        from pint_jitter.model.file import model_hash
-
         return model_hash(self)
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Save as FITS, replacing `path` atomically."""
-        from pint_jitter.model.file import write_model
+        """Save the model as FITS.
 
-        write_model(self, path)
+        Parameters
+        ----------
+        path : path-like
+            The file, which is replaced in one step.
+        """
+        write_record(self, path)
 
     def summary(self) -> str:
-        """The verdict, the held-out gain and the jitter level, as `pint-jitter train` prints."""
-        from pint_jitter.model.summary import describe
+        """Describe the model, as ``pint-jitter train`` does.
 
-        return describe(self)
+        Returns
+        -------
+        str
+            The held-out gain, the jitter level and the verdict.
+        """
+        return summarise_model(self)
+
+
+def read_model(path: str | os.PathLike[str]) -> JitterModel:
+    """Load a model that this or any earlier release wrote.
+
+    Parameters
+    ----------
+    path : path-like
+        The model file.
+
+    Returns
+    -------
+    JitterModel
+        The model, with all its evidence.
+
+    Raises
+    ------
+    JitterError
+        If the file is damaged, or of a newer format.
+    """
+    return JitterModel(**vars(read_record(path)))

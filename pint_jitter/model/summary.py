@@ -4,10 +4,11 @@ import numpy as np
 
 from pint_jitter.core.shape import FIXED, GTM
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
-from pint_jitter.model.jitter_model import Band, JitterModel
+from pint_jitter.model.record import Band, ModelRecord
+from pint_jitter.model.schema import model_hash
 
 
-def verdict(model: JitterModel) -> str:
+def verdict(model: ModelRecord) -> str:
     """One sentence on whether to use the correction."""
     if not any(band.training.model.corrects for band in model.bands):
         return (
@@ -22,15 +23,13 @@ def verdict(model: JitterModel) -> str:
     return f"Use the correction: it lowers the scatter of held-out TOAs by {gain}."
 
 
-def band_facts(model: JitterModel, band: Band) -> dict[str, str]:
+def band_facts(model: ModelRecord, band: Band) -> dict[str, str]:
     training, shape = band.training, band.training.model
     census, microseconds = training.census, 1e6 * model.period_s
     fixed, corrected = training.scores.scatter[[FIXED, GTM]] * microseconds
     ratio, error = training.gain
     per_pulse = shape.jitter * microseconds
-    per_hour = (
-        float(np.sqrt(shape.excess.at("FDM", np.array(3600 / model.period_s)))) * microseconds
-    )
+    per_hour = np.sqrt(shape.excess.at("FDM", np.array(3600 / model.period_s))) * microseconds
     flagged = int(np.sum(training.held_out.misfits > MISFIT_LIMIT))
     facts = {
         "Sub-integrations": f"{census.trained} of {census.given} used",
@@ -63,9 +62,9 @@ def band_name(band: Band) -> str:
     return f"{band.low_mhz:.0f} to {band.high_mhz:.0f} MHz"
 
 
-def describe(model: JitterModel) -> str:
+def summarise_model(model: ModelRecord) -> str:
     count, pulsar = len(model.files), model.pulsar or "an unnamed pulsar"
-    lines = [f"Model {model.hash} for {pulsar}, from {count} archive{'s' * (count != 1)}"]
+    lines = [f"Model {model_hash(model)} for {pulsar}, from {count} archive{'s' * (count != 1)}"]
     for band in model.bands:
         lines.append(band_name(band))
         lines += [f"  {name + ':':22} {fact}" for name, fact in band_facts(model, band).items()]

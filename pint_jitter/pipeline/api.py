@@ -7,8 +7,7 @@ from typing import Any
 
 from pint_jitter.archives.jobs import parse_jobs
 from pint_jitter.common.errors import JitterError
-from pint_jitter.model.file import read_model
-from pint_jitter.model.jitter_model import JitterModel
+from pint_jitter.model.jitter_model import JitterModel, read_model
 from pint_jitter.output.toas import TOAs
 from pint_jitter.pipeline.inputs import to_sources, to_template
 from pint_jitter.pipeline.listener import Listener

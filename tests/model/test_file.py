@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 from support import ARCHIVES, MODEL_V1, ROOT, TEMPLATE, with_header
 
 import pint_jitter as pj
+from pint_jitter.core.evidence import Census
+from pint_jitter.model import schema
 
 
 def test_a_model_survives_writing_and_reading(model, model_file, tmp_path):
@@ -48,6 +50,22 @@ def test_the_specification_names_every_table_and_column(model_file):
     with fits.open(model_file) as hdus:
         names = {name for hdu in hdus[1:] for name in (hdu.name, *hdu.columns.names)}
     assert {name for name in names if f"`{name}`" not in page} == set()
+
+
+def test_a_migration_opens_a_file_whose_column_has_moved(monkeypatch):
+    expected = pj.read_model(MODEL_V1)
+
+    def migrate(tables):
+        for band in (1, 2):
+            tables["CENSUS", band]["OFFERED"] = tables["CENSUS", band].pop("GIVEN")
+        return tables
+
+    monkeypatch.setitem(schema._SCHEMA, Census, "CENSUS OFFERED=given TRAINED SCORED")
+    with pytest.raises(pj.JitterError):
+        pj.read_model(MODEL_V1)
+    monkeypatch.setitem(schema.MIGRATIONS, schema.FORMAT_VERSION, migrate)
+    monkeypatch.setattr(schema, "FORMAT_VERSION", schema.FORMAT_VERSION + 1)
+    assert pj.read_model(MODEL_V1).summary() == expected.summary()
 
 
 def test_a_newer_format_is_refused(jpat, model_file, tmp_path):

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
-from pint_jitter.model.jitter_model import Band, JitterModel
+from pint_jitter.model.jitter_model import JitterModel
+from pint_jitter.model.record import Band
 from pint_jitter.model.summary import band_facts, band_name, verdict
 from pint_jitter.output.plots import render
 from pint_jitter.output.report import plots

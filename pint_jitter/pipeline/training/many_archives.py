@@ -22,7 +22,8 @@ from pint_jitter.core.training.refinement import refine_training
 from pint_jitter.core.training.steps import Folds, train_segments
 from pint_jitter.core.training.template import TrainingTemplate
 from pint_jitter.core.training.validation import band_correlation
-from pint_jitter.model.jitter_model import Band, JitterModel
+from pint_jitter.model.jitter_model import JitterModel
+from pint_jitter.model.record import Band
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import same_pulsar
 from pint_jitter.pipeline.reading import Reading

@@ -1,0 +1,129 @@
+"""The model file's tables and columns. docs/model-file.md is their specification.
+
+Names here belong to the format. To rename a field, keep its column as ``COLUMN=new_name``. To
+change the format, raise FORMAT_VERSION and add to MIGRATIONS.
+"""
+
+import hashlib
+import json
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from pint_jitter.common.arrays import Array
+from pint_jitter.core import shape
+from pint_jitter.core.evidence import Census, HeldOut, Scaling, Scores, Spectrum, Training
+from pint_jitter.core.template import Template
+from pint_jitter.model.record import Band, ModelRecord
+
+# Columns by name, for each table by (EXTNAME, EXTVER).
+Tables = dict[tuple[str, int], dict[str, Array]]
+
+FORMAT_VERSION = 1
+# For each older version, what turns its tables into those of the next.
+MIGRATIONS: dict[int, Callable[[Tables], Tables]] = {}
+
+# Each record's table, then its columns. A field that is itself a record has a table of its own.
+_SCHEMA: dict[Any, str] = {
+    Template: "TEMPLATE NAME SOURCE CENTRE_MHZ PROFILES FREQUENCIES_MHZ WEIGHTS ANALYTIC",
+    Band: "BAND LOW_MHZ HIGH_MHZ",
+    shape.ShapeModel: "MODEL NBIN PULSES LEVEL MEAN",
+    shape.Components: "COMPONENTS SHAPES VARIANCES COUPLINGS",
+    shape.Evolution: "EVOLUTION LOW_MHZ HIGH_MHZ TERMS",
+    shape.Skewness: "SKEWNESS SLOPE VARIANCE",
+    shape.Excess: "EXCESS PULSES VARIANCE",
+    shape.Calibration: "CALIBRATION OFFSETS SCALES CHANNEL_SCALE",
+    shape.Tolerance: "TOLERANCE LEFTOVER MEAN_ERROR TOTAL_PULSES CENTRES SPREADS",
+    Training: "TRAINING TEMPLATE TEMPLATE_NBIN",
+    Census: "CENSUS GIVEN TRAINED SCORED",
+    Spectrum: "SPECTRUM EIGENVALUES EDGE",
+    HeldOut: "HELD_OUT SEGMENTS ROWS TIMES RESIDUALS ERRORS RADIOMETER CORRECTIONS MISFITS",
+    Scores: "SCORES SCATTER RATIO RATIO_ERROR",
+    Scaling: "SCALING FACTORS RATIOS ERRORS",
+}
+_STORED_TYPES = {"f": "<f8", "c": "<c16", "i": "<i8", "b": "<i8", "u": "u1"}
+
+
+def to_cell(value: Any) -> Array:
+    if isinstance(value, str):
+        value = np.frombuffer(value.encode(errors="surrogateescape"), np.uint8)
+    return np.asarray(value).astype(_STORED_TYPES[np.asarray(value).dtype.kind], order="C")
+
+
+def _text(cell: Array) -> str:
+    return cell.tobytes().decode(errors="surrogateescape")
+
+
+def _layout(kind: Any) -> tuple[str, dict[str, str]]:
+    """A record's table, and its columns by field."""
+    table, *columns = _SCHEMA[kind].split()
+    return table, {c.rpartition("=")[2].lower(): c.partition("=")[0] for c in columns}
+
+
+def _store(record: Any, band: int) -> Tables:
+    name, columns = _layout(type(record))
+    tables = {(name, band): {c: to_cell(getattr(record, field)) for field, c in columns.items()}}
+    for item in fields(record):
+        tables |= {} if item.name in columns else _store(getattr(record, item.name), band)
+    return tables
+
+
+def _restore(kind: Any, tables: Tables, band: int) -> Any:
+    name, columns = _layout(kind)
+    readers: dict[Any, Any] = {str: _text, int: int, float: float, bool: bool}
+    values = (
+        readers.get(item.type, np.asarray)(tables[name, band][columns[item.name]])
+        if item.name in columns
+        else _restore(item.type, tables, band)
+        for item in fields(kind)
+    )
+    return kind(*values)
+
+
+def to_tables(model: ModelRecord) -> Tables:
+    about = {
+        "PULSAR": model.pulsar,
+        "PERIOD_S": model.period_s,
+        "BANDS": len(model.bands),
+        "BAND_CORRELATION": model.band_correlation,
+        "FILES": json.dumps(model.files),
+        "SETTINGS": json.dumps(dict(model.settings), sort_keys=True),
+    }
+    tables = {("ABOUT", 1): {name: to_cell(value) for name, value in about.items()}}
+    for number, record in [(1, model.template), *enumerate(model.bands, 1)]:
+        tables |= _store(record, number)
+    return tables
+
+
+def from_tables(tables: Tables, version: int) -> ModelRecord:
+    for older in range(version, FORMAT_VERSION):
+        tables = MIGRATIONS[older](tables)
+    about = tables["ABOUT", 1]
+    return ModelRecord(
+        _text(about["PULSAR"]),
+        float(about["PERIOD_S"]),
+        _restore(Template, tables, 1),
+        tuple(_restore(Band, tables, n + 1) for n in range(int(about["BANDS"]))),
+        float(about["BAND_CORRELATION"]),
+        tuple(json.loads(_text(about["FILES"]))),
+        json.loads(_text(about["SETTINGS"])),
+    )
+
+
+def checksum(tables: Tables) -> str:
+    digest = hashlib.sha256()
+    for table, columns in sorted(tables.items()):
+        for name, cell in sorted(columns.items()):
+            digest.update(repr((table, name, cell.shape)).encode() + cell.tobytes())
+    return digest.hexdigest()
+
+
+def model_hash(model: ModelRecord) -> str:
+    """Tim files name a model by this, so a migration must leave an older model's as it was."""
+    tables = {("TEMPLATE", 1): {"PROFILES": to_cell(model.template.profiles)}}
+    for number, band in enumerate(model.bands, 1):
+        tables |= _store(band.training.model, number)
+        tables["BAND", number] = {"EDGES": to_cell([band.low_mhz, band.high_mhz])}
+    return checksum(tables)[:8]
