@@ -60,7 +60,7 @@ def apply_jobs(observation: Observation, jobs: Iterable[Job]) -> Observation:
         if job.letter == "D":
             observation = dedisperse(observation)
         elif job.letter == "p":  # The reader has already summed the polarisations.
-            labels = {**observation.labels, "npol": "1", "state": "Intensity"}
+            labels = replace(observation.labels, npol="1", state="Intensity")
             observation = replace(observation, labels=labels)
         else:
             scrunch, size, things = _SCRUNCHES[job.letter]

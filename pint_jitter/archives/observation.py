@@ -1,7 +1,7 @@
 """An archive in the form that timing needs: what each profile is, and a way to read it."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,19 +16,41 @@ BLOCK_SAMPLES = 2**19
 Reader = Callable[[range, range], Array]
 
 
+@dataclass(frozen=True, kw_only=True)
+class Labels:
+    """Header values that only describe an archive, as text, under the names of pat's -C."""
+
+    name: str = ""  # the pulsar's
+    telescope: str = ""
+    site: str = ""  # the telescope's first word
+    rcvr: str = ""
+    backend: str = ""
+    observer: str = ""
+    projid: str = ""
+    type: str = ""
+    coord: str = ""
+    npol: str = ""
+    state: str = ""
+    scale: str = ""
+    rm: str = ""
+    rmc: str = ""  # 1 if corrected for Faraday rotation
+    polc: str = ""  # 1 if calibrated
+    parang: str = ""
+
+
 @dataclass(frozen=True)
 class Observation:
     """Total-intensity profiles. Per-profile arrays are (sub-integrations, channels).
 
     `read(subints, channels)` gives spectra (len(subints), len(channels), nbin // 2 + 1).
     Weights are never negative. `dm_known` is false where a DM of zero only stands in for one.
-    `labels` holds header values under pat's names for them. `extra_dm` is PSRCHIVE's auxiliary
-    dispersion measure, where that has not been corrected yet. `damaged` collects the unreadable
-    profiles that scrunching left out, as (sub-integration, channel).
+    `extra_dm` is PSRCHIVE's auxiliary dispersion measure, where that has not been corrected yet.
+    `damaged` collects the unreadable profiles that scrunching left out, as (sub-integration,
+    channel).
     """
 
     name: str
-    labels: Mapping[str, str]
+    labels: Labels
     nbin: int
     centre_mhz: float
     bandwidth_mhz: float

@@ -19,8 +19,9 @@ from pint_jitter.common.textfile import read_lines
 from pint_jitter.model.jitter_model import JitterModel, read_model
 from pint_jitter.output.pint.ecorr import stand_ins
 from pint_jitter.pipeline.inputs import to_sources, to_template
+from pint_jitter.pipeline.planning import make_plan
 from pint_jitter.pipeline.reading import Reading
-from pint_jitter.pipeline.timing.many_archives import make_plan, time_archives
+from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Fitting
 from pint_jitter.pipeline.training.many_archives import Choices, train_archives
 from pint_jitter.pipeline.workers import open_executor

@@ -18,7 +18,8 @@ from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.output.tim.lines import format_toas, preamble, reader_notes, style_notes
 from pint_jitter.output.toas import TOAs
 from pint_jitter.pipeline.inputs import to_sources
-from pint_jitter.pipeline.timing.many_archives import make_plan, time_archives
+from pint_jitter.pipeline.planning import make_plan
+from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Plan
 from pint_jitter.pipeline.timing.residuals import comparisons, write_residuals
 from pint_jitter.pipeline.workers import open_executor

@@ -1,29 +1,86 @@
-"""The TOAs of one archive, as columns."""
+"""The TOAs of one archive. docs/python.md and docs/pat.md say what the fields hold."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
+from pint_jitter.archives.observation import Labels
 from pint_jitter.common.arrays import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header(Labels):
+    """What an archive's TOAs share after its jobs, as the text that their flags will hold."""
+
+    nbin: str
+    nchan: str
+    nsubint: str
+    freq: str
+    bw: str
+    chan_bw: str
+    dm: str
+    dmc: str  # 1 if dedispersed
+    length: str
+    tsub: str
+    period: str
+    be_delay: str
+    nch: str  # the channels of the original data in each of these; empty without a history
+    template: str
+    template_flag: str  # tmplt, or model for a paas model
+    algorithm: str
+    observation: str  # a name that survives renaming the file
+    model: str  # its hash, or empty
+    band_correlation: str  # empty unless the model has sub-bands
+
+
+@dataclass(frozen=True)
+class Columns:
+    """One row for each TOA. The shift is in turns."""
+
+    mjd_day: Array
+    mjd_seconds: Array
+    frequency_mhz: Array
+    subint: Array
+    chan: Array
+    gof: Array
+    shift: Array
+    snr: Array
+    flux: Array
+    flux_error: Array
+    error_us: Array
+    channel_mhz: Array
+    weight: Array
+    epoch_day: Array
+    epoch_seconds: Array
+    period: Array
+    duration: Array
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """The further columns of corrected TOAs. Amplitudes have a last axis of components."""
+
+    misfit: Array
+    trusted: Array
+    band: Array
+    amplitudes: Array
+    amplitude_errors: Array
+    jitcorr_us: Array
+    jiterr_us: Array
 
 
 @dataclass(frozen=True)
 class ArchiveTOAs:
     """Consecutive TOAs of an archive; a long archive comes as several of these.
 
-    `header` holds the values that all of them share, as text, under pat's names. `columns` has
-    one row for each TOA (docs/python.md lists them). `skipped` counts profiles by reason, and
-    `notes` are warnings about the archive.
+    `skipped` counts profiles by reason, and `notes` are warnings about the archive.
     """
 
     name: str
-    header: Mapping[str, str]
-    columns: Mapping[str, Array]
-    skipped: Mapping[str, int] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    header: Header
+    columns: Columns
+    corrections: Corrections | None
+    skipped: Mapping[str, int]
+    notes: tuple[str, ...]
 
     def __len__(self) -> int:
-        return len(self.columns["subint"])
-
-    @property
-    def corrected(self) -> bool:
-        return "jitcorr_us" in self.columns
+        return len(self.columns.subint)

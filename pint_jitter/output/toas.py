@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pint_jitter.common.arrays import join_rows
 from pint_jitter.common.atomic import replacing
 from pint_jitter.common.errors import FileError, JitterError, JitterWarning
 from pint_jitter.output.results import ArchiveTOAs
@@ -19,6 +20,8 @@ from pint_jitter.output.tim.style import TimStyle, parse_style
 
 DEFAULT_FORMAT, DEFAULT_KEYS = "tempo2 IPTA", "chan subint snr"
 TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".fits": "fits"}
+_CORRECTED_ORDER = """mjd_day mjd_seconds frequency_mhz subint chan shift snr flux flux_error gof
+misfit trusted band amplitudes amplitude_errors error_us jitcorr_us jiterr_us"""
 _UNITS = {"_us": "us", "_mhz": "MHz", "_seconds": "s", "period": "s", "duration": "s"}
 
 
@@ -82,7 +85,7 @@ class TOAs:
 
     def to_table(self) -> Any:
         """An astropy table with a row for each TOA."""
-        from astropy.table import Table
+        from astropy.table import Column, Table
 
         if not self._parts:
             raise JitterError("there are no TOAs to put in a table")
@@ -90,15 +93,15 @@ class TOAs:
         table = Table()
         table["archive"] = np.repeat([part.name for part in self._parts], sizes)
         table["site"] = np.repeat([site_code(part) for part in self._parts], sizes)
-        for name in self._parts[0].columns:
-            values = np.concatenate([part.columns[name] for part in self._parts])
-            if 0 not in values.shape[1:]:
-                table[name] = values
-                table[name].unit = next(
-                    (u for end, u in _UNITS.items() if name.endswith(end)), None
-                )
-        header = self._parts[0].header
-        table.meta.update({"JITALG": header["algorithm"], "JITMODEL": header.get("model", "")})
+        columns, header = join_rows([part.columns for part in self._parts]), self._parts[0].header
+        values = vars(columns)
+        if corrections := [part.corrections for part in self._parts if part.corrections]:
+            values = dict.fromkeys(_CORRECTED_ORDER.split()) | values | vars(join_rows(corrections))
+        for name, column in values.items():
+            if 0 not in column.shape[1:]:
+                unit = next((unit for end, unit in _UNITS.items() if name.endswith(end)), None)
+                table.add_column(Column(column, name, unit=unit))
+        table.meta.update({"JITALG": header.algorithm, "JITMODEL": header.model})
         return table
 
     def write_table(self, path: str | os.PathLike[str]) -> None:

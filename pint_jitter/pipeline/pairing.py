@@ -56,8 +56,8 @@ def match_channels(archive: Observation, template: Template) -> tuple[Observatio
 
 
 def template_notes(archive: Observation, template: Template) -> Iterator[str]:
-    if not same_pulsar(archive.labels["name"], template.source):
-        yield f"the template is for {template.source}, not {archive.labels['name']}"
+    if not same_pulsar(archive.labels.name, template.source):
+        yield f"the template is for {template.source}, not {archive.labels.name}"
     if template.nbin != archive.nbin and is_one_from_usual(template.nbin):
         yield (
             f"the template has {template.nbin} bins; if it lost a row or repeats its end point, "
@@ -77,8 +77,8 @@ def nearest_bands(edges_mhz: Array, frequencies_mhz: Array) -> Array:
 
 
 def model_notes(archive: Observation, model: JitterModel) -> Iterator[str]:
-    if not same_pulsar(archive.labels["name"], model.pulsar):
-        yield f"the model is for {model.pulsar}, not {archive.labels['name']}"
+    if not same_pulsar(archive.labels.name, model.pulsar):
+        yield f"the model is for {model.pulsar}, not {archive.labels.name}"
     elif abs(archive.periods[0] / model.period_s - 1) > _PERIOD_CHANGE:
         yield f"the model is for a pulsar with a period of {model.period_s:.6g} s"
     low, high = model.bands[0].low_mhz, model.bands[-1].high_mhz

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from pint_jitter.archives.epochs import DAY, Epochs
-from pint_jitter.archives.observation import Observation
+from pint_jitter.archives.observation import Labels, Observation
 from pint_jitter.archives.psrfits.writer import write_archive
 from pint_jitter.archives.templates.loading import observation_from_array
 from pint_jitter.common.arrays import Array
@@ -34,7 +34,7 @@ def _describe(recipe: Recipe, turns: Array) -> Observation:
     count = len(turns)
     return replace(
         observation_from_array(np.broadcast_to(0.0, (count, recipe.bins)), recipe.name),
-        labels={"name": recipe.name, "site": recipe.site, "rcvr": "Simulated", "backend": "PJ"},
+        labels=Labels(name=recipe.name, site=recipe.site, rcvr="Simulated", backend="PJ"),
         centre_mhz=float(recipe.frequency_mhz),
         bandwidth_mhz=float(recipe.bandwidth_mhz),
         dm=float(recipe.dm),

@@ -2,17 +2,11 @@
 
 import re
 
+from pint_jitter.archives.observation import Labels
 from pint_jitter.archives.psrfits.raw import RawTables, number, text
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 
-_TEXT_KEYS = {
-    "name": "SRC_NAME",
-    "rcvr": "FRONTEND",
-    "backend": "BACKEND",
-    "observer": "OBSERVER",
-    "projid": "PROJID",
-}
 _SCALES = {"RefFlux": "ReferenceFluxDensity", "Jansky": "Jansky"}
 _VOLTAGES = ("XRXIYRYI", "LRLIRRRI", "ARAIBRBI", "XY", "LR", "AB")
 
@@ -40,31 +34,32 @@ def polarisation_state(kind: str, npol: int) -> tuple[str, tuple[str, ...]]:
 
 def header_labels(
     raw: RawTables, angles: Array | None, state: str, npol: int, *, total: bool
-) -> dict[str, str]:
+) -> Labels:
     """`angles` are the parallactic angles."""
-    last = raw.latest
-    labels = {key: text(raw.primary.get(card)) for key, card in _TEXT_KEYS.items()}
+    last, primary = raw.latest, raw.primary
     if total:  # pat keeps four polarisations as Stokes parameters, and sums two.
         state, npol = ("Stokes", 4) if npol == 4 else ("Intensity", 1)
-    position = [
-        text(raw.primary.get(key)) or text(raw.primary.get(fallback))
-        for key, fallback in (("RA", "STT_CRD1"), ("DEC", "STT_CRD2"))
-    ]
+    keys = ("RA", "STT_CRD1"), ("DEC", "STT_CRD2")
+    position = [text(primary.get(key)) or text(primary.get(fallback)) for key, fallback in keys]
     # pat gives the declination's seconds to two decimals.
     position[1] = re.sub(r"(?<=:)\d\d\.\d+$", lambda found: f"{float(found[0]):05.2f}", position[1])
     sign = "" if position[1].startswith(("+", "-")) else "+"
-    return labels | {
-        "site": next(iter(text(raw.primary.get("TELESCOP")).split()), ""),
-        "telescope": text(raw.primary.get("TELESCOP")),
-        "type": "Pulsar" if text(raw.primary.get("OBS_MODE")).endswith("PSR") else "Unknown",
-        "coord": sign.join(position) if all(position) else "",
-        "npol": str(npol),
-        "state": state,
-        "scale": _SCALES.get(
-            text(raw.subint.get("SCALE")) or text(last.get("SCALE")), "FluxDensity"
-        ),
-        "rm": f"{number(raw.subint.get('RM')) or number(last.get('RM')) or 0:.15g}",
-        "rmc": str(int(number(last.get("RM_CORR")) == 1)),
-        "polc": str(int(text(last.get("CAL_MTHD", "NONE")) not in ("NONE", ""))),
-        "parang": "" if angles is None else f"{(angles[len(angles) // 2] + 180) % 360 - 180:g}",
-    }
+    scale = text(raw.subint.get("SCALE")) or text(last.get("SCALE"))
+    return Labels(
+        name=text(primary.get("SRC_NAME")),
+        telescope=text(primary.get("TELESCOP")),
+        site=next(iter(text(primary.get("TELESCOP")).split()), ""),
+        rcvr=text(primary.get("FRONTEND")),
+        backend=text(primary.get("BACKEND")),
+        observer=text(primary.get("OBSERVER")),
+        projid=text(primary.get("PROJID")),
+        type="Pulsar" if text(primary.get("OBS_MODE")).endswith("PSR") else "Unknown",
+        coord=sign.join(position) if all(position) else "",
+        npol=str(npol),
+        state=state,
+        scale=_SCALES.get(scale, "FluxDensity"),
+        rm=f"{number(raw.subint.get('RM')) or number(last.get('RM')) or 0:.15g}",
+        rmc=str(int(number(last.get("RM_CORR")) == 1)),
+        polc=str(int(text(last.get("CAL_MTHD", "NONE")) not in ("NONE", ""))),
+        parang="" if angles is None else f"{(angles[len(angles) // 2] + 180) % 360 - 180:g}",
+    )

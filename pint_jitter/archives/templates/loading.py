@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from pint_jitter.archives.epochs import Epochs
-from pint_jitter.archives.observation import Observation, block_index, usable_spectra
+from pint_jitter.archives.observation import Labels, Observation, block_index, usable_spectra
 from pint_jitter.archives.psrfits.loader import MAX_BINS, MIN_BINS, Source, open_archive
 from pint_jitter.archives.scrunch import scrunch_frequency, scrunch_time
 from pint_jitter.archives.templates.axis import is_axis
@@ -66,7 +66,7 @@ def observation_from_array(profiles: Array, name: str) -> Observation:
     count = len(profiles)
     return Observation(
         name=name,
-        labels={"name": ""},
+        labels=Labels(),
         nbin=profiles.shape[1],
         centre_mhz=0.0,
         bandwidth_mhz=0.0,
@@ -102,7 +102,7 @@ def _from_archive(name: str, reader: str, warn: Warn, *, channels: bool, total: 
         weights = archive.weights[0] * usable_spectra(spectra)[1]
         profiles = to_profiles(np.where(weights[:, None] > 0, spectra, 0), archive.nbin)
         return replace(
-            template_from_array(profiles, name, archive.labels["name"]),
+            template_from_array(profiles, name, archive.labels.name),
             centre_mhz=archive.centre_mhz,
             frequencies_mhz=archive.frequencies_mhz[0],
             weights=weights,

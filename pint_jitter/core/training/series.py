@@ -1,11 +1,11 @@
 """The training set: one profile for each sub-integration, with the unusable ones weeded out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pint_jitter.common.arrays import Array
+from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.fourier import (
     bin_response,
     phasors,
@@ -41,7 +41,7 @@ class Series:
         return len(self.labels)
 
     def take(self, chosen: Array) -> "Series":
-        return Series(*(getattr(self, f.name)[chosen] for f in fields(self)))
+        return take_rows(self, chosen)
 
     def in_long_groups(self) -> "Series":
         if not len(self):

@@ -14,7 +14,7 @@ from pint_jitter.output.tim.style import TimStyle
 
 def to_pint(parts: Sequence[ArchiveTOAs], style: TimStyle, timing_model: Any) -> Any:
     """PINT reads the tim file's own text, so it obeys the timing model as it would for the file."""
-    if not any((part.columns["frequency_mhz"] >= 0).any() for part in parts):
+    if not any((part.columns.frequency_mhz >= 0).any() for part in parts):
         raise JitterError("there are no TOAs that PINT can use")
     text = preamble(style) + "".join(format_toas(part, style) for part in parts)
     return pint.toa.get_TOAs(io.StringIO(text), model=timing_model)

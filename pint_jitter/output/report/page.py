@@ -31,12 +31,14 @@ th, td { vertical-align: top }
 
 def subint_points(toas: ArchiveTOAs) -> Array:
     """Rows of band, MJD, mean correction in microseconds and misfit."""
-    columns = toas.columns
-    keys = np.stack([columns["subint"], columns["band"]], 1)
+    columns, corrections = toas.columns, toas.corrections
+    if not corrections or not len(toas):
+        return np.zeros((0, 4))
+    keys = np.stack([columns.subint, corrections.band], 1)
     _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    corrections = np.bincount(group, columns["jitcorr_us"]) / np.bincount(group)
-    mjds = columns["mjd_day"][first] + columns["mjd_seconds"][first] / 86400
-    return np.stack([columns["band"][first], mjds, corrections, columns["misfit"][first]], 1)
+    means = np.bincount(group, corrections.jitcorr_us) / np.bincount(group)
+    mjds = columns.mjd_day[first] + columns.mjd_seconds[first] / 86400
+    return np.stack([corrections.band[first], mjds, means, corrections.misfit[first]], 1)
 
 
 def _figure(title: str, caption: str, figure: Figure) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.output.results import ArchiveTOAs
+from pint_jitter.output.results import ArchiveTOAs, Corrections
 from pint_jitter.output.tim.style import ALIASES, RESERVED_FLAGS, TOA_KEYS, TimStyle
 
 # PINT takes a line that begins with any of these, in any case, for a command or a comment.
@@ -54,44 +54,42 @@ def line_flags(toas: ArchiveTOAs, style: TimStyle) -> list[Flag]:
     header, columns = toas.header, toas.columns
 
     def constant(name: str, key: str) -> Flag:
-        return Flag(name, safe_value(_escaped(toas.name) if key == "file" else header[key]))
+        return Flag(
+            name, safe_value(_escaped(toas.name) if key == "file" else getattr(header, key))
+        )
 
     flags = []
     if "IPTA" in style.flags:
         front, back = constant("fe", "rcvr"), constant("be", "backend")
         flags += [front, back, Flag("f", f"{front.text}_{back.text}"), constant("bw", "chan_bw")]
-        flags.append(Flag("tobs", "%.5g", columns["duration"]))
-        flags.append(Flag(header["template_flag"], safe_value(_escaped(header["template"]))))
-        flags += [Flag("gof", "%.3g", columns["gof"]), constant("nbin", "nbin")]
-        flags += [constant("nch", "nch")] if "nch" in header else []
+        flags.append(Flag("tobs", "%.5g", columns.duration))
+        flags.append(Flag(header.template_flag, safe_value(_escaped(header.template))))
+        flags += [Flag("gof", "%.3g", columns.gof), constant("nbin", "nbin")]
+        flags += [constant("nch", "nch")] if header.nch else []
     letters = {"i": "backend", "r": "rcvr", "c": "nchan", "s": "nsubint"}
     flags += [constant(letter, key) for letter, key in letters.items() if letter in style.flags]
     for key in style.keys:
         if key in TOA_KEYS:
             column, text = TOA_KEYS[key]
-            flags.append(Flag(key, text, columns[column]))
+            flags.append(Flag(key, text, getattr(columns, column)))
         else:
             flags.append(
                 constant(f"ar_{key}" if key in RESERVED_FLAGS else key, ALIASES.get(key, key))
             )
     flags += [constant("o", "observer")] if "o" in style.flags else []
     flags += [Flag(name, value) for name, value in style.extra]
-    return flags + (_jitter_flags(toas) if toas.corrected else [])
+    return flags + (_jitter_flags(toas, toas.corrections) if toas.corrections else [])
 
 
-def _jitter_flags(toas: ArchiveTOAs) -> list[Flag]:
+def _jitter_flags(toas: ArchiveTOAs, corrections: Corrections) -> list[Flag]:
     header, columns = toas.header, toas.columns
     flags = [
-        Flag("jitalg", "%s", np.where(columns["trusted"], header["algorithm"], "FDM")),
-        Flag("jitmodel", header["model"]),
-        Flag("jitcorr", "%.5f", columns["jitcorr_us"]),
-        Flag("jiterr", "%.5g", columns["jiterr_us"]),
-        Flag("jitmisfit", "%.1f", columns["misfit"]),
-        Flag("jitsub", f"{header['observation']}.%d", columns["subint"]),
+        Flag("jitalg", "%s", np.where(corrections.trusted, header.algorithm, "FDM")),
+        Flag("jitmodel", header.model),
+        Flag("jitcorr", "%.5f", corrections.jitcorr_us),
+        Flag("jiterr", "%.5g", corrections.jiterr_us),
+        Flag("jitmisfit", "%.1f", corrections.misfit),
+        Flag("jitsub", f"{header.observation}.%d", columns.subint),
     ]
-    if "band_correlation" in header:
-        flags += [
-            Flag("jitband", "%d", columns["band"]),
-            Flag("jitrho", header["band_correlation"]),
-        ]
-    return flags
+    bands = [Flag("jitband", "%d", corrections.band), Flag("jitrho", header.band_correlation)]
+    return flags + (bands if header.band_correlation else [])

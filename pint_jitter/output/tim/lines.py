@@ -55,7 +55,7 @@ def _literal(text: str) -> str:
 
 
 def _site(toas: ArchiveTOAs) -> Site:
-    return find_site(toas.header["telescope"], toas.header["backend"])
+    return find_site(toas.header.telescope, toas.header.backend)
 
 
 def site_code(toas: ArchiveTOAs) -> str:
@@ -64,7 +64,7 @@ def site_code(toas: ArchiveTOAs) -> str:
 
 def _tempo2(toas: ArchiveTOAs, style: TimStyle) -> str:
     columns, flags = toas.columns, line_flags(toas, style)
-    errors = columns["error_us"]
+    errors = columns.error_us
     # Three decimals as in pat, and more wherever that would leave under two digits.
     decimals = np.maximum(3, 1 - np.floor(np.log10(errors))).astype(int)
     template = (
@@ -76,8 +76,8 @@ def _tempo2(toas: ArchiveTOAs, style: TimStyle) -> str:
         )
     return _fill(
         template + "\n",
-        columns["frequency_mhz"],
-        *_mjd(columns["mjd_day"], columns["mjd_seconds"], 15),
+        columns.frequency_mhz,
+        *_mjd(columns.mjd_day, columns.mjd_seconds, 15),
         decimals,
         errors,
         *(flag.values for flag in flags if flag.values is not None),
@@ -86,34 +86,34 @@ def _tempo2(toas: ArchiveTOAs, style: TimStyle) -> str:
 
 def _total_errors(toas: ArchiveTOAs) -> Array:
     """Formats without flags have nowhere else for the error that channels share."""
-    return np.hypot(toas.columns["error_us"], toas.columns.get("jiterr_us", 0.0))
+    return np.hypot(toas.columns.error_us, toas.corrections.jiterr_us if toas.corrections else 0)
 
 
 def _phases(toas: ArchiveTOAs) -> str:
     columns, errors = toas.columns, _total_errors(toas)
-    shifts, period_us = columns["shift"], 1e6 * columns["period"]
+    shifts, period_us = columns.shift, 1e6 * columns.period
     return _fill(
         f"{_literal(safe_name(toas.name))} %d %d %g %g <-turns::microsec-> %d.%016d0000 %g %g\n",
-        *(columns["subint"], columns["chan"], shifts, errors / period_us),
-        *_mjd(columns["epoch_day"], columns["epoch_seconds"], 16),
+        *(columns.subint, columns.chan, shifts, errors / period_us),
+        *_mjd(columns.epoch_day, columns.epoch_seconds, 16),
         *(shifts * period_us, errors),
     )
 
 
 def _fixed_columns(toas: ArchiveTOAs, style: TimStyle) -> str:
     columns, site = toas.columns, _site(toas).character
-    frequencies, errors = columns["frequency_mhz"], _total_errors(toas)
+    frequencies, errors = columns.frequency_mhz, _total_errors(toas)
     if style.format == "princeton":
         # pat cuts the MJD short here, where elsewhere it rounds.
-        days, decimals = _mjd(columns["mjd_day"], columns["mjd_seconds"], 16)
+        days, decimals = _mjd(columns.mjd_day, columns.mjd_seconds, 16)
         template = f"{site}{'':14}%9.3f %d.%013d %8.3f{'':17}0.00000\n"
         return _fill(template, frequencies, days, decimals // 1000, np.maximum(errors, 0.001))
     name = _literal(safe_name(toas.name).removeprefix("./" * (not toas.name.startswith("./"))))
     return _fill(
         f" %-24.24s %8.8s  %d.%013d    0.00 %7.2f        {site}\n",
-        np.array(_fill(f"{name} %d %d\n", columns["subint"], columns["chan"]).splitlines()),
+        np.array(_fill(f"{name} %d %d\n", columns.subint, columns.chan).splitlines()),
         np.char.mod("%8.7f", frequencies),
-        *_mjd(columns["mjd_day"], columns["mjd_seconds"], 13),
+        *_mjd(columns.mjd_day, columns.mjd_seconds, 13),
         np.maximum(errors, 0.01),
     )
 
@@ -141,8 +141,8 @@ def reader_notes(toas: ArchiveTOAs, style: TimStyle) -> Iterator[str]:
     """What PINT or tempo2 will lose or refuse when they read these lines."""
     if not len(toas):
         return
-    site, frequencies = _site(toas), toas.columns["frequency_mhz"]
-    if not style.has_flags and np.any(toas.columns.get("jiterr_us", 0)):
+    site, frequencies = _site(toas), toas.columns.frequency_mhz
+    if not style.has_flags and toas.corrections and toas.corrections.jiterr_us.any():
         yield "this format has no -jiterr, so each error includes the part that channels share"
     if style.phase_only:
         return
@@ -163,5 +163,5 @@ def reader_notes(toas: ArchiveTOAs, style: TimStyle) -> Iterator[str]:
         if earlier.text != flag.text and (earlier.values is None or flag.values is None):
             yield f"the flag -{flag.name} is written twice, and PINT keeps only the last value"
         # A template's path is often longer, in pat's lines too, and nothing selects by it.
-        if len(flag.text) > _TEMPO2_VALUE and flag.name != toas.header["template_flag"]:
+        if len(flag.text) > _TEMPO2_VALUE and flag.name != toas.header.template_flag:
             yield f"tempo2 holds only {_TEMPO2_VALUE} characters of the value of -{flag.name}"

@@ -5,15 +5,17 @@ import json
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pint_jitter.archives.psrfits.loader import Source
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.atomic import make_folder, replacing
 from pint_jitter.common.errors import FileError
-from pint_jitter.output.results import ArchiveTOAs
+from pint_jitter.output.results import ArchiveTOAs, Columns, Corrections, Header
 from pint_jitter.pipeline.timing.one_archive import time_archive
 from pint_jitter.pipeline.timing.plan import Plan
 
@@ -21,13 +23,11 @@ from pint_jitter.pipeline.timing.plan import Plan
 def _plan_digest(plan: Plan) -> bytes:
     digest = hashlib.sha256(ascii([plan.reading, plan.fitting, np.__version__]).encode())
     # The source stands in for a version number, which an install from git need not change.
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for path in sorted(Path(str(files("pint_jitter"))).rglob("*.py")):
         digest.update(path.read_bytes())
     for template in plan.templates:
-        for value in vars(replace(template)).values():
-            digest.update(
-                value.tobytes() if isinstance(value, np.ndarray) else ascii(value).encode()
-            )
+        for part in vars(replace(template)).values():
+            digest.update(part.tobytes() if isinstance(part, np.ndarray) else ascii(part).encode())
     if model := plan.model:
         digest.update(ascii([model.hash, model.pulsar, model.band_correlation]).encode())
     for fingerprint, blocks in sorted(plan.cross_fit.blocks.items()):
@@ -35,30 +35,33 @@ def _plan_digest(plan: Plan) -> bytes:
     return digest.digest()
 
 
+def _packed(record: object) -> Array:
+    """A record of columns as one structured array, which is far quicker to store than many."""
+    columns = vars(record)
+    kinds = [(name, column.dtype, column.shape[1:]) for name, column in columns.items()]
+    return np.rec.fromarrays(list(columns.values()), kinds)
+
+
 def _save(path: Path, parts: list[ArchiveTOAs]) -> None:
-    about = json.dumps([[p.header, list(p.columns), p.skipped, p.notes] for p in parts]).encode()
-    arrays: list[Any] = [np.frombuffer(about, np.uint8)]
-    for part in parts:
-        arrays.append(
-            np.empty(len(part), [(n, c.dtype, c.shape[1:]) for n, c in part.columns.items()])
-        )
-        for name, column in part.columns.items():
-            arrays[-1][name] = column
+    about = json.dumps([[vars(p.header), bool(p.corrections), p.skipped, p.notes] for p in parts])
+    tables = [_packed(record) for p in parts for record in (p.columns, p.corrections) if record]
     make_folder(path.parent)
     with replacing(path) as file:
-        np.savez(file, *arrays)
+        np.savez(file, np.frombuffer(about.encode(), np.uint8), *tables)
 
 
 def _load(path: Path, name: str) -> list[ArchiveTOAs] | None:
+    def unpack(kind: Any) -> Any:
+        table = next(arrays)
+        return kind(**{column: table[column] for column in table.dtype.names})
+
     try:
         with path.open("rb") as file, np.load(file) as stored:
-            about, *tables = stored.values()
-        return [
-            ArchiveTOAs(name, header, {n: table[n] for n in names}, skipped, tuple(notes))
-            for (header, names, skipped, notes), table in zip(
-                json.loads(about.tobytes()), tables, strict=True
-            )
-        ]
+            arrays, parts = iter(stored.values()), []
+            for header, corrected, skipped, notes in json.loads(next(arrays).tobytes()):
+                columns = unpack(Columns), unpack(Corrections) if corrected else None
+                parts.append(ArchiveTOAs(name, Header(**header), *columns, skipped, tuple(notes)))
+        return parts
     except Exception:  # Absent or damaged (zip files carry checksums): the archive is timed again.
         return None
 

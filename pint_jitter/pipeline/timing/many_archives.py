@@ -5,56 +5,23 @@ from collections import Counter
 from collections.abc import Generator, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
-
-import numpy as np
 
 from pint_jitter.archives.psrfits.loader import Source
 from pint_jitter.common.errors import FileError
-from pint_jitter.core.template import Template
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
-from pint_jitter.model.jitter_model import JitterModel
-from pint_jitter.model.summary import verdict
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.pipeline.listener import Listener
-from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.timing.cache import CachedTiming
 from pint_jitter.pipeline.timing.one_archive import time_archive
-from pint_jitter.pipeline.timing.plan import CORRECTING, Fitting, Plan
+from pint_jitter.pipeline.timing.plan import Plan
 from pint_jitter.pipeline.workers import Task, run_tasks
-
-
-def make_plan(
-    sources: Sequence[Source],
-    reading: Reading,
-    fitting: Fitting,
-    templates: Sequence[Template],
-    model: JitterModel | None,
-    listener: Listener,
-    *,
-    executor: Executor | None = None,
-) -> Plan:
-    """Needs a template or a model. To correct without a model, it trains one on the sources."""
-    if model and not templates:
-        templates = [model.template]
-        fitting = replace(fitting, per_channel=fitting.per_channel or model.template.nchan > 1)
-    if model or fitting.algorithm not in CORRECTING:
-        return Plan(reading, fitting, tuple(templates), model)
-    from pint_jitter.pipeline.training.many_archives import Choices, train_archives
-
-    model, cross_fit = train_archives(
-        sources, templates[0], reading, Choices(cross_fit=True), listener, executor=executor
-    )
-    listener.say("note", f"trained on these archives. {verdict(model)}")
-    return Plan(reading, fitting, tuple(templates), model, cross_fit)
 
 
 def time_archives(
     sources: Sequence[Source],
     plan: Plan,
     listener: Listener,
-    *,
     executor: Executor | None = None,
     cache: str | os.PathLike[str] | None = None,
 ) -> Generator[tuple[Source, ArchiveTOAs], None, None]:
@@ -74,10 +41,8 @@ def time_archives(
                 for note in part.notes:
                     listener.note(source.name, note)
                 skipped.update(part.skipped)
-                if part.corrected:
-                    outside.update(
-                        np.unique(part.columns["subint"][~part.columns["trusted"]]).tolist()
-                    )
+                if part.corrections:
+                    outside.update(part.columns.subint[~part.corrections.trusted].tolist())
                 yield source, part
             if outside:
                 listed = ", ".join(map(str, sorted(outside)[:8])) + ", ..." * (len(outside) > 8)

@@ -11,25 +11,20 @@ import numpy as np
 from pint_jitter.archives.jobs import apply_jobs
 from pint_jitter.archives.observation import Observation, block_index, usable_spectra
 from pint_jitter.archives.psrfits.loader import Source, open_archive
-from pint_jitter.common.arrays import Array
+from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import bin_offset, wrap
 from pint_jitter.core.shape import MIN_MODEL_BINS
 from pint_jitter.core.template import Template
+from pint_jitter.core.timing import pat
+from pint_jitter.core.timing.fixed import FixedFit
 from pint_jitter.core.timing.measurement import goodness_of_fit
-from pint_jitter.core.timing.pat import fdm_harmonics, fit_fdm, fit_pgs, last_harmonic
-from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.pipeline.pairing import (
-    match_channels,
-    model_notes,
-    nearest_template,
-    template_notes,
-)
+from pint_jitter.output.results import ArchiveTOAs, Columns, Corrections, Header
+from pint_jitter.pipeline import pairing
 from pint_jitter.pipeline.timing.correction import Corrector
 from pint_jitter.pipeline.timing.plan import CORRECTING, Plan
 
-# Results are handed on in parts of about this many TOAs, so that memory stays flat.
-_PART = 2**14
+_PART = 2**14  # Results are handed on in parts of about this many TOAs, so that memory stays flat.
 _BRIGHTER = (
     "it is far brighter than the training data, so its errors are mostly an allowance for jitter "
     "that training could not measure, and may be several times too large; train on data like it"
@@ -37,182 +32,162 @@ _BRIGHTER = (
 
 
 @dataclass(frozen=True)
-class Prepared:
-    """An archive after its jobs, its template, and a name for it that survives renaming.
+class Paired:
+    """An archive `as_read` and after its jobs, with its template."""
 
-    `fingerprint` is taken only where the run trained on its own archives.
-    """
-
+    as_read: Observation
     archive: Observation
     template: Template
-    identity: str
-    fingerprint: str
 
 
 @contextmanager
-def prepare(source: Source, plan: Plan) -> Iterator[Prepared]:
-    reading = plan.reading
-    with open_archive(source, reader=reading.reader, total=reading.total) as archive:
-        facts = [archive.labels[key] for key in ("name", "site", "rcvr", "backend")]
-        facts += map(str, (archive.epochs.days[0], archive.epochs.seconds[0], archive.centre_mhz))
-        fingerprint = archive.fingerprint() if plan.cross_fit.blocks else ""
-        archive = apply_jobs(archive, reading.jobs)
-        template = nearest_template(plan.templates, archive)
+def open_with_template(source: Source, plan: Plan) -> Iterator[Paired]:
+    with open_archive(source, reader=plan.reading.reader, total=plan.reading.total) as as_read:
+        archive = apply_jobs(as_read, plan.reading.jobs)
+        template = pairing.nearest_template(plan.templates, archive)
         if plan.fitting.per_channel:
-            archive, template = match_channels(archive, template)
-        if template.analytic:
-            template = template.resampled(archive.nbin)
-        identity = hashlib.sha256(ascii([*facts, archive.nsub]).encode()).hexdigest()[:12]
-        yield Prepared(archive, template, identity, fingerprint)
+            archive, template = pairing.match_channels(archive, template)
+        template = template.resampled(archive.nbin) if template.analytic else template
+        yield Paired(as_read, archive, template)
 
 
-def _header(prepared: Prepared, plan: Plan) -> dict[str, str]:
-    archive, template = prepared.archive, prepared.template
-    header = dict(archive.labels) | {
-        "nbin": str(archive.nbin),
-        "nchan": str(archive.nchan),
-        "nsubint": str(archive.nsub),
-        "freq": f"{archive.centre_mhz:.15g}",
-        "bw": f"{archive.bandwidth_mhz:.15g}",
-        "chan_bw": f"{abs(archive.bandwidth_mhz) / archive.nchan:.4g}",
-        "dm": f"{archive.dm:.15g}",
-        "dmc": str(int(archive.dedispersed)),
-        "length": f"{archive.durations.sum():.15g}",
-        "tsub": f"{archive.durations[0]:.6g}",
-        "period": f"{archive.periods[0]:.14g}",
-        "be_delay": f"{archive.backend_delay:.14g}",
-        "template": template.name,
-        "template_flag": "model" if template.analytic else "tmplt",
-        "algorithm": plan.fitting.algorithm,
-        "observation": prepared.identity,
-    }
-    if archive.original_channels is not None:
-        header["nch"] = str(archive.original_channels // archive.nchan)
-    if plan.model:
-        header["model"] = plan.model.hash
-        if len(plan.model.bands) > 1:
-            header["band_correlation"] = f"{plan.model.band_correlation:.2f}"
-    return header
+def _header(paired: Paired, plan: Plan) -> Header:
+    first, archive, template, model = paired.as_read, paired.archive, paired.template, plan.model
+    labels, start, original = first.labels, first.epochs, first.original_channels
+    identity = [labels.name, labels.site, labels.rcvr, labels.backend]
+    identity += map(str, (start.days[0], start.seconds[0], first.centre_mhz))
+    return Header(
+        **vars(archive.labels),
+        nbin=str(archive.nbin),
+        nchan=str(archive.nchan),
+        nsubint=str(archive.nsub),
+        freq=f"{archive.centre_mhz:.15g}",
+        bw=f"{archive.bandwidth_mhz:.15g}",
+        chan_bw=f"{abs(archive.bandwidth_mhz) / archive.nchan:.4g}",
+        dm=f"{archive.dm:.15g}",
+        dmc=str(int(archive.dedispersed)),
+        length=f"{archive.durations.sum():.15g}",
+        tsub=f"{archive.durations[0]:.6g}",
+        period=f"{archive.periods[0]:.14g}",
+        be_delay=f"{archive.backend_delay:.14g}",
+        nch="" if original is None else str(original // archive.nchan),
+        template=template.name,
+        template_flag="model" if template.analytic else "tmplt",
+        algorithm=plan.fitting.algorithm,
+        observation=hashlib.sha256(ascii([*identity, archive.nsub]).encode()).hexdigest()[:12],
+        model=model.hash if model else "",
+        band_correlation=f"{model.band_correlation:.2f}" if model and model.bands[1:] else "",
+    )
 
 
 class _Timer:
     """Turns blocks of profiles into columns, and counts the profiles that it skips."""
 
-    def __init__(self, prepared: Prepared, plan: Plan) -> None:
-        archive, template = self.archive, self.template = prepared.archive, prepared.template
-        self.fitting = fitting = plan.fitting
+    def __init__(self, paired: Paired, plan: Plan) -> None:
+        archive, template = self.archive, self.template = paired.archive, paired.template
+        self.fitting, self.limit, self.corrector = plan.fitting, plan.fitting.harmonics, None
         self.skipped: Counter[str] = Counter()
-        self.notes = [*archive.notes, *template_notes(archive, template)]
-        self.limit = fitting.harmonics
-        if fitting.choose_harmonics and not self.limit:
-            self.limit = last_harmonic(template.harmonics)
-        self.count = fdm_harmonics(archive.nbin, template.nbin, self.limit)
+        self.notes = [*archive.notes, *pairing.template_notes(archive, template)]
+        if self.fitting.choose_harmonics and not self.limit:
+            self.limit = pat.last_harmonic(template.harmonics)
+        self.count = pat.fdm_harmonics(archive.nbin, template.nbin, self.limit)
         # A zapped channel of the template still needs some shape for the arithmetic.
         self.harmonics = np.where(template.weights[:, None] > 0, template.harmonics, 1.0)
-        self.corrector = None
-        if plan.model and fitting.algorithm in CORRECTING:
+        if (model := plan.model) and self.fitting.algorithm in CORRECTING:
             if archive.nbin < MIN_MODEL_BINS:
                 raise JitterError(f"has {archive.nbin} bins, and correction needs {MIN_MODEL_BINS}")
-            self.notes += model_notes(archive, plan.model)
-            used = self.harmonics[:, : self.count]
-            self.corrector = Corrector(archive, prepared.fingerprint, plan, plan.model, used)
+            self.notes += pairing.model_notes(archive, model)
+            folds = plan.cross_fit.folds_of(paired.as_read, (len(model.bands), archive.nsub))
+            self.corrector = Corrector(archive, plan, model, self.harmonics[:, : self.count], folds)
 
     def _skip(self, reason: str, valid: Array, good: Array) -> Array:
-        if count := int(np.count_nonzero(valid & ~good)):
-            self.skipped[reason] += count
+        self.skipped[reason] += int(np.count_nonzero(valid & ~good))
         return valid & good
 
-    def fit(self, subints: range, channels: range) -> dict[str, Array]:
-        """Columns in turns, with a row for each profile that gives a TOA."""
-        archive, template, fitting = self.archive, self.template, self.fitting
-        own = slice(channels.start, channels.stop) if template.nchan > 1 else slice(None)
-        spectra = archive.read(subints, channels)
+    def _read_usable(self, block: tuple[range, range], own: slice) -> tuple[Array, Array]:
+        """Spectra (n, channels, ...), and which of them can give a TOA."""
+        spectra, weights = self.archive.read(*block), self.archive.weights[block_index(*block)]
         finite, varied = usable_spectra(spectra)
-        valid = self._skip(
-            "zero weight",
-            np.ones_like(finite),
-            archive.weights[block_index(subints, channels)] != 0,
-        )
-        valid = self._skip("zero weight in the template", valid, template.weights[own] > 0)
+        valid = self._skip("zero weight", np.ones_like(finite), weights != 0)
+        valid = self._skip("zero weight in the template", valid, self.template.weights[own] > 0)
         valid = self._skip("flat", self._skip("NaN", valid, finite), varied)
         if not valid.all():
             spectra[~valid] = 1.0
-        arguments = spectra, archive.nbin, self.harmonics[own], template.nbin
-        if fitting.algorithm == "PGS":
-            fixed = fit_pgs(*arguments, limit=self.limit)
-            scales = fit_fdm(*arguments) if fitting.flux else fixed
-            columns = {"gof": np.ones(valid.shape)}
-        else:
-            integrate = fitting.integrate and not self.corrector
-            fixed = scales = fit_fdm(*arguments, limit=self.limit, integrate=integrate)
-            # What -n leaves out may still be pulse, so the noise comes from no lower than without.
-            unused = spectra[..., max(self.count, fdm_harmonics(archive.nbin, template.nbin)) + 1 :]
-            columns = {} if self.corrector else {"gof": goodness_of_fit(fixed.noise, unused)}
-        shift = wrap(fixed.shift + bin_offset(archive.nbin, template.nbin))
-        columns |= {
-            "shift": shift + fitting.positive * (shift < 0),
-            "error": fixed.shift_error,
-            # pat takes the noise's share out of the squared S/N.
-            "snr": np.sqrt(np.maximum(fixed.snr**2 - 1 / columns.get("gof", 1.0), 0)),
-            "flux": scales.amplitude * template.fluxes[own],
-            "flux_error": scales.amplitude_error * np.abs(template.fluxes[own]),
-        }
-        if self.corrector:
-            columns |= self.corrector.correct(subints, spectra, valid, fixed)
-            columns["shift"] += columns["correction"]
-            self.notes += [_BRIGHTER] * self.corrector.extrapolated
-        sound = np.isfinite(columns["shift"] + columns["error"]) & (columns["error"] > 0)
-        valid = self._skip("no fit", valid, sound)
-        rows, chans = np.nonzero(valid)
-        index = {"subint": rows + subints.start, "chan": chans + channels.start}
-        return index | {name: values[valid] for name, values in columns.items()}
+        return spectra, valid
 
-    def finish(self, blocks: list[dict[str, Array]]) -> dict[str, Array]:
-        """Join blocks, and go from turns to times."""
-        archive = self.archive
-        columns = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
-        where = subints, _ = columns["subint"], columns["chan"]
-        epochs, periods = archive.epochs[subints], archive.periods[subints]
-        arrivals = epochs.plus(columns["shift"] * periods + archive.backend_delay)
-        for name, renamed in (
-            ("error", "error_us"),
-            ("correction", "jitcorr_us"),
-            ("shared", "jiterr_us"),
-        ):
-            if name in columns:
-                columns[renamed] = columns.pop(name) * periods * 1e6
-        return {
-            "mjd_day": arrivals.days,
-            "mjd_seconds": arrivals.seconds,
-            "frequency_mhz": archive.reference_frequencies_mhz[where],
-            **columns,
-            "channel_mhz": archive.frequencies_mhz[where],
-            "weight": archive.weights[where],
-            "epoch_day": epochs.days,
-            "epoch_seconds": epochs.seconds,
-            "period": periods,
-            "duration": archive.durations[subints],
-        }
+    def _fit_template(self, spectra: Array, own: slice) -> tuple[FixedFit, FixedFit, Array]:
+        """The fit for the shift, that for the flux, and pat's goodness of fit."""
+        fitting, nbins = self.fitting, (self.archive.nbin, self.template.nbin)
+        arguments = spectra, nbins[0], self.harmonics[own], nbins[1]
+        ones = np.ones(spectra.shape[:2])
+        if fitting.algorithm == "PGS":
+            fixed = pat.fit_pgs(*arguments, limit=self.limit)
+            return fixed, pat.fit_fdm(*arguments) if fitting.flux else fixed, ones
+        integrate = fitting.integrate and not self.corrector
+        fixed = pat.fit_fdm(*arguments, limit=self.limit, integrate=integrate)
+        # What -n leaves out may still be pulse, so the noise comes from no lower than without.
+        unused = spectra[..., max(self.count, pat.fdm_harmonics(*nbins)) + 1 :]
+        return fixed, fixed, ones if self.corrector else goodness_of_fit(fixed.noise, unused)
+
+    def time_block(self, subints: range, channels: range) -> tuple[Columns, Corrections | None]:
+        """Steps 2 to 5 of "Timing" in docs/method.md, with a row for each TOA."""
+        archive, template, corrections = self.archive, self.template, None
+        own = slice(channels.start, channels.stop) if template.nchan > 1 else slice(None)
+        # 2. Set aside what cannot be timed.
+        spectra, valid = self._read_usable((subints, channels), own)
+        # 3. Fit the template. pat takes the noise's share out of the squared S/N.
+        fixed, scales, gof = self._fit_template(spectra, own)
+        snr, error = np.sqrt(np.maximum(fixed.snr**2 - 1 / gof, 0)), fixed.shift_error
+        shift = wrap(fixed.shift + bin_offset(archive.nbin, template.nbin))
+        shift += self.fitting.positive * (shift < 0)
+        # 4. Correct.
+        if self.corrector:
+            change, error, gof, corrections = self.corrector.correct(subints, spectra, valid, fixed)
+            shift += change
+            self.notes += [_BRIGHTER] * self.corrector.extrapolated
+        # 5. Go from turns to times.
+        valid = self._skip("no fit", valid, np.isfinite(shift + error) & (error > 0))
+        rows, chans = np.nonzero(valid)
+        where = rows, chans = rows + subints.start, chans + channels.start
+        epochs, periods = archive.epochs[rows], archive.periods[rows]
+        arrivals = epochs.plus(shift[valid] * periods + archive.backend_delay)
+        columns = Columns(
+            mjd_day=arrivals.days,
+            mjd_seconds=arrivals.seconds,
+            frequency_mhz=archive.reference_frequencies_mhz[where],
+            subint=rows,
+            chan=chans,
+            gof=gof[valid],
+            shift=shift[valid],
+            snr=snr[valid],
+            flux=(scales.amplitude * template.fluxes[own])[valid],
+            flux_error=(scales.amplitude_error * np.abs(template.fluxes[own]))[valid],
+            error_us=error[valid] * periods * 1e6,
+            channel_mhz=archive.frequencies_mhz[where],
+            weight=archive.weights[where],
+            epoch_day=epochs.days,
+            epoch_seconds=epochs.seconds,
+            period=periods,
+            duration=archive.durations[rows],
+        )
+        return columns, corrections and take_rows(corrections, valid)
 
 
 def time_archive(plan: Plan, source: Source) -> Iterator[ArchiveTOAs]:
-    """The archive's TOAs, in one part or several."""
-    with prepare(source, plan) as prepared:
-        archive, header = prepared.archive, _header(prepared, plan)
-        timer = _Timer(prepared, plan)
-        blocks: list[dict[str, Array]] = []
-        size = 0
+    """The archive's TOAs, in one part or several: "Timing" in docs/method.md."""
+    with open_with_template(source, plan) as paired:  # 1. Read, and pair with a template.
+        archive, header, timer = paired.archive, _header(paired, plan), _Timer(paired, plan)
+        blocks, size = [], 0
         for subints, channels in archive.blocks(whole=bool(timer.corrector)):
             # Extreme samples end as values that are not finite, and are counted as "no fit".
             with np.errstate(all="ignore"):
-                blocks.append(timer.fit(subints, channels))
+                blocks.append(timer.time_block(subints, channels))
             size += len(subints) * len(channels)
             last = (subints.stop, channels.stop) == archive.weights.shape
-            if last and archive.damaged:
-                timer.skipped["NaN"] += len(archive.damaged)
             if last or size >= _PART:
+                timer.skipped["NaN"] += last * len(archive.damaged)
+                columns, corrections = zip(*blocks, strict=True)
+                joined = join_rows(columns), join_rows(corrections) if timer.corrector else None
                 notes = tuple(dict.fromkeys(timer.notes))
-                yield ArchiveTOAs(
-                    source.name, header, timer.finish(blocks), dict(timer.skipped), notes
-                )
+                yield ArchiveTOAs(source.name, header, *joined, dict(+timer.skipped), notes)
                 blocks, size, timer.notes, timer.skipped = [], 0, [], Counter()

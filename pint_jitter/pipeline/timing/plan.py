@@ -1,13 +1,11 @@
 """Everything that decides an archive's TOAs."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.shape import ShapeModel
 from pint_jitter.core.template import Template
 from pint_jitter.model.jitter_model import JitterModel
+from pint_jitter.pipeline.cross_fit import CrossFit
 from pint_jitter.pipeline.reading import Reading
 
 PLAIN = ("PGS", "FDM")
@@ -30,18 +28,6 @@ class Fitting:
         if self.algorithm not in PLAIN + CORRECTING:
             known = ", ".join(PLAIN + CORRECTING)
             raise JitterError(f"the algorithm {self.algorithm!r} is not supported; use {known}")
-
-
-@dataclass(frozen=True)
-class CrossFit:
-    """For archives that a model was trained on: the models that left each profile out.
-
-    `models[band]` holds them, and `blocks[fingerprint]` (bands, sub-integrations) indexes those,
-    with -1 for a sub-integration that no model trained on.
-    """
-
-    models: tuple[tuple[ShapeModel, ...], ...] = ()
-    blocks: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

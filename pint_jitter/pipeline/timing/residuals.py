@@ -11,7 +11,7 @@ from pint_jitter.archives.psrfits.loader import Source
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import advance, dot, off_pulse_level, power, synthesize
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.pipeline.timing.one_archive import prepare
+from pint_jitter.pipeline.timing.one_archive import open_with_template
 from pint_jitter.pipeline.timing.plan import Plan
 
 Blocks = Iterator[tuple[range, Array, Array]]
@@ -32,13 +32,13 @@ def _aligned(
     source: Source, plan: Plan, parts: Sequence[ArchiveTOAs]
 ) -> Iterator[tuple[Observation, Blocks]]:
     """The archive, with no weight where there is no TOA, and blocks of profiles and templates."""
-    with prepare(source, plan) as prepared:
-        archive = prepared.archive
-        template = prepared.template.resampled(archive.nbin).harmonics
+    with open_with_template(source, plan) as paired:
+        archive = paired.archive
+        template = paired.template.resampled(archive.nbin).harmonics
         shifts, timed = np.zeros(archive.weights.shape), np.zeros(archive.weights.shape, bool)
         for part in parts:
-            where = part.columns["subint"], part.columns["chan"]
-            shifts[where], timed[where] = part.columns["shift"], True
+            where = part.columns.subint, part.columns.chan
+            shifts[where], timed[where] = part.columns.shift, True
 
         def blocks() -> Blocks:
             for block in archive.blocks(whole=True):

@@ -24,10 +24,10 @@ from pint_jitter.core.training.template import TrainingTemplate
 from pint_jitter.core.training.validation import band_correlation
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.record import Band
+from pint_jitter.pipeline.cross_fit import CrossFit
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import same_pulsar
 from pint_jitter.pipeline.reading import Reading
-from pint_jitter.pipeline.timing.plan import CrossFit
 from pint_jitter.pipeline.training.one_archive import Sampling
 from pint_jitter.pipeline.training.passes import Passes, SampledRun
 from pint_jitter.pipeline.workers import ONE_THREAD

@@ -64,7 +64,7 @@ def _facts(archive: Observation, fingerprint: str) -> Facts:
     centres, half = archive.channel_centres_mhz(), abs(archive.bandwidth_mhz) / archive.nchan / 2
     centres = centres[archive.weights.any(0)] if archive.weights.any() else centres
     period, band = float(np.median(archive.periods)), (centres.min() - half, centres.max() + half)
-    return Facts(fingerprint, archive.labels["name"], period, archive.nbin, archive.nsub, *band)
+    return Facts(fingerprint, archive.labels.name, period, archive.nbin, archive.nsub, *band)
 
 
 @contextmanager

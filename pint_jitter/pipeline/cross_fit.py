@@ -1,0 +1,25 @@
+"""What training hands to timing when both work on the same archives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pint_jitter.archives.observation import Observation
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.shape import ShapeModel
+
+
+@dataclass(frozen=True)
+class CrossFit:
+    """For archives that a model was trained on: the models that left each profile out.
+
+    `models[band]` holds them, and `blocks[fingerprint]` (bands, sub-integrations) indexes those,
+    with -1 for a sub-integration that no model trained on.
+    """
+
+    models: tuple[tuple[ShapeModel, ...], ...] = ()
+    blocks: Mapping[str, Array] = field(default_factory=dict)
+
+    def folds_of(self, as_read: Observation, shape: tuple[int, int]) -> Array:
+        return self.blocks.get(as_read.fingerprint() if self.blocks else "", np.full(shape, -1))
