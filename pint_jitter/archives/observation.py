@@ -12,8 +12,19 @@ from pint_jitter.common.arrays import Array
 
 # Samples in one block: small enough that its spectra stay in the processor's cache.
 BLOCK_SAMPLES = 2**19
+# Far beyond any back end, so that a damaged header is refused before it can fill the memory.
+MIN_BINS, MAX_BINS, MAX_CHANNELS, MAX_PROFILES = 8, 2**20, 2**20, 2**27
 
 Reader = Callable[[range, range], Array]
+
+
+@dataclass(frozen=True)
+class Source:
+    """An archive's name as given, its absolute path, and any weights that replace its own."""
+
+    name: str
+    path: str
+    weights: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

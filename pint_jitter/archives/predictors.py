@@ -13,11 +13,11 @@ import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
 from pint_jitter.archives.epochs import DAY, Epochs
-from pint_jitter.archives.psrfits.raw import POLYCO_COLUMNS
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 
-MAX_COEFFICIENTS = 256
+MAX_COEFFICIENTS = 256  # real predictors have a few dozen at most
+POLYCO_COLUMNS = ("NSPAN", "NCOEF", "NPBLK", "REF_MJD", "REF_PHS", "REF_F0", "COEFF")
 
 
 class _Span(ABC):

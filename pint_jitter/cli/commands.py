@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from pint_jitter.archives.jobs import Job, parse_jobs
-from pint_jitter.archives.psrfits.loader import Source
+from pint_jitter.archives.observation import Source
 from pint_jitter.cli.console import Console, UsageError
 from pint_jitter.common.atomic import check_output, make_folder, replacing, write_text
 from pint_jitter.common.errors import FileError, JitterError

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from itertools import count, groupby
 
-from pint_jitter.archives.psrfits.loader import Source
+from pint_jitter.archives.observation import Source
 from pint_jitter.archives.templates.loading import load_template
 from pint_jitter.cli.console import Console
 from pint_jitter.cli.jpat_options import Request

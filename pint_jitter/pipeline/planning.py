@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 
-from pint_jitter.archives.psrfits.loader import Source
+from pint_jitter.archives.observation import Source
 from pint_jitter.core.template import Template
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.summary import verdict

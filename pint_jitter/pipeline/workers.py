@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pint_jitter.archives.psrfits.loader import Source
+from pint_jitter.archives.observation import Source
 from pint_jitter.common.errors import FileError, JitterError
 
 Result = TypeVar("Result")

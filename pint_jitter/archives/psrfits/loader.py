@@ -2,13 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
 from pint_jitter.archives.epochs import DAY, Epochs
-from pint_jitter.archives.observation import Observation
+from pint_jitter.archives.observation import (
+    MAX_BINS,
+    MAX_CHANNELS,
+    MAX_PROFILES,
+    MIN_BINS,
+    Observation,
+    Source,
+)
 from pint_jitter.archives.predictors import (
     Predictor,
     fraction_of_turn,
@@ -25,19 +31,9 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError
 
 READERS = ("pypulse", "direct")
-MIN_BINS, MAX_BINS, MAX_CHANNELS, MAX_PROFILES = 8, 2**20, 2**20, 2**27
 
 _COLUMNS = ("TSUBINT", "OFFS_SUB", "PERIOD", "AUX_DM", "PAR_ANG", "DAT_FREQ", "DAT_WTS")
 _CALIBRATORS = {"CAL", "LEVCAL", "FOF", "FON", "PCM"}
-
-
-@dataclass(frozen=True)
-class Source:
-    """An archive's name as given, its absolute path, and any weights that replace its own."""
-
-    name: str
-    path: str
-    weights: Array | None = None
 
 
 @contextmanager

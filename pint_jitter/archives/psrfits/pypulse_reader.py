@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from pint_jitter.archives.predictors import POLYCO_COLUMNS
 from pint_jitter.archives.psrfits.fitsfile import FitsFile
-from pint_jitter.archives.psrfits.raw import HISTORY_COLUMNS, POLYCO_COLUMNS, RawTables
+from pint_jitter.archives.psrfits.raw import HISTORY_COLUMNS, RawTables
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError
 

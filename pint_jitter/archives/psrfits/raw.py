@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pint_jitter.archives.predictors import POLYCO_COLUMNS
 from pint_jitter.archives.psrfits.fitsfile import FitsFile
 from pint_jitter.common.arrays import Array
 
@@ -15,7 +16,6 @@ HISTORY_COLUMNS = (
     *("POL_TYPE", "NPOL", "NBIN", "NBIN_PRD", "TBIN", "CTR_FREQ", "NCHAN", "CHAN_BW", "DM", "RM"),
     *("DEDISP", "RM_CORR", "AUX_DM_C", "SCALE", "CAL_MTHD"),
 )
-POLYCO_COLUMNS = ("NSPAN", "NCOEF", "NPBLK", "REF_MJD", "REF_PHS", "REF_F0", "COEFF")
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from pint_jitter.archives.epochs import Epochs
-from pint_jitter.archives.observation import Labels, Observation, block_index, usable_spectra
-from pint_jitter.archives.psrfits.loader import MAX_BINS, MIN_BINS, Source, open_archive
+from pint_jitter.archives.arrays import load_array
+from pint_jitter.archives.observation import (
+    MAX_BINS,
+    MIN_BINS,
+    Source,
+    usable_spectra,
+)
+from pint_jitter.archives.psrfits.loader import open_archive
 from pint_jitter.archives.scrunch import scrunch_frequency, scrunch_time
 from pint_jitter.archives.templates.axis import is_axis
 from pint_jitter.archives.templates.components import is_paas, parse_paas, refuse_other_models
@@ -17,7 +22,7 @@ from pint_jitter.archives.templates.text import parse_rows, pulsar_name
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError, unreadable
 from pint_jitter.common.textfile import expand_home, read_text
-from pint_jitter.core.fourier import to_profiles, to_spectra
+from pint_jitter.core.fourier import to_profiles
 from pint_jitter.core.template import Template
 
 MAX_TEMPLATE_SAMPLES = 2**26
@@ -42,49 +47,6 @@ def template_from_array(profiles: Array, name: str, source: str = "") -> Templat
     if not weights.any():
         raise JitterError("the template is flat or has zero weight, so it has no pulse to match")
     return Template(name, source, np.nan, values, np.full(len(values), np.nan), weights)
-
-
-def load_array(path: str | os.PathLike[str]) -> Array:
-    """Numbers from a .npy file. Mapping it checks its size and never runs a pickle."""
-    try:
-        values = np.lib.format.open_memmap(path, mode="r")
-    except OSError as error:
-        raise unreadable(path, error) from None
-    except Exception:  # A damaged header can fail in the tokenizer, the parser or NumPy.
-        raise FileError(
-            path, "is cut short, damaged or holds pickled objects; save a plain array of numbers"
-        ) from None
-    if values.dtype.kind not in "fiu":
-        raise FileError(path, f"holds {values.dtype} values; save a plain array of real numbers")
-    return values
-
-
-def observation_from_array(profiles: Array, name: str) -> Observation:
-    """Consecutive single pulses (n, nbin), with a nominal period of one second."""
-    if profiles.ndim != 2 or profiles.shape[1] < MIN_BINS:
-        raise FileError(name, f"must hold profiles by bins, not the shape {profiles.shape}")
-    count = len(profiles)
-    return Observation(
-        name=name,
-        labels=Labels(),
-        nbin=profiles.shape[1],
-        centre_mhz=0.0,
-        bandwidth_mhz=0.0,
-        dm=0.0,
-        dedispersed=True,
-        backend_delay=0.0,
-        original_channels=None,
-        predictor=None,
-        epochs=Epochs(np.zeros(count, np.int64), np.zeros(count)).plus(
-            np.arange(count, dtype=float)
-        ),
-        periods=np.ones(count),
-        durations=np.ones(count),
-        extra_dm=np.zeros(count),
-        frequencies_mhz=np.zeros((count, 1)),
-        weights=np.ones((count, 1)),
-        read=lambda *block: to_spectra(np.array(profiles[:, None][block_index(*block)], float)),
-    )
 
 
 def _from_archive(name: str, reader: str, warn: Warn, *, channels: bool, total: bool) -> Template:

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
 
-from pint_jitter.archives.psrfits.loader import Source
+from pint_jitter.archives.observation import Source
 from pint_jitter.common.errors import FileError
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.output.results import ArchiveTOAs

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pint_jitter.archives.observation import Observation, block_index
-from pint_jitter.archives.psrfits.loader import Source
+from pint_jitter.archives.observation import Observation, Source, block_index
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import advance, dot, off_pulse_level, power, synthesize
 from pint_jitter.output.results import ArchiveTOAs

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pint_jitter.archives.psrfits.loader import Source
+from pint_jitter.archives.observation import Source
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.template import Template

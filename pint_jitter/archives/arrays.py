@@ -1,0 +1,54 @@
+"""Plain arrays of profiles, as an Observation."""
+
+import os
+
+import numpy as np
+
+from pint_jitter.archives.epochs import Epochs
+from pint_jitter.archives.observation import MIN_BINS, Labels, Observation, block_index
+from pint_jitter.common.arrays import Array
+from pint_jitter.common.errors import FileError, unreadable
+from pint_jitter.core.fourier import to_spectra
+
+
+def load_array(path: str | os.PathLike[str]) -> Array:
+    """Numbers from a .npy file. Mapping it checks its size and never runs a pickle."""
+    try:
+        values = np.lib.format.open_memmap(path, mode="r")
+    except OSError as error:
+        raise unreadable(path, error) from None
+    except Exception:  # A damaged header can fail in the tokenizer, the parser or NumPy.
+        raise FileError(
+            path, "is cut short, damaged or holds pickled objects; save a plain array of numbers"
+        ) from None
+    if values.dtype.kind not in "fiu":
+        raise FileError(path, f"holds {values.dtype} values; save a plain array of real numbers")
+    return values
+
+
+def observation_from_array(profiles: Array, name: str) -> Observation:
+    """Consecutive single pulses (n, nbin), with a nominal period of one second."""
+    if profiles.ndim != 2 or profiles.shape[1] < MIN_BINS:
+        raise FileError(name, f"must hold profiles by bins, not the shape {profiles.shape}")
+    count = len(profiles)
+    return Observation(
+        name=name,
+        labels=Labels(),
+        nbin=profiles.shape[1],
+        centre_mhz=0.0,
+        bandwidth_mhz=0.0,
+        dm=0.0,
+        dedispersed=True,
+        backend_delay=0.0,
+        original_channels=None,
+        predictor=None,
+        epochs=Epochs(np.zeros(count, np.int64), np.zeros(count)).plus(
+            np.arange(count, dtype=float)
+        ),
+        periods=np.ones(count),
+        durations=np.ones(count),
+        extra_dm=np.zeros(count),
+        frequencies_mhz=np.zeros((count, 1)),
+        weights=np.ones((count, 1)),
+        read=lambda *block: to_spectra(np.array(profiles[:, None][block_index(*block)], float)),
+    )
