@@ -5,7 +5,7 @@ import os
 import numpy as np
 
 from pint_jitter.archives.epochs import Epochs
-from pint_jitter.archives.observation import MIN_BINS, Labels, Observation, block_index
+from pint_jitter.archives.observation import MIN_BINS, Observation, block_index
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, unreadable
 from pint_jitter.core.fourier import to_spectra
@@ -32,19 +32,8 @@ def observation_from_array(profiles: Array, name: str) -> Observation:
         raise FileError(name, f"must hold profiles by bins, not the shape {profiles.shape}")
     count = len(profiles)
     return Observation(
-        name=name,
-        labels=Labels(),
         nbin=profiles.shape[1],
-        centre_mhz=0.0,
-        bandwidth_mhz=0.0,
-        dm=0.0,
-        dedispersed=True,
-        backend_delay=0.0,
-        original_channels=None,
-        predictor=None,
-        epochs=Epochs(np.zeros(count, np.int64), np.zeros(count)).plus(
-            np.arange(count, dtype=float)
-        ),
+        epochs=Epochs(np.zeros(count, np.int64), np.zeros(count)).plus(np.arange(float(count))),
         periods=np.ones(count),
         durations=np.ones(count),
         extra_dm=np.zeros(count),

@@ -12,8 +12,8 @@ from pint_jitter.common.arrays import Array
 
 # Samples in one block: small enough that its spectra stay in the processor's cache.
 BLOCK_SAMPLES = 2**19
-# Far beyond any back end, so that a damaged header is refused before it can fill the memory.
-MIN_BINS, MAX_BINS, MAX_CHANNELS, MAX_PROFILES = 8, 2**20, 2**20, 2**27
+# Wider than any back end's range, but a damaged header is refused before it fills the memory.
+MIN_BINS, MAX_BINS = 8, 2**20
 
 Reader = Callable[[range, range], Array]
 
@@ -60,16 +60,7 @@ class Observation:
     channel).
     """
 
-    name: str
-    labels: Labels
     nbin: int
-    centre_mhz: float
-    bandwidth_mhz: float
-    dm: float
-    dedispersed: bool
-    backend_delay: float
-    original_channels: int | None
-    predictor: Predictor | None
     epochs: Epochs
     periods: Array
     durations: Array
@@ -77,7 +68,15 @@ class Observation:
     frequencies_mhz: Array
     weights: Array
     read: Reader
+    labels: Labels = field(default_factory=Labels)
+    centre_mhz: float = 0.0
+    bandwidth_mhz: float = 0.0
+    dm: float = 0.0
     dm_known: bool = True
+    dedispersed: bool = True
+    backend_delay: float = 0.0
+    original_channels: int | None = None
+    predictor: Predictor | None = None
     notes: tuple[str, ...] = ()
     damaged: set[tuple[int, int]] = field(default_factory=set)
 

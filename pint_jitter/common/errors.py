@@ -1,5 +1,8 @@
 """The errors and the warning that users are meant to see."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class JitterError(Exception):
     """Bad input. The message is one line that gives the cause and, where there is one, a remedy."""
@@ -19,6 +22,15 @@ class FileError(JitterError):
 
 class JitterWarning(UserWarning):
     """The work went on, but its result needs a second look."""
+
+
+@contextmanager
+def naming_file(name: object) -> Iterator[None]:
+    """Any JitterError inside the block comes out with the name of the file that caused it."""
+    try:
+        yield
+    except JitterError as error:
+        raise error if isinstance(error, FileError) else FileError(name, str(error)) from None
 
 
 def unreadable(name: object, error: OSError) -> FileError:

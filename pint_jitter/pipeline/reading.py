@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from pint_jitter.archives.formats import READERS
 from pint_jitter.archives.jobs import Job
-from pint_jitter.archives.psrfits.loader import READERS
 from pint_jitter.common.errors import JitterError
 
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
-from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.common.errors import JitterError, naming_file
 from pint_jitter.common.textfile import read_text
 
 
@@ -121,13 +121,12 @@ def _build(kind: Any, values: Any, **more: Any) -> Any:
 def load_recipe(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Recipe:
     """Read a recipe. `changes` replace its top-level values."""
     text = read_text(path, limit=2**20)
-    try:
-        values = tomllib.loads(text) | dict(changes or {})
+    with naming_file(path):
+        try:
+            values = tomllib.loads(text) | dict(changes or {})
+        except tomllib.TOMLDecodeError as error:
+            raise JitterError(f"is not a TOML recipe: {error}") from None
         tables = values.pop("component", [])
         if not isinstance(tables, list):
             raise JitterError("write each component as [[component]], with double brackets")
         return _build(Recipe, values, components=tuple(_build(Component, t) for t in tables))
-    except tomllib.TOMLDecodeError as error:
-        raise FileError(path, f"is not a TOML recipe: {error}") from None
-    except JitterError as error:
-        raise FileError(path, str(error)) from None

@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
+from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.observation import Source
-from pint_jitter.archives.psrfits.loader import open_archive
 from pint_jitter.pipeline.workers import ONE_THREAD
 from pint_jitter.simulation import Component, Recipe, simulate_archives
 

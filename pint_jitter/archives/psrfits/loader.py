@@ -1,61 +1,34 @@
 """Turn the raw tables of a fold-mode PSRFITS file into an Observation, by PSRCHIVE's rules."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from fractions import Fraction
 
 import numpy as np
 
 from pint_jitter.archives.epochs import DAY, Epochs
-from pint_jitter.archives.observation import (
-    MAX_BINS,
-    MAX_CHANNELS,
-    MAX_PROFILES,
-    MIN_BINS,
-    Observation,
-    Source,
-)
-from pint_jitter.archives.predictors import (
-    Predictor,
-    fraction_of_turn,
-    parse_polyco,
-    parse_t2predict,
-)
+from pint_jitter.archives.observation import MAX_BINS, MIN_BINS, Observation, Source
+from pint_jitter.archives.predictors import Predictor, parse_polyco, parse_t2predict
 from pint_jitter.archives.psrfits import quirks
 from pint_jitter.archives.psrfits.fitsfile import FitsFile
 from pint_jitter.archives.psrfits.labels import header_labels, polarisation_state
 from pint_jitter.archives.psrfits.pypulse_reader import read_with_pypulse
-from pint_jitter.archives.psrfits.raw import RawTables, number, read_direct, text
+from pint_jitter.archives.psrfits.raw import RawTables, Rows, number, read_direct, read_rows, text
 from pint_jitter.archives.psrfits.samples import Samples
 from pint_jitter.common.arrays import Array
-from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.common.errors import JitterError
 
-READERS = ("pypulse", "direct")
-
-_COLUMNS = ("TSUBINT", "OFFS_SUB", "PERIOD", "AUX_DM", "PAR_ANG", "DAT_FREQ", "DAT_WTS")
+MAX_CHANNELS, MAX_PROFILES = 2**20, 2**27  # as with the bins, only damage goes beyond them
+_SIZES = {"NPOL": (1, 16), "NCHAN": (1, MAX_CHANNELS), "NBIN": (MIN_BINS, MAX_BINS)}
 _CALIBRATORS = {"CAL", "LEVCAL", "FOF", "FON", "PCM"}
 
 
 @contextmanager
-def open_archive(
-    source: Source, *, reader: str = "pypulse", total: bool = True, timed: bool = True
-) -> Iterator[Observation]:
-    """Open an archive. Any JitterError inside the block comes out naming the file.
-
-    Without `total`, only the first polarisation is read. A template is not `timed`: it needs no
-    start time, and a period only where one can be found.
-    """
-    file = FitsFile(source.path, source.name)
-    try:
+def open_psrfits(source: Source, *, reader: str, total: bool, timed: bool) -> Iterator[Observation]:
+    with closing(FitsFile(source.path, source.name)) as file:
         _check_kind(file, timed=timed)
         raw = (read_with_pypulse(file) if reader == "pypulse" else None) or read_direct(file)
         yield _observation(source, file, raw, total=total, timed=timed)
-    except FileError:
-        raise
-    except JitterError as error:
-        raise FileError(source.name, str(error)) from None
-    finally:
-        file.close()
 
 
 def _check_kind(file: FitsFile, *, timed: bool) -> None:
@@ -81,11 +54,7 @@ def _check_kind(file: FitsFile, *, timed: bool) -> None:
 
 def _dimensions(raw: RawTables, *, old: bool) -> tuple[int, int, int]:
     sizes = []
-    for key, low, high in (
-        ("NPOL", 1, 16),
-        ("NCHAN", 1, MAX_CHANNELS),
-        ("NBIN", MIN_BINS, MAX_BINS),
-    ):
+    for key, (low, high) in _SIZES.items():
         header = raw.subint.get(key, raw.subint.get("NCH_FILE") if key == "NCHAN" else None)
         options = [number(header), number(raw.latest.get(key))][:: -1 if old else 1]
         value = next((option for option in options if option is not None), None)
@@ -108,29 +77,27 @@ def _start(raw: RawTables) -> Epochs:
     return Epochs.from_exact([int(day) + (int(second) + Fraction(offset)) / DAY])
 
 
-def _timing(
-    file: FitsFile, raw: RawTables, scalars: dict[str, Array]
-) -> tuple[Epochs, Array, Predictor | None]:
+def _timing(file: FitsFile, raw: RawTables, rows: Rows) -> tuple[Epochs, Array, Predictor | None]:
     """The time at which bin 0 of each sub-integration begins, and its folding period."""
     start = _start(raw)
-    if "OFFS_SUB" not in scalars or not np.all(np.abs(scalars["OFFS_SUB"]) < 1e10):
+    if not np.all(np.abs(rows.offs_sub) < 1e10):
         raise JitterError("its OFFS_SUB column is missing or damaged; restore it from the original")
     predictor = parse_polyco(raw.polyco) or parse_t2predict(raw.t2predict)
     start = quirks.start_for_early_wbcorr(file, raw, start, predictor)
-    epochs = start.plus(scalars["OFFS_SUB"])
+    epochs = start.plus(rows.offs_sub)
     if predictor is None:
-        periods = scalars.get("PERIOD", np.zeros(1))
-        if not np.all((periods > 1e-6) & (periods < 1e6)):
+        if not np.all((rows.period > 1e-6) & (rows.period < 1e6)):
             raise JitterError(
                 "has no predictor and no PERIOD, so its period is unknown; install an ephemeris "
                 "with 'pam -E'"
             )
-        return epochs, periods, None
+        return epochs, rows.period, None
     periods = predictor.periods(epochs)
     if (convention := text(raw.subint.get("EPOCHS"))) != "VALID":
         zero = 0 if convention == "MIDTIME" else predictor.phases(start)[0]
-        late = np.array([fraction_of_turn(phase - zero) for phase in predictor.phases(epochs)])
-        epochs = epochs.plus(-late * periods * (scalars["TSUBINT"] != 0))
+        # The part of a turn keeps the sign of the phase, as in PSRCHIVE.
+        late = np.array([float(p - zero - int(p - zero)) for p in predictor.phases(epochs)])
+        epochs = epochs.plus(-late * periods * (rows.tsubint != 0))
     return epochs, periods, predictor
 
 
@@ -157,17 +124,8 @@ def _observation(
     state, state_notes = polarisation_state(kinds[0] or kinds[1], npol)
     summed = 2 if total and state in ("Coherence", "PPQQ") else 1
     samples = Samples(table, npol, nchan, nbin, summed)
-    with np.errstate(invalid="ignore"):
-        rows = {
-            n: c.astype(float) for n, c in table.read(_COLUMNS).items() if c.ndim == 2 and c.size
-        }
-    for name in ("DAT_FREQ", "DAT_WTS"):
-        if name not in rows or rows[name].shape[1] < nchan:
-            raise JitterError(f"its {name} column does not cover {nchan} channels; restore it")
-    frequencies, weights = rows.pop("DAT_FREQ")[:, :nchan], rows.pop("DAT_WTS")[:, :nchan]
-    scalars = {"TSUBINT": np.zeros(table.rows)} | {
-        name: cells[:, 0] for name, cells in rows.items()
-    }
+    rows = read_rows(table, nchan)
+    frequencies, weights = rows.dat_freq, rows.dat_wts
     if source.weights is not None:
         if source.weights.size != weights.size:
             raise JitterError("the object's weights do not match the file's channels")
@@ -184,13 +142,12 @@ def _observation(
     if timed and dedispersed and not centre:
         raise JitterError("is dedispersed to an unknown frequency; set it with 'psredit -c freq='")
     try:
-        epochs, periods, predictor = _timing(file, raw, scalars)
+        epochs, periods, predictor = _timing(file, raw, rows)
     except JitterError:
         if timed:
             raise
         epochs = Epochs(np.zeros(table.rows, np.int64), np.zeros(table.rows))
-        periods, predictor = scalars.get("PERIOD", np.zeros(table.rows)), None
-        periods = np.where(periods > 0, periods, np.nan)
+        periods, predictor = np.where(rows.period > 0, rows.period, np.nan), None
     quirks.refuse_gated(raw, nbin, periods[0])
     delay = number(raw.primary.get("BE_DELAY")) or 0.0
     if abs(delay) > 1e9:
@@ -200,10 +157,9 @@ def _observation(
     file_notes = quirks.file_notes(file, raw) if timed or nchan > 1 else ()
     dm, dm_known = quirks.dispersion_measure(file, raw)
     channels = raw.history.get("NCHAN")
-    extra_dm = np.nan_to_num(scalars.get("AUX_DM", np.zeros(table.rows)), posinf=0, neginf=0)
+    extra_dm = np.nan_to_num(rows.aux_dm, posinf=0, neginf=0)
     return Observation(
-        name=source.name,
-        labels=header_labels(raw, scalars.get("PAR_ANG"), state, npol, total=total),
+        labels=header_labels(raw, rows.par_ang, state, npol, total=total),
         nbin=nbin,
         centre_mhz=centre or float(frequencies.mean()),
         bandwidth_mhz=bandwidth,
@@ -215,7 +171,7 @@ def _observation(
         predictor=predictor,
         epochs=epochs,
         periods=periods,
-        durations=np.nan_to_num(scalars["TSUBINT"], posinf=0, neginf=0),
+        durations=np.nan_to_num(rows.tsubint, posinf=0, neginf=0),
         extra_dm=extra_dm * (number(last.get("AUX_DM_C")) != 1),
         frequencies_mhz=frequencies,
         weights=weights,

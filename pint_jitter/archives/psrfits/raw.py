@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pint_jitter.archives.predictors import POLYCO_COLUMNS
-from pint_jitter.archives.psrfits.fitsfile import FitsFile
+from pint_jitter.archives.psrfits.fitsfile import FitsFile, Table
 from pint_jitter.common.arrays import Array
+from pint_jitter.common.errors import JitterError
 
 HISTORY_COLUMNS = (
     *("POL_TYPE", "NPOL", "NBIN", "NBIN_PRD", "TBIN", "CTR_FREQ", "NCHAN", "CHAN_BW", "DM", "RM"),
@@ -50,6 +51,33 @@ def read_direct(file: FitsFile) -> RawTables:
         columns("POLYCO", POLYCO_COLUMNS),
         predictor.first_column() if predictor else [],
     )
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The SUBINT table's small columns: (rows, channels) for the first two, otherwise (rows,)."""
+
+    dat_freq: Array
+    dat_wts: Array
+    offs_sub: Array
+    tsubint: Array
+    period: Array
+    aux_dm: Array
+    par_ang: Array | None
+
+
+def read_rows(table: Table, nchan: int) -> Rows:
+    cells = table.read(tuple(item.name.upper() for item in fields(Rows)))
+    with np.errstate(invalid="ignore"):
+        found = {name: c.astype(float) for name, c in cells.items() if c.ndim == 2 and c.size}
+    for name in ("DAT_FREQ", "DAT_WTS"):
+        if name not in found or found[name].shape[1] < nchan:
+            raise JitterError(f"its {name} column does not cover {nchan} channels; restore it")
+    first = {name: values[:, 0] for name, values in found.items()}
+    offsets, zeros = first.get("OFFS_SUB", np.full(table.rows, np.nan)), np.zeros(table.rows)
+    tsubint, period, aux_dm = (first.get(name, zeros) for name in ("TSUBINT", "PERIOD", "AUX_DM"))
+    channels = found["DAT_FREQ"][:, :nchan], found["DAT_WTS"][:, :nchan]
+    return Rows(*channels, offsets, tsubint, period, aux_dm, first.get("PAR_ANG"))
 
 
 def number(value: Any) -> float | None:

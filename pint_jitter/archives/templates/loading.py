@@ -8,19 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from pint_jitter.archives.arrays import load_array
+from pint_jitter.archives.formats import SIGNATURES, open_archive
 from pint_jitter.archives.observation import (
     MAX_BINS,
     MIN_BINS,
     Source,
     usable_spectra,
 )
-from pint_jitter.archives.psrfits.loader import open_archive
 from pint_jitter.archives.scrunch import scrunch_frequency, scrunch_time
 from pint_jitter.archives.templates.axis import is_axis
 from pint_jitter.archives.templates.components import is_paas, parse_paas, refuse_other_models
 from pint_jitter.archives.templates.text import parse_rows, pulsar_name
 from pint_jitter.common.arrays import Array
-from pint_jitter.common.errors import FileError, JitterError, unreadable
+from pint_jitter.common.errors import JitterError, naming_file, unreadable
 from pint_jitter.common.textfile import expand_home, read_text
 from pint_jitter.core.fourier import to_profiles
 from pint_jitter.core.template import Template
@@ -99,15 +99,14 @@ def load_template(
             head = file.read(9)
     except OSError as error:
         raise unreadable(name, error) from None
-    if head.startswith((b"SIMPLE  =", b"\x1f\x8b")) and not paas:
+    if head.startswith(SIGNATURES) and not paas:
         return _from_archive(name, reader, warn, channels=channels, total=total)
-    if head.startswith(b"\x80\x02"):
-        raise FileError(
-            name,
-            "is a pickle, such as a PulsePortraiture spline model, and those are never opened; "
-            "save its profile as PSRFITS or a plain array",
-        )
-    try:
+    with naming_file(name):
+        if head.startswith(b"\x80\x02"):
+            raise JitterError(
+                "is a pickle, such as a PulsePortraiture spline model, and those are never opened; "
+                "save its profile as PSRFITS or a plain array"
+            )
         if head.startswith(b"\x93NUMPY") and not paas:
             values = load_array(name)
             if values.size > MAX_TEMPLATE_SAMPLES:
@@ -115,14 +114,9 @@ def load_template(
             template = template_from_array(values, name)
         else:
             template = _from_text(name, paas=paas, total=total)
-    except FileError:
-        raise
-    except JitterError as error:
-        raise FileError(name, str(error)) from None
-    if template.nchan > 1 and not channels:
-        raise FileError(
-            name,
-            f"has {template.nchan} channels but no DM to dedisperse them by; scrunch it "
-            "first, or use -P if they are aligned",
-        )
+        if template.nchan > 1 and not channels:
+            raise JitterError(
+                f"has {template.nchan} channels but no DM to dedisperse them by; scrunch it "
+                "first, or use -P if they are aligned"
+            )
     return template

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.common.errors import FileError, naming_file
 from pint_jitter.output.pint.sharing import Share, shared_errors, shares
 from pint_jitter.output.tim.reader import TimLine, read_tim
 
@@ -115,10 +115,8 @@ def stand_ins(path: str | os.PathLike[str], flag: str) -> list[StandIn]:
     toas = list(read_tim(Path(path)))
     if not any("jiterr" in toa.flags for toa in toas):
         raise FileError(path, "has no -jiterr flags; write it with 'jpat --model'")
-    try:
+    with naming_file(path):
         shared = shared_errors([toa.flags for toa in toas])
-    except JitterError as error:
-        raise FileError(path, str(error)) from None
     groups: dict[str, list[int]] = defaultdict(list)
     for row, toa in enumerate(toas):
         groups[toa.flags.get(flag, "")].append(row)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.jobs import apply_jobs
 from pint_jitter.archives.observation import Observation, Source, block_index, usable_spectra
-from pint_jitter.archives.psrfits.loader import open_archive
 from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import bin_offset, wrap

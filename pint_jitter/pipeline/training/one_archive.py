@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from pint_jitter.archives.arrays import load_array, observation_from_array
+from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.jobs import apply_jobs
 from pint_jitter.archives.observation import Observation, Source, block_index, usable_spectra
-from pint_jitter.archives.psrfits.loader import open_archive
 from pint_jitter.archives.scrunch import dedisperse, scrunch_frequency
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError

@@ -1,0 +1,25 @@
+"""The one way to open an archive, whatever its format."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pint_jitter.archives.observation import Observation, Source
+from pint_jitter.archives.psrfits.loader import open_psrfits
+from pint_jitter.common.errors import naming_file
+
+READERS = ("pypulse", "direct")
+SIGNATURES = (b"SIMPLE  =", b"\x1f\x8b")  # the first bytes of an archive: FITS, or gzip
+
+
+@contextmanager
+def open_archive(
+    source: Source, *, reader: str = "pypulse", total: bool = True, timed: bool = True
+) -> Iterator[Observation]:
+    """Any JitterError inside the block comes out naming the file.
+
+    Without `total`, only the first polarisation is read. A template is not `timed`: it needs no
+    start time, and a period only where one can be found.
+    """
+    opened = open_psrfits(source, reader=reader, total=total, timed=timed)
+    with naming_file(source.name), opened as archive:
+        yield archive
