@@ -14,24 +14,11 @@ if TYPE_CHECKING:
     from pint_jitter.output.toas import TOAs
     from pint_jitter.pipeline.api import measure, train
 
-__all__ = [
-    "JitterError",
-    "JitterModel",
-    "JitterWarning",
-    "TOAs",
-    "__version__",
-    "measure",
-    "read_model",
-    "train",
-]
+__all__ = ["JitterError", "JitterModel", "JitterWarning", "TOAs", "__version__"]
+__all__ += ["measure", "read_model", "train"]
 
-_HOMES = {
-    "JitterModel": "model.jitter_model",
-    "TOAs": "output.toas",
-    "measure": "pipeline.api",
-    "read_model": "model.jitter_model",
-    "train": "pipeline.api",
-}
+_HOMES = dict.fromkeys(("JitterModel", "read_model"), "model.jitter_model")
+_HOMES |= {"TOAs": "output.toas", "measure": "pipeline.api", "train": "pipeline.api"}
 
 
 def __getattr__(name: str) -> Any:

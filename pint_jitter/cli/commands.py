@@ -11,9 +11,9 @@ import numpy as np
 
 from pint_jitter.archives.jobs import Job, parse_jobs
 from pint_jitter.archives.observation import Source
-from pint_jitter.cli.console import Console, UsageError
+from pint_jitter.cli.console import Console, UsageError, usage_errors
 from pint_jitter.common.atomic import check_output, make_folder, replacing, write_text
-from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.common.errors import FileError
 from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import read_lines
 from pint_jitter.model.jitter_model import JitterModel, read_model
@@ -43,10 +43,8 @@ def _sources(arguments: Namespace) -> list[Source]:
 
 def _reading(arguments: Namespace) -> Reading:
     texts = arguments.jobs + (read_lines(arguments.job_file) if arguments.job_file else [])
-    try:
+    with usage_errors():
         return Reading(parse_jobs(texts) + (Job("F"),) * arguments.F, arguments.reader)
-    except JitterError as error:
-        raise UsageError(str(error)) from None
 
 
 def _recipe(path: str, settings: list[str]) -> Recipe:
@@ -138,20 +136,9 @@ def predict(arguments: Namespace) -> int:
 def compare(arguments: Namespace) -> int:
     names = arguments.archives
     simulated = arguments.paper or any(name.lower().endswith(".toml") for name in names)
-    options = (
-        "template",
-        "P",
-        "components",
-        "harmonics",
-        "list",
-        "F",
-        "jobs",
-        "job_file",
-        "scheduler",
-    )
-    if simulated and (
-        any(getattr(arguments, o) for o in options) or arguments.bands * arguments.workers > 1
-    ):
+    options = ("template", "P", "components", "harmonics", "list", "F", "jobs", "job_file")
+    divided = arguments.scheduler or arguments.bands * arguments.workers > 1
+    if simulated and (divided or any(getattr(arguments, option) for option in options)):
         raise UsageError("the options for archives do not apply to a recipe or to --paper")
     if simulated and len(names) != (0 if arguments.paper else 1):
         raise UsageError("compare takes one recipe, or archives, or --paper")

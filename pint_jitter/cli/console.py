@@ -3,7 +3,8 @@
 import os
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from pint_jitter.common.errors import FileError, JitterError
@@ -12,6 +13,15 @@ from pint_jitter.pipeline.listener import Listener
 
 class UsageError(JitterError):
     """The command line itself is wrong, so no work has started."""
+
+
+@contextmanager
+def usage_errors(prefix: str = "") -> Iterator[None]:
+    """Inside the block, any error that is not about a file is one of the command line."""
+    try:
+        yield
+    except JitterError as error:
+        raise error if isinstance(error, FileError) else UsageError(f"{prefix}{error}") from None
 
 
 def _one_line(message: str) -> str:

@@ -1,5 +1,6 @@
 """The jpat command."""
 
+import re
 import sys
 from collections.abc import Sequence
 
@@ -57,15 +58,11 @@ Running
   -h, --version    print this, or the version
 """
 
-OPTIONS = {
-    **{f"-{letter}": True for letter in "samMjJAeEnfGCXK"},
-    **{f"-{letter}": False for letter in "PDFTxcdRbtqvVh"},
-    **{
-        f"--{n}": True
-        for n in ("model", "reader", "output", "table", "workers", "scheduler", "cache")
-    },
-    "--help": False,
-    "--version": False,
+# Whether each option takes a value. The help above is the one list of them.
+OPTIONS = {"-V": False, "--help": False} | {
+    name: bool(value)
+    for line in re.findall(r"^  (-.*?)(?:  |$)", HELP, re.M)
+    for name, value in re.findall(r'(?<!\S)(--?[A-Za-z]+)( ["A-Z])?', line)
 }
 REFUSED = {
     "-p": "matrix template matching",
@@ -91,9 +88,8 @@ def _run(words: Sequence[str]) -> int:
     from pint_jitter.cli.jpat_options import interpret
     from pint_jitter.cli.jpat_run import run
 
-    return run(
-        interpret(options, arguments), quiet="-q" in names, verbose=bool(names & {"-v", "-V"})
-    )
+    request = interpret(options, arguments)
+    return run(request, quiet="-q" in names, verbose=bool(names & {"-v", "-V"}))
 
 
 def main(words: Sequence[str] | None = None) -> int:

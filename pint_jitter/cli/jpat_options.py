@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pint_jitter.archives.jobs import Job, parse_jobs
-from pint_jitter.cli.console import UsageError
+from pint_jitter.cli.console import UsageError, usage_errors
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import read_lines
@@ -18,15 +18,8 @@ from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.timing.plan import CORRECTING, Fitting
 
 _TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
-_DEVICES = {
-    "PNG": "png",
-    "TPNG": "png",
-    "PS": "ps",
-    "CPS": "ps",
-    "VPS": "ps",
-    "VCPS": "ps",
-    "PDF": "pdf",
-}
+_DEVICES = {"PNG": "png", "TPNG": "png", "PDF": "pdf"}
+_DEVICES |= dict.fromkeys(("PS", "CPS", "VPS", "VCPS"), "ps")
 
 
 @dataclass(frozen=True)
@@ -73,10 +66,8 @@ def _entries(
 def _jobs(options: list[tuple[str, str]]) -> tuple[Job, ...]:
     jobs: tuple[Job, ...] = ()
     for origin, text in _entries(options, "-j", "-J"):
-        try:
+        with usage_errors(origin):
             jobs += parse_jobs(text)
-        except JitterError as error:
-            raise UsageError(f"{origin}{error}") from None
     return jobs + tuple(Job(letter) for letter in "FT" if (f"-{letter}", "") in options)
 
 
@@ -153,9 +144,7 @@ def _without_strays(
     strays: list[str] = []
     for option, value in options:
         if option in ("-f", "-C", "-j"):
-            own = [
-                word for word in missing if word not in strays and _is_stray(option, value, word)
-            ]
+            own = [w for w in missing if w not in strays and _is_stray(option, value, w)]
             if own:
                 notes.append(
                     f"as in pat, {' '.join(own)} has no effect outside quotes; write "
@@ -165,7 +154,8 @@ def _without_strays(
     return [word for word in arguments if word not in strays]
 
 
-def _interpret(options: list[tuple[str, str]], arguments: list[str]) -> Request:
+@usage_errors()
+def interpret(options: list[tuple[str, str]], arguments: list[str]) -> Request:
     given, notes = dict(options), list[str]()
     name, _, inline = given.get("-A", "GTM" if "--model" in given else "PGS").partition(":")
     keys = [value for option, value in options if option == "-C"]
@@ -210,9 +200,8 @@ def _interpret(options: list[tuple[str, str]], arguments: list[str]) -> Request:
         notes.append("as in pat, -M replaces the archives on the command line, which are not timed")
     archives = read_names(given["-M"]) if "-M" in given else arguments
     if not archives:
-        raise UsageError(
-            f"{given['-M']}: lists no archives" if "-M" in given else "no archives were given"
-        )
+        cause = f"{given['-M']}: lists no archives" if "-M" in given else "no archives were given"
+        raise UsageError(cause)
     return Request(
         archives=archives,
         templates=templates,
@@ -231,12 +220,3 @@ def _interpret(options: list[tuple[str, str]], arguments: list[str]) -> Request:
         scheduler=given.get("--scheduler"),
         notes=notes,
     )
-
-
-def interpret(options: list[tuple[str, str]], arguments: list[str]) -> Request:
-    try:
-        return _interpret(options, arguments)
-    except FileError:
-        raise
-    except JitterError as error:
-        raise UsageError(str(error)) from None

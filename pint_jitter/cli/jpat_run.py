@@ -1,9 +1,11 @@
 """Carry out a jpat request."""
 
+import math
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import count, groupby
 
 from pint_jitter.archives.observation import Source
@@ -28,19 +30,13 @@ Results = Iterable[tuple[Source, ArchiveTOAs]]
 
 
 def _templates(request: Request, console: Console) -> list[Template]:
+    load = partial(load_template, reader=request.reading.reader, total=request.reading.total)
     templates = [
-        load_template(
-            name,
-            reader=request.reading.reader,
-            channels=request.fitting.per_channel,
-            total=request.reading.total,
-            paas=request.paas,
-            warn=console.note,
-        )
+        load(name, channels=request.fitting.per_channel, paas=request.paas, warn=console.note)
         for name in request.templates
     ]
     for template in templates if len(templates) > 1 else ():
-        if template.centre_mhz != template.centre_mhz:
+        if math.isnan(template.centre_mhz):
             raise FileError(template.name, "has no frequency for -a to choose it by; use -s")
     return templates
 
@@ -86,22 +82,15 @@ def run(request: Request, *, quiet: bool, verbose: bool) -> int:
             sources, request.reading, request.fitting, templates, model, console, executor=executor
         )
         if request.smooth:  # pat's filter has a width of eight bins.
-            plan = replace(
-                plan,
-                templates=tuple(t.resampled(t.nbin, (t.nbin - 1) // 16) for t in plan.templates),
-            )
-        results: Results = stack.enter_context(
-            closing(time_archives(sources, plan, console, executor=executor, cache=request.cache))
-        )
+            smoothed = (t.resampled(t.nbin, (t.nbin - 1) // 16) for t in plan.templates)
+            plan = replace(plan, templates=tuple(smoothed))
+        timed = time_archives(sources, plan, console, executor=executor, cache=request.cache)
+        results: Results = stack.enter_context(closing(timed))
         if request.residuals or request.plot:
             results = _with_pictures(results, request, plan, console)
         kept, written = [], 0
-        with ExitStack() as writing:
-            file = (
-                writing.enter_context(replacing(request.output))
-                if request.output
-                else sys.stdout.buffer
-            )
+        stdout = nullcontext(sys.stdout.buffer)
+        with replacing(request.output) if request.output else stdout as file:
             file.write(preamble(style).encode())
             for _, part in results:
                 for note in reader_notes(part, style):

@@ -17,10 +17,8 @@ def _number(kind: Callable[[str], Any], low: float, high: float) -> Callable[[st
         except ValueError:
             value = math.nan
         if not low <= value <= high:
-            whole = "whole " * (kind is int)
-            raise argparse.ArgumentTypeError(
-                f"needs a {whole}number from {low:g} to {high:g}, not {text!r}"
-            )
+            wanted = f"a {'whole ' * (kind is int)}number from {low:g} to {high:g}"
+            raise argparse.ArgumentTypeError(f"needs {wanted}, not {text!r}")
         return value
 
     return convert
@@ -28,12 +26,7 @@ def _number(kind: Callable[[str], Any], low: float, high: float) -> Callable[[st
 
 def _archive_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "-M",
-        dest="list",
-        metavar="FILE",
-        help="a list of further archives, or - for standard input",
-    )
+    add("-M", dest="list", metavar="FILE", help="a list of more archives, or - for standard input")
     add("-F", action="store_true", help="scrunch in frequency")
     add("-j", dest="jobs", action="append", default=[], help='jobs as in pat, such as "T x4"')
     add("-J", dest="job_file", metavar="FILE", help="a file of jobs, run after those of -j")
@@ -48,31 +41,20 @@ def _training_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-s", dest="template", help="the template (default: build one)")
     add("-P", action="store_true", help="keep the template's channels")
-    add(
-        "--bands",
-        type=_number(int, 1, 64),
-        default=1,
-        metavar="N",
-        help="a model for each of N sub-bands",
-    )
-    add(
-        "--components",
-        type=_number(int, 0, 1000),
-        metavar="N",
-        help="default: chosen from the data",
-    )
-    add("--harmonics", type=_number(int, 2, 512), metavar="N", help="default: chosen from the data")
+    text = "a model for each of N sub-bands"
+    add("--bands", type=_number(int, 1, 64), default=1, metavar="N", help=text)
+    text = "default: chosen from the data"
+    add("--components", type=_number(int, 0, 1000), metavar="N", help=text)
+    add("--harmonics", type=_number(int, 2, 512), metavar="N", help=text)
     _archive_options(parser)
 
 
 def _recipe_options(parser: argparse.ArgumentParser) -> None:
-    text = (
-        "change a value of the recipe, such as channels=32, dm=20, scintillation=1 or signal_us=2"
-    )
+    text = "change a value of the recipe, such as channels=32, dm=20 or signal_us=2"
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=text)
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     description = "Train and judge the models with which jpat corrects pulse jitter."
     parser = argparse.ArgumentParser("pint-jitter", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"pint-jitter {__version__}")
@@ -85,9 +67,7 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("-o", "--output", metavar="FOLDER", help="default: pint-jitter-demo")
 
     train = command("train", "learn a jitter model from archives")
-    train.add_argument(
-        "-o", "--output", required=True, metavar="MODEL", help="the FITS file to write"
-    )
+    train.add_argument("-o", "--output", required=True, metavar="MODEL", help="a FITS file")
     train.add_argument("archives", nargs="*", metavar="ARCHIVE")
     _training_options(train)
 
@@ -116,9 +96,7 @@ def _parser() -> argparse.ArgumentParser:
     report = command("report", "one HTML page on whether to trust a model")
     report.add_argument("model")
     report.add_argument("archives", nargs="*", metavar="ARCHIVE", help="archives to time with it")
-    report.add_argument(
-        "-o", "--output", metavar="PAGE", help="default: the model's name, with .html"
-    )
+    report.add_argument("-o", "--output", metavar="PAGE", help="default: MODEL, with .html")
     _archive_options(report)
 
     ecorr = command("ecorr", "the ECORR lines equivalent to a tim file's -jiterr flags")
@@ -128,7 +106,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(words: Sequence[str] | None) -> int:
-    parser = _parser()
+    parser = make_parser()
     arguments, rest = parser.parse_known_args(words)
     # argparse cannot take more archives once an option has interrupted them.
     if rest and ("archives" not in arguments or any(word.startswith("-") for word in rest)):
