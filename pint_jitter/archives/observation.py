@@ -114,9 +114,8 @@ class Observation:
         heavy = np.argwhere(self.weights > 0)
         for row, channel in heavy[:: max(len(heavy) // 3, 1)].tolist():
             spectra = self.read(range(row, row + 1), range(channel, channel + 1))
-            digest.update(
-                (spectra if usable_spectra(spectra)[1].all() else self.epochs.mjd).tobytes()
-            )
+            usable = usable_spectra(spectra)[1].all()
+            digest.update((spectra if usable else self.epochs.mjd).tobytes())
         return digest.hexdigest()
 
     def blocks(

@@ -90,11 +90,9 @@ class _Chebyshev(_Span):
         return chebyshev.chebval(seconds / half, chebyshev.chebder(self.series)) / half
 
     def phase(self, seconds: Fraction) -> Fraction:
+        across = self.across
         constant, linear = (
-            sum(
-                _exact(word) * Fraction(weight)
-                for word, weight in zip(row, self.across, strict=True)
-            )
+            sum(_exact(word) * Fraction(share) for word, share in zip(row, across, strict=True))
             for row in self.words[:2]
         )
         position = seconds / self.half

@@ -30,9 +30,8 @@ def _rotations(source: Observation, targets_mhz: Array) -> Array:
     frequencies = source.frequencies_mhz
     delays = dispersion_delay(source.extra_dm[:, None], frequencies)
     if not source.dedispersed:
-        delays += dispersion_delay(source.dm, frequencies) - dispersion_delay(
-            source.dm, targets_mhz
-        )
+        dm = source.dm
+        delays += dispersion_delay(dm, frequencies) - dispersion_delay(dm, targets_mhz)
     turns = np.where(delays == 0, 0.0, delays / source.periods[:, None])
     if not np.isfinite(turns).all():
         raise JitterError("cannot be dedispersed, because its period is unknown; run 'pam -E'")
@@ -59,11 +58,9 @@ def dedisperse(source: Observation) -> Observation:
     """Align every channel with the archive's centre frequency."""
     turns = _rotations(source, np.array(source.centre_mhz))
 
-    def read(subints: range, channels: range) -> Array:
+    def read(*block: range) -> Array:
         with np.errstate(invalid="ignore"):
-            return _rotated(
-                source.read(subints, channels), turns[block_index(subints, channels)], source.nbin
-            )
+            return _rotated(source.read(*block), turns[block_index(*block)], source.nbin)
 
     extra_dm, notes = np.zeros(source.nsub), _notes_on_dm(source)
     return replace(source, read=read, dedispersed=True, extra_dm=extra_dm, notes=notes)
@@ -85,9 +82,7 @@ def _average(
     np.add.at(moment, index, source.weights * source.frequencies_mhz)
     np.add.at(net, index, source.weights)
     ends = np.minimum(starts + factor, length) - 1
-    middle = (
-        source.frequencies_mhz.take(starts, axis) + source.frequencies_mhz.take(ends, axis)
-    ) / 2
+    middle = np.mean([source.frequencies_mhz.take(edge, axis) for edge in (starts, ends)], 0)
     frequencies = 1e-3 * np.trunc(np.divide(moment, net, out=middle, where=net != 0) * 1e3)
     weights = np.add.reduceat(source.weights, starts, axis)
     shares = source.weights / np.where(weights > 0, weights, 1).take(group, axis)
@@ -115,15 +110,12 @@ def _average(
                 lost = np.argwhere(~finite & (share != 0))
                 source.damaged.update((block[0][i], block[1][j]) for i, j in lost)
             terms = _rotated(spectra, turns[block_index(*block)], source.nbin) * share[..., None]
-            result[place] += np.add.reduceat(
-                terms, np.flatnonzero(np.diff(targets, prepend=-1)), axis
-            )
+            firsts = np.flatnonzero(np.diff(targets, prepend=-1))
+            result[place] += np.add.reduceat(terms, firsts, axis)
         return result
 
-    extra_dm = np.zeros(len(weights))
-    return replace(
-        source, read=read, frequencies_mhz=frequencies, weights=weights, extra_dm=extra_dm
-    )
+    averaged = replace(source, read=read, frequencies_mhz=frequencies, weights=weights)
+    return replace(averaged, extra_dm=np.zeros(len(weights)))
 
 
 def scrunch_frequency(source: Observation, factor: int) -> Observation:
@@ -146,9 +138,8 @@ def _phase_steps(source: Observation, predictor: Predictor, firsts: Array) -> Ar
     Files that were folded differently and then joined have such steps, which would smear a sum.
     """
     phases = predictor.phases(source.epochs)
-    steps = wrap(
-        np.array([(phase - phases[i]) % 1 for phase, i in zip(phases, firsts, strict=True)], float)
-    )
+    gaps = [(phase - phases[i]) % 1 for phase, i in zip(phases, firsts, strict=True)]
+    steps = wrap(np.array(gaps, float))
     return steps * (np.abs(steps * source.periods) > _EPOCH_ROUNDING)
 
 
@@ -172,10 +163,8 @@ def scrunch_time(source: Observation, factor: int) -> Observation:
         means = firsts.plus(mean(source.epochs.since(source.epochs[starts.repeat(sizes)])))
         # In a gap between the predictor's spans, the middle sub-integration's epoch serves.
         covered = source.predictor.covers(means)
-        means = Epochs(
-            np.where(covered, means.days, epochs.days),
-            np.where(covered, means.seconds, epochs.seconds),
-        )
+        days = np.where(covered, means.days, epochs.days)
+        means = Epochs(days, np.where(covered, means.seconds, epochs.seconds))
         epochs = _align_epochs(source.predictor, means, firsts)
         periods = source.predictor.periods(means)
     durations = np.add.reduceat(source.durations, starts)

@@ -38,9 +38,8 @@ class Header(Mapping[str, Any]):
 
     def __init__(self, text: str) -> None:
         # Backwards, so that the first of repeated keywords wins, as in other readers.
-        self._cards = {
-            text[i : i + 9]: text[i + 9 : i + 80] for i in range(len(text) - 80, -1, -80)
-        }
+        starts = range(len(text) - 80, -1, -80)
+        self._cards = {text[i : i + 9]: text[i + 9 : i + 80] for i in starts}
 
     def raw(self, key: str) -> str:
         return self._cards.get(f"{key:8}=", "")
@@ -166,9 +165,8 @@ class Table:
             low = min(c.offset for c in run.values())
             size = max(c.offset + c.size for c in run.values()) - low
             if size * self.rows > MAX_TABLE_BYTES * (8 if "DATA" in self.columns else 1):
-                raise self.file.damaged(
-                    f"the {self.header.get('EXTNAME')} table is implausibly large"
-                )
+                cause = f"the {self.header.get('EXTNAME')} table is implausibly large"
+                raise self.file.damaged(cause)
             data = self._bytes(range(self.rows), low, size)
             for name, c in run.items():
                 result[name] = self._decode(c, data[:, c.offset - low : c.offset - low + c.size])
@@ -226,11 +224,8 @@ class FitsFile:
         if not head:
             raise FileError(self.name, "is empty; copy or download it again")
         if not b"SIMPLE  =".startswith(head[:9]):
-            raise FileError(
-                self.name,
-                "is not PSRFITS; if it is a TIMER or other PSRCHIVE archive, convert it with "
-                "'pam -a PSRFITS -e fits'",
-            )
+            cause = "is not PSRFITS; if it is a TIMER or other PSRCHIVE archive, convert it with"
+            raise FileError(self.name, f"{cause} 'pam -a PSRFITS -e fits'")
 
     def _unzip(self) -> bytes:
         self._file.seek(0)

@@ -30,9 +30,8 @@ class Samples:
     def _factor(self, name: str, subints: range, channels: range, pol: int) -> Array:
         # Some writers give one scale for all polarisations.
         row = pol * self.nchan if self.table.columns[name].count > self.nchan else 0
-        return self.table.cells(name, subints, row + channels.start, len(channels)).astype(
-            np.float32
-        )
+        cells = self.table.cells(name, subints, row + channels.start, len(channels))
+        return cells.astype(np.float32)
 
     def _polarisations(
         self, subints: range, channels: range

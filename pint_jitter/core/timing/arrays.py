@@ -48,16 +48,14 @@ def _batch(
     spectra, valid, nbin = checked_spectra(profiles)
     count, channels = valid.shape
     model = trained.model
-    band = (
-        None if frequencies is None else broadcast_numbers(frequencies, channels, "frequencies_mhz")
-    )
-    basis = lay_out_model(model, nbin, band, channels=channels)
+    if frequencies is not None:
+        frequencies = broadcast_numbers(frequencies, channels, "frequencies_mhz")
+    basis = lay_out_model(model, nbin, frequencies, channels=channels)
     template = trained.template[: nbin // 4]
     data = spectra[..., 1 : (nbin + 1) // 2]
     fixed = fit_fixed(data[..., : len(template)], template)
-    lengths = broadcast_numbers(
-        model.pulses if pulses is None else pulses, count, "pulses", positive=True
-    )
+    pulses = model.pulses if pulses is None else pulses
+    lengths = broadcast_numbers(pulses, count, "pulses", positive=True)
     return Batch(data, basis, fixed, shift_of(basis.means, template), lengths, valid), spectra, nbin
 
 

@@ -1,6 +1,6 @@
 """The five estimators of the shift, behind one interface."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -63,9 +63,8 @@ class Batch:
         self.fit = fit = fit_joint(self.lower, basis, self.start, self.used, self.prior)
         residual = band_residual(harmonics, basis, fit.shift, fit.scale, fit.weight, fit.amplitudes)
         self.statistics = misfit_statistics(residual, basis, fit.amplitudes, fit.band_noise, pulses)
-        self.misfit = np.where(
-            self.used.any(1), misfit(self.statistics, self.model.tolerance, pulses), 0
-        )
+        sizes = misfit(self.statistics, self.model.tolerance, pulses)
+        self.misfit = np.where(self.used.any(1), sizes, 0)
 
     @property
     def trusted(self) -> Array:
@@ -96,24 +95,16 @@ class Batch:
 
     def _uncorrected(self) -> Correction:
         matched = self._matched(self.fit)
-        return Correction(
-            np.zeros_like(self.start),
-            self._radiometer(),
-            np.zeros(len(self.start)),
-            matched.amplitudes,
-            matched.amplitude_errors,
-            self.fit,
-        )
+        none, shared = np.zeros_like(self.start), np.zeros(len(self.start))
+        return replace(matched, offset=none, variance=self._radiometer(), shared=shared)
 
     def _regress(self, method: str) -> Correction:
         """Predict the fixed template's error from Wiener-filtered measures of shape."""
         fit, basis, model = self.fit, self.basis, self.model
         mean = basis.means.mean(0)
         rest = np.zeros_like(fit.amplitudes)
-        change = band_residual(
-            self.harmonics, basis, self.start, fit.scale, fit.weight, rest
-        ).inside
-        noise = fit.band_noise[:, None]
+        residual = band_residual(self.harmonics, basis, self.start, fit.scale, fit.weight, rest)
+        change, noise = residual.inside, fit.band_noise[:, None]
         if method == "PCR":
             measured = parts(change) @ parts(model.components.shapes[:, : basis.count]).T
             prior, slopes = self.prior, model.components.couplings
@@ -126,21 +117,14 @@ class Batch:
         values, variances = kept * measured, kept * noise
         offset = np.broadcast_to(-(values @ slopes)[:, None], self.start.shape)
         reported = len(slopes) if method == "PCR" else 0
-        return Correction(
-            offset,
-            self._radiometer(),
-            variances @ slopes**2,
-            values[:, :reported],
-            np.sqrt(variances[:, :reported]),
-            fit,
-        )
+        amplitudes = values[:, :reported], np.sqrt(variances[:, :reported])
+        return Correction(offset, self._radiometer(), variances @ slopes**2, *amplitudes, fit)
 
     def marginal(self, found: Correction, rows: Array, channels: Array) -> Marginal:
         """The posterior of single profiles, as a function of the offset from their estimates."""
         at = rows, channels
-        aligned = advance(
-            self.harmonics[at][:, : self.basis.count], (self.start + found.offset)[at]
-        )
+        shifts = (self.start + found.offset)[at]
+        aligned = advance(self.harmonics[at][:, : self.basis.count], shifts)
         means, fit = self.basis.means[channels], found.fit
         return Marginal(aligned, means, self.basis, fit.scale[at], fit.noise[at], self.pulses[rows])
 

@@ -44,11 +44,8 @@ def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolati
     doubts = (brighter.variance(m, batch.fit.band_noise, batch.pulses) for m in (method, "FDM"))
     doubt = np.where(trusted, *doubts)
     # The mean correction is of second order in the jitter, so it falls as 1/N.
-    bias = (
-        model.corrects
-        * model.calibration.offsets[index]
-        * np.minimum(model.pulses / batch.pulses, 1)
-    )
+    offset = model.corrects * model.calibration.offsets[index]
+    bias = offset * np.minimum(model.pulses / batch.pulses, 1)
     variance = batch.widened(found, method)
     if not trusted.all():
         plain = batch.widened(batch.correct("FDM"), "FDM")
@@ -56,15 +53,13 @@ def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolati
         variance[~trusted] = np.maximum(batch.fixed.shift_error**2, plain)[~trusted]
     variance[~alone] *= model.calibration.channel_scale**2
     fit = found.fit
-    scale_variance = fit.scale_variance + np.vecdot(
-        fit.scale_leverage @ fit.covariance, fit.scale_leverage
-    )
+    through_shape = np.vecdot(fit.scale_leverage @ fit.covariance, fit.scale_leverage)
     return Measurement(
         np.where(trusted[:, None], found.offset - bias[:, None], 0.0),
         np.sqrt(variance + (alone * (shared + doubt))[:, None]),
         np.sqrt(~alone * (shared + doubt)),
         fit.scale,
-        np.sqrt(scale_variance),
+        np.sqrt(fit.scale_variance + through_shape),
         goodness_of_fit(fit.noise, batch.harmonics[..., batch.lower.shape[-1] :]),
         found.amplitudes,
         found.amplitude_errors,

@@ -6,16 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import (
-    TWO_PI,
-    advance,
-    derivative,
-    dot,
-    from_parts,
-    parts,
-    power,
-    resize,
-)
+from pint_jitter.core.fourier import advance, derivative, dot, from_parts, parts, power, resize
 from pint_jitter.core.shape import Evolution
 from pint_jitter.core.timing.fixed import fit_fixed, shift_of
 from pint_jitter.core.training.trend import capped_squares
@@ -67,7 +58,7 @@ def _remove_channel_delays(harmonics: Array, weights: Array, template: Array) ->
     means = np.einsum("nc,nck->ck", weights, harmonics[..., : len(template)])
     fit = fit_fixed(means, template)
     clear = fit.snr > _DELAY_SNR
-    common = np.angle(np.sum(clear * fit.snr**2 * np.exp(1j * TWO_PI * fit.shift))) / TWO_PI
+    common = np.angle(np.sum(clear * fit.snr**2 * np.exp(2j * np.pi * fit.shift))) / (2 * np.pi)
     return advance(harmonics, np.where(clear, fit.shift - common, 0))
 
 
@@ -183,12 +174,11 @@ def fit_evolution(segments: Sequence[Segment], template: Array) -> Evolution:
     """
     count = len(template)
     frequencies = np.concatenate([s.frequencies_mhz for s in segments])
-    flat = Evolution(
-        float(frequencies.min()), float(frequencies.max()), np.zeros((0, count), complex)
-    )
+    low, high = float(frequencies.min()), float(frequencies.max())
+    flat = Evolution(low, high, np.zeros((0, count), complex))
     gram, moments = np.zeros((_MAX_DEGREE, _MAX_DEGREE)), np.zeros((_MAX_DEGREE, count), complex)
     most = max(len(s.frequencies_mhz) for s in segments)
-    if most < 2 or not flat.high_mhz > flat.low_mhz:
+    if most < 2 or not high > low:
         return flat
     for segment in segments:
         weights = segment.channel_weights
@@ -204,7 +194,7 @@ def fit_evolution(segments: Sequence[Segment], template: Array) -> Evolution:
     needed = np.flatnonzero(gains > 2 * count + 4 * np.sqrt(4 * count))
     degree = int(needed[-1]) + 1 if len(needed) else 0
     terms = np.linalg.solve((lower @ lower.T)[:degree, :degree], moments[:degree])
-    return Evolution(flat.low_mhz, flat.high_mhz, terms)
+    return Evolution(low, high, terms)
 
 
 def restore_phases(segment: Segment, evolution: Evolution | None, count: int) -> Array:

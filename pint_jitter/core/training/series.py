@@ -6,12 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array, take_rows
-from pint_jitter.core.fourier import (
-    bin_response,
-    phasors,
-    power,
-    resize,
-)
+from pint_jitter.core.fourier import bin_response, phasors, power, resize
 from pint_jitter.core.shape import Evolution
 from pint_jitter.core.timing.estimators import DETECTION_SNR
 from pint_jitter.core.timing.fixed import fit_fixed
@@ -97,17 +92,14 @@ def join_segments(
         dtype=np.complex64,
     )
     fit = fit_fixed(harmonics[:, : nbin // 4], resize(template, nbin // 4))
-    upper = harmonics[:, nbin // 4 :]
+    upper, carried = harmonics[:, nbin // 4 :], ("rows", "times", "pulses", "fluxes")
     series = Series(
         harmonics,
         power(upper) / (2 * upper.shape[1]) + 1e-14 * power(template),
         fit.shift,
         fit.shift_error**2,
         np.repeat(np.arange(len(segments)), [len(s.rows) for s in segments]),
-        *(
-            np.concatenate([getattr(s, n) for s in segments])
-            for n in ("rows", "times", "pulses", "fluxes")
-        ),
+        *(np.concatenate([getattr(s, name) for s in segments]) for name in carried),
     )
     series = series.take(fit.snr > DETECTION_SNR).in_long_groups()
     if not len(series):
