@@ -69,7 +69,6 @@ def summarise_model(model: ModelRecord) -> str:
         lines.append(band_name(band))
         lines += [f"  {name + ':':22} {fact}" for name, fact in band_facts(model, band).items()]
     if len(model.bands) > 1:
-        lines.append(
-            f"Correlation of the remaining jitter between bands: {model.band_correlation:.2f}"
-        )
+        correlation = f"{model.band_correlation:.2f}"
+        lines.append(f"Correlation of the remaining jitter between bands: {correlation}")
     return "\n".join([*lines, verdict(model)])

@@ -72,9 +72,8 @@ def measure(
         templates = [to_template(template, listener, reader=reader, per_channel=per_channel)]
     sources = to_sources(archives)
     plan = make_plan(sources, reading, fitting, templates, model, listener, executor=executor)
-    parts = tuple(
-        p for _, p in time_archives(sources, plan, listener, executor=executor, cache=cache)
-    )
+    timed = time_archives(sources, plan, listener, executor=executor, cache=cache)
+    parts = tuple(part for _, part in timed)
     if not parts:
         raise listener.failures[0]
     return TOAs(parts, tuple(listener.failures))

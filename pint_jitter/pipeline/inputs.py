@@ -49,9 +49,8 @@ def to_sources(archives: Any) -> list[Source]:
 
 def to_template(template: Any, listener: Listener, *, reader: str, per_channel: bool) -> Template:
     if isinstance(template, str | os.PathLike) or is_archive_object(template):
-        name, weights = (
-            resolve_object(template) if is_archive_object(template) else (template, None)
-        )
+        is_path = isinstance(template, str | os.PathLike)
+        name, weights = (template, None) if is_path else resolve_object(template)
         if weights is not None:
             raise JitterError(f"{name}: a template's weights cannot be changed in memory")
         return load_template(name, reader=reader, channels=per_channel, warn=listener.note)

@@ -79,9 +79,8 @@ def simulate_archives(
         shifts.append(truth.shifts)
         if progress:
             progress()
-    files = SimulatedFiles(
-        archives, place / f"{recipe.name}.std", place / f"{recipe.name}.par", np.array(shifts)
-    )
+    others = place / f"{recipe.name}.std", place / f"{recipe.name}.par"
+    files = SimulatedFiles(archives, *others, np.array(shifts))
     single = _describe(replace(recipe, channels=1, jitter_bands=1), np.zeros(1, int))
     write_archive(files.template, replace(single, dedispersed=True), [template(recipe)[None, None]])
     write_text(files.par, timing_model(recipe))

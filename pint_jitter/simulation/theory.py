@@ -7,13 +7,8 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import TWO_PI
 from pint_jitter.core.prediction import Prediction, predict
-from pint_jitter.simulation.pulses import (
-    component_harmonics,
-    harmonic_count,
-    mean_harmonics,
-    smearing,
-    template,
-)
+from pint_jitter.simulation import pulses
+from pint_jitter.simulation.pulses import component_harmonics, harmonic_count, smearing
 from pint_jitter.simulation.recipe import Component, Recipe
 
 
@@ -25,9 +20,8 @@ def pulse_covariance(recipe: Recipe) -> Array:
         shape, moment = component_harmonics(recipe, component), 1 + component.modulation**2
         means = np.outer(smearing(component, k), smearing(component, k))
         # E[z z*] and E[z z] for the departure z of each harmonic from its mean.
-        mixed = np.outer(shape, shape.conj()) * (
-            moment * smearing(component, k[:, None] - k) - means
-        )
+        apart = moment * smearing(component, k[:, None] - k) - means
+        mixed = np.outer(shape, shape.conj()) * apart
         plain = np.outer(shape, shape) * (moment * smearing(component, k[:, None] + k) - means)
         covariance[:, 0, :, 0] += (mixed + plain).real / 2
         covariance[:, 1, :, 1] += (mixed - plain).real / 2
@@ -39,9 +33,9 @@ def pulse_covariance(recipe: Recipe) -> Array:
 def expected_errors(recipe: Recipe) -> Prediction:
     """Errors for the summed band of one sub-integration, at the centre frequency."""
     return predict(
-        mean_harmonics(recipe),
+        pulses.mean_harmonics(recipe),
         pulse_covariance(recipe) / recipe.jitter_bands,
-        peak=template(recipe).max(),
+        peak=pulses.template(recipe).max(),
         snr=recipe.snr * np.sqrt(recipe.channels),
         nbin=recipe.bins,
         pulses=recipe.pulses,

@@ -22,9 +22,8 @@ def run_demo(folder: Path) -> Iterator[str]:
     """Lines to show as the work goes on."""
     recipe = RECIPE
     yield f"Simulating a jittering pulsar with a {recipe.signal_us:g} us timing signal, in {folder}"
-    practice = simulate_archives(
-        replace(recipe, archives=8, subints=64, seed=1), folder / "training"
-    )
+    short = replace(recipe, archives=8, subints=64, seed=1)
+    practice = simulate_archives(short, folder / "training")
     release = simulate_archives(recipe, folder / "release")
     yield f"Training on {len(practice.archives)} archives\n"
     model = train(practice.archives, practice.template)
@@ -43,13 +42,10 @@ def run_demo(folder: Path) -> Iterator[str]:
 
     days = np.linspace(0, recipe.cadence_days * recipe.archives, 400)
     signal_us = recipe.signal_us * np.sin(2 * np.pi * days / recipe.signal_period_days)
-    points = {
-        f"{name.capitalize()} TOAs: weighted rms {fit.rms_us:.2f} \N{MICRO SIGN}s": (
-            fit.mjds - recipe.start_mjd,
-            fit.delays_us,
-        )
-        for name, fit in fits.items()
-    }
+    points = {}
+    for name, fit in fits.items():
+        title = f"{name.capitalize()} TOAs: weighted rms {fit.rms_us:.2f} \N{MICRO SIGN}s"
+        points[title] = fit.mjds - recipe.start_mjd, fit.delays_us
     save(signal_plot(points, days, signal_us), folder / "demo.png")
     yield f"\nPlot: {shlex.quote(str(folder / 'demo.png'))}\n"
     yield "On your own data:"

@@ -11,14 +11,9 @@ from pint_jitter import core
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shape import GTM
 from pint_jitter.output.plots import save
+from pint_jitter.simulation import theory
 from pint_jitter.simulation.pulses import simulate
 from pint_jitter.simulation.recipe import Recipe
-from pint_jitter.simulation.theory import (
-    appendix_recipe,
-    expected_errors,
-    multicomponent_jitter,
-    paper_recipe,
-)
 from pint_jitter.studies.compare import compare_on_recipe
 from pint_jitter.studies.paper_plots import Curve, jitter_figure, method_figure
 
@@ -40,22 +35,22 @@ def _methods(folder: Path, separations: Array, profiles: int) -> Iterator[str]:
             rows = []
             for separation in separations:
                 seed += 1
-                found = compare_on_recipe(
-                    paper_recipe(count, separation, jitter, seed=seed), tested=profiles
-                )
+                recipe = theory.paper_recipe(count, separation, jitter, seed=seed)
+                found = compare_on_recipe(recipe, tested=profiles)
                 rows.append(found.rms)
                 cells = [f"{1e6 * value:.1f}" for value in (*found.rms, found.bound)]
                 cells += [f"{found.rms[GTM] / found.bound:.3f}", f"{found.honesty[GTM]:.2f}"]
                 yield f"| {count} | {jitter:g} | {separation:.2f} | {' | '.join(cells)} |"
-            bounds = [expected_errors(paper_recipe(count, s, jitter)).bound for s in grid]
+            recipes = (theory.paper_recipe(count, s, jitter) for s in grid)
+            bounds = [theory.expected_errors(recipe).bound for recipe in recipes]
             cases[f"f = {jitter:g}"] = Curve(separations, np.array(rows), grid, np.array(bounds))
-        save(
-            method_figure(cases, f"{word.capitalize()} components"), folder / f"methods-{word}.png"
-        )
+        figure = method_figure(cases, f"{word.capitalize()} components")
+        save(figure, folder / f"methods-{word}.png")
 
 
 def _predicted(recipe: Recipe) -> float:
-    return float(np.hypot(multicomponent_jitter(recipe), expected_errors(recipe).radiometer))
+    radiometer = theory.expected_errors(recipe).radiometer
+    return float(np.hypot(theory.multicomponent_jitter(recipe), radiometer))
 
 
 def _curve(recipe: Callable[[float], Recipe], spacings: Array, profiles: int) -> Curve:
@@ -65,14 +60,14 @@ def _curve(recipe: Callable[[float], Recipe], spacings: Array, profiles: int) ->
         scatters.append(core.measure(found.profiles, found.template).shift.std())
     # Every eighth point of the grid is a simulated one.
     grid = np.linspace(spacings[0], spacings[-1], 8 * len(spacings) - 7)
-    return Curve(
-        spacings, np.array(scatters), grid, np.array([_predicted(recipe(s)) for s in grid])
-    )
+    predicted = np.array([_predicted(recipe(spacing)) for spacing in grid])
+    return Curve(spacings, np.array(scatters), grid, predicted)
 
 
 def _appendix(folder: Path, points: int, profiles: int) -> Iterator[str]:
     def curve(count: int, variation: tuple[float, float], widest: float) -> Curve:
-        recipe = partial(appendix_recipe, count, modulation=variation[0], jitter=variation[1])
+        modulation, jitter = variation
+        recipe = partial(theory.appendix_recipe, count, modulation=modulation, jitter=jitter)
         return _curve(recipe, np.linspace(0.02, widest, points), profiles)
 
     pair = {name: curve(2, v, 0.3) for name, v in (_VARIATIONS | {"Noise alone": (0, 0)}).items()}

@@ -30,15 +30,8 @@ def method_figure(cases: Mapping[str, Curve], title: str) -> Figure:
         axis.plot(curve.grid, 1e6 * curve.predicted, color="black", linewidth=1, label="Bound")
         for method, values in zip(METHODS, curve.simulated.T, strict=True):
             label = "Fixed template" if method == "FDM" else method
-            style = f"{_MARKERS[method]}:"
-            axis.plot(
-                curve.separations,
-                1e6 * values,
-                style,
-                color=COLOURS[method],
-                label=label,
-                markersize=5,
-            )
+            style = {"color": COLOURS[method], "label": label, "markersize": 5}
+            axis.plot(curve.separations, 1e6 * values, f"{_MARKERS[method]}:", **style)
         axis.set(title=name, xlabel="Separation (turns)", yscale="log")
     axes[0].set_ylabel(_SCATTER)
     axes[-1].legend(frameon=False, loc="lower right")
@@ -52,9 +45,8 @@ def jitter_figure(cases: Mapping[str, Mapping[str, Curve]], title: str) -> Figur
     for axis, (name, curves) in zip(axes, cases.items(), strict=True):
         for label, curve in curves.items():
             (line,) = axis.plot(curve.grid, 1e6 * curve.predicted, linewidth=1, label=label)
-            axis.plot(
-                curve.separations, 1e6 * curve.simulated, "o", color=line.get_color(), markersize=4
-            )
+            points = curve.separations, 1e6 * curve.simulated
+            axis.plot(*points, "o", color=line.get_color(), markersize=4)
         axis.set(title=name, xlabel="Spacing (turns)", yscale="log")
     axes[0].set_ylabel(_SCATTER)
     figure.legend(*axes[0].get_legend_handles_labels(), frameon=False, loc="outside right center")

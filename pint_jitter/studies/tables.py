@@ -70,8 +70,7 @@ def held_out_table(model: JitterModel) -> str:
             f"{outside} outside the model"
         )
         lines.append(f"{'Scatter':7}{'microturns':>11} {'us':>11}  over fixed")
-        for name, *row in zip(
-            _NAMES, scores.scatter, scores.ratio, scores.ratio_error, strict=True
-        ):
+        rows = zip(_NAMES, scores.scatter, scores.ratio, scores.ratio_error, strict=True)
+        for name, *row in rows:
             lines.append(f"{name:6} {_sizes(row[0], model.period_s)}  {row[1]:.3f} ± {row[2]:.3f}")
     return "\n".join(lines)

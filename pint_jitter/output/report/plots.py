@@ -53,9 +53,8 @@ def eigenvalues(training: Training) -> Figure:
 def residuals(training: Training, period_us: float) -> Figure:
     figure, axes = panels(1, 2, 10, 3.2, sharey=True)
     for axis, (column, name, colour) in zip(axes, _BEFORE_AFTER, strict=True):
-        axis.plot(
-            period_us * training.held_out.residuals[:, column], ".", color=colour, markersize=3
-        )
+        values = period_us * training.held_out.residuals[:, column]
+        axis.plot(values, ".", color=colour, markersize=3)
         scatter = period_us * training.scores.scatter[column]
         axis.set(title=f"{name}: {scatter:.4g} {MICROSECONDS}", xlabel="Sub-integration")
     axes[0].set_ylabel(f"Residual ({MICROSECONDS})")

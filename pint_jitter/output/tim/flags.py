@@ -54,9 +54,8 @@ def line_flags(toas: ArchiveTOAs, style: TimStyle) -> list[Flag]:
     header, columns = toas.header, toas.columns
 
     def constant(name: str, key: str) -> Flag:
-        return Flag(
-            name, safe_value(_escaped(toas.name) if key == "file" else getattr(header, key))
-        )
+        value = _escaped(toas.name) if key == "file" else getattr(header, key)
+        return Flag(name, safe_value(value))
 
     flags = []
     if "IPTA" in style.flags:
@@ -73,9 +72,8 @@ def line_flags(toas: ArchiveTOAs, style: TimStyle) -> list[Flag]:
             column, text = TOA_KEYS[key]
             flags.append(Flag(key, text, getattr(columns, column)))
         else:
-            flags.append(
-                constant(f"ar_{key}" if key in RESERVED_FLAGS else key, ALIASES.get(key, key))
-            )
+            name = f"ar_{key}" if key in RESERVED_FLAGS else key
+            flags.append(constant(name, ALIASES.get(key, key)))
     flags += [constant("o", "observer")] if "o" in style.flags else []
     flags += [Flag(name, value) for name, value in style.extra]
     return flags + (_jitter_flags(toas, toas.corrections) if toas.corrections else [])

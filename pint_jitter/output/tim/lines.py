@@ -23,9 +23,7 @@ _ACTIVE_FLAGS = {
     "phase": "PINT adds its value to the phase",
     "pn": "tempo2 and PINT take it for the pulse number",
     "pnadd": "tempo2 adds its value to the pulse number",
-    **dict.fromkeys(
-        ("telx", "tely", "telz"), "tempo2 and PINT can take it for the site's position"
-    ),
+    **{f"tel{axis}": "tempo2 and PINT can take it for the site's position" for axis in "xyz"},
     "clkcorr": "PINT then applies no clock corrections",
     **dict.fromkeys(("jump", "tim_jump"), "PINT takes it for a JUMP"),
     **dict.fromkeys(("pp_dm", "pp_dme"), "PINT takes these for wideband TOAs"),
@@ -38,16 +36,14 @@ def preamble(style: TimStyle) -> str:
 
 def _mjd(days: Array, seconds: Array, digits: int) -> tuple[Array, Array]:
     """Whole days and decimals, as integers."""
-    carried, decimals = np.divmod(
-        np.rint(seconds / 86400 * 10**digits).astype(np.int64), 10**digits
-    )
+    ticks = np.rint(seconds / 86400 * 10**digits).astype(np.int64)
+    carried, decimals = np.divmod(ticks, 10**digits)
     return days + carried, decimals
 
 
 def _fill(template: str, *columns: Array) -> str:
-    return "".join(
-        map(str.__mod__, repeat(template), zip(*(c.tolist() for c in columns), strict=True))
-    )
+    rows = zip(*(column.tolist() for column in columns), strict=True)
+    return "".join(map(str.__mod__, repeat(template), rows))
 
 
 def _literal(text: str) -> str:
@@ -67,13 +63,11 @@ def _tempo2(toas: ArchiveTOAs, style: TimStyle) -> str:
     errors = columns.error_us
     # Three decimals as in pat, and more wherever that would leave under two digits.
     decimals = np.maximum(3, 1 - np.floor(np.log10(errors))).astype(int)
-    template = (
-        f"{_literal(safe_name(toas.name))} %8.6f %d.%015d %7.*f  {_literal(site_code(toas))} "
-    )
+    name, site = _literal(safe_name(toas.name)), _literal(site_code(toas))
+    template = f"{name} %8.6f %d.%015d %7.*f  {site} "
     for flag in flags:
-        template += (
-            f" -{_literal(flag.name)} {_literal(flag.text) if flag.values is None else flag.text}"
-        )
+        value = _literal(flag.text) if flag.values is None else flag.text
+        template += f" -{_literal(flag.name)} {value}"
     return _fill(
         template + "\n",
         columns.frequency_mhz,

@@ -41,10 +41,9 @@ def _aligned(
 
         def blocks() -> Blocks:
             for block in archive.blocks(whole=True):
-                harmonics = np.where(
-                    timed[block_index(*block)][..., None], archive.read(*block)[..., 1:], 0
-                )
-                aligned = advance(harmonics, shifts[block_index(*block)])
+                at = block_index(*block)
+                harmonics = np.where(timed[at][..., None], archive.read(*block)[..., 1:], 0)
+                aligned = advance(harmonics, shifts[at])
                 scales = dot(aligned, template) / np.maximum(power(template), 1e-300)
                 fitted = synthesize(scales[..., None] * template, archive.nbin)
                 level = off_pulse_level(fitted)[..., None]
@@ -58,9 +57,8 @@ def write_residuals(source: Source, plan: Plan, parts: Sequence[ArchiveTOAs]) ->
     from pint_jitter.archives.psrfits.writer import write_archive
 
     with _aligned(source, plan, parts) as (archive, blocks):
-        write_archive(
-            f"{source.name}.resid", archive, (seen - fitted for _, seen, fitted in blocks)
-        )
+        residuals = (seen - fitted for _, seen, fitted in blocks)
+        write_archive(f"{source.name}.resid", archive, residuals)
 
 
 def comparisons(source: Source, plan: Plan, parts: Sequence[ArchiveTOAs]) -> Iterator[Comparison]:
