@@ -1,1 +1,1 @@
-"""Files to observations: readers, predictors, epochs, scrunching and templates."""
+"""Files to observations: formats, predictors, epochs, scrunching and templates."""

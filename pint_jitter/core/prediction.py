@@ -34,7 +34,10 @@ def _noise(peak: float, snr: float, nbin: int) -> float:
 def predict(
     mean: Array, covariance: Array, *, peak: float, snr: float, nbin: int, pulses: float
 ) -> Prediction:
-    """For `mean` harmonics and one pulse's `covariance` (2K, 2K), at a `snr` of peak over rms."""
+    """For `mean` harmonics and one pulse's `covariance` (2K, 2K), at a `snr` of peak over rms.
+
+    The paper's eqs. 8, 9 and 14, and "The bound" in docs/method.md.
+    """
     slope = parts(derivative(mean))
     sharpness = slope @ slope
     noise = _noise(peak, snr, nbin)

@@ -5,14 +5,14 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import TWO_PI, power, synthesize, to_spectra
 
-_FIT_RANGE = 0.06  # turns on each side of zero lag
+_FIT_RANGE = 0.06  # turns on each side of zero lag, as in the paper's simulations
 
 
 def skewness(harmonics: Array, level: float) -> Array:
     """The cubic term of the skewness function K of profiles whose mean is `level`.
 
-    K is the odd part of the correlation between a profile and its square, over the mean cube.
-    Its linear term vanishes, so the fit takes the third and fifth powers of the lag.
+    K, the paper's eq. 32, is the odd part of the correlation between a profile and its square,
+    over the mean cube. Its linear term vanishes, so the fit takes the lag's powers 3 and 5.
     """
     count = harmonics.shape[-1]
     # Four bins for each harmonic keep the square and the cube from aliasing onto what we use.

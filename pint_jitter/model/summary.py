@@ -7,6 +7,8 @@ from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.model.record import Band, ModelRecord
 from pint_jitter.model.schema import model_hash
 
+_GAIN_SIGMAS = 2  # chance gives a useless model this much about once in 40 trainings
+
 
 def verdict(model: ModelRecord) -> str:
     """One sentence on whether to use the correction."""
@@ -18,7 +20,7 @@ def verdict(model: ModelRecord) -> str:
     gains = [b.training.gain if b.training.model.corrects else (1.0, 0.0) for b in model.bands]
     ratio, error = np.mean(gains, 0)
     gain = f"{100 * (1 - ratio):.1f}% ± {100 * error:.1f}%"
-    if 1 - ratio < 2 * error:
+    if 1 - ratio < _GAIN_SIGMAS * error:
         return f"Train on more data before using this correction: its held-out gain is {gain}."
     return f"Use the correction: it lowers the scatter of held-out TOAs by {gain}."
 

@@ -1,1 +1,1 @@
-"""Results to tim files, model files, plots and PINT objects."""
+"""Results to tim files, PINT objects, plots and the report."""

@@ -1,1 +1,1 @@
-"""Joins archives, core and output, and runs files in parallel."""
+"""What joins the layers: inputs, pairing with a template or model, and workers."""

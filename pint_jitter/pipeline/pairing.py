@@ -16,6 +16,10 @@ from pint_jitter.model.jitter_model import JitterModel
 _POSITION = re.compile(r"([BJ]?)(\d\d)(\d\d)([+-]\d+)")
 # Orbits change a period by up to 0.2%, and decades of spinning down by about as much.
 _PERIOD_CHANGE = 0.01
+_OTHER_BAND = 0.2  # of the frequency: more than one receiver's set-ups differ, less than receivers
+_OTHER_CHANNELS = 1.5  # channel widths; zapping moves a scrunched channel by under one
+# A model's evolution is extended a tenth of its band, and a few edge channels may lie past that.
+_BAND_MARGIN, _EDGE_CHANNELS = 0.1, 0.25
 
 
 def same_pulsar(first: str, second: str) -> bool:
@@ -63,11 +67,11 @@ def template_notes(archive: Observation, template: Template) -> Iterator[str]:
             f"the template has {template.nbin} bins; if it lost a row or repeats its end point, "
             "every TOA is off by up to a bin"
         )
-    if abs(template.centre_mhz - archive.centre_mhz) > 0.2 * archive.centre_mhz > 0:
+    if abs(template.centre_mhz - archive.centre_mhz) > _OTHER_BAND * archive.centre_mhz > 0:
         yield f"the template is for {template.centre_mhz:.0f} MHz, not {archive.centre_mhz:.0f} MHz"
     elif template.nchan == archive.nchan > 1:
         gaps = np.abs(template.frequencies_mhz - archive.channel_centres_mhz())
-        if np.median(gaps) > 1.5 * abs(archive.bandwidth_mhz) / archive.nchan:
+        if np.median(gaps) > _OTHER_CHANNELS * abs(archive.bandwidth_mhz) / archive.nchan:
             yield "the template's channels are at other frequencies than the archive's"
 
 
@@ -82,8 +86,8 @@ def model_notes(archive: Observation, model: JitterModel) -> Iterator[str]:
     elif abs(archive.periods[0] / model.period_s - 1) > _PERIOD_CHANGE:
         yield f"the model is for a pulsar with a period of {model.period_s:.6g} s"
     low, high = model.bands[0].low_mhz, model.bands[-1].high_mhz
-    centres, margin = archive.channel_centres_mhz(), 0.1 * (high - low) + 1e-3
-    if np.mean((centres < low - margin) | (centres > high + margin)) > 0.25:
+    centres, margin = archive.channel_centres_mhz(), _BAND_MARGIN * (high - low) + 1e-3
+    if np.mean((centres < low - margin) | (centres > high + margin)) > _EDGE_CHANNELS:
         yield f"the model is for {low:.0f} to {high:.0f} MHz, and this archive reaches outside that"
     elif archive.nchan == 1 < len(model.bands):
         yield "the model has sub-bands, so train another with -F for archives of one channel"

@@ -43,7 +43,7 @@ def expected_errors(recipe: Recipe) -> Prediction:
 
 
 def multicomponent_jitter(recipe: Recipe) -> float:
-    """The rms jitter of fixed-template TOAs, in turns, from the paper's appendix.
+    """The rms jitter of fixed-template TOAs, in turns, by the paper's eqs. 79, 81 and 82.
 
     A component moves the TOA through its overlap with the whole template, so the sums over k
     come before the squares. The paper prints them the other way round. The overlaps are those of

@@ -1,6 +1,6 @@
 """What a PSRFITS file means when an old header, a back end or another program wrote it.
 
-docs/archives.md lists each mend of PSRCHIVE's loader, and what is done about it here.
+docs/inputs.md lists each mend of PSRCHIVE's loader, and what is done about it here.
 """
 
 import math

@@ -15,9 +15,10 @@ from pint_jitter.core.timing.misfit import MISFIT_LIMIT, band_residual, misfit, 
 from pint_jitter.core.timing.noise import fitted_harmonics
 from pint_jitter.core.timing.posterior import fixed_shape_width, posterior_width
 
-# Below this S/N a profile may have locked onto noise, so it has no say in the shape.
+# Below this S/N a profile may have locked onto noise, so it has no say in the shape. The
+# highest of a thousand noise peaks is about 3.5.
 DETECTION_SNR = 6.0
-# Below this S/N the posterior has tails that its curvature misses.
+# Below this S/N the posterior has tails that its curvature misses; twice the above, to be safe.
 CURVATURE_SNR = 12.0
 
 
@@ -71,6 +72,7 @@ class Batch:
         return self.misfit <= MISFIT_LIMIT
 
     def correct(self, method: str) -> Correction:
+        """One row of "Estimators" in docs/method.md."""
         if method == "FDM" or not self.model.corrects:
             return self._uncorrected()
         if method in ("PCR", "SKW"):
@@ -99,7 +101,10 @@ class Batch:
         return replace(matched, offset=none, variance=self._radiometer(), shared=shared)
 
     def _regress(self, method: str) -> Correction:
-        """Predict the fixed template's error from Wiener-filtered measures of shape."""
+        """Predict the fixed template's error from Wiener-filtered measures of shape.
+
+        PCR is the paper's eq. 36, and SKW the regression of its section 4.2.
+        """
         fit, basis, model = self.fit, self.basis, self.model
         mean = basis.means.mean(0)
         rest = np.zeros_like(fit.amplitudes)

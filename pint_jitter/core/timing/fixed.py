@@ -112,9 +112,8 @@ def _peak(harmonics: Array, template: Array) -> tuple[Array, Array]:
     if useful < count:
         # The rest is so small a part that the data's own precision is enough for it.
         unit = np.sqrt(spectrum.sum())
-        tail = _cross(
-            harmonics[..., useful:], (template[..., useful:] / unit).astype(harmonics.dtype)
-        )
+        rest = (template[..., useful:] / unit).astype(harmonics.dtype)
+        tail = _cross(harmonics[..., useful:], rest)
         step, terms = _halley(terms + unit * _evaluate(tail, shift, useful + 1), 1 / size)
         shift += step
         # A faint profile's peak is flat, so one step may not have been enough.
@@ -135,8 +134,9 @@ def fit_fixed(
 ) -> FixedFit:
     """Fit `harmonics` (..., K) with a `template` that broadcasts against them.
 
-    Errors are scaled by the residual. They come from the curvature of the likelihood, or with
-    `integrate` from the rms of the posterior. Given `shift`, only the amplitude is fitted.
+    The shift is the paper's eq. 7, and its error eq. 8, scaled by the residual. Errors come from
+    the curvature of the likelihood, or with `integrate` from the rms of the posterior. Given
+    `shift`, only the amplitude is fitted.
     """
     shape, count = harmonics.shape[:-1], harmonics.shape[-1]
     template = template.astype(complex, copy=False)

@@ -13,10 +13,10 @@ from pint_jitter.core.fourier import advance, power
 from pint_jitter.core.timing.basis import Basis
 from pint_jitter.core.timing.fixed import RESIDUAL_FLOOR
 
-_MAX_STEPS = 60
-_TOLERANCE = 0.02  # of the shift's error
-_WILD_SHAPE = 0.02  # of the mean profile's power
-_OTHER_STARTS = np.array([-1.5, 1.5, -3.5, 3.5])  # in widths of the pulse
+_MAX_STEPS = 60  # ordinary profiles need under ten; this only bounds the time for the rest
+_TOLERANCE = 0.02  # of the shift's error, which such a last step raises by 0.02%
+_WILD_SHAPE = 0.02  # of the mean profile's power; single pulses pass it, and long sums do not
+_OTHER_STARTS = np.array([-1.5, 1.5, -3.5, 3.5])  # in pulse widths: the neighbouring sub-pulses
 
 
 @dataclass(frozen=True)
@@ -111,6 +111,7 @@ class _Problem:
 def climb(harmonics: Array, basis: Basis, start: Array, used: Array, variances: Array) -> JointFit:
     """The nearest peak of the posterior over the shifts and shape of each sub-integration.
 
+    For one channel this is the paper's section 4.4: eq. 48 with a prior, and eq. 44 without.
     `harmonics` is (n, channels, H); those past the basis serve to measure the noise. `start`
     holds fixed-template shifts, `used` the channels that may shape the fit (the others stay at
     their start), and `variances` (n, m) the prior.
@@ -130,9 +131,8 @@ def climb(harmonics: Array, basis: Basis, start: Array, used: Array, variances: 
     best = np.full(count, -np.inf)
     rows = np.arange(count)
     for _ in range(_MAX_STEPS):
-        point = _Point(
-            problem, rows, shift[rows] + shift_step[rows], amplitudes[rows] + amplitude_step[rows]
-        )
+        trial = shift[rows] + shift_step[rows], amplitudes[rows] + amplitude_step[rows]
+        point = _Point(problem, rows, *trial)
         better = point.log_posterior >= best[rows] - point.rounding
         moved = rows[better]
         shift[moved] += shift_step[moved]

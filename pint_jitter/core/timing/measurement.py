@@ -34,7 +34,10 @@ class Measurement:
 
 
 def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolation) -> Measurement:
-    """`alone` (n,) marks the sub-integrations that have only one TOA, counting other bands."""
+    """Step 4 of "Timing" in docs/method.md.
+
+    `alone` (n,) marks the sub-integrations that have only one TOA, counting other bands.
+    """
     model, trusted = batch.model, batch.trusted
     found = batch.correct(method)
     jitter = model.excess.at("FDM", batch.pulses)

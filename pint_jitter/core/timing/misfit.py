@@ -14,13 +14,17 @@ from pint_jitter.core.shape import Tolerance
 from pint_jitter.core.timing.basis import Basis
 from pint_jitter.core.timing.noise import pulse_reach
 
-# Above this many standard deviations, the correction is not trusted.
+# Above this many standard deviations, the correction is not trusted. docs/accuracy.md has the
+# rate of false alarms that it gives.
 MISFIT_LIMIT = 6.0
 
 # Unlike noise, what the model leaves out lies in few directions and varies as a chi-squared of
 # few degrees of freedom, so it is allowed several times its mean power.
 _ALLOWANCE = 8.0
 _SPIKE_CENTRE, _SPIKE_SPREAD = 3.4, 0.55  # the tail of the largest of about 1000 normal values
+# One giant pulse among a few gives amplitudes far beyond any that training saw. Simulated
+# log-normal pulses need that test widened by 1 + 60 / N, and by no more than 1.8.
+_FEW_PULSES, _MOST_WIDENING = 60, 1.8
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,7 @@ class MisfitStatistics:
 def misfit_statistics(
     residual: BandResidual, basis: Basis, amplitudes: Array, band_noise: Array, pulses: Array
 ) -> MisfitStatistics:
+    """The three statistics of "The misfit" in docs/method.md."""
     tolerance, components = basis.model.tolerance, basis.model.components
     along = parts(residual.inside) @ parts(components.shapes[:, : basis.count]).T
     outside = np.maximum(power(residual.inside) - np.vecdot(along, along), 0)
@@ -80,9 +85,8 @@ def misfit_statistics(
     beyond = residual.beyond.shape[-1]
     reach = pulse_reach(residual.beyond, np.maximum(band_noise, outside / freedom))
     reach = np.minimum(reach, 3 * beyond // 4)
-    clean = (
-        residual.beyond * (np.arange(beyond) >= reach[:, None]) if reach.any() else residual.beyond
-    )
+    clean = residual.beyond
+    clean = clean * (np.arange(beyond) >= reach[:, None]) if reach.any() else clean
     noise = rough_power(clean) / (2 * (beyond - reach)) + 1e-14 * power(basis.model.mean)
     unknown = tolerance.leftover / pulses + tolerance.mean_error + basis.blur
     shape = outside / (freedom * noise + _ALLOWANCE * unknown)
@@ -112,12 +116,11 @@ def misfit(found: MisfitStatistics, tolerance: Tolerance, pulses: Array) -> Arra
     centres = np.maximum(tolerance.centres, [1.0, 1.0, _SPIKE_CENTRE])
     spreads = np.maximum(tolerance.spreads, found.spreads)
     sizes = (found.values - centres) / spreads
-    # One giant pulse among a few gives amplitudes far beyond any that training saw.
-    sizes[:, 1] /= np.minimum(1 + 60 / pulses, 1.8)
+    sizes[:, 1] /= np.minimum(1 + _FEW_PULSES / pulses, _MOST_WIDENING)
     return sizes.max(1)
 
 
 def ordinary_range(values: Array) -> tuple[Array, Array]:
     """Centres and spreads of ordinary statistics. The spread follows the upper tail."""
     centres, high = np.quantile(values, [0.5, 0.95], axis=0)
-    return centres, (high - centres) / 1.645
+    return centres, (high - centres) / 1.645  # the 95th percentile of a unit normal

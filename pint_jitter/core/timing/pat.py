@@ -10,6 +10,7 @@ from pint_jitter.core.timing.fixed import FixedFit, fit_fixed
 _FIRST_REFINEMENT = 32
 # Errors are scaled by the residual, and this many harmonics fix its level to about 10%.
 _FEWEST_CHOSEN = 32
+_SIGNIFICANT_POWER = 4  # over the noise's, which three harmonics in a row reach once in 160,000
 
 
 def fdm_harmonics(nbin: int, template_nbin: int, limit: int | None = None) -> int:
@@ -57,6 +58,6 @@ def last_harmonic(template: Array) -> int:
     # The noise is that of the quietest 15% of the spectrum, and no less than rounding error.
     window = np.ones(max(round(0.15 * len(spectrum)), 1))
     quietest = np.convolve(spectrum, window / len(window), "valid").min()
-    above = spectrum > 4 * max(quietest, 1e-16 * spectrum.max())
+    above = spectrum > _SIGNIFICANT_POWER * max(quietest, 1e-16 * spectrum.max())
     runs = np.flatnonzero(above[2:] & above[1:-1] & above[:-2])
     return max(int(runs[-1]) + 3 if len(runs) else len(spectrum), _FEWEST_CHOSEN)

@@ -15,6 +15,7 @@ from pint_jitter.core.training.principal import Moments, principal_axes
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.training.trend import robust_sigma
 
+_LEAST_SCALE = 0.05  # of a profile that should have 1; it only keeps a null from dividing by zero
 _ROUNDS = 3  # of trend, components and couplings; each needs the others' last result
 _HUBER_SIGMAS = 2.5  # beyond which a shift loses weight; this costs Gaussian data under 1%
 # A hidden component must show at 3 sigma, and one 10 times the noise would not have been hidden.
@@ -34,7 +35,7 @@ class Decomposition:
 def decompose_profiles(series: Series, phases: Array, mean: Array) -> Decomposition:
     """Each profile, advanced by its phase, against the mean. The shift is the paper's eq. 13."""
     aligned = advance(series.harmonics[:, : len(mean)], phases)
-    scale = np.maximum(dot(aligned, mean) / power(mean), 0.05)
+    scale = np.maximum(dot(aligned, mean) / power(mean), _LEAST_SCALE)
     scaled, slope = aligned / scale[:, None], derivative(mean)
     late = -dot(scaled, slope) / power(slope)
     change = parts(scaled - mean + late[:, None] * slope)

@@ -29,6 +29,7 @@ def fit_couplings(predictors: Array, target: Array, trust: Array, *, every: bool
     """Couplings of whitened `predictors` (n, m) to `target` (n,); zeros if they predict nothing.
 
     These are the coefficients of the paper's eq. 36.
+
     Each number of components and each ridge is a candidate, scored by blocked cross-validation.
     Averaging them by their scores is steadier than picking one. `trust` (n,) down-weights
     outliers in the fits, and `every` allows only candidates that use all m predictors.

@@ -63,6 +63,7 @@ def principal_axes(sums: Moments, mean: Array, wanted: int | None) -> tuple[Arra
     """Orthonormal axes (m, 2K), orthogonal to u and u', and their variances for one pulse.
 
     These are the v_i of the paper's eq. 34.
+
     Weak components are sought among the low harmonics too. Jitter is concentrated there, and
     with fewer dimensions of noise an axis is both easier to detect and less tilted.
     """

@@ -21,10 +21,10 @@ _LEAST_CHANNEL_SCALE = 1.05  # a smaller excess would not matter, even if it is 
 class Segment:
     """Band-averaged profiles (n, H) advanced by their `shifts` and divided by their `fluxes`.
 
-    `rows` are their indices among those given; the rest had no detectable pulse.
-    Each channel has a mean profile in `channel_means`, whose noise is the
-    inverse of `channel_weights`. `channel_scatter` is how far the channels' shifts disagree, over
-    their errors, and NaN for one channel. `times` may be in any unit.
+    `rows` are their indices among those given; the rest had no detectable pulse. Each channel
+    has a mean profile in `channel_means`, whose noise is the inverse of `channel_weights`.
+    `channel_scatter` is how far the channels' shifts disagree, over their errors, and NaN for one
+    channel. `times` may be in any unit.
     """
 
     aligned: Array

@@ -16,6 +16,7 @@ from pint_jitter.core.training.trend import Groups, Trend, robust_sigma, unwrap
 # An offset and a drift leave nothing of fewer sub-integrations than this.
 MIN_PER_ARCHIVE = 3
 _WILD_SIGMAS = 5.0  # from the trend; Gaussian jitter passes it once in two million profiles
+_NEAR_WORST = 0.8  # of an archive's worst; one wild TOA seldom drags another this far
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,8 @@ class Series:
     ) -> tuple["Series", Array]:
         """Runs of `factor` rows added as scrunching would add them, and the fold of each.
 
-        The `slow` trend of the shifts is taken out first.
-        Jitter that is large or correlated makes this unlike an average of the rows' TOAs.
+        The `slow` trend of the shifts is taken out first. Jitter that is large or correlated
+        makes this unlike an average of the rows' TOAs.
         """
         keys = np.stack([self.labels, folds, self.rows // factor])
         runs = Groups(np.cumsum(np.diff(keys, prepend=-1).any(0)))
@@ -110,7 +111,8 @@ def join_segments(
         trend = series.trend(series.timing_weights(), series.shifts)
         size = np.abs(trend.normalised(series.shifts))
         worst = trend.groups.spread(np.maximum.reduceat(size, trend.groups.starts))
-        wild = (size > _WILD_SIGMAS * np.maximum(robust_sigma(size), 1.0)) & (size > 0.8 * worst)
+        limit = _WILD_SIGMAS * np.maximum(robust_sigma(size), 1.0)
+        wild = size > np.maximum(limit, _NEAR_WORST * worst)
         series = series.take(~wild).in_long_groups()
         if not wild.any() or not len(series):
             break

@@ -7,6 +7,7 @@ from pint_jitter.core.fourier import TWO_PI, wrap
 
 _MAX_DEGREE = 3  # a wrong spin or orbit is a cubic over an hour or so
 _ROWS_PER_DEGREE, _DEGREE_CHI2 = 10, 9  # what a term past the line needs: enough rows, and 3 sigma
+_GOOD_LINE = 0.95  # of the best line's coherence: the loss for a drift a sixth of a turn off
 
 
 def robust_sigma(values: Array) -> Array:
@@ -93,7 +94,7 @@ def unwrap(shifts: Array, labels: Array, times: Array) -> Array:
     waves = np.exp(1j * TWO_PI * (shifts[:, None] - position[:, None] * slopes))
     sums = np.add.reduceat(waves, groups.starts)
     # A few rows fit many steep lines equally well, so the gentlest good one wins.
-    best = np.argmax(np.abs(sums) > 0.95 * np.abs(sums).max(1, keepdims=True), 1)
+    best = np.argmax(np.abs(sums) > _GOOD_LINE * np.abs(sums).max(1, keepdims=True), 1)
     offsets = np.angle(sums[np.arange(len(best)), best]) / TWO_PI
     line = groups.spread(offsets) + groups.spread(slopes[best]) * position
     return line + wrap(shifts - line)

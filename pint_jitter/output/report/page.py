@@ -16,7 +16,8 @@ from pint_jitter.output.plots import render
 from pint_jitter.output.report import plots
 from pint_jitter.output.results import ArchiveTOAs
 
-# If more of the timed sub-integrations than this lie outside the model, it is the wrong model.
+# If more of the timed sub-integrations than this lie outside the model, it is the wrong model:
+# interference spoils a few per cent.
 _TOO_MANY_OUTSIDE = 0.1
 _CAPTIONS = {
     "Template and components": "Each component is drawn at its rms size in a training "

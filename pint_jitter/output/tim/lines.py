@@ -11,7 +11,7 @@ from pint_jitter.output.tim.flags import Flag, line_flags, safe_name, safe_value
 from pint_jitter.output.tim.sites import Site, find_site
 from pint_jitter.output.tim.style import RESERVED_FLAGS, TimStyle
 
-_TEMPO2_FLAGS, _TEMPO2_VALUE = 39, 31
+_TEMPO2_FLAGS, _TEMPO2_VALUE = 39, 31  # its MAX_FLAGS and MAX_FLAG_LEN, each less one
 # Flags that are more than labels to a reader, from tempo2's and PINT's source.
 _ACTIVE_FLAGS = {
     "dm": "tempo2 uses its value in place of the timing model's DM",
