@@ -85,10 +85,10 @@ def _run(words: Sequence[str]) -> int:
     if names & {"-h", "--help", "--version"}:
         print(f"jpat {__version__}\n" if "--version" in names else HELP, end="")
         return 0
-    from pint_jitter.cli.jpat_options import interpret
+    from pint_jitter.cli.jpat_options import to_request
     from pint_jitter.cli.jpat_run import run
 
-    request = interpret(options, arguments)
+    request = to_request(options, arguments)
     return run(request, quiet="-q" in names, verbose=bool(names & {"-v", "-V"}))
 
 

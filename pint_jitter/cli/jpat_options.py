@@ -13,7 +13,7 @@ from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import read_lines
 from pint_jitter.output.tim.style import TimStyle, parse_style
 from pint_jitter.output.toas import table_format
-from pint_jitter.pipeline.inputs import expand
+from pint_jitter.pipeline.inputs import glob_names
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.timing.plan import CORRECTING, Fitting
 
@@ -121,7 +121,7 @@ def _templates(options: list[tuple[str, str]]) -> list[str]:
     groups = (
         [value] if Path(value).is_file() else value.split() for n, value in options if n == "-a"
     )
-    return [name for group in groups for pattern in group for name in expand(pattern)]
+    return [name for group in groups for pattern in group for name in glob_names(pattern)]
 
 
 def _is_stray(option: str, value: str, word: str) -> bool:
@@ -155,7 +155,7 @@ def _without_strays(
 
 
 @usage_errors()
-def interpret(options: list[tuple[str, str]], arguments: list[str]) -> Request:
+def to_request(options: list[tuple[str, str]], arguments: list[str]) -> Request:
     given, notes = dict(options), list[str]()
     name, _, inline = given.get("-A", "GTM" if "--model" in given else "PGS").partition(":")
     keys = [value for option, value in options if option == "-C"]

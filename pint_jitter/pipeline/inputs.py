@@ -17,7 +17,7 @@ from pint_jitter.core.template import Template
 from pint_jitter.pipeline.listener import Listener
 
 
-def expand(pattern: str) -> list[str]:
+def glob_names(pattern: str) -> list[str]:
     """The files that match a quoted pattern. A name that exists, or matches nothing, stays."""
     pattern = expand_home(pattern)
     if not any(c in pattern for c in "*?[") or os.path.lexists(pattern):
@@ -34,7 +34,7 @@ def to_sources(archives: Any) -> list[Source]:
             name, weights = resolve_object(archive)
             names = [name]
         elif isinstance(archive, str | os.PathLike):
-            names, weights = expand(os.fspath(archive)), None
+            names, weights = glob_names(os.fspath(archive)), None
         else:
             raise JitterError(
                 f"an archive must be a path or a pypulse.Archive, not {type(archive).__name__}; "

@@ -53,7 +53,7 @@ def _predicted(recipe: Recipe) -> float:
     return float(np.hypot(theory.multicomponent_jitter(recipe), radiometer))
 
 
-def _curve(recipe: Callable[[float], Recipe], spacings: Array, profiles: int) -> Curve:
+def _jitter_curve(recipe: Callable[[float], Recipe], spacings: Array, profiles: int) -> Curve:
     scatters = []
     for seed, spacing in enumerate(spacings):
         found = simulate(replace(recipe(spacing), subints=profiles, seed=seed))
@@ -68,7 +68,7 @@ def _appendix(folder: Path, points: int, profiles: int) -> Iterator[str]:
     def curve(count: int, variation: tuple[float, float], widest: float) -> Curve:
         modulation, jitter = variation
         recipe = partial(theory.appendix_recipe, count, modulation=modulation, jitter=jitter)
-        return _curve(recipe, np.linspace(0.02, widest, points), profiles)
+        return _jitter_curve(recipe, np.linspace(0.02, widest, points), profiles)
 
     pair = {name: curve(2, v, 0.3) for name, v in (_VARIATIONS | {"Noise alone": (0, 0)}).items()}
     title = "simulated (points) and predicted (lines)"

@@ -42,7 +42,7 @@ class Estimate:
     trusted: Array
 
 
-def _batch(
+def _to_batch(
     profiles: ArrayLike, trained: Training, pulses: ArrayLike | None, frequencies: ArrayLike | None
 ) -> tuple[Batch, Array, int]:
     spectra, valid, nbin = checked_spectra(profiles)
@@ -75,7 +75,7 @@ def measure(
     if isinstance(model, Training):
         if (method := method or "GTM") not in METHODS:
             raise JitterError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
-        batch, spectra, nbin = _batch(profiles, model, pulses, frequencies_mhz)
+        batch, spectra, nbin = _to_batch(profiles, model, pulses, frequencies_mhz)
         fixed, valid = batch.fixed, batch.valid
         found = measure_batch(batch, method, valid.sum(1) == 1, model.extrapolation)
         level, offset = model.model.level, bin_offset(nbin, model.template_nbin)
@@ -114,7 +114,7 @@ def posterior(
     The grid spans ten errors on each side of the estimate, or the whole turn. Pure phase jitter,
     which no profile can reveal, is not in it; `Estimate.shift_error` adds that in quadrature.
     """
-    batch, _, nbin = _batch(profiles, model, pulses, None)
+    batch, _, nbin = _to_batch(profiles, model, pulses, None)
     if batch.valid.shape[1] != 1 or not batch.valid.all():
         raise JitterError("the posterior needs finite, single-channel profiles that are not flat")
     found = batch.correct("GTM")

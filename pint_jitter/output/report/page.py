@@ -66,13 +66,13 @@ def _table(facts: Mapping[str, str]) -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def _list(title: str, items: Sequence[str], *, shown: bool = False) -> str:
+def _details(title: str, items: Sequence[str], *, shown: bool = False) -> str:
     entries = "".join(f"<li>{escape(item)}</li>" for item in items)
     summary = f"<summary>{title} ({len(items)})</summary>"
     return f"<details{' open' * shown}>{summary}<ul>{entries}</ul></details>" if items else ""
 
 
-def _band(model: JitterModel, band: Band, timed: Array) -> Iterator[str]:
+def _band_section(model: JitterModel, band: Band, timed: Array) -> Iterator[str]:
     training, period_us = band.training, 1e6 * model.period_s
     facts, held_out = band_facts(model, band), training.held_out
     dates, whose = (held_out.times, period_us * held_out.corrections, held_out.misfits), "training"
@@ -106,9 +106,9 @@ def report_page(model: JitterModel, points: Iterable[Array], problems: Sequence[
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style></head><body>",
         f'<p id="verdict">{escape(sentence)}</p><h1>{title}</h1>',
-        _list("Problems with the timed archives", problems, shown=True),
+        _details("Problems with the timed archives", problems, shown=True),
     ]
     for index, band in enumerate(model.bands):
-        parts += _band(model, band, timed[timed[:, 0] == index])
-    parts += ["<h2>Training</h2>", _table(origin), _list("Archives", model.files)]
+        parts += _band_section(model, band, timed[timed[:, 0] == index])
+    parts += ["<h2>Training</h2>", _table(origin), _details("Archives", model.files)]
     return "\n".join([*parts, "</body></html>\n"])
