@@ -79,7 +79,29 @@ class Census:
 
 @dataclass(frozen=True)
 class Training:
-    """A shape model, the evidence for it, and the template (harmonics) that sets its zero."""
+    """A shape model and the evidence for it, as `train` returns them.
+
+    The model file's tables, which have the same names, list the fields of each part.
+
+    Attributes
+    ----------
+    model : ShapeModel
+        The mean profile, the components and their couplings, and what calibrates the errors.
+    template : ndarray
+        The harmonics of the template that sets the zero point.
+    template_nbin : int
+        Its number of bins.
+    census : Census
+        How many sub-integrations were given, trained on and scored.
+    spectrum : Spectrum
+        The leading eigenvalues, and the edge that noise alone stays under.
+    held_out : HeldOut
+        Each profile as timed by a model that did not train on it.
+    scores : Scores
+        Each estimator's held-out scatter.
+    scaling : Scaling
+        How jitter averages down in sums of profiles.
+    """
 
     model: ShapeModel
     template: Array

@@ -34,7 +34,13 @@ def table_format(path: str | os.PathLike[str]) -> str:
 
 @dataclass(frozen=True)
 class TOAs:
-    """TOAs in the order of their archives. `failures` holds the archives that gave none."""
+    """TOAs in the order of their archives, as `measure` returns them.
+
+    Attributes
+    ----------
+    failures : tuple of JitterError
+        The archives that gave none. Each has a ``name`` and a ``cause``.
+    """
 
     _parts: tuple[ArchiveTOAs, ...]
     failures: tuple[FileError, ...] = ()
@@ -68,7 +74,19 @@ class TOAs:
         keys: str | Iterable[str] = DEFAULT_KEYS,
         extra: str = "",
     ) -> None:
-        """Replace `path` with a tim file. The options are pat's -f, -C and -X."""
+        """Write a tim file.
+
+        Parameters
+        ----------
+        path : path-like
+            The file, which is replaced in one step.
+        format : str, optional
+            The format and its flags, as ``pat -f`` takes them.
+        keys : str or iterable of str, optional
+            Further flags, as ``pat -C`` takes them.
+        extra : str, optional
+            Flags of your own, as ``pat -X`` takes them: ``"-pta X"``.
+        """
         style = self._style(format, keys, extra)
         with replacing(path) as file:
             file.write(preamble(style).encode())
@@ -78,13 +96,34 @@ class TOAs:
     def to_pint(
         self, timing_model: Any = None, *, keys: str | Iterable[str] = DEFAULT_KEYS, extra: str = ""
     ) -> Any:
-        """`pint.toa.TOAs` with the flags of `write`, prepared as the timing model asks."""
+        """Hand the TOAs to PINT, as if it had read the file that `write` makes.
+
+        Parameters
+        ----------
+        timing_model : pint.models.TimingModel, optional
+            Chooses the ephemeris, the clock and the like.
+        keys : str or iterable of str, optional
+            Further flags, as ``pat -C`` takes them.
+        extra : str, optional
+            Flags of your own, as ``pat -X`` takes them: ``"-pta X"``.
+
+        Returns
+        -------
+        pint.toa.TOAs
+            Ready for a fit.
+        """
         from pint_jitter.output.pint.toas import to_pint
 
         return to_pint(self._parts, self._style(DEFAULT_FORMAT, keys, extra), timing_model)
 
     def to_table(self) -> Any:
-        """An astropy table with a row for each TOA."""
+        """Put the TOAs in a table.
+
+        Returns
+        -------
+        astropy.table.Table
+            A row for each TOA, with the component amplitudes.
+        """
         from astropy.table import Column, Table
 
         if not self._parts:
@@ -105,7 +144,13 @@ class TOAs:
         return table
 
     def write_table(self, path: str | os.PathLike[str]) -> None:
-        """Replace `path`, which ends in .ecsv or .fits, with the table."""
+        """Save the table of `to_table`.
+
+        Parameters
+        ----------
+        path : path-like
+            A name that ends in ``.ecsv`` or ``.fits``. The file is replaced in one step.
+        """
         kind, table = table_format(path), self.to_table()
         # Both formats need names in ASCII, on one line.
         table["archive"] = [name.encode("unicode_escape").decode() for name in table["archive"]]

@@ -32,9 +32,39 @@ def train(
 ) -> JitterModel:
     """Learn how a pulsar's shape varies, and how that moves its TOAs.
 
-    `archives` are paths, patterns or `pypulse.Archive` objects. `template` is one of those or an
-    array; without it, one is built. `jobs` are pat's -j, and `per_channel` its -P. An archive
-    that cannot be read draws a JitterWarning, and the rest are used.
+    Parameters
+    ----------
+    archives : path-like, pypulse.Archive, or iterable of them
+        Folded archives. A name may be a pattern.
+    template : path-like, pypulse.Archive or array_like, optional
+        Sets the zero point of the TOAs. Without it, one is built.
+    jobs : str or iterable of str, optional
+        Preprocessing, as ``pat -j`` takes it: ``"F"``, ``"T x4, B 512"``.
+    per_channel : bool, optional
+        Keep the template's channels, as ``pat -P`` does.
+    bands : int, optional
+        The number of equal sub-bands, each of which gets a model.
+    components, harmonics : int, optional
+        The numbers of these. By default they are chosen from the data.
+    reader : {"pypulse", "direct"}, optional
+        What reads the headers. Both give the same result, and ``"direct"`` is faster.
+    executor : concurrent.futures.Executor, optional
+        Spreads the archives over workers.
+
+    Returns
+    -------
+    JitterModel
+        The model, with its held-out gain.
+
+    Raises
+    ------
+    JitterError
+        If the input is bad, or holds too little to train on.
+
+    Warns
+    -----
+    JitterWarning
+        For each archive that cannot be read. The rest are used.
     """
     reading, choices = Reading(parse_jobs(jobs), reader), Choices(bands, components, harmonics)
     listener = Listener()
@@ -56,10 +86,44 @@ def measure(
     executor: Executor | None = None,
     cache: str | os.PathLike[str] | None = None,
 ) -> TOAs:
-    """Time `archives` with a model, a template or both, as jpat does.
+    """Time archives with a model, a template or both, as ``jpat`` does.
 
-    `algorithm` is GTM with a model and PGS without one. An archive that fails draws a
-    JitterWarning and is listed in the result's `failures`; if all fail, the first error is raised.
+    Parameters
+    ----------
+    archives : path-like, pypulse.Archive, or iterable of them
+        Folded archives. A name may be a pattern.
+    model : JitterModel or path-like, optional
+        The model that corrects the TOAs. It carries a template.
+    template : path-like, pypulse.Archive or array_like, optional
+        A template, in place of the model's.
+    algorithm : {"GTM", "GML", "PCR", "SKW", "PGS", "FDM"}, optional
+        By default GTM with a model, and PGS without. One that corrects, given no model, first
+        trains on the archives.
+    jobs : str or iterable of str, optional
+        Preprocessing, as ``pat -j`` takes it: ``"F"``, ``"T x4, B 512"``.
+    per_channel : bool, optional
+        Keep the template's channels, as ``pat -P`` does.
+    reader : {"pypulse", "direct"}, optional
+        What reads the headers. Both give the same result, and ``"direct"`` is faster.
+    executor : concurrent.futures.Executor, optional
+        Spreads the archives over workers.
+    cache : path-like, optional
+        A folder of results, so that a later run redoes only what has changed.
+
+    Returns
+    -------
+    TOAs
+        The TOAs, in the order of the archives.
+
+    Raises
+    ------
+    JitterError
+        If an argument is bad, or every archive fails.
+
+    Warns
+    -----
+    JitterWarning
+        For each archive that fails, and whatever else ``jpat`` warns of.
     """
     if model is None and template is None:
         raise JitterError("timing needs a model or a template")

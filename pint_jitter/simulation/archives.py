@@ -20,7 +20,7 @@ from pint_jitter.simulation.recipe import Recipe
 
 @dataclass(frozen=True)
 class SimulatedFiles:
-    """`shifts` (archives, subints) is the truth in turns, without dispersion."""
+    """What `simulate_archives` returns."""
 
     archives: list[Path]
     template: Path
@@ -68,7 +68,23 @@ def timing_model(recipe: Recipe) -> str:
 def simulate_archives(
     recipe: Recipe, folder: str | os.PathLike[str], *, progress: Callable[[], object] | None = None
 ) -> SimulatedFiles:
-    """Write NAME_0000.ar and on, NAME.std, NAME.par and NAME_truth.txt into `folder`."""
+    """Write a recipe's PSRFITS archives, with their template and a par file.
+
+    Parameters
+    ----------
+    recipe : Recipe
+        The pulsar and its observations.
+    folder : path-like
+        Receives ``NAME_0000.ar`` and on, ``NAME.std``, ``NAME.par`` and ``NAME_truth.txt``.
+    progress : callable, optional
+        Called with no arguments after each archive.
+
+    Returns
+    -------
+    SimulatedFiles
+        It has the paths ``archives``, ``template`` and ``par``, and the true ``shifts``
+        (archives, subints) in turns, without dispersion.
+    """
     place = make_folder(folder)
     archives, shifts = [], []
     for index in range(recipe.archives):

@@ -127,10 +127,7 @@ def plan_archive(recipe: Recipe, index: int) -> tuple[Truth, np.random.Generator
 
 @dataclass(frozen=True)
 class Simulation:
-    """`profiles` (n, bins), or (n, channels, bins), with their true `shifts` in turns.
-
-    The shifts include dispersion. `groups` (n,) is each profile's archive.
-    """
+    """What `simulate` returns."""
 
     profiles: Array
     shifts: Array
@@ -140,7 +137,19 @@ class Simulation:
 
 
 def simulate(recipe: Recipe) -> Simulation:
-    """Every archive of the recipe, as arrays."""
+    """Simulate every archive of a recipe, as arrays.
+
+    Parameters
+    ----------
+    recipe : Recipe
+        The pulsar and its observations.
+
+    Returns
+    -------
+    Simulation
+        It has ``profiles`` (n, bins) or (n, channels, bins), their true ``shifts`` in turns with
+        dispersion, each one's archive in ``groups``, the ``template`` and ``frequencies_mhz``.
+    """
     profiles: list[Array] = []
     shifts = []
     for index in range(recipe.archives):

@@ -34,8 +34,18 @@ def _check_ranges(record: Any) -> None:
 class Component:
     """A Gaussian whose amplitude and phase change from pulse to pulse.
 
-    `modulation` is the rms of its log-normal amplitude over the mean, and `jitter` the rms of
-    its phase over its standard deviation. Its amplitude goes as frequency ** `spectral_index`.
+    Parameters
+    ----------
+    phase, fwhm : float
+        Its centre and its full width at half maximum, in turns.
+    amplitude : float, optional
+        Its mean height.
+    modulation : float, optional
+        The rms of its log-normal amplitude, over the mean.
+    jitter : float, optional
+        The rms of its phase, over its standard deviation.
+    spectral_index : float, optional
+        Its amplitude goes as this power of the frequency.
     """
 
     phase: float = _number(MISSING, -1, 2)
@@ -50,12 +60,23 @@ class Component:
 
     @property
     def sigma(self) -> float:
+        """The standard deviation, in turns."""
         return self.fwhm / math.sqrt(8 * math.log(2))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """A pulsar and how it is observed. docs/simulation.md describes each key."""
+    """A pulsar and how it is observed.
+
+    Parameters
+    ----------
+    components : tuple of Component
+        The pulse.
+
+    Notes
+    -----
+    The other arguments are the keys of a recipe file, which :doc:`/simulation` describes.
+    """
 
     components: tuple[Component, ...]
     name: str = "J0000+0000"
@@ -119,7 +140,20 @@ def _build(kind: Any, values: Any, **more: Any) -> Any:
 
 
 def load_recipe(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Recipe:
-    """Read a recipe. `changes` replace its top-level values."""
+    """Read a recipe.
+
+    Parameters
+    ----------
+    path : path-like
+        A TOML file.
+    changes : mapping, optional
+        Values that replace its top-level ones.
+
+    Returns
+    -------
+    Recipe
+        The recipe, with every value checked.
+    """
     text = read_text(path, limit=2**20)
     with naming_file(path):
         try:

@@ -31,7 +31,19 @@ def pulse_covariance(recipe: Recipe) -> Array:
 
 
 def expected_errors(recipe: Recipe) -> Prediction:
-    """Errors for the summed band of one sub-integration, at the centre frequency."""
+    """Predict the errors for the summed band of one sub-integration, at the centre frequency.
+
+    Parameters
+    ----------
+    recipe : Recipe
+        The pulsar and its observations.
+
+    Returns
+    -------
+    Prediction
+        It has, in turns, the ``effective_width``, the ``radiometer`` and ``jitter`` errors, their
+        sum in quadrature ``fixed``, and the ``bound`` that no estimator beats.
+    """
     return predict(
         pulses.mean_harmonics(recipe),
         pulse_covariance(recipe) / recipe.jitter_bands,

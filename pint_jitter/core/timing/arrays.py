@@ -20,11 +20,29 @@ from pint_jitter.core.timing.posterior import correlate
 
 @dataclass(frozen=True)
 class Estimate:
-    """What any estimator returns. Shifts are in turns, and positive for a late pulse.
+    """What any estimator returns.
 
-    Per-profile arrays have the shape of the input without its last axis, and are NaN for a flat
-    or non-finite profile. `amplitudes`, `amplitude_errors` (n, components), `shared_error`,
-    `misfit` and `trusted` (n,) belong to a whole sub-integration.
+    The first eight attributes have the shape of the input without its last axis, and are NaN for a
+    flat or non-finite profile. The rest have a row for each sub-integration.
+
+    Attributes
+    ----------
+    shift, shift_error : ndarray
+        In turns, and positive for a late pulse. The error is independent between channels.
+    correction : ndarray
+        The shift less the fixed template's.
+    scale, scale_error, baseline, baseline_error : ndarray
+        The fitted size and level of the profile.
+    goodness : ndarray
+        The reduced chi-squared.
+    amplitudes, amplitude_errors : ndarray
+        Those of the components: (n, components).
+    shared_error : ndarray
+        The error that the channels share. It is zero for one channel, whose own holds everything.
+    misfit : ndarray
+        The distance from the model, in standard deviations.
+    trusted : ndarray of bool
+        False where the shift fell back to the fixed template's.
     """
 
     shift: Array
@@ -67,10 +85,25 @@ def measure(
     pulses: ArrayLike | None = None,
     frequencies_mhz: ArrayLike | None = None,
 ) -> Estimate:
-    """Time `profiles` with a trained model, or with a bare template (n_bins,).
+    """Time an array of profiles.
 
-    `method` is FDM (fixed template), SKW, PCR, GML or GTM, the default with a model. Errors
-    include the jitter that the model expects in `pulses` pulses (by default, as in training).
+    Parameters
+    ----------
+    profiles : array_like
+        (n, n_bins) or (n, n_channels, n_bins).
+    model : Training or array_like
+        A trained model, whose errors include the jitter, or a bare template (n_bins,).
+    method : {"GTM", "GML", "PCR", "SKW", "FDM"}, optional
+        By default GTM. A bare template serves only FDM.
+    pulses : array_like, optional
+        The number of pulses in every profile, or in each. By default, as in training.
+    frequencies_mhz : array_like, optional
+        The channels' frequencies, for a profile that evolves across the band.
+
+    Returns
+    -------
+    Estimate
+        Shifts in turns, and their errors.
     """
     if isinstance(model, Training):
         if (method := method or "GTM") not in METHODS:
@@ -109,10 +142,25 @@ def measure(
 def posterior(
     profiles: ArrayLike, model: Training, *, pulses: ArrayLike | None = None, points: int = 401
 ) -> tuple[Array, Array]:
-    """GTM's posterior for each of `profiles` (n, n_bins): shifts and densities, both (n, points).
+    """Compute GTM's posterior over the shift of each profile.
 
-    The grid spans ten errors on each side of the estimate, or the whole turn. Pure phase jitter,
-    which no profile can reveal, is not in it; `Estimate.shift_error` adds that in quadrature.
+    Pure phase jitter, which no profile can reveal, is not in it. The errors of `measure` add that.
+
+    Parameters
+    ----------
+    profiles : array_like
+        (n, n_bins).
+    model : Training
+        A trained model.
+    pulses : array_like, optional
+        The number of pulses in every profile, or in each. By default, as in training.
+    points : int, optional
+        The size of the grid, which spans ten errors each way or else the whole turn.
+
+    Returns
+    -------
+    shifts, densities : ndarray
+        Both (n, points).
     """
     batch, _, nbin = _to_batch(profiles, model, pulses, None)
     if batch.valid.shape[1] != 1 or not batch.valid.all():

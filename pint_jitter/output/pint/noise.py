@@ -16,9 +16,15 @@ _DERIVATIVES = "toasigma_deriv_funcs"
 
 
 class JitterNoise(CorrelatedNoiseComponent):
-    """Adds (JITSCALE * jiterr) ** 2 to the covariance within each sub-integration.
+    """A PINT noise component for the error that the channels of a sub-integration share.
 
-    The line ``JITSCALE 1`` in a par file switches it on.
+    It adds ``(JITSCALE * jiterr) ** 2`` to the covariance within each sub-integration. The line
+    ``JITSCALE 1`` in a par file switches it on, once `pint_jitter.noise` has been imported.
+
+    Attributes
+    ----------
+    JITSCALE : pint.models.parameter.floatParameter
+        Multiplies every ``-jiterr``. It can be fitted.
     """
 
     register = True
