@@ -1,7 +1,4 @@
-"""Jitter-corrected pulsar times of arrival.
-
-Names load on first use, so that the command line starts without importing NumPy.
-"""
+"""Jitter-corrected pulsar times of arrival."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -14,9 +11,10 @@ if TYPE_CHECKING:
     from pint_jitter.output.toas import TOAs
     from pint_jitter.pipeline.api import measure, train
 
-__all__ = ["JitterError", "JitterModel", "JitterWarning", "TOAs", "__version__"]
-__all__ += ["measure", "read_model", "train"]
+__all__ = ["train", "measure", "read_model", "JitterModel", "TOAs"]  # noqa: RUF022  (as shown)
+__all__ += ["JitterError", "JitterWarning", "__version__"]
 
+# These load on first use, so that the command line starts without importing NumPy.
 _HOMES = dict.fromkeys(("JitterModel", "read_model"), "model.jitter_model")
 _HOMES |= {"TOAs": "output.toas", "measure": "pipeline.api", "train": "pipeline.api"}
 

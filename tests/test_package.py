@@ -1,6 +1,8 @@
 """The released names and arguments. Programs are written against these, so they only grow."""
 
 import inspect
+import re
+from operator import attrgetter
 
 import pint_jitter as pj
 
@@ -26,9 +28,7 @@ RELEASED = {
 
 def test_released_functions_keep_their_arguments():
     for path, arguments in RELEASED.items():
-        function = pj
-        for name in path.split("."):
-            function = getattr(function, name)
+        function = attrgetter(path)(pj)
         released = arguments.split()
         assert list(inspect.signature(function).parameters)[: len(released)] == released
 
@@ -36,3 +36,11 @@ def test_released_functions_keep_their_arguments():
 def test_every_public_name_is_documented():
     for module in (pj, pj.core, pj.simulation, pj.noise):
         assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+def test_every_argument_is_documented():
+    for path in RELEASED:
+        function = attrgetter(path)(pj)
+        described = " ".join(re.findall(r"^(\w[\w, ]*) : ", inspect.getdoc(function), re.M))
+        arguments = set(inspect.signature(function).parameters) - {"self"}
+        assert arguments <= set(re.findall(r"\w+", described)), path

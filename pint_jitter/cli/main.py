@@ -67,7 +67,8 @@ def make_parser() -> argparse.ArgumentParser:
     demo.add_argument("-o", "--output", metavar="FOLDER", help="default: pint-jitter-demo")
 
     train = command("train", "learn a jitter model from archives")
-    train.add_argument("-o", "--output", required=True, metavar="MODEL", help="a FITS file")
+    text = "the FITS file to write"
+    train.add_argument("-o", "--output", required=True, metavar="MODEL", help=text)
     train.add_argument("archives", nargs="*", metavar="ARCHIVE")
     _training_options(train)
 
