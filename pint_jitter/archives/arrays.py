@@ -18,9 +18,8 @@ def load_array(path: str | os.PathLike[str]) -> Array:
     except OSError as error:
         raise unreadable(path, error) from None
     except Exception:  # A damaged header can fail in the tokenizer, the parser or NumPy.
-        raise FileError(
-            path, "is cut short, damaged or holds pickled objects; save a plain array of numbers"
-        ) from None
+        cause = "is cut short, damaged or holds pickled objects; save a plain array of numbers"
+        raise FileError(path, cause) from None
     if values.dtype.kind not in "fiu":
         raise FileError(path, f"holds {values.dtype} values; save a plain array of real numbers")
     return values

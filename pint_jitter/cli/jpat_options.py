@@ -105,9 +105,8 @@ def _plot(given: dict[str, str]) -> tuple[str, str] | None:
     if device.upper() == "NULL":
         return None
     if device.upper() not in _DEVICES:
-        raise UsageError(
-            f"the plot device /{device} is not supported; use -K FILE/PNG, /PS or /PDF"
-        )
+        remedy = "use -K FILE/PNG, /PS or /PDF"
+        raise UsageError(f"the plot device /{device} is not supported; {remedy}")
     kind = _DEVICES[device.upper()]
     return name or f"pgplot.{kind}", kind
 
@@ -118,9 +117,8 @@ def _templates(options: list[tuple[str, str]]) -> list[str]:
         raise UsageError(f"{' and '.join(chosen)} each name the template; give only one of them")
     if "-a" not in chosen:
         return list(chosen.values())
-    groups = (
-        [value] if Path(value).is_file() else value.split() for n, value in options if n == "-a"
-    )
+    values = (value for option, value in options if option == "-a")
+    groups = ([value] if Path(value).is_file() else value.split() for value in values)
     return [name for group in groups for pattern in group for name in glob_names(pattern)]
 
 

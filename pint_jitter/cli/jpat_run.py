@@ -78,9 +78,8 @@ def run(request: Request, *, quiet: bool, verbose: bool) -> int:
         for note in (*request.notes, *style_notes(style)):
             console.note("", note)
         executor = stack.enter_context(open_executor(request.workers, request.scheduler))
-        plan = make_plan(
-            sources, request.reading, request.fitting, templates, model, console, executor=executor
-        )
+        reading, fitting = request.reading, request.fitting
+        plan = make_plan(sources, reading, fitting, templates, model, console, executor)
         if request.smooth:  # pat's filter has a width of eight bins.
             smoothed = (t.resampled(t.nbin, (t.nbin - 1) // 16) for t in plan.templates)
             plan = replace(plan, templates=tuple(smoothed))

@@ -41,9 +41,8 @@ def read_text(path: str | os.PathLike[str], *, limit: int = MAX_TEXT_BYTES) -> s
     except OSError as error:
         raise unreadable(path, error) from None
     if len(data) > limit:
-        raise FileError(
-            path, f"is over the limit of {limit // 2**20} MB for this kind of text file"
-        )
+        cause = f"is over the limit of {limit // 2**20} MB for this kind of text file"
+        raise FileError(path, cause)
     return decode_text(data, path)
 
 

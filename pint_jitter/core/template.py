@@ -63,9 +63,8 @@ class Template:
     def resampled(self, nbin: int, harmonics: int | None = None) -> "Template":
         """The same pulse at the centres of `nbin` bins, smoothed to `harmonics` if given."""
         moved = advance(self.harmonics[:, :harmonics], bin_offset(nbin, self.nbin))
-        return replace(
-            self, profiles=synthesize(moved, nbin) + self.profiles.mean(1, keepdims=True)
-        )
+        levels = self.profiles.mean(1, keepdims=True)
+        return replace(self, profiles=synthesize(moved, nbin) + levels)
 
     @cached_property
     def fluxes(self) -> Array:

@@ -58,9 +58,7 @@ class TOAs:
 
     def _style(self, format: str, keys: str | Iterable[str], extra: str) -> TimStyle:
         style = parse_style(format, keys, extra)
-        notes = {
-            note: part.name for part in self._parts[::-1] for note in reader_notes(part, style)
-        }
+        notes = {note: p.name for p in self._parts[::-1] for note in reader_notes(p, style)}
         own = style_notes(style) if style.has_flags or keys != DEFAULT_KEYS else ()
         for message in (*own, *(f"{name}: {note}" for note, name in notes.items())):
             warnings.warn(message, JitterWarning, stacklevel=3)

@@ -113,9 +113,8 @@ class Truth:
 def plan_archive(recipe: Recipe, index: int) -> tuple[Truth, np.random.Generator]:
     """An archive's truth and its generator, which depend only on the seed and the index."""
     rng = np.random.default_rng([recipe.seed, index])
-    spacing = max(
-        round(recipe.cadence_days * 86400 / recipe.period_s), recipe.subints * recipe.pulses
-    )
+    cadence = round(recipe.cadence_days * 86400 / recipe.period_s)
+    spacing = max(cadence, recipe.subints * recipe.pulses)
     turns = index * spacing + recipe.pulses * np.arange(recipe.subints) + recipe.pulses // 2
     days = turns * recipe.period_s / 86400
     signal = 1e-6 * recipe.signal_us * np.sin(TWO_PI * days / recipe.signal_period_days)

@@ -24,10 +24,8 @@ def _check_ranges(record: Any) -> None:
         value, (low, high) = getattr(record, item.name), item.metadata["range"]
         kinds = (int,) if item.type is int else (int, float)
         if isinstance(value, bool) or not isinstance(value, kinds) or not low <= value <= high:
-            kind = "whole number" if item.type is int else "number"
-            raise JitterError(
-                f"{item.name} must be a {kind} from {low:g} to {high:g}, not {value!r}"
-            )
+            kind = f"{'whole ' * (item.type is int)}number from {low:g} to {high:g}"
+            raise JitterError(f"{item.name} must be a {kind}, not {value!r}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,9 +104,8 @@ class Recipe:
         if not self.components:
             raise JitterError("a recipe needs at least one [[component]]")
         if not isinstance(self.name, str) or not re.fullmatch(r"\w[\w+.-]{0,39}", self.name, re.A):
-            raise JitterError(
-                f"name must be a pulsar's name, such as J0437-4715, not {self.name!r}"
-            )
+            wanted = "a pulsar's name, such as J0437-4715"
+            raise JitterError(f"name must be {wanted}, not {self.name!r}")
         if not isinstance(self.site, str) or not re.fullmatch(r"[\w@-]{1,40}", self.site, re.A):
             raise JitterError(f"site must be a telescope's name or @, not {self.site!r}")
         if self.bandwidth_mhz >= 2 * self.frequency_mhz:

@@ -32,9 +32,7 @@ def run_demo(folder: Path) -> Iterator[str]:
     yield f"\nTiming {recipe.archives} other archives, and fitting them with PINT\n"
     measure(release.archives, model, algorithm="FDM").write(folder / "plain.tim")
     measure(release.archives, model).write(folder / "corrected.tim")
-    fits = {
-        name: fit_signal(release.par, folder / f"{name}.tim") for name in ("plain", "corrected")
-    }
+    fits = {n: fit_signal(release.par, folder / f"{n}.tim") for n in ("plain", "corrected")}
     yield f"TOAs       weighted rms (us)  reduced chi2   signal (us), truly {recipe.signal_us:g}"
     for name, fit in fits.items():
         signal = f"{fit.signal_us:.3f} ± {fit.signal_error_us:.3f}"

@@ -50,9 +50,8 @@ class Header(Mapping[str, Any]):
             return quoted[1].replace("''", "'").rstrip()
         text = text.partition("/")[0].strip()
         try:
-            return (
-                int(text) if text.lstrip("+-").isdigit() else float(text.upper().replace("D", "E"))
-            )
+            is_whole = text.lstrip("+-").isdigit()
+            return int(text) if is_whole else float(text.upper().replace("D", "E"))
         except ValueError:
             return text or None
 

@@ -90,11 +90,10 @@ def is_archive_object(value: object) -> bool:
 def _freshly_loaded(archive: Any, *, samples: bool) -> Any:
     """What `archive` was when it was made."""
     options = {name: getattr(archive, name) for name in _LOADING_OPTIONS}
+    options["onlyheader"] = not samples
     options["weight"] = "weight=False" not in archive.pypulse_history[0]
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        return _archive_class()(
-            archive.filename, lowmem=True, verbose=False, onlyheader=not samples, **options
-        )
+        return _archive_class()(archive.filename, lowmem=True, verbose=False, **options)
 
 
 def _same(ours: Any, theirs: Any) -> bool:
@@ -149,9 +148,8 @@ def resolve_object(archive: Any) -> tuple[str, Array | None]:
             # With lowmem, PyPulse keeps no copy of the samples to compare with.
             fresh = _freshly_loaded(archive, samples=archive.lowmem and not archive.onlyheader)
         except Exception:  # PyPulse raises many kinds of error.
-            raise FileError(
-                name, "PyPulse cannot load it again to check this object; pass the file's name"
-            ) from None
+            cause = "PyPulse cannot load it again to check this object; pass the file's name"
+            raise FileError(name, cause) from None
         changed = _edits(archive, fresh)
     if changed:
         raise FileError(

@@ -44,9 +44,7 @@ def _concentration(value: float) -> float:
     variance = (2 * np.pi * value) ** 2
     if not (value > 0 and 1e-9 < variance < 1 - 1e-9):
         raise JitterError(f"{value:g} is neither a concentration nor a width that paas allows")
-    return float(
-        scipy.optimize.brentq(lambda kappa: 1 - i1e(kappa) / i0e(kappa) - variance, 1e-12, 1e12)
-    )
+    return scipy.optimize.brentq(lambda kappa: 1 - i1e(kappa) / i0e(kappa) - variance, 1e-12, 1e12)
 
 
 def _leading_numbers(line: str) -> list[float]:
@@ -59,9 +57,7 @@ def parse_paas(text: str) -> Array:
     """Lines of centre, concentration and height: a sum of von Mises functions, (1, PAAS_BINS)."""
     phases = (np.arange(PAAS_BINS) + 0.5) / PAAS_BINS
     profile = np.zeros(PAAS_BINS)
-    lines = [
-        (n, line) for n, line in content_lines(text) if " ".join(line.split()) not in _PAAS_SETTINGS
-    ]
+    lines = [row for row in content_lines(text) if " ".join(row[1].split()) not in _PAAS_SETTINGS]
     if not 0 < len(lines) <= 1000:
         raise JitterError(f"is not a paas model: it has {len(lines)} components")
     for number, line in lines:
@@ -71,9 +67,8 @@ def parse_paas(text: str) -> Array:
                 f"line {number} is not a paas component (centre, concentration, height)"
             )
         centre, width, height = values
-        profile += height * np.exp(
-            _concentration(width) * (np.cos(2 * np.pi * (phases - centre)) - 1)
-        )
+        cosines = np.cos(2 * np.pi * (phases - centre))
+        profile += height * np.exp(_concentration(width) * (cosines - 1))
     return profile[None]
 
 
@@ -86,6 +81,4 @@ def is_paas(text: str) -> bool:
     if not 0 < len(rows) <= _MOST_RECOGNISED or len(rows[0]) != 3:
         return False
     columns = np.transpose([row for row in rows if len(row) == 3])
-    return len(rows) < 8 or not any(
-        is_axis(column[:8]) or is_axis(column[-8:]) for column in columns
-    )
+    return len(rows) < 8 or not any(is_axis(c[:8]) or is_axis(c[-8:]) for c in columns)

@@ -39,9 +39,8 @@ def _are_coherences(profiles: Array) -> bool:
     off_pulse = (lowest - width // 2 + np.arange(width)) % nbin
     first, second, third, fourth = centred = profiles - profiles[:, off_pulse].mean(1)[:, None]
     as_stokes = _is_physical(first, centred[1:], off_pulse)
-    as_coherences = _is_physical(
-        first + second, np.array([first - second, 2 * third, 2 * fourth]), off_pulse
-    )
+    polarised = np.array([first - second, 2 * third, 2 * fourth])
+    as_coherences = _is_physical(first + second, polarised, off_pulse)
     if as_stokes == as_coherences and second.any():
         raise JitterError(
             "has four polarisations, and their values do not show whether they are Stokes "

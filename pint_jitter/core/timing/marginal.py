@@ -22,9 +22,8 @@ class Marginal:
     ) -> None:
         spread = parts(basis.modes) * np.sqrt(basis.model.components.variances)[:, None]
         _, singular, axes = np.linalg.svd(spread, full_matrices=False)
-        self.cross = np.concatenate(
-            [(aligned * np.conj(means))[:, None], aligned[:, None] * np.conj(from_parts(axes))], 1
-        )
+        along = aligned[:, None] * np.conj(from_parts(axes))
+        self.cross = np.concatenate([(aligned * np.conj(means))[:, None], along], 1)
         overlap = (parts(means) @ axes.T)[:, None]
         norm, noise = power(means)[:, None], noise[:, None]
         error = np.sqrt(noise / norm)

@@ -74,9 +74,7 @@ def train(
         profile = checked_template(template)
         known = TrainingTemplate(to_spectra(profile)[1:], len(profile))
     segments = [
-        average_band(
-            data[rows], valid[rows], known.harmonics, nbin, times[rows], pulses[rows], band
-        )
-        for rows in runs
+        average_band(data[at], valid[at], known.harmonics, nbin, times[at], pulses[at], band)
+        for at in runs
     ]
     return train_segments(segments, known, count, components, harmonics)[0]

@@ -150,9 +150,8 @@ def fit_shape(
             mean, moved = _mean_profile(decompose_profiles(series, phases, mean), weights, template)
             phases = phases + moved
         found = decompose_profiles(series, phases, mean)
-        axes, variances, spectrum = principal_axes(
-            sum_moments(series, found, weights, left), mean, wanted
-        )
+        sums = sum_moments(series, found, weights, left)
+        axes, variances, spectrum = principal_axes(sums, mean, wanted)
         prior = variances / series.pulses[:, None]
         kept = prior / (prior + found.noise[:, None])
         amplitudes = kept * (found.change @ axes.T)
@@ -176,15 +175,13 @@ def fit_shape(
 def fit_skewness(series: Series, mean: Array, level: float) -> Skewness:
     """The regression of the paper's section 4.2."""
     found = decompose_profiles(series, series.shifts, mean)
-    weights = series.timing_weights()
+    weights, shifts = series.timing_weights(), found.shifts
     values = skewness(found.scaled, level) - skewness(mean, level)
     noise = found.noise * skewness_gain(mean, level)
-    trend = series.trend(weights, found.shifts)
+    trend = series.trend(weights, shifts)
     seen = weights @ trend.remove(values) ** 2
     signal = max(seen - trend.freedom @ (weights * noise), 1e-3 * seen) + 1e-300
     variance = signal / (trend.freedom @ (weights / series.pulses))
     filtered = values * variance / (variance + noise * series.pulses)
-    slope = _couplings_with_trends(
-        series, filtered[:, None], found.shifts, weights, found.shifts, every=True
-    )
+    slope = _couplings_with_trends(series, filtered[:, None], shifts, weights, shifts, every=True)
     return Skewness(float(slope[0]), float(variance))

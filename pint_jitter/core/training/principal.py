@@ -41,15 +41,13 @@ class _Eigen:
 
     def __init__(self, scatter: Array, samples: float, count: int) -> None:
         size = len(scatter)
-        values, vectors = scipy.linalg.eigh(
-            scatter, subset_by_index=(max(size - count, 0), size - 1)
-        )
+        leading = max(size - count, 0), size - 1
+        values, vectors = scipy.linalg.eigh(scatter, subset_by_index=leading)
         self.values, self.axes = values[::-1], vectors.T[::-1]
         ratio, roots = size / samples, np.sqrt([samples, size])
         # The largest noise eigenvalue wanders about the edge on the Tracy-Widom scale.
-        self.edge = float(
-            (1 + np.sqrt(ratio)) ** 2 * (1 + np.cbrt(np.sum(1 / roots)) / roots.sum())
-        )
+        wander = np.cbrt(np.sum(1 / roots)) / roots.sum()
+        self.edge = float((1 + np.sqrt(ratio)) ** 2 * (1 + wander))
         self.real = self.values > self.edge
         # Noise lifts a sample eigenvalue and tilts its axis (Paul 2007). `variances` is what
         # new data will show along the tilted axis.

@@ -24,9 +24,8 @@ def segment_moments(segment: Segment | None, pilot: Training) -> Moments | None:
     series = join_segments([segment], template, model.nbin, model.evolution)
     if not len(series):
         return None
-    batch = band_average_batch(
-        series.harmonics, lay_out_model(model, model.nbin), template, series.pulses
-    )
+    basis = lay_out_model(model, model.nbin)
+    batch = band_average_batch(series.harmonics, basis, template, series.pulses)
     series = replace(series, noise=series.noise * noise_ratio(series, model.nbin))
     corrected = series.shifts + batch.correct("GTM").offset[:, 0]
     series, corrected = series.take(batch.trusted), corrected[batch.trusted]

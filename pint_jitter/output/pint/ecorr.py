@@ -69,12 +69,11 @@ def _faults(subints: dict[Hashable, list[int]], epochs: Array) -> list[str]:
     """How PINT's epochs differ from the sub-integrations, whose TOAs' indices are given."""
     own = [set(epochs[rows].tolist()) for rows in subints.values()]
     tenants = np.bincount([epoch for held in own for epoch in held])
+    joined = sum(tenants[list(held)].max() > 1 for held in own)
     counts = {
         "have one TOA, which ECORR ignores": sum(len(rows) == 1 for rows in subints.values()),
         "span over 1 s, so ECORR splits them": sum(len(held) > 1 for held in own),
-        "lie within 1 s of another, so ECORR joins them": sum(
-            tenants[list(held)].max() > 1 for held in own
-        ),
+        "lie within 1 s of another, so ECORR joins them": joined,
     }
     return [f"{n} of {len(own)} sub-integrations {fault}" for fault, n in counts.items() if n]
 
@@ -86,9 +85,8 @@ def _stand_in(selector: str, toas: list[TimLine], shared: Any, elsewhere: Array)
     for row, share in enumerate(found):
         if share:
             subints[share.subint].append(row)
-    errors = np.array(
-        [_whole_band([s for r in rows if (s := found[r])]) for rows in subints.values()]
-    )
+    members = ([share for row in rows if (share := found[row])] for rows in subints.values())
+    errors = np.array(list(map(_whole_band, members)))
     size, epochs = float(np.sqrt(np.mean(errors**2))), _ecorr_epochs(toas)
     crowded = np.bincount(epochs) > 1
     if all(len(rows) == 1 for rows in subints.values()):
@@ -121,9 +119,8 @@ def stand_ins(path: str | os.PathLike[str], flag: str) -> list[StandIn]:
     for row, toa in enumerate(toas):
         groups[toa.flags.get(flag, "")].append(row)
     if shared[groups.pop("", [])].nnz:
-        raise FileError(
-            path, f"a TOA has no -{flag} flag; time with -f 'tempo2 IPTA', or use --flag"
-        )
+        cause = f"a TOA has no -{flag} flag; time with -f 'tempo2 IPTA', or use --flag"
+        raise FileError(path, cause)
     results, sharers = [], (shared != 0).sum(0)
     for group, rows in sorted(groups.items()):
         if (own := shared[rows]).nnz:

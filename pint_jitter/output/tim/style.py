@@ -76,9 +76,8 @@ def parse_style(
     for word in words:
         letters = set(word.replace("IPTA", "")) - {","}
         if not letters <= set("ircso"):
-            raise JitterError(
-                f"the format flag {word!r} is not supported; use IPTA, i, r, c, s or o"
-            )
+            remedy = "use IPTA, i, r, c, s or o"
+            raise JitterError(f"the format flag {word!r} is not supported; {remedy}")
         flags |= letters | ({"IPTA"} if "IPTA" in word else set())
     names = tuple(" ".join([keys] if isinstance(keys, str) else keys).replace(",", " ").split())
     for key in names:

@@ -131,9 +131,8 @@ def train_archives(
 
     With `choices.cross_fit`, the models that left each profile out come back too.
     """
-    passes = Passes(
-        sources, Sampling(reading, choices.bands, choices.comparing), listener, executor
-    )
+    sampling = Sampling(reading, choices.bands, choices.comparing)
+    passes = Passes(sources, sampling, listener, executor)
     scrunched = given and given.scrunched(1)
     template = _starting_template(passes, scrunched)
     runs = passes.read_sample(template, scrunched)  # 1. Average the band.
