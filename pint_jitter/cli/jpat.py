@@ -1,6 +1,5 @@
 """The jpat command."""
 
-import re
 import sys
 from collections.abc import Sequence
 
@@ -58,11 +57,14 @@ Running
   -h, --version    print this, or the version
 """
 
-# Whether each option takes a value. The help above is the one list of them.
-OPTIONS = {"-V": False, "--help": False} | {
-    name: bool(value)
-    for line in re.findall(r"^  (-.*?)(?:  |$)", HELP, re.M)
-    for name, value in re.findall(r'(?<!\S)(--?[A-Za-z]+)( ["A-Z])?', line)
+_LONG_WITH_VALUE = ("model", "reader", "output", "table", "workers", "scheduler", "cache")
+# Whether each option takes a value.
+OPTIONS = {
+    **{f"-{letter}": True for letter in "samMjJAeEnfGCXK"},
+    **{f"-{letter}": False for letter in "PDFTxcdRbtqvVh"},
+    **{f"--{name}": True for name in _LONG_WITH_VALUE},
+    "--help": False,
+    "--version": False,
 }
 REFUSED = {
     "-p": "matrix template matching",
