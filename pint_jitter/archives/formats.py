@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pint_jitter.archives.observation import Observation, Source
+from pint_jitter.archives.psrfits.fitsfile import FITS_SIGNATURE, GZIP_SIGNATURE
 from pint_jitter.archives.psrfits.loader import open_psrfits
 from pint_jitter.common.errors import naming_file
 
 READERS = ("pypulse", "direct")
-SIGNATURES = (b"SIMPLE  =", b"\x1f\x8b")  # the first bytes of an archive: FITS, or gzip
+SIGNATURES = (FITS_SIGNATURE, GZIP_SIGNATURE)  # the first bytes of an archive
 
 
 @contextmanager

@@ -21,6 +21,7 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, unreadable
 
+FITS_SIGNATURE, GZIP_SIGNATURE = b"SIMPLE  =", b"\x1f\x8b"
 BLOCK = 2880
 MAX_HEADER_BLOCKS = 1000
 MAX_EXTENSIONS = 1000
@@ -218,11 +219,11 @@ class FitsFile:
 
     def _identify(self) -> None:
         head = self._file.read(BLOCK)
-        if head.startswith(b"\x1f\x8b"):
+        if head.startswith(GZIP_SIGNATURE):
             head, self.is_gzipped = self._unzip(), True
         if not head:
             raise FileError(self.name, "is empty; copy or download it again")
-        if not b"SIMPLE  =".startswith(head[:9]):
+        if not FITS_SIGNATURE.startswith(head[:9]):
             cause = "is not PSRFITS; if it is a TIMER or other PSRCHIVE archive, convert it with"
             raise FileError(self.name, f"{cause} 'pam -a PSRFITS -e fits'")
 
