@@ -3,6 +3,7 @@
 A phase runs to 1e11 turns and is needed to 1e-8, so its large terms are summed as fractions.
 """
 
+import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -147,6 +148,11 @@ class Predictor:
             gaps = [goal - now for goal, now in zip(phases, self.phases(epochs), strict=True)]
             epochs = epochs.plus(np.array(gaps, float) * self.periods(epochs))
         return epochs
+
+
+def fraction_of_turn(phase: Fraction) -> float:
+    """What is left of a phase after its whole turns, with the sign of the phase."""
+    return float(phase - math.trunc(phase))
 
 
 def _unreadable(table: str, error: Exception) -> JitterError:

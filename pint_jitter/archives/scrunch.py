@@ -114,8 +114,10 @@ def _average(
             result[place] += np.add.reduceat(terms, firsts, axis)
         return result
 
-    averaged = replace(source, read=read, frequencies_mhz=frequencies, weights=weights)
-    return replace(averaged, extra_dm=np.zeros(len(weights)))
+    extra_dm = np.zeros(len(weights))
+    return replace(
+        source, read=read, frequencies_mhz=frequencies, weights=weights, extra_dm=extra_dm
+    )
 
 
 def scrunch_frequency(source: Observation, factor: int) -> Observation:

@@ -8,7 +8,12 @@ import numpy as np
 
 from pint_jitter.archives.epochs import DAY, Epochs
 from pint_jitter.archives.observation import MAX_BINS, MIN_BINS, Observation, Source
-from pint_jitter.archives.predictors import Predictor, parse_polyco, parse_t2predict
+from pint_jitter.archives.predictors import (
+    Predictor,
+    fraction_of_turn,
+    parse_polyco,
+    parse_t2predict,
+)
 from pint_jitter.archives.psrfits import quirks
 from pint_jitter.archives.psrfits.fitsfile import FitsFile
 from pint_jitter.archives.psrfits.labels import header_labels, polarisation_state
@@ -95,8 +100,7 @@ def _timing(file: FitsFile, raw: RawTables, rows: Rows) -> tuple[Epochs, Array, 
     periods = predictor.periods(epochs)
     if (convention := text(raw.subint.get("EPOCHS"))) != "VALID":
         zero = 0 if convention == "MIDTIME" else predictor.phases(start)[0]
-        # The part of a turn keeps the sign of the phase, as in PSRCHIVE.
-        late = np.array([float(p - zero - int(p - zero)) for p in predictor.phases(epochs)])
+        late = np.array([fraction_of_turn(phase - zero) for phase in predictor.phases(epochs)])
         epochs = epochs.plus(-late * periods * (rows.tsubint != 0))
     return epochs, periods, predictor
 
