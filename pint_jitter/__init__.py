@@ -15,8 +15,13 @@ __all__ = ["train", "measure", "read_model", "JitterModel", "TOAs"]  # noqa: RUF
 __all__ += ["JitterError", "JitterWarning", "__version__"]
 
 # These load on first use, so that the command line starts without importing NumPy.
-_HOMES = dict.fromkeys(("JitterModel", "read_model"), "model.jitter_model")
-_HOMES |= {"TOAs": "output.toas", "measure": "pipeline.api", "train": "pipeline.api"}
+_HOMES = {
+    "JitterModel": "model.jitter_model",
+    "TOAs": "output.toas",
+    "measure": "pipeline.api",
+    "read_model": "model.jitter_model",
+    "train": "pipeline.api",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -26,12 +26,14 @@ def split_options(
             raise UsageError(f"pat's option {name} ({refused[name]}) is not supported")
         if name not in takes_value:
             raise UsageError(f"unknown option {name}; -h lists the options")
-        value = attached if takes_value[name] else ""
-        value = next(remaining, None) if value is None else value
+        if not takes_value[name]:
+            options.append((name, ""))
+            return False
+        value = next(remaining, None) if attached is None else attached
         if value is None:
             raise UsageError(f"the option {name} needs a value")
         options.append((name, value))
-        return takes_value[name]
+        return True
 
     for word in remaining:
         if word == "--":

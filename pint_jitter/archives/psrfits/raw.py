@@ -74,10 +74,16 @@ def read_rows(table: Table, nchan: int) -> Rows:
         if name not in found or found[name].shape[1] < nchan:
             raise JitterError(f"its {name} column does not cover {nchan} channels; restore it")
     first = {name: values[:, 0] for name, values in found.items()}
-    offsets, zeros = first.get("OFFS_SUB", np.full(table.rows, np.nan)), np.zeros(table.rows)
-    tsubint, period, aux_dm = (first.get(name, zeros) for name in ("TSUBINT", "PERIOD", "AUX_DM"))
-    channels = found["DAT_FREQ"][:, :nchan], found["DAT_WTS"][:, :nchan]
-    return Rows(*channels, offsets, tsubint, period, aux_dm, first.get("PAR_ANG"))
+    zeros = np.zeros(table.rows)
+    return Rows(
+        dat_freq=found["DAT_FREQ"][:, :nchan],
+        dat_wts=found["DAT_WTS"][:, :nchan],
+        offs_sub=first.get("OFFS_SUB", np.full(table.rows, np.nan)),
+        tsubint=first.get("TSUBINT", zeros),
+        period=first.get("PERIOD", zeros),
+        aux_dm=first.get("AUX_DM", zeros),
+        par_ang=first.get("PAR_ANG"),
+    )
 
 
 def number(value: Any) -> float | None:

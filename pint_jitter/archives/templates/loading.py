@@ -9,12 +9,7 @@ import numpy as np
 
 from pint_jitter.archives.arrays import load_array
 from pint_jitter.archives.formats import SIGNATURES, open_archive
-from pint_jitter.archives.observation import (
-    MAX_BINS,
-    MIN_BINS,
-    Source,
-    usable_spectra,
-)
+from pint_jitter.archives.observation import MAX_BINS, MIN_BINS, Source, usable_spectra
 from pint_jitter.archives.scrunch import scrunch_frequency, scrunch_time
 from pint_jitter.archives.templates.axis import is_axis
 from pint_jitter.archives.templates.components import is_paas, parse_paas, refuse_other_models

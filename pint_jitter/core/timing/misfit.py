@@ -86,7 +86,8 @@ def misfit_statistics(
     reach = pulse_reach(residual.beyond, np.maximum(band_noise, outside / freedom))
     reach = np.minimum(reach, 3 * beyond // 4)
     clean = residual.beyond
-    clean = clean * (np.arange(beyond) >= reach[:, None]) if reach.any() else clean
+    if reach.any():
+        clean = clean * (np.arange(beyond) >= reach[:, None])
     noise = rough_power(clean) / (2 * (beyond - reach)) + 1e-14 * power(basis.model.mean)
     unknown = tolerance.leftover / pulses + tolerance.mean_error + basis.blur
     shape = outside / (freedom * noise + _ALLOWANCE * unknown)

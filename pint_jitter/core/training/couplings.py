@@ -44,8 +44,9 @@ def fit_couplings(predictors: Array, target: Array, trust: Array, *, every: bool
     errors = []
     for fold in np.unique(folds):
         held = folds == fold
-        left_out = weighted[held].T @ predictors[held], weighted[held].T @ target[held]
-        solutions = _nested_solutions(gram - left_out[0], moments - left_out[1])[allowed]
+        kept_gram = gram - weighted[held].T @ predictors[held]
+        kept_moments = moments - weighted[held].T @ target[held]
+        solutions = _nested_solutions(kept_gram, kept_moments)[allowed]
         errors.append(target[held, None] - predictors[held] @ solutions.T)
     held_out = np.concatenate(errors)
     scores = np.log(capped_squares(held_out, _LOSS_SIGMAS).mean(0) + 1e-300)

@@ -6,7 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import advance, derivative, dot, from_parts, parts, power, resize
+from pint_jitter.core.fourier import (
+    TWO_PI,
+    advance,
+    derivative,
+    dot,
+    from_parts,
+    parts,
+    power,
+    resize,
+)
 from pint_jitter.core.shape import Evolution
 from pint_jitter.core.timing.fixed import fit_fixed, shift_of
 from pint_jitter.core.training.trend import capped_squares
@@ -58,7 +67,7 @@ def _remove_channel_delays(harmonics: Array, weights: Array, template: Array) ->
     means = np.einsum("nc,nck->ck", weights, harmonics[..., : len(template)])
     fit = fit_fixed(means, template)
     clear = fit.snr > _DELAY_SNR
-    common = np.angle(np.sum(clear * fit.snr**2 * np.exp(2j * np.pi * fit.shift))) / (2 * np.pi)
+    common = np.angle(np.sum(clear * fit.snr**2 * np.exp(1j * TWO_PI * fit.shift))) / TWO_PI
     return advance(harmonics, np.where(clear, fit.shift - common, 0))
 
 

@@ -19,20 +19,6 @@ from pint_jitter.output.results import ArchiveTOAs
 # If more of the timed sub-integrations than this lie outside the model, it is the wrong model:
 # interference spoils a few per cent.
 _TOO_MANY_OUTSIDE = 0.1
-_CAPTIONS = {
-    "Template and components": "Each component is drawn at its rms size in a training "
-    "sub-integration.",
-    "Eigenvalues": "Noise alone stays under the edge. Weaker components are also sought at low "
-    "harmonics.",
-    "Held-out residuals": "Each TOA comes from a model that left it out. Each archive's trend is "
-    "removed.",
-    "Normalised errors": "The errors were scaled on these residuals, so look at the tails beside "
-    "the unit normal.",
-    "Jitter against integration time": "Sums of consecutive held-out profiles. Independent pulses "
-    "follow the dotted lines.",
-    "Correction and misfit against date": "For the {whose} archives. Corrections should scatter "
-    "about zero at every date. Above the dashed line, TOAs fall back to the fixed template.",
-}
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: white;
        max-width: 62rem; margin: 0 auto; padding: 1rem; overflow-wrap: anywhere }
@@ -81,11 +67,37 @@ def _band_section(model: JitterModel, band: Band, timed: Array) -> Iterator[str]
         outside = np.sum(timed[:, 3] > MISFIT_LIMIT)
         facts["Timed archives"] = f"{outside} of {len(timed)} sub-integrations outside the model"
     yield f"<h2>{band_name(band)}</h2>{_table(facts)}"
-    figures = [plots.shapes(training), plots.eigenvalues(training)]
-    figures += plots.residuals(training, period_us), plots.normalised_errors(training)
-    figures += plots.scaling(training, model.period_s), plots.against_date(*dates)
-    for (title, caption), figure in zip(_CAPTIONS.items(), figures, strict=True):
-        yield _figure(title, caption.format(whose=whose), figure)
+    yield _figure(
+        "Template and components",
+        "Each component is drawn at its rms size in a training sub-integration.",
+        plots.shapes(training),
+    )
+    yield _figure(
+        "Eigenvalues",
+        "Noise alone stays under the edge. Weaker components are also sought at low harmonics.",
+        plots.eigenvalues(training),
+    )
+    yield _figure(
+        "Held-out residuals",
+        "Each TOA comes from a model that left it out. Each archive's trend is removed.",
+        plots.residuals(training, period_us),
+    )
+    yield _figure(
+        "Normalised errors",
+        "The errors were scaled on these residuals, so look at the tails beside the unit normal.",
+        plots.normalised_errors(training),
+    )
+    yield _figure(
+        "Jitter against integration time",
+        "Sums of consecutive held-out profiles. Independent pulses follow the dotted lines.",
+        plots.scaling(training, model.period_s),
+    )
+    yield _figure(
+        "Correction and misfit against date",
+        f"For the {whose} archives. Corrections should scatter about zero at every date. Above "
+        "the dashed line, TOAs fall back to the fixed template.",
+        plots.against_date(*dates),
+    )
 
 
 def report_page(model: JitterModel, points: Iterable[Array], problems: Sequence[str]) -> str:
