@@ -9,7 +9,7 @@ from astropy.io import fits
 
 import pint_jitter as pj
 from pint_jitter import core
-from pint_jitter.simulation import simulate
+from pint_jitter.simulation import Component, Recipe, simulate
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -17,6 +17,16 @@ EXAMPLE = ROOT / "data" / "example"
 ARCHIVES = sorted(EXAMPLE.glob("*.ar"))
 TEMPLATE = EXAMPLE / "J0100+0100.std"
 MODEL_V1 = ROOT / "tests" / "model" / "model_v1.fits"
+# Three components under one swinging position angle.
+POLARISED = Recipe(
+    components=(
+        Component(phase=0.45, fwhm=0.05, amplitude=0.8, linear=0.7, angle_deg=-40, swing_deg=40),
+        Component(phase=0.5, fwhm=0.05, linear=0.5, circular=0.3, swing_deg=40),
+        Component(phase=0.525, fwhm=0.05, amplitude=0.4, linear=0.8, angle_deg=20, swing_deg=40),
+    ),
+    bins=256,
+    snr=300.0,
+)
 
 
 def trained(recipe, **options):

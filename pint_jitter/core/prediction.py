@@ -11,20 +11,22 @@ from pint_jitter.core.fourier import derivative, parts, synthesize
 
 @dataclass(frozen=True)
 class Prediction:
-    """Errors in turns. `jitter` is the projection formula's, and `fixed` adds `radiometer` to it.
+    """Errors in turns. `jitter` is the projection formula's, and `changes` that between epochs.
 
-    No estimator of the shift beats `bound` for Gaussian jitter. For a trained model it is the
-    error of a corrected TOA, and both it and `jitter` are calibrated on held-out profiles.
+    `fixed` adds both to `radiometer`. No estimator of the shift beats `bound` for Gaussian jitter.
+    For a trained model it is the error of a corrected TOA, and both it and `jitter` are
+    calibrated on held-out profiles.
     """
 
     effective_width: float
     radiometer: float
     jitter: float
     bound: float
+    changes: float = 0.0
 
     @property
     def fixed(self) -> float:
-        return float(np.hypot(self.radiometer, self.jitter))
+        return float(np.linalg.norm([self.radiometer, self.jitter, self.changes]))
 
 
 def _noise(peak: float, snr: float, nbin: int) -> float:
@@ -32,16 +34,25 @@ def _noise(peak: float, snr: float, nbin: int) -> float:
 
 
 def predict(
-    mean: Array, covariance: Array, *, peak: float, snr: float, nbin: int, pulses: float
+    mean: Array,
+    covariance: Array,
+    *,
+    peak: float,
+    snr: float,
+    nbin: int,
+    pulses: float,
+    between: Array | None = None,
 ) -> Prediction:
     """For `mean` harmonics and one pulse's `covariance` (2K, 2K), at a `snr` of peak over rms.
 
+    The covariance `between` observations does not average down.
     The paper's eqs. 8, 9 and 14, and "The bound" in docs/method.md.
     """
     slope = parts(derivative(mean))
     sharpness = slope @ slope
     noise = _noise(peak, snr, nbin)
-    values, vectors = np.linalg.eigh(covariance / pulses)
+    between = np.zeros_like(covariance) if between is None else between
+    values, vectors = np.linalg.eigh(covariance / pulses + between)
     design = vectors.T @ np.stack([slope, parts(mean)], 1)
     information = design.T @ (design / (np.maximum(values, 0) + noise)[:, None])
     bound = float(np.sqrt(np.linalg.inv(information)[0, 0]))
@@ -51,6 +62,7 @@ def predict(
         radiometer=float(np.sqrt(noise / sharpness)),
         jitter=float(np.sqrt(max(slope @ covariance @ slope, 0) / pulses) / sharpness),
         bound=bound,
+        changes=float(np.sqrt(max(slope @ between @ slope, 0)) / sharpness),
     )
 
 

@@ -90,7 +90,7 @@ def simulate_archives(
     for index in range(recipe.archives):
         truth, rng = plan_archive(recipe, index)
         archives.append(place / f"{recipe.name}_{index:04d}.ar")
-        profiles = draw_profiles(recipe, truth.shifts[:, None] + truth.delays, rng)
+        profiles = draw_profiles(recipe, truth, rng)
         write_archive(archives[-1], _to_observation(recipe, truth.turns), profiles)
         shifts.append(truth.shifts)
         if progress:

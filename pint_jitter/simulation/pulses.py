@@ -7,7 +7,16 @@ import numpy as np
 
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import TWO_PI, advance, phasors, synthesize
+from pint_jitter.core.fourier import TWO_PI, advance, phasors, synthesize, to_profiles, to_spectra
+from pint_jitter.simulation.conditions import (
+    Conditions,
+    dm_change,
+    draw_conditions,
+    leakage,
+    red_noise_us,
+    scattering_response,
+    usual_conditions,
+)
 from pint_jitter.simulation.recipe import Component, Recipe
 
 # A longer sub-integration scales the departures of this many pulses, which keeps the covariance.
@@ -19,15 +28,20 @@ _REACH = 6 * _PHASE_STEPS
 def harmonic_count(recipe: Recipe) -> int:
     """Enough harmonics to hold the narrowest component to a part in 1e12."""
     narrowest = min(c.sigma for c in recipe.components)
-    return min(int(7.5 / (TWO_PI * narrowest)) + 1, (recipe.bins - 1) // 2)
+    # A position angle that turns moves the spectrum of the linear polarisation.
+    swing = max(abs(c.swing_deg) / 180 / c.fwhm for c in recipe.components)
+    return min(int(7.5 / (TWO_PI * narrowest) + swing) + 1, (recipe.bins - 1) // 2)
+
+
+def _area(component: Component) -> float:
+    return float(component.amplitude * component.sigma * np.sqrt(TWO_PI))
 
 
 def component_harmonics(recipe: Recipe, component: Component) -> Array:
     """A component at rest. Each bin holds its mean over the bin, as in folded data."""
     k = np.arange(1, harmonic_count(recipe) + 1)
-    area = component.amplitude * component.sigma * np.sqrt(TWO_PI)
-    envelope = area * np.exp(-((TWO_PI * k * component.sigma) ** 2) / 2) * np.sinc(k / recipe.bins)
-    return advance(envelope, 0.5 / recipe.bins - component.phase)
+    envelope = _area(component) * np.exp(-((TWO_PI * k * component.sigma) ** 2) / 2)
+    return advance(envelope * np.sinc(k / recipe.bins), 0.5 / recipe.bins - component.phase)
 
 
 def smearing(component: Component, k: Array) -> Array:
@@ -35,18 +49,33 @@ def smearing(component: Component, k: Array) -> Array:
     return np.exp(-((TWO_PI * k * component.jitter * component.sigma) ** 2) / 2)
 
 
-def mean_harmonics(recipe: Recipe) -> Array:
-    k = np.arange(1, harmonic_count(recipe) + 1)
-    return np.sum([component_harmonics(recipe, c) * smearing(c, k) for c in recipe.components], 0)
+def _as_observed(
+    recipe: Recipe, component: Component, average: Array, conditions: Conditions, relative: Array
+) -> Array:
+    """Spectra (..., channels, 1 + harmonics) of a component, given the `average` of its pulses.
+
+    The channels are at `relative` times the centre frequency.
+    """
+    shape = np.append(_area(component), component_harmonics(recipe, component))
+    spectra = average * shape * (relative**component.spectral_index)[:, None]
+    spectra *= 1 + component.event * conditions.event
+    if conditions.boost.any():
+        gains = 1 + leakage(component, conditions, relative, recipe.bins)
+        spectra = to_spectra(gains * to_profiles(spectra, recipe.bins))[..., : len(shape)]
+    return spectra * scattering_response(conditions.scattering, relative, np.arange(len(shape)))
 
 
-def _areas(recipe: Recipe) -> Array:
-    return np.array([c.amplitude * c.sigma * np.sqrt(TWO_PI) for c in recipe.components])
+def mean_harmonics(recipe: Recipe, conditions: Conditions | None = None) -> Array:
+    """The mean profile at the centre frequency, by default in the template's conditions."""
+    conditions = conditions or usual_conditions(recipe)
+    k, centre = np.arange(harmonic_count(recipe) + 1), np.ones(1)
+    each = [_as_observed(recipe, c, smearing(c, k), conditions, centre) for c in recipe.components]
+    return np.sum(each, 0)[0, 1:]
 
 
 def template(recipe: Recipe) -> Array:
     """The true mean profile (bins,) at the centre frequency."""
-    return synthesize(mean_harmonics(recipe), recipe.bins) + _areas(recipe).sum()
+    return synthesize(mean_harmonics(recipe), recipe.bins) + sum(map(_area, recipe.components))
 
 
 def frequencies_mhz(recipe: Recipe) -> Array:
@@ -74,8 +103,23 @@ def _average_pulses(
     return expected + (average - expected) * np.sqrt(drawn / recipe.pulses)
 
 
-def draw_profiles(recipe: Recipe, shifts: Array, rng: np.random.Generator) -> Iterator[Array]:
-    """Blocks (rows, channels, bins) of noisy profiles, late by `shifts` (n, channels) turns."""
+@dataclass(frozen=True)
+class Truth:
+    """When one archive's sub-integrations fall, how late their pulses are, and what they met.
+
+    `turns` counts whole periods from `start_mjd` to each epoch. `shifts` (n,) leaves out
+    dispersion, and `delays` (channels,) is the dispersion delay, both in turns.
+    """
+
+    turns: Array
+    shifts: Array
+    delays: Array
+    conditions: Conditions
+
+
+def draw_profiles(recipe: Recipe, truth: Truth, rng: np.random.Generator) -> Iterator[Array]:
+    """An archive's noisy profiles, in blocks (rows, channels, bins)."""
+    shifts = truth.shifts[:, None] + truth.delays
     relative = frequencies_mhz(recipe) / recipe.frequency_mhz
     band = np.arange(recipe.channels) * recipe.jitter_bands // recipe.channels
     noise = template(recipe).max() / recipe.snr
@@ -83,11 +127,10 @@ def draw_profiles(recipe: Recipe, shifts: Array, rng: np.random.Generator) -> It
     for start in range(0, len(shifts), step):
         late = shifts[start : start + step]
         spectra = np.zeros((*late.shape, 1 + harmonic_count(recipe)), complex)
-        for component, area in zip(recipe.components, _areas(recipe), strict=True):
+        for component in recipe.components:
             average = _average_pulses(recipe, component, len(late) * recipe.jitter_bands, rng)
             average = average.reshape(len(late), recipe.jitter_bands, -1)[:, band]
-            shape = np.append(area, component_harmonics(recipe, component))
-            spectra += average * shape * (relative**component.spectral_index)[:, None]
+            spectra += _as_observed(recipe, component, average, truth.conditions, relative)
         if recipe.scintillation:
             # A gamma variable of unit mean; an index of 1 is saturated, exponential scintillation.
             order = recipe.scintillation**-2
@@ -97,31 +140,21 @@ def draw_profiles(recipe: Recipe, shifts: Array, rng: np.random.Generator) -> It
         yield profiles
 
 
-@dataclass(frozen=True)
-class Truth:
-    """When one archive's sub-integrations fall, and how late their pulses are.
-
-    `turns` counts whole periods from `start_mjd` to each epoch. `shifts` (n,) leaves out
-    dispersion, and `delays` (channels,) is the dispersion delay, both in turns.
-    """
-
-    turns: Array
-    shifts: Array
-    delays: Array
-
-
 def plan_archive(recipe: Recipe, index: int) -> tuple[Truth, np.random.Generator]:
-    """An archive's truth and its generator, which depend only on the seed and the index."""
+    """An archive's truth and its generator, which depend on no other archive's."""
     rng = np.random.default_rng([recipe.seed, index])
     cadence = round(recipe.cadence_days * 86400 / recipe.period_s)
     spacing = max(cadence, recipe.subints * recipe.pulses)
     turns = index * spacing + recipe.pulses * np.arange(recipe.subints) + recipe.pulses // 2
     days = turns * recipe.period_s / 86400
     signal = 1e-6 * recipe.signal_us * np.sin(TWO_PI * days / recipe.signal_period_days)
+    fractions = turns / (recipe.archives * spacing)
+    signal += 1e-6 * red_noise_us(recipe, fractions)
     offset, drift = rng.standard_normal(2) * [recipe.offset_turns, recipe.drift_turns]
     shifts = signal / recipe.period_s + offset + drift * np.linspace(-0.5, 0.5, recipe.subints)
-    delays = dispersion_delay(recipe.dm, frequencies_mhz(recipe)) / recipe.period_s
-    return Truth(turns, shifts, delays), rng
+    dm = recipe.dm + dm_change(recipe, fractions[0])
+    delays = dispersion_delay(dm, frequencies_mhz(recipe)) / recipe.period_s
+    return Truth(turns, shifts, delays, draw_conditions(recipe, index, days[0])), rng
 
 
 @dataclass(frozen=True)
@@ -133,6 +166,7 @@ class Simulation:
     groups: Array
     template: Array
     frequencies_mhz: Array
+    mjds: Array
 
 
 def simulate(recipe: Recipe) -> Simulation:
@@ -147,14 +181,16 @@ def simulate(recipe: Recipe) -> Simulation:
     -------
     Simulation
         It has ``profiles`` (n, bins) or (n, channels, bins), their true ``shifts`` in turns with
-        dispersion, each one's archive in ``groups``, the ``template`` and ``frequencies_mhz``.
+        dispersion, each one's archive in ``groups`` and its time in ``mjds``, the ``template``
+        and ``frequencies_mhz``.
     """
     profiles: list[Array] = []
-    shifts = []
+    shifts, turns = [], []
     for index in range(recipe.archives):
         truth, rng = plan_archive(recipe, index)
         shifts.append(truth.shifts[:, None] + truth.delays)
-        profiles += draw_profiles(recipe, shifts[-1], rng)
+        turns.append(truth.turns)
+        profiles += draw_profiles(recipe, truth, rng)
     channels = slice(None) if recipe.channels > 1 else 0
     return Simulation(
         np.concatenate(profiles)[:, channels],
@@ -162,4 +198,5 @@ def simulate(recipe: Recipe) -> Simulation:
         np.repeat(np.arange(recipe.archives), recipe.subints),
         template(recipe),
         frequencies_mhz(recipe),
+        recipe.start_mjd + np.concatenate(turns) * recipe.period_s / 86400,
     )

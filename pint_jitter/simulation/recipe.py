@@ -44,6 +44,12 @@ class Component:
         The rms of its phase, over its standard deviation.
     spectral_index : float, optional
         Its amplitude goes as this power of the frequency.
+    linear, circular : float, optional
+        The fractions of it that are polarised.
+    angle_deg, swing_deg : float, optional
+        The position angle at its centre, and how far that turns over one `fwhm`.
+    event : float, optional
+        The fraction by which its amplitude jumps in the recipe's profile event.
     """
 
     phase: float = _number(MISSING, -1, 2)
@@ -52,9 +58,16 @@ class Component:
     modulation: float = _number(1.0, 0, 10)
     jitter: float = _number(0.0, 0, 10)
     spectral_index: float = _number(0.0, -10, 10)
+    linear: float = _number(0.0, 0, 1)
+    circular: float = _number(0.0, -1, 1)
+    angle_deg: float = _number(0.0, -360, 360)
+    swing_deg: float = _number(0.0, -360, 360)
+    event: float = _number(0.0, -1, 100)
 
     def __post_init__(self) -> None:
         _check_ranges(self)
+        if round(math.hypot(self.linear, self.circular), 9) > 1:
+            raise JitterError("linear and circular, added in quadrature, cannot exceed 1")
 
     @property
     def sigma(self) -> float:
@@ -97,6 +110,15 @@ class Recipe:
     drift_turns: float = _number(0.0, 0, 1)
     signal_us: float = _number(0.0, 0, 1e9)
     signal_period_days: float = _number(200.0, 1e-9, 1e6)
+    red_us: float = _number(0.0, 0, 1e9)
+    red_index: float = _number(13 / 3, 0, 10)
+    dm_variation: float = _number(0.0, 0, 100)
+    calibration_error: float = _number(0.0, 0, 0.3)
+    faraday_rad: float = _number(0.0, 0, 100)
+    scattering_turns: float = _number(0.0, 0, 1)
+    scattering_variation: float = _number(0.0, 0, 10)
+    event_day: float = _number(0.0, -1e6, 1e6)
+    event_decay_days: float = _number(100.0, 1e-3, 1e9)
     seed: int = _number(0, 0, 2**63)
 
     def __post_init__(self) -> None:
@@ -112,6 +134,10 @@ class Recipe:
             raise JitterError("bandwidth_mhz must be less than twice frequency_mhz")
         if self.jitter_bands > self.channels:
             raise JitterError("jitter_bands cannot exceed channels")
+        if self.calibration_error and not any(c.linear or c.circular for c in self.components):
+            raise JitterError("calibration_error needs a component that has linear or circular")
+        if self.scattering_variation and not self.scattering_turns:
+            raise JitterError("scattering_variation is a fraction of scattering_turns, which is 0")
         if self.channels * self.bins > 2**26:
             raise JitterError(f"channels times bins cannot exceed {2**26}")
 

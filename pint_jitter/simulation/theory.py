@@ -5,19 +5,24 @@ from typing import Any
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import TWO_PI
+from pint_jitter.core.fourier import TWO_PI, parts
 from pint_jitter.core.prediction import Prediction, predict
 from pint_jitter.simulation import pulses
+from pint_jitter.simulation.conditions import draw_conditions, scattering_response
 from pint_jitter.simulation.pulses import component_harmonics, harmonic_count, smearing
 from pint_jitter.simulation.recipe import Component, Recipe
+
+_CONDITIONS_DRAWN = 1024  # gives the rms of what changes between observations to 2%
 
 
 def pulse_covariance(recipe: Recipe) -> Array:
     """The exact covariance (2K, 2K) of the parts of one pulse's harmonics."""
     k = np.arange(1, harmonic_count(recipe) + 1)
     covariance = np.zeros((len(k), 2, len(k), 2))
+    scattered = scattering_response(recipe.scattering_turns, np.ones(1), k)[0]
     for component in recipe.components:
-        shape, moment = component_harmonics(recipe, component), 1 + component.modulation**2
+        shape = component_harmonics(recipe, component) * scattered
+        moment = 1 + component.modulation**2
         means = np.outer(smearing(component, k), smearing(component, k))
         # E[z z*] and E[z z] for the departure z of each harmonic from its mean.
         apart = moment * smearing(component, k[:, None] - k) - means
@@ -28,6 +33,14 @@ def pulse_covariance(recipe: Recipe) -> Array:
         covariance[:, 1, :, 0] += (plain + mixed).imag / 2
         covariance[:, 0, :, 1] += (plain - mixed).imag / 2
     return covariance.reshape(2 * len(k), 2 * len(k))
+
+
+def change_covariance(recipe: Recipe) -> Array | None:
+    """The covariance (2K, 2K) of the mean profile between observations, without any event."""
+    if not (recipe.calibration_error or recipe.scattering_variation):
+        return None
+    drawn = (draw_conditions(recipe, index, -np.inf) for index in range(_CONDITIONS_DRAWN))
+    return np.cov([parts(pulses.mean_harmonics(recipe, c)) for c in drawn], rowvar=False)
 
 
 def expected_errors(recipe: Recipe) -> Prediction:
@@ -41,8 +54,9 @@ def expected_errors(recipe: Recipe) -> Prediction:
     Returns
     -------
     Prediction
-        It has, in turns, the ``effective_width``, the ``radiometer`` and ``jitter`` errors, their
-        sum in quadrature ``fixed``, and the ``bound`` that no estimator beats.
+        It has, in turns, the ``effective_width``, the ``radiometer`` and ``jitter`` errors, that
+        from the ``changes`` between observations, their sum in quadrature ``fixed``, and the
+        ``bound`` that no estimator beats.
     """
     return predict(
         pulses.mean_harmonics(recipe),
@@ -51,6 +65,7 @@ def expected_errors(recipe: Recipe) -> Prediction:
         snr=recipe.snr * np.sqrt(recipe.channels),
         nbin=recipe.bins,
         pulses=recipe.pulses,
+        between=change_covariance(recipe),
     )
 
 
