@@ -47,7 +47,7 @@ def extrapolate(model: ShapeModel, errors: Array, radiometer: Array, trained: in
     # Pure phase jitter and unseen components: the mean of a measurement that cannot be negative.
     z = excess / error
     limits = excess + error * np.exp(-(z**2) / 2) / (np.sqrt(TWO_PI) * ndtr(z))
-    if not model.corrects:
+    if not model.components.corrects:
         return Extrapolation(float(noise), np.full(len(METHODS), limits[FIXED] - excess[FIXED]))
 
     # A coupling is a slope divided by `kept`, and both are uncertain. At worst it is all error.

@@ -1,11 +1,11 @@
 """What training learns about a pulsar in one band. Variances are for a single pulse."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import derivative
+from pint_jitter.core.fourier import derivative, from_parts, parts, resize
 
 # Tables with one column for each estimator keep this order.
 METHODS = ("FDM", "SKW", "PCR", "GML", "GTM")
@@ -24,6 +24,39 @@ class Components:
     shapes: Array
     variances: Array
     couplings: Array
+
+    @property
+    def corrects(self) -> bool:
+        return bool(np.any(self.couplings))
+
+    @property
+    def shift_variance(self) -> float:
+        """What the components add to the variance of a fixed-template shift."""
+        return float(self.variances @ self.couplings**2)
+
+
+@dataclass(frozen=True)
+class Changes(Components):
+    """How whole observations differ in shape. These variances do not fall as 1/N.
+
+    The shapes may overlap the jitter's. `allowance` is the variance of the shift that they do not
+    predict, and `leftover` the power that they cannot make. `observations` were compared: 0 in a
+    model that never looked. If those were scrunched, jitter is mixed in, and `pulses` is their
+    typical length; otherwise it is 0.
+    """
+
+    allowance: float
+    leftover: float
+    observations: int
+    pulses: float
+
+    def growth(self, pulses: Array) -> Array:
+        """The most that the jitter which is mixed in can raise the variances by."""
+        return np.maximum(self.pulses / pulses, 1)
+
+
+def no_changes(observations: int = 0) -> Changes:
+    return Changes(np.zeros((0, 0), complex), np.zeros(0), np.zeros(0), 0.0, 0.0, observations, 0.0)
 
 
 @dataclass(frozen=True)
@@ -117,17 +150,42 @@ class ShapeModel:
     excess: Excess
     calibration: Calibration
     tolerance: Tolerance
+    changes: Changes = field(default_factory=no_changes)
 
     @property
     def corrects(self) -> bool:
         """False where shape predicts nothing: TOAs are then the fixed template's."""
-        return bool(np.any(self.components.couplings))
+        return self.components.corrects or self.changes.corrects
 
     @property
     def modes(self) -> Array:
         """The components together with the shifts that they imply: v - c u'."""
-        shifts = self.components.couplings[:, None] * derivative(self.mean)
-        return self.components.shapes - shifts
+        return self.all_modes[: len(self.components.variances)]
+
+    @property
+    def shapes(self) -> Array:
+        """Those of the jitter's components, then those of the changes."""
+        return np.vstack([self.components.shapes, resize(self.changes.shapes, len(self.mean))])
+
+    @property
+    def couplings(self) -> Array:
+        return np.concatenate([self.components.couplings, self.changes.couplings])
+
+    @property
+    def all_modes(self) -> Array:
+        return self.shapes - self.couplings[:, None] * derivative(self.mean)
+
+    @property
+    def span(self) -> Array:
+        """Orthonormal axes that span all the `shapes`, starting with the jitter's."""
+        count = len(self.components.variances)
+        others = np.linalg.qr(parts(self.shapes).T)[0].T[count:]
+        return np.vstack([self.components.shapes, from_parts(others)])
+
+    def prior(self, pulses: Array) -> Array:
+        """The variances (n, shapes) of the amplitudes, in integrations of `pulses` (n,)."""
+        lasting = np.outer(self.changes.growth(pulses), self.changes.variances)
+        return np.hstack([self.components.variances / pulses[:, None], lasting])
 
     @property
     def jitter(self) -> float:

@@ -36,13 +36,16 @@ class Estimate:
     goodness : ndarray
         The reduced chi-squared.
     amplitudes, amplitude_errors : ndarray
-        Those of the components: (n, components).
+        Those of the jitter's components, then of the changes between observations: (n, shapes).
     shared_error : ndarray
         The error that the channels share. It is zero for one channel, whose own holds everything.
     misfit : ndarray
         The distance from the model, in standard deviations.
     trusted : ndarray of bool
         False where the shift fell back to the fixed template's.
+    observation_error : ndarray
+        The part of the errors above that every sub-integration of an observation shares, and
+        which therefore does not average down.
     """
 
     shift: Array
@@ -58,6 +61,7 @@ class Estimate:
     shared_error: Array
     misfit: Array
     trusted: Array
+    observation_error: Array
 
 
 def _to_batch(
@@ -110,12 +114,16 @@ def measure(
             raise JitterError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
         batch, spectra, nbin = _to_batch(profiles, model, pulses, frequencies_mhz)
         fixed, valid = batch.fixed, batch.valid
-        found = measure_batch(batch, method, valid.sum(1) == 1, model.extrapolation)
+        alone = valid.sum(1) == 1
+        found = measure_batch(batch, method, alone, model.extrapolation)
+        lasting = found.observation_error
         level, offset = model.model.level, bin_offset(nbin, model.template_nbin)
-        correction, error, goodness = found.correction, found.error, found.goodness
+        correction, goodness = found.correction, found.goodness
+        error = np.hypot(found.error, (alone * lasting)[:, None])
         scale, scale_error, noise = found.scale, found.scale_error, batch.fit.noise
-        shared = [found.amplitudes, found.amplitude_errors, found.shared_error]
-        shared += [found.misfit, found.trusted]
+        shared = [found.amplitudes, found.amplitude_errors]
+        shared += [np.hypot(found.shared_error, ~alone * lasting), found.misfit, found.trusted]
+        shared += [lasting]
     else:
         if method not in (None, "FDM"):
             raise JitterError(f"{method} needs a trained model; a bare template serves only FDM")
@@ -129,7 +137,7 @@ def measure(
         scale, scale_error = fixed.amplitude, fixed.amplitude_error
         goodness = goodness_of_fit(noise, spectra[..., count + 1 :])
         none, zeros = np.zeros((len(valid), 0)), np.zeros(len(valid))
-        shared = [none, none, zeros, zeros, np.ones(len(valid), bool)]
+        shared = [none, none, zeros, zeros, np.ones(len(valid), bool), zeros]
     # The mean of a profile has twice the noise of one part of a harmonic.
     baseline_error = np.sqrt(2 * noise + (level * scale_error) ** 2)
     baseline = spectra[..., 0].real - level * scale
@@ -168,7 +176,8 @@ def posterior(
     found = batch.correct("GTM")
     rows = np.arange(len(batch.valid))
     marginal = batch.marginal(found, rows, np.zeros_like(rows))
-    reach = np.minimum(10 * np.sqrt(batch.widened(found, "GTM")[:, 0] + found.shared), 0.5)
+    variance = batch.widened(found, "GTM")[:, 0] + found.shared + found.lasting
+    reach = np.minimum(10 * np.sqrt(variance), 0.5)
     offsets = reach[:, None] * np.linspace(-1, 1, points)
     values = np.stack([correlate(*pair) for pair in zip(marginal.cross, offsets, strict=True)])
     log = marginal.log_density(values, rows)

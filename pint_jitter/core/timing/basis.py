@@ -14,6 +14,7 @@ from pint_jitter.core.shape import ShapeModel
 class Basis:
     """Each channel's mean profile `means` (channels, K) and the shared `modes` (m, K).
 
+    Those of the jitter come first, then those of the changes between observations.
     `blur` is the power by which the means may be off because these data are binned, in phase
     or in frequency, unlike the training data.
     """
@@ -26,6 +27,29 @@ class Basis:
     @property
     def count(self) -> int:
         return int(self.means.shape[-1])
+
+    @cached_property
+    def span(self) -> Array:
+        """The model's orthonormal axes (m, 2K)."""
+        return parts(self.model.span[:, : self.count])
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """Where each of the model's shapes lies along those axes: (m, m)."""
+        return parts(self.model.shapes) @ parts(self.model.span).T
+
+    def covariance(self, variances: Array, noise: Array) -> Array:
+        """That (n, m, m) along the axes, for amplitudes of `variances` (n, m) and white noise."""
+        signal = self.coordinates.T @ (variances[..., None] * self.coordinates)
+        return signal + noise[:, None, None] * np.eye(len(self.modes))
+
+    def filtered(self, change: Array, prior: Array, noise: Array) -> tuple[Array, Array]:
+        """Wiener-filtered amplitudes (n, m) of a `change` (n, 2K), and their covariance."""
+        information = self.coordinates @ self.coordinates.T / noise[:, None, None]
+        np.einsum("nkk->nk", information)[:] += 1 / prior
+        covariance = np.linalg.inv(information)
+        pull = change @ self.span.T @ self.coordinates.T / noise[:, None]
+        return (covariance @ pull[..., None])[..., 0], covariance
 
     @cached_property
     def _curves(self) -> tuple[Array, Array]:
@@ -90,4 +114,4 @@ def lay_out_model(
         means = model.mean + change
         # Scintillation weights the two sides of a channel unevenly, by an amount we cannot see.
         blur += float(np.mean(weights / 2 @ power(across - change))) / channels
-    return Basis(model, means[:, :count] * response, model.modes[:, :count] * response, blur)
+    return Basis(model, means[:, :count] * response, model.all_modes[:, :count] * response, blur)

@@ -27,12 +27,14 @@ class Correction:
     """What an estimator makes of a batch, before the variance that training measured is added.
 
     `offset` (n, channels) is added to the fixed-template shifts. `variance` (n, channels) is
-    independent between channels, and `shared` (n,) common to them.
+    independent between channels, `shared` (n,) common to them, and `lasting` (n,) common to the
+    whole observation.
     """
 
     offset: Array
     variance: Array
     shared: Array
+    lasting: Array
     amplitudes: Array
     amplitude_errors: Array
     fit: JointFit
@@ -59,7 +61,8 @@ class Batch:
         self.model = basis.model
         self.start = fixed.shift - zero
         self.used = valid & (fixed.snr > DETECTION_SNR)
-        self.prior = self.model.components.variances / pulses[:, None]
+        self.prior = self.model.prior(pulses)
+        self._changes = slice(len(self.model.components.variances), None)
         self.lower = fitted_harmonics(harmonics, basis, self.start)
         self.fit = fit = fit_joint(self.lower, basis, self.start, self.used, self.prior)
         residual = band_residual(harmonics, basis, fit.shift, fit.scale, fit.weight, fit.amplitudes)
@@ -75,13 +78,26 @@ class Batch:
         """One row of "Estimators" in docs/method.md."""
         if method == "FDM" or not self.model.corrects:
             return self._uncorrected()
-        if method in ("PCR", "SKW"):
-            return self._regress(method)
+        if method == "PCR":
+            return self._regress_on_components()
+        if method == "SKW":
+            return self._regress_on_skewness()
         if method == "GTM":
             return self._matched(self.fit)
         # Maximum likelihood: a prior this wide only keeps the equations solvable.
         flat = np.where(self.used.any(1, keepdims=True), 1e6 * power(self.model.mean), self.prior)
+        # The changes keep their prior, without which they could not be told from the jitter.
+        flat[:, self._changes] = self.prior[:, self._changes]
         return self._matched(climb(self.lower, self.basis, self.fit.shift, self.used, flat))
+
+    def _divided(self, covariance: Array, leverage: Array) -> tuple[Array, Array]:
+        """The variance that uncertain amplitudes add to a shift, as `shared` and `lasting`.
+
+        What the prior keeps a fit from removing of a change is the same all through an observation.
+        """
+        pull = (covariance @ leverage[..., None])[..., 0]
+        lasting = np.sum(pull[:, self._changes] ** 2 / self.prior[:, self._changes], 1)
+        return np.maximum(np.vecdot(leverage, pull) - lasting, 0), lasting
 
     def _matched(self, fit: JointFit) -> Correction:
         # A faint channel keeps its own fixed-template shift, and takes the band's correction.
@@ -89,7 +105,8 @@ class Batch:
         offset = np.where(self.used, wrap(fit.shift - self.start), common)
         variance = np.where(self.used, fit.shift_variance, self._radiometer())
         errors = np.sqrt(np.einsum("nkk->nk", fit.covariance))
-        return Correction(offset, variance, fit.shared_variance, fit.amplitudes, errors, fit)
+        common_variances = self._divided(fit.covariance, fit.leverage)
+        return Correction(offset, variance, *common_variances, fit.amplitudes, errors, fit)
 
     def _radiometer(self) -> Array:
         """The fixed template's variance, with the power that the shape explains taken out."""
@@ -98,32 +115,44 @@ class Batch:
     def _uncorrected(self) -> Correction:
         matched = self._matched(self.fit)
         none, shared = np.zeros_like(self.start), np.zeros(len(self.start))
-        return replace(matched, offset=none, variance=self._radiometer(), shared=shared)
+        lasting = self.prior[:, self._changes] @ self.model.changes.couplings**2
+        variance = self._radiometer()
+        return replace(matched, offset=none, variance=variance, shared=shared, lasting=lasting)
 
-    def _regress(self, method: str) -> Correction:
-        """Predict the fixed template's error from Wiener-filtered measures of shape.
+    def _change_of_shape(self) -> Array:
+        """The band's residual (n, K) at the fixed-template shifts."""
+        fit, rest = self.fit, np.zeros_like(self.fit.amplitudes)
+        found = band_residual(self.harmonics, self.basis, self.start, fit.scale, fit.weight, rest)
+        return found.inside
 
-        PCR is the paper's eq. 36, and SKW the regression of its section 4.2.
-        """
-        fit, basis, model = self.fit, self.basis, self.model
-        mean = basis.means.mean(0)
-        rest = np.zeros_like(fit.amplitudes)
-        residual = band_residual(self.harmonics, basis, self.start, fit.scale, fit.weight, rest)
-        change, noise = residual.inside, fit.band_noise[:, None]
-        if method == "PCR":
-            measured = parts(change) @ parts(model.components.shapes[:, : basis.count]).T
-            prior, slopes = self.prior, model.components.couplings
-        else:
-            measured = (skewness(mean + change, model.level) - skewness(mean, model.level))[:, None]
-            noise = noise * skewness_gain(mean, model.level)
-            prior = model.skewness.variance / self.pulses[:, None]
-            slopes = np.array([model.skewness.slope])
-        kept = prior / (prior + noise)
-        values, variances = kept * measured, kept * noise
-        offset = np.broadcast_to(-(values @ slopes)[:, None], self.start.shape)
-        reported = len(slopes) if method == "PCR" else 0
-        amplitudes = values[:, :reported], np.sqrt(variances[:, :reported])
-        return Correction(offset, self._radiometer(), variances @ slopes**2, *amplitudes, fit)
+    def _regress_on_components(self) -> Correction:
+        """The paper's eq. 36, with Wiener-filtered amplitudes."""
+        change, couplings = parts(self._change_of_shape()), self.model.couplings
+        amplitudes, covariance = self.basis.filtered(change, self.prior, self.fit.band_noise)
+        offset = np.broadcast_to(-(amplitudes @ couplings)[:, None], self.start.shape)
+        variances = self._radiometer(), *self._divided(covariance, couplings)
+        errors = np.sqrt(np.einsum("nkk->nk", covariance))
+        return Correction(offset, *variances, amplitudes, errors, self.fit)
+
+    def _regress_on_skewness(self) -> Correction:
+        """The regression of the paper's section 4.2, with a Wiener-filtered coefficient."""
+        model, mean = self.model, self.basis.means.mean(0)
+
+        def response(changes: Array) -> Array:
+            return skewness(mean + changes, model.level) - skewness(mean, model.level)
+
+        noise = self.fit.band_noise * skewness_gain(mean, model.level)
+        prior = model.skewness.variance / self.pulses
+        slopes = model.skewness.slope * prior / (prior + noise)
+        offset = -slopes * response(self._change_of_shape())
+        # The slope is the jitter's, so it takes out the wrong share of each change.
+        sizes = np.sqrt(model.changes.variances)
+        typical = sizes[:, None] * model.shapes[self._changes, : len(mean)]
+        missed = sizes * model.changes.couplings - np.outer(slopes, response(typical))
+        lasting = np.sum(missed**2, 1) * model.changes.growth(self.pulses)
+        variances = self._radiometer(), slopes * model.skewness.slope * noise, lasting
+        offset, none = np.broadcast_to(offset[:, None], self.start.shape), self.prior[:, :0]
+        return Correction(offset, *variances, none, none, self.fit)
 
     def marginal(self, found: Correction, rows: Array, channels: Array) -> Marginal:
         """The posterior of single profiles, as a function of the offset from their estimates."""
@@ -143,7 +172,7 @@ class Batch:
             if alone.any():
                 rows, channels = np.nonzero(alone)
                 marginal = self.marginal(found, rows, channels)
-                own, shared = variance[alone], found.shared[rows]
+                own, shared = variance[alone], (found.shared + found.lasting)[rows]
                 width = posterior_width(marginal.cross, np.sqrt(own), marginal.log_density)
                 variance[alone] = np.maximum(width**2 - shared, 0.1 * own)
         if faint.any():

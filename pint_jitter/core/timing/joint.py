@@ -45,11 +45,6 @@ class JointFit:
         """The noise of the channels' weighted mean, in units of the mean profile."""
         return 1 / np.maximum(self.weight.sum(1), 1e-100)
 
-    @property
-    def shared_variance(self) -> Array:
-        """The variance that the uncertain shape adds to every shift of a sub-integration."""
-        return np.vecdot(self.leverage, (self.covariance @ self.leverage[..., None])[..., 0])
-
 
 class _Point:
     """The posterior of some sub-integrations at one choice of shifts and amplitudes."""

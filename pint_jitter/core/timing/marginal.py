@@ -20,16 +20,17 @@ class Marginal:
     def __init__(
         self, aligned: Array, means: Array, basis: Basis, scale: Array, noise: Array, pulses: Array
     ) -> None:
-        spread = parts(basis.modes) * np.sqrt(basis.model.components.variances)[:, None]
-        _, singular, axes = np.linalg.svd(spread, full_matrices=False)
+        lengths, own = np.unique(pulses, return_inverse=True)
+        spread = parts(basis.modes) * np.sqrt(basis.model.prior(lengths))[..., None]
+        _, singular, axes = (part[own] for part in np.linalg.svd(spread, full_matrices=False))
         along = aligned[:, None] * np.conj(from_parts(axes))
         self.cross = np.concatenate([(aligned * np.conj(means))[:, None], along], 1)
-        overlap = (parts(means) @ axes.T)[:, None]
+        overlap = np.vecdot(parts(means)[:, None], axes)[:, None]
         norm, noise = power(means)[:, None], noise[:, None]
         error = np.sqrt(noise / norm)
         low, high = np.maximum(scale[:, None] - 7 * error, 0), scale[:, None] + 6 * error
         a = low + (high - low) * (np.arange(_SCALE_NODES) + 0.5) / _SCALE_NODES
-        ratio = (a**2 / (noise * pulses[:, None]))[..., None] * singular**2
+        ratio = (a**2 / noise)[..., None] * singular[:, None] ** 2
         fraction = ratio / (1 + ratio)
         self._square = fraction / (2 * noise[..., None])
         cross_term = -2 * self._square * overlap * a[..., None]

@@ -6,7 +6,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import Extrapolation
-from pint_jitter.core.fourier import rough_power
+from pint_jitter.core.fourier import derivative, power, rough_power
 from pint_jitter.core.shape import METHODS
 from pint_jitter.core.timing.estimators import Batch
 
@@ -16,13 +16,15 @@ class Measurement:
     """Per-channel arrays are (n, channels); the others are (n,) or (n, m). Shifts are in turns.
 
     `correction` is added to the fixed-template shift. `error` is independent between channels
-    and `shared_error` common to them; with one channel, `error` holds everything.
+    and `shared_error` common to them; with one channel, `error` holds both. Neither has
+    the `observation_error`, which is common to every sub-integration of an observation.
     `extrapolated` marks errors that are mostly an allowance for what training could not measure.
     """
 
     correction: Array
     error: Array
     shared_error: Array
+    observation_error: Array
     scale: Array
     scale_error: Array
     goodness: Array
@@ -31,6 +33,18 @@ class Measurement:
     misfit: Array
     trusted: Array
     extrapolated: Array
+
+
+def _fallback_variance(batch: Batch, jitter: Array) -> Array:
+    """What a shape outside the model adds to the variance of a fixed-template shift.
+
+    It is the usual changes', or the square of the correction withheld if that is more. The power
+    that the model cannot make has an allowance of its own.
+    """
+    usual = batch.correct("FDM").lasting
+    withheld = np.vecdot(batch.fit.leverage, batch.fit.amplitudes) ** 2 - jitter
+    unknown = np.maximum(batch.statistics.outside, 0) / power(derivative(batch.model.mean))
+    return np.maximum(usual, withheld) + unknown
 
 
 def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolation) -> Measurement:
@@ -49,11 +63,17 @@ def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolati
     # The mean correction is of second order in the jitter, so it falls as 1/N.
     offset = model.corrects * model.calibration.offsets[index]
     bias = offset * np.minimum(model.pulses / batch.pulses, 1)
-    variance = batch.widened(found, method)
+    variance, lasting = batch.widened(found, method), found.lasting
     if not trusted.all():
         plain = batch.widened(batch.correct("FDM"), "FDM")
         # Outside the model, what it explains of the residual proves nothing.
         variance[~trusted] = np.maximum(batch.fixed.shift_error**2, plain)[~trusted]
+        if model.changes.observations:
+            lasting = np.where(trusted, lasting, _fallback_variance(batch, jitter))
+    # What grows in a short integration is jitter, which the next one does not share.
+    growth = model.changes.growth(batch.pulses)
+    lasting = lasting / growth + model.changes.allowance
+    shared += lasting * (growth - 1)
     variance[~alone] *= model.calibration.channel_scale**2
     fit = found.fit
     through_shape = np.vecdot(fit.scale_leverage @ fit.covariance, fit.scale_leverage)
@@ -61,6 +81,7 @@ def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolati
         np.where(trusted[:, None], found.offset - bias[:, None], 0.0),
         np.sqrt(variance + (alone * (shared + doubt))[:, None]),
         np.sqrt(~alone * (shared + doubt)),
+        np.sqrt(lasting),
         fit.scale,
         np.sqrt(fit.scale_variance + through_shape),
         goodness_of_fit(fit.noise, batch.harmonics[..., batch.lower.shape[-1] :]),
@@ -68,7 +89,7 @@ def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolati
         found.amplitude_errors,
         batch.misfit,
         trusted,
-        doubt > shared + 1 / np.maximum(np.sum(batch.valid / variance, 1), 1e-300),
+        doubt > shared + lasting + 1 / np.maximum(np.sum(batch.valid / variance, 1), 1e-300),
     )
 
 

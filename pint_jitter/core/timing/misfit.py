@@ -77,8 +77,8 @@ def misfit_statistics(
     residual: BandResidual, basis: Basis, amplitudes: Array, band_noise: Array, pulses: Array
 ) -> MisfitStatistics:
     """The three statistics of "The misfit" in docs/method.md."""
-    tolerance, components = basis.model.tolerance, basis.model.components
-    along = parts(residual.inside) @ parts(components.shapes[:, : basis.count]).T
+    model, tolerance, changes = basis.model, basis.model.tolerance, basis.model.changes
+    along = parts(residual.inside) @ basis.span.T
     outside = np.maximum(power(residual.inside) - np.vecdot(along, along), 0)
     freedom = max(2 * basis.count - 2 - along.shape[1], 1)
     # The rest of the pulse is neither noise nor a spike. A quarter is kept to measure the noise.
@@ -88,14 +88,18 @@ def misfit_statistics(
     clean = residual.beyond
     if reach.any():
         clean = clean * (np.arange(beyond) >= reach[:, None])
-    noise = rough_power(clean) / (2 * (beyond - reach)) + 1e-14 * power(basis.model.mean)
+    noise = rough_power(clean) / (2 * (beyond - reach)) + 1e-14 * power(model.mean)
     unknown = tolerance.leftover / pulses + tolerance.mean_error + basis.blur
+    unknown += changes.leftover * changes.growth(pulses)
     shape = outside / (freedom * noise + _ALLOWANCE * unknown)
 
-    expected = components.variances * (1 / pulses + 1 / tolerance.total_pulses)[:, None]
-    expected += (noise + basis.blur + tolerance.mean_error / freedom)[:, None]
-    modes = max(along.shape[1], 1)
-    size = np.sum((amplitudes + along) ** 2 / expected, 1) / modes
+    # The mean profile has a share of both the jitter and the changes.
+    in_mean = model.components.variances / tolerance.total_pulses
+    in_mean = np.append(in_mean, changes.variances / max(changes.observations, 1))
+    white = noise + basis.blur + tolerance.mean_error / freedom
+    expected = basis.covariance(model.prior(pulses) + in_mean, white)
+    seen, modes = amplitudes @ basis.coordinates + along, max(along.shape[1], 1)
+    size = np.vecdot(seen, np.linalg.solve(expected, seen[..., None])[..., 0]) / modes
 
     points = 1 << (2 * (basis.count + beyond)).bit_length()
     spectra = np.zeros((len(noise), points // 2 + 1), np.complex64)

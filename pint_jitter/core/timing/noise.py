@@ -24,12 +24,12 @@ def pulse_reach(beyond: Array, noise: Array) -> Array:
     return (surplus.argmax(-1) + 1) * (surplus > _LEAST_SURPLUS * level).any(-1)
 
 
-def _noise_within(aligned: Array, means: Array, shapes: Array) -> Array:
+def _noise_within(aligned: Array, means: Array, axes: Array) -> Array:
     """What a linear fit of the model leaves of profiles (n, K)."""
     for curve in (means, derivative(means)):
         aligned = aligned - (dot(aligned, curve) / power(curve))[:, None] * curve
-    along = parts(aligned) @ parts(shapes).T
-    return (power(aligned) - np.vecdot(along, along)) / max(2 * means.shape[1] - 2 - len(shapes), 1)
+    along = parts(aligned) @ axes.T
+    return (power(aligned) - np.vecdot(along, along)) / max(2 * means.shape[1] - 2 - len(axes), 1)
 
 
 def fitted_harmonics(harmonics: Array, basis: Basis, shifts: Array) -> Array:
@@ -48,7 +48,7 @@ def fitted_harmonics(harmonics: Array, basis: Basis, shifts: Array) -> Array:
     if not len(rows):
         return lower
     aligned = advance(lower[rows, channels, :own], shifts[at])
-    within = _noise_within(aligned, basis.means[channels], basis.model.components.shapes[:, :own])
+    within = _noise_within(aligned, basis.means[channels], basis.span)
     beyond, window = harmonics[rows, channels, own:], np.arange(end - own)
     reach = pulse_reach(beyond[:, :spare], np.maximum(noise[at], within))
     # A linear fit leaves more than noise of a very bright profile, so the pulse may go on.

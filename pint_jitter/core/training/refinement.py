@@ -38,7 +38,7 @@ def segment_moments(segment: Segment | None, pilot: Training) -> Moments | None:
 
 def _refine_model(model: ShapeModel, sums: Moments) -> ShapeModel:
     """The same number of components, measured again from all the sums."""
-    if not model.corrects:
+    if not model.components.corrects:
         return model
     axes, variances, _ = principal_axes(sums, model.mean, len(model.components.variances))
     gram, cross = axes @ sums.scatter @ axes.T, axes @ sums.cross
