@@ -1,14 +1,14 @@
 """A trained shape model together with the evidence for it."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import chdtr
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import Extrapolation, extrapolate
-from pint_jitter.core.shape import FIXED, GTM, ShapeModel
+from pint_jitter.core.shape import FIXED, GTM, METHODS, ShapeModel
 
 # A variance departs from 1/N if chance is this unlikely (4 sigma) and it is off by a third.
 _SCALING_CHANCE, _SCALING_LOG_RATIO = 3e-5, 0.3
@@ -78,6 +78,41 @@ class Census:
 
 
 @dataclass(frozen=True)
+class Observations:
+    """The mean profile of each observation, of `pulses` pulses, at `times`.
+
+    `amplitudes` (n, changes) are the model's. `misfits` come from models that left the
+    observation out.
+    """
+
+    times: Array = field(default_factory=partial(np.zeros, 0))
+    pulses: Array = field(default_factory=partial(np.zeros, 0))
+    amplitudes: Array = field(default_factory=partial(np.zeros, (0, 0)))
+    misfits: Array = field(default_factory=partial(np.zeros, 0))
+
+
+@dataclass(frozen=True)
+class TimingFit:
+    """What a timing model says of held-out observations, in turns. It is empty without one.
+
+    `residuals` and `errors` are (n, METHODS), with the timing model and any signal removed, and
+    the next three are as in `Scores`. The couplings of `slow` shapes were not learned, and those
+    have the share `slow_allowance` of the allowance. `chromatic` is the rms shift that the
+    changes cause through a fitted DM.
+    """
+
+    times: Array = field(default_factory=partial(np.zeros, 0))
+    residuals: Array = field(default_factory=partial(np.zeros, (0, len(METHODS))))
+    errors: Array = field(default_factory=partial(np.zeros, (0, len(METHODS))))
+    scatter: Array = field(default_factory=partial(np.zeros, len(METHODS)))
+    ratio: Array = field(default_factory=partial(np.ones, len(METHODS)))
+    ratio_error: Array = field(default_factory=partial(np.zeros, len(METHODS)))
+    slow: int = 0
+    slow_allowance: float = 0.0
+    chromatic: float = 0.0
+
+
+@dataclass(frozen=True)
 class Training:
     """A shape model and the evidence for it, as `train` returns them.
 
@@ -101,6 +136,10 @@ class Training:
         Each estimator's held-out scatter.
     scaling : Scaling
         How jitter averages down in sums of profiles.
+    observations : Observations
+        How the shape of each whole observation differed.
+    timing_fit : TimingFit
+        The residuals of held-out observations, if there was a timing model.
     """
 
     model: ShapeModel
@@ -111,6 +150,8 @@ class Training:
     held_out: HeldOut
     scores: Scores
     scaling: Scaling
+    observations: Observations = field(default_factory=Observations)
+    timing_fit: TimingFit = field(default_factory=TimingFit)
 
     @property
     def gain(self) -> tuple[float, float]:

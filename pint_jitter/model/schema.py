@@ -14,16 +14,23 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core import shape
-from pint_jitter.core.evidence import Census, HeldOut, Scaling, Scores, Spectrum, Training
+from pint_jitter.core.evidence import (
+    Census,
+    HeldOut,
+    Observations,
+    Scaling,
+    Scores,
+    Spectrum,
+    TimingFit,
+    Training,
+)
 from pint_jitter.core.template import Template
 from pint_jitter.model.record import Band, ModelRecord
 
 # Columns by name, for each table by (EXTNAME, EXTVER).
 Tables = dict[tuple[str, int], dict[str, Array]]
 
-FORMAT_VERSION = 1
-# For each older version, what turns its tables into those of the next.
-MIGRATIONS: dict[int, Callable[[Tables], Tables]] = {}
+FORMAT_VERSION = 2
 
 # Each record's table, then its columns. A field that is itself a record has a table of its own.
 _SCHEMA: dict[Any, str] = {
@@ -36,12 +43,16 @@ _SCHEMA: dict[Any, str] = {
     shape.Excess: "EXCESS PULSES VARIANCE",
     shape.Calibration: "CALIBRATION OFFSETS SCALES CHANNEL_SCALE",
     shape.Tolerance: "TOLERANCE LEFTOVER MEAN_ERROR TOTAL_PULSES CENTRES SPREADS",
+    shape.Changes: "CHANGES SHAPES VARIANCES COUPLINGS ALLOWANCE LEFTOVER OBSERVATIONS PULSES",
     Training: "TRAINING TEMPLATE TEMPLATE_NBIN",
     Census: "CENSUS GIVEN TRAINED SCORED",
     Spectrum: "SPECTRUM EIGENVALUES EDGE",
     HeldOut: "HELD_OUT SEGMENTS ROWS TIMES RESIDUALS ERRORS RADIOMETER CORRECTIONS MISFITS",
     Scores: "SCORES SCATTER RATIO RATIO_ERROR",
     Scaling: "SCALING FACTORS RATIOS ERRORS",
+    Observations: "OBSERVATIONS TIMES PULSES AMPLITUDES MISFITS",
+    TimingFit: "TIMING_FIT TIMES RESIDUALS ERRORS SCATTER RATIO RATIO_ERROR SLOW SLOW_ALLOWANCE "
+    "CHROMATIC",
 }
 _STORED_TYPES = {"f": "<f8", "c": "<c16", "i": "<i8", "b": "<i8", "u": "u1"}
 
@@ -97,6 +108,18 @@ def to_tables(model: ModelRecord) -> Tables:
     return tables
 
 
+def _add_changes(tables: Tables) -> Tables:
+    """Format 1 never compared observations."""
+    for band in range(1, int(tables["ABOUT", 1]["BANDS"]) + 1):
+        for record in (shape.no_changes(), Observations(), TimingFit()):
+            tables |= _store(record, band)
+    return tables
+
+
+# For each older version, what turns its tables into those of the next.
+MIGRATIONS: dict[int, Callable[[Tables], Tables]] = {1: _add_changes}
+
+
 def from_tables(tables: Tables, version: int) -> ModelRecord:
     for older in range(version, FORMAT_VERSION):
         tables = MIGRATIONS[older](tables)
@@ -125,5 +148,7 @@ def model_hash(model: ModelRecord) -> str:
     tables = {("TEMPLATE", 1): {"PROFILES": to_cell(model.template.profiles)}}
     for number, band in enumerate(model.bands, 1):
         tables |= _store(band.training.model, number)
+        if not band.training.model.changes.observations:
+            del tables["CHANGES", number]
         tables["BAND", number] = {"EDGES": to_cell([band.low_mhz, band.high_mhz])}
     return checksum(tables)[:8]

@@ -69,9 +69,10 @@ def test_a_migration_opens_a_file_whose_column_has_moved(monkeypatch):
 
 
 def test_a_newer_format_is_refused(jpat, model_file, tmp_path):
-    run = jpat("--model", with_header(model_file, tmp_path / "m", FORMATV=2), ARCHIVES[0])
+    newer = schema.FORMAT_VERSION + 1
+    run = jpat("--model", with_header(model_file, tmp_path / "m", FORMATV=newer), ARCHIVES[0])
     assert (run.status, run.out) == (1, "")
-    assert "newer model format 2; upgrade" in run.err
+    assert f"newer model format {newer}; upgrade" in run.err
 
 
 @given(st.data())
