@@ -7,7 +7,7 @@ noise, which brighter data lose, and jitter, which they keep. See "Brighter data
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import log_ndtr
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import TWO_PI, derivative, power
@@ -27,6 +27,12 @@ class Extrapolation:
         return self.missing[METHODS.index(method)] * lost**2 / pulses
 
 
+def positive_mean(measured: Array, error: Array) -> Array:
+    """The posterior mean of a quantity that cannot be negative, with a flat prior."""
+    z = measured / error
+    return measured + error * np.exp(-(z**2) / 2 - log_ndtr(z)) / np.sqrt(TWO_PI)
+
+
 def extrapolate(model: ShapeModel, errors: Array, radiometer: Array, trained: int) -> Extrapolation:
     """From the `errors` (n, METHODS) and `radiometer` errors (n,) of the held-out profiles.
 
@@ -44,9 +50,7 @@ def extrapolate(model: ShapeModel, errors: Array, radiometer: Array, trained: in
     fraction = np.sqrt(2 / len(errors))
     shares = removed * np.minimum(fraction * (1 - kept) / kept, 1)
     error = np.hypot(fraction * held_out, corrected * np.linalg.norm(shares))
-    # Pure phase jitter and unseen components: the mean of a measurement that cannot be negative.
-    z = excess / error
-    limits = excess + error * np.exp(-(z**2) / 2) / (np.sqrt(TWO_PI) * ndtr(z))
+    limits = positive_mean(excess, error)  # Pure phase jitter, and unseen components.
     if not model.components.corrects:
         return Extrapolation(float(noise), np.full(len(METHODS), limits[FIXED] - excess[FIXED]))
 

@@ -47,8 +47,8 @@ def sum_moments(series: Series, found: Decomposition, weights: Array, guide: Arr
     # A few faint profiles would otherwise supply most of the noise, and raise its edge.
     weights = np.minimum(weights, 2 * np.median(weights * found.noise) / found.noise)
     trend = series.trend(weights, guide)
-    change = trend.remove(found.change) * trend.root[:, None]
-    shifts = trend.remove(found.shifts) * trend.root
+    change = trend.whitened(found.change)
+    shifts = trend.whitened(found.shifts)
     noise = weights * found.noise
     return Moments(
         change.T @ change,
@@ -80,6 +80,17 @@ def _mean_profile(found: Decomposition, weights: Array, template: Array) -> tupl
     return advance(mean, moved), moved
 
 
+def aligned_mean(series: Series, template: Array) -> ShapeFit:
+    """The mean of profiles that are each aligned on their own TOA, with no components."""
+    weights, mean = 1 / (series.noise + np.median(series.noise)), template
+    for _ in range(_ROUNDS):
+        found = decompose_profiles(series, shift_of(series.harmonics[:, : len(mean)], mean), mean)
+        mean = _mean_profile(found, weights, template)[0]
+    share, none = weights / weights.sum(), np.zeros(0)
+    components, spectrum = Components(mean[None][:0], none, none), Spectrum(none, 1.0)
+    return ShapeFit(mean, components, spectrum, share**2 @ found.noise, 1 / (share @ share))
+
+
 def _couplings_with_trends(
     series: Series, predictors: Array, shifts: Array, weights: Array, guide: Array, *, every: bool
 ) -> Array:
@@ -87,7 +98,7 @@ def _couplings_with_trends(
     trend = series.trend(weights, guide)
     size = np.abs(trend.normalised(guide))
     trust = np.minimum(1, _HUBER_SIGMAS * robust_sigma(size) / np.maximum(size, 1e-300)) + 1e-12
-    whitened = trend.remove(np.column_stack([shifts, predictors])) * trend.root[:, None]
+    whitened = trend.whitened(np.column_stack([shifts, predictors]))
     return fit_couplings(whitened[:, 1:], whitened[:, 0], trust, every=every)
 
 

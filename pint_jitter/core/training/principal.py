@@ -10,7 +10,7 @@ from pint_jitter.core.evidence import Spectrum
 from pint_jitter.core.fourier import derivative, parts
 
 MAX_COMPONENTS = 20  # bounds the cost of timing; the paper's pulsars need under ten
-_SHOWN_EIGENVALUES = 40  # in the report: twice that, so that the noise floor shows
+SHOWN_EIGENVALUES = 40  # in the report: twice that, so that the noise floor shows
 _TRUNCATIONS = (1.0, 0.7, 0.5, 0.35, 0.25)  # of the harmonics, in steps of about root 2
 _UNTILTED = 0.95  # the share of its variance that an axis must keep to need no truncation
 
@@ -36,10 +36,13 @@ class Moments:
         return Moments(*(value + getattr(other, name) for name, value in vars(self).items()))
 
 
-class _Eigen:
-    """The leading axes of a scatter matrix in units of its noise, from `samples` profiles."""
+class Eigen:
+    """The leading axes of a scatter matrix in units of its noise, from `samples` profiles.
 
-    def __init__(self, scatter: Array, samples: float, count: int) -> None:
+    The `real` ones pass the noise edge by `margin` times its wander.
+    """
+
+    def __init__(self, scatter: Array, samples: float, count: int, margin: float = 1.0) -> None:
         size = len(scatter)
         leading = max(size - count, 0), size - 1
         values, vectors = scipy.linalg.eigh(scatter, subset_by_index=leading)
@@ -47,7 +50,7 @@ class _Eigen:
         ratio, roots = size / samples, np.sqrt([samples, size])
         # The largest noise eigenvalue wanders about the edge on the Tracy-Widom scale.
         wander = np.cbrt(np.sum(1 / roots)) / roots.sum()
-        self.edge = float((1 + np.sqrt(ratio)) ** 2 * (1 + wander))
+        self.edge = float((1 + np.sqrt(ratio)) ** 2 * (1 + margin * wander))
         self.real = self.values > self.edge
         # Noise lifts a sample eigenvalue and tilts its axis (Paul 2007). `variances` is what
         # new data will show along the tilted axis.
@@ -67,7 +70,7 @@ def principal_axes(sums: Moments, mean: Array, wanted: int | None) -> tuple[Arra
     """
     size, samples = len(sums.scatter), sums.noise**2 / sums.noise_squared
     scatter = sums.scatter / sums.noise
-    full = _Eigen(scatter, samples, min(size - 2, max(_SHOWN_EIGENVALUES, wanted or 0)))
+    full = Eigen(scatter, samples, min(size - 2, max(SHOWN_EIGENVALUES, wanted or 0)))
     most = min(MAX_COMPONENTS, int(sums.freedom / 3), size - 2) if wanted is None else wanted
     strong = min(int(np.sum(full.real & full.sharp)), most)
     axes, variances = full.axes[:strong], full.variances[:strong]
@@ -75,7 +78,7 @@ def principal_axes(sums: Moments, mean: Array, wanted: int | None) -> tuple[Arra
         rest = scatter - (axes.T * full.values[:strong]) @ axes
         smallest = min(size, 2 * strong + 8 + 2 * (wanted or 0))
         cuts = sorted({max(2 * round(f * size / 2), smallest) for f in _TRUNCATIONS})
-        options = [_Eigen(rest[:cut, :cut], samples, min(spare, cut - strong - 2)) for cut in cuts]
+        options = [Eigen(rest[:cut, :cut], samples, min(spare, cut - strong - 2)) for cut in cuts]
         best = max(options, key=lambda option: option.variances @ option.real)
         count = int(best.real.sum()) if wanted is None else spare
         weak = np.pad(best.axes[:count], ((0, 0), (0, size - best.axes.shape[1])))

@@ -13,7 +13,7 @@ from pint_jitter.core.training.components import decompose_profiles, sum_moments
 from pint_jitter.core.training.principal import Moments, principal_axes
 from pint_jitter.core.training.screening import noise_ratio
 from pint_jitter.core.training.segments import Segment
-from pint_jitter.core.training.series import MIN_PER_ARCHIVE, join_segments
+from pint_jitter.core.training.series import MIN_PER_ARCHIVE, join_segments, on_trends
 
 
 def segment_moments(segment: Segment | None, pilot: Training) -> Moments | None:
@@ -21,7 +21,7 @@ def segment_moments(segment: Segment | None, pilot: Training) -> Moments | None:
     if segment is None or not len(segment.rows):
         return None
     model, template = pilot.model, pilot.template
-    series = join_segments([segment], template, model.nbin, model.evolution)
+    series = on_trends(join_segments([segment], template, model.nbin, model.evolution))
     if not len(series):
         return None
     basis = lay_out_model(model, model.nbin)

@@ -15,6 +15,7 @@ from pint_jitter.core.fourier import (
     parts,
     power,
     resize,
+    wrap,
 )
 from pint_jitter.core.shape import Evolution
 from pint_jitter.core.timing.fixed import fit_fixed, shift_of
@@ -32,6 +33,7 @@ class Segment:
 
     `rows` are their indices among those given; the rest had no detectable pulse. Each channel
     has a mean profile in `channel_means`, whose noise is the inverse of `channel_weights`.
+    Each channel's pulse comes later than `shifts` by its one of `channel_delays`.
     `channel_scatter` is how far the channels' shifts disagree, over their errors, and NaN for one
     channel. `times` may be in any unit.
     """
@@ -46,6 +48,7 @@ class Segment:
     frequencies_mhz: Array
     channel_weights: Array
     channel_means: Array
+    channel_delays: Array
     channel_scatter: float
 
 
@@ -60,24 +63,26 @@ def _weighted_sum(weights: Array, harmonics: Array) -> Array:
     return from_parts((weights[:, None] @ parts(harmonics))[:, 0])
 
 
-def _remove_channel_delays(harmonics: Array, weights: Array, template: Array) -> Array:
-    """Move each channel so that its mean over time lines up with the others'."""
+def _remove_delays(harmonics: Array, weights: Array, template: Array) -> tuple[Array, Array]:
+    """Move each channel so that its mean over time lines up with the others', and say how far."""
     if harmonics.shape[1] == 1:
-        return harmonics
+        return harmonics, np.zeros(1)
     means = np.einsum("nc,nck->ck", weights, harmonics[..., : len(template)])
     fit = fit_fixed(means, template)
     clear = fit.snr > _DELAY_SNR
     common = np.angle(np.sum(clear * fit.snr**2 * np.exp(1j * TWO_PI * fit.shift))) / TWO_PI
-    return advance(harmonics, np.where(clear, fit.shift - common, 0))
+    delays = np.where(clear, wrap(fit.shift - common), 0)
+    return advance(harmonics, delays), delays
 
 
-def _align(harmonics: Array, valid: Array, template: Array) -> tuple[Array, Array]:
+def _align(harmonics: Array, valid: Array, template: Array) -> tuple[Array, Array, Array]:
     """Take out each sub-integration's shift, and each channel's constant delay."""
     quiet = valid / np.maximum(power(harmonics), 1e-200)
-    harmonics = _remove_channel_delays(harmonics, quiet, template)
+    harmonics, delays = _remove_delays(harmonics, quiet, template)
     shifts = shift_of(_weighted_sum(quiet, harmonics), template)
     # A drift smears the channels' means, so their delays are measured again without it.
-    return _remove_channel_delays(advance(harmonics, shifts[:, None]), quiet, template), shifts
+    aligned, further = _remove_delays(advance(harmonics, shifts[:, None]), quiet, template)
+    return aligned, shifts, delays + further
 
 
 def _amplitudes(measured: Array, precision: Array) -> tuple[Array, Array]:
@@ -125,7 +130,7 @@ def average_band(
     that, scintillation would turn a profile that evolves with frequency into false jitter.
     """
     template = resize(template, nbin // 4)
-    aligned, shifts = _align(np.where(valid[..., None], harmonics, 0), valid, template)
+    aligned, shifts, delays = _align(np.where(valid[..., None], harmonics, 0), valid, template)
     fit = fit_fixed(aligned[..., : len(template)], template, shift=np.zeros(valid.shape))
     quiet = valid / np.where(valid, fit.noise, 1)
     amplitudes, detected = _amplitudes(fit.amplitude, quiet * power(template))
@@ -141,6 +146,9 @@ def average_band(
         means = (by_channel - weights.T @ changes) / channel_weights[:, None]
         changes = (by_row - weights @ means) / row_weights
     band = channel_weights @ means / max(channel_weights.sum(), 1e-300)
+    # Faint channels were not moved, so their delays are still in their means.
+    slope = derivative(template)
+    delays = delays[channels] - dot((means - band)[:, : len(template)], slope) / power(slope)
     scatter = np.nan
     if len(channels) > 1 and len(rows) > 2:
         at, count = np.ix_(rows, channels), len(template)
@@ -159,6 +167,7 @@ def average_band(
         frequencies_mhz[channels],
         channel_weights,
         means[:, : len(template)].astype(np.complex64),
+        delays,
         scatter,
     )
 

@@ -15,8 +15,8 @@ from pint_jitter.core.training.trend import Groups, Trend, robust_sigma, unwrap
 
 # An offset and a drift leave nothing of fewer sub-integrations than this.
 MIN_PER_ARCHIVE = 3
-_WILD_SIGMAS = 5.0  # from the trend; Gaussian jitter passes it once in two million profiles
-_NEAR_WORST = 0.8  # of an archive's worst; one wild TOA seldom drags another this far
+WILD_SIGMAS = 5.0  # from the trend; Gaussian jitter passes it once in two million profiles
+NEAR_WORST = 0.8  # of an archive's worst; one wild TOA seldom drags another this far
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Series:
 def join_segments(
     segments: Sequence[Segment], template: Array, nbin: int, evolution: Evolution | None = None
 ) -> Series:
-    """Join segments at `nbin` bins, without nulls and without TOAs on the wrong peak."""
+    """Join segments at `nbin` bins, without nulls."""
     count = (nbin - 1) // 2
     harmonics = np.concatenate(
         [restore_phases(s, evolution, count) * bin_response(count, nbin, s.nbin) for s in segments],
@@ -102,7 +102,12 @@ def join_segments(
         np.repeat(np.arange(len(segments)), [len(s.rows) for s in segments]),
         *(np.concatenate([getattr(s, name) for s in segments]) for name in carried),
     )
-    series = series.take(fit.snr > DETECTION_SNR).in_long_groups()
+    return series.take(fit.snr > DETECTION_SNR)
+
+
+def on_trends(series: Series) -> Series:
+    """The rows that follow their segment's trend, so none on the wrong peak, unwrapped along it."""
+    series = series.in_long_groups()
     if not len(series):
         return series
     series = replace(series, shifts=unwrap(series.shifts, series.labels, series.times))
@@ -111,8 +116,8 @@ def join_segments(
         trend = series.trend(series.timing_weights(), series.shifts)
         size = np.abs(trend.normalised(series.shifts))
         worst = trend.groups.spread(np.maximum.reduceat(size, trend.groups.starts))
-        limit = _WILD_SIGMAS * np.maximum(robust_sigma(size), 1.0)
-        wild = size > np.maximum(limit, _NEAR_WORST * worst)
+        limit = WILD_SIGMAS * np.maximum(robust_sigma(size), 1.0)
+        wild = size > np.maximum(limit, NEAR_WORST * worst)
         series = series.take(~wild).in_long_groups()
         if not wild.any() or not len(series):
             break

@@ -9,7 +9,6 @@ from scipy.special import chdtri
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import advance, bin_response, derivative, dot, power
 from pint_jitter.core.timing.fixed import shift_of
-from pint_jitter.core.training.components import ShapeFit
 
 GUESSES = 8  # runs to guess from, of which the clearest wins; a few may be nulls or interference
 _CLEAR_POWER = 4  # over the noise's; a mean of five harmonics of noise passes it once in 60,000
@@ -45,19 +44,20 @@ def guess_template(harmonics: Array, valid: Array, nbin: int) -> tuple[TrainingT
     return template, float(power(guess) / max(valid.sum(), 1))
 
 
-def anchor_mean(fit: ShapeFit, template: TrainingTemplate, nbin: int, pulses: float) -> Array:
-    """The mean profile, moved along the modes onto a given template if the two agree.
+def anchor_mean(
+    mean: Array, axes: Array, couplings: Array, errors: Array, template: TrainingTemplate, nbin: int
+) -> Array:
+    """The mean profile, moved along orthonormal `axes` onto a given template if the two agree.
 
-    The training mean has jitter of its own, which would offset every corrected TOA by the
-    jitter over the root of the sample size. A template that it cannot be told from does better.
+    The training mean has jitter of its own, of covariance `errors`, which would offset every
+    corrected TOA by the jitter over the root of the sample size. A template that it cannot be
+    told from does better.
     """
-    mean, found = fit.mean, fit.components
-    if template.is_guess or not found.couplings.any():
+    if template.is_guess:
         return mean
     rebinned = template.harmonics[: len(mean)] * bin_response(len(mean), nbin, template.nbin)
-    gap = dot(mean - rebinned * power(mean) / dot(rebinned, mean), found.shapes)
-    expected = found.variances / (pulses * fit.count) + fit.noise
-    if np.sum(gap**2 / expected) > chdtri(len(gap), _AGREEMENT_CHANCE):
+    gap = dot(mean - rebinned * power(mean) / dot(rebinned, mean), axes)
+    if gap @ np.linalg.solve(errors, gap) > chdtri(len(gap), _AGREEMENT_CHANCE):
         return mean
-    moved = mean - gap @ (found.shapes - found.couplings[:, None] * derivative(mean))
+    moved = mean - gap @ (axes - couplings[:, None] * derivative(mean))
     return advance(moved, shift_of(moved, rebinned))

@@ -8,6 +8,7 @@ from pint_jitter.core.fourier import TWO_PI, wrap
 _MAX_DEGREE = 3  # a wrong spin or orbit is a cubic over an hour or so
 _ROWS_PER_DEGREE, _DEGREE_CHI2 = 10, 9  # what a term past the line needs: enough rows, and 3 sigma
 _GOOD_LINE = 0.95  # of the best line's coherence: the loss for a drift a sixth of a turn off
+_INDEPENDENT = 1e-9  # a smaller singular value of unit columns is rounding
 
 
 def robust_sigma(values: Array) -> Array:
@@ -40,7 +41,36 @@ class Groups:
         return (2 * (times - low) - (high - low)) / np.where(high > low, high - low, 1)
 
 
-class Trend:
+class Projection:
+    """Takes a weighted least-squares fit of `columns` (n, p) out of values."""
+
+    def __init__(self, columns: Array, weights: Array) -> None:
+        self.root = np.sqrt(weights)
+        scaled = columns * self.root[:, None]
+        scaled /= np.maximum(np.linalg.norm(scaled, axis=0), 1e-300)
+        vectors, singular, _ = np.linalg.svd(scaled, full_matrices=False)
+        self.basis = vectors[:, singular > _INDEPENDENT]
+
+    @property
+    def freedom(self) -> Array:
+        """The fraction of each row's variance that removing the fit leaves."""
+        return np.maximum(1 - np.sum(self.basis**2, 1), 0)
+
+    def whitened(self, values: Array) -> Array:
+        """Residuals (n,) or (n, columns) times the root of their weights."""
+        return (self.remove(values).T * self.root).T
+
+    def remove(self, values: Array) -> Array:
+        """`values` (n,) or (n, columns), less the fit to each column."""
+        fitted = self.basis @ (self.basis.T @ (values.T * self.root).T)
+        return values - (fitted.T / self.root).T
+
+    def normalised(self, values: Array) -> Array:
+        """Whitened residuals (n,), restored to their full variance."""
+        return self.whitened(values) / np.sqrt(np.maximum(self.freedom, 0.05))
+
+
+class Trend(Projection):
     """A weighted polynomial in time for each group.
 
     It is a line, or up to a cubic for a group in which `guide` clearly calls for one.
@@ -67,22 +97,12 @@ class Trend:
         wanted = np.logical_or.accumulate(strength[:, :1:-1] > _DEGREE_CHI2 * variance, 1)[:, ::-1]
         self.basis[:, 2:] *= wanted
 
-    @property
-    def freedom(self) -> Array:
-        """The fraction of each row's variance that removing the trend leaves."""
-        return np.maximum(1 - np.sum(self.basis**2, 1), 0)
-
     def remove(self, values: Array) -> Array:
-        """`values` (n,) or (n, columns), less the trend of each column."""
         result = values.reshape(len(values), -1) * self.root[:, None]
         for column in self.basis.T[:, :, None]:
             if column.any():
                 result -= column * self.groups.total(column * result)
         return (result / self.root[:, None]).reshape(values.shape)
-
-    def normalised(self, values: Array) -> Array:
-        """Residuals (n,) times the root of their weights, restored to their full variance."""
-        return self.remove(values) * self.root / np.sqrt(np.maximum(self.freedom, 0.05))
 
 
 def unwrap(shifts: Array, labels: Array, times: Array) -> Array:
