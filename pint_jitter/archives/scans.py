@@ -1,0 +1,66 @@
+"""Which sub-integrations, of one file or of many, make up one observation."""
+
+import hashlib
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from pint_jitter.archives.epochs import DAY
+from pint_jitter.archives.observation import Observation
+
+_GAP_SECONDS = 3600.0  # without data starts a new observation; a telescope is recalibrated by then
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of time, in MJD, with one `setup` of telescope, receiver, back end and band."""
+
+    setup: Hashable
+    start: float
+    end: float
+
+    def __str__(self) -> str:
+        return f"{self.setup}_{self.start:.4f}_{(self.end - self.start) * DAY:.0f}"
+
+    @classmethod
+    def from_text(cls, text: str) -> "Span":
+        setup, start, seconds = text.split("_")
+        if not (np.isfinite(float(start)) and 0 <= float(seconds) < np.inf):
+            raise ValueError(text)
+        return cls(setup, float(start), float(start) + float(seconds) / DAY)
+
+
+def setup_name(archive: Observation) -> str:
+    labels = archive.labels
+    band = round(archive.centre_mhz), round(archive.bandwidth_mhz)
+    identity = ascii([labels.site, labels.rcvr, labels.backend, *band])
+    return hashlib.sha256(identity.encode()).hexdigest()[:6]
+
+
+def find_scans(archive: Observation) -> dict[range, Span]:
+    """The archive's sub-integrations, cut wherever a new observation begins."""
+    halves, mjds, setup = archive.durations / 2, archive.epochs.mjd, setup_name(archive)
+    gaps = np.abs(archive.epochs[1:].since(archive.epochs[:-1])) - halves[1:] - halves[:-1]
+    starts, ends = mjds - halves / DAY, mjds + halves / DAY
+    bounds = [0, *(np.flatnonzero(gaps > _GAP_SECONDS) + 1).tolist(), archive.nsub]
+    return {
+        range(first, last): Span(
+            setup, float(starts[first:last].min()), float(ends[first:last].max())
+        )
+        for first, last in pairwise(bounds)
+    }
+
+
+def label_observations(spans: Sequence[Span]) -> list[int]:
+    """The observation of each span, counted in order of time."""
+    labels, count = [0] * len(spans), 0
+    latest: dict[Hashable, tuple[int, float]] = {}  # each set-up's last observation, and its end
+    for index in sorted(range(len(spans)), key=lambda index: spans[index].start):
+        span = spans[index]
+        label, end = latest.get(span.setup, (0, -np.inf))
+        if (span.start - end) * DAY > _GAP_SECONDS:
+            label, count = count, count + 1
+        labels[index], latest[span.setup] = label, (label, max(end, span.end))
+    return labels
