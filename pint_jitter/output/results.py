@@ -66,6 +66,9 @@ class Corrections:
     amplitude_errors: Array
     jitcorr_us: Array
     jiterr_us: Array
+    jitobserr_us: Array
+    jitobsown_us: Array
+    jitobs: Array  # empty text from a model that never compared observations
 
 
 @dataclass(frozen=True)

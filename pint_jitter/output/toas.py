@@ -21,7 +21,8 @@ from pint_jitter.output.tim.style import TimStyle, parse_style
 DEFAULT_FORMAT, DEFAULT_KEYS = "tempo2 IPTA", "chan subint snr"
 TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".fits": "fits"}
 _CORRECTED_ORDER = """mjd_day mjd_seconds frequency_mhz subint chan shift snr flux flux_error gof
-misfit trusted band amplitudes amplitude_errors error_us jitcorr_us jiterr_us"""
+misfit trusted band amplitudes amplitude_errors error_us jitcorr_us jiterr_us jitobserr_us
+jitobsown_us jitobs"""
 _UNITS = {"_us": "us", "_mhz": "MHz", "_seconds": "s", "period": "s", "duration": "s"}
 
 

@@ -1,4 +1,4 @@
-"""The par-file lines that stand in for -jiterr in stock PINT, where any can."""
+"""The par-file lines that stand in for the shared errors in stock PINT, where any can."""
 
 import os
 from collections import defaultdict
@@ -12,7 +12,7 @@ import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, naming_file
-from pint_jitter.output.pint.sharing import Share, shared_errors, shares
+from pint_jitter.output.pint.sharing import Share, shared_errors, shares, without_lasting
 from pint_jitter.output.tim.reader import TimLine, read_tim
 
 # PINT starts a new ECORR epoch at the first TOA this many seconds after the last one's start.
@@ -21,6 +21,10 @@ _EPOCH_SECONDS = 1.0
 # 10% too small adds this much.
 _MOST_EXCESS = 0.25
 _REMEDY = "use JITSCALE, or time with -F so that each TOA holds its whole error"
+_SPREAD = (
+    "it cannot join sub-integrations, so it is raised until the error that they share does not "
+    "average down, and chi-squared will be low"
+)
 
 
 @dataclass(frozen=True)
@@ -78,9 +82,16 @@ def _faults(subints: dict[Hashable, list[int]], epochs: Array) -> list[str]:
     return [f"{n} of {len(own)} sub-integrations {fault}" for fault, n in counts.items() if n]
 
 
-def _stand_in(selector: str, toas: list[TimLine], shared: Any, elsewhere: Array) -> StandIn:
+def _joins_subints(found: list[Share | None]) -> bool:
+    pairs = {(share.observation, share.subint) for share in found if share and share.lasting_us}
+    return len(pairs) > len({observation for observation, _ in pairs})
+
+
+def _stand_in(
+    selector: str, toas: list[TimLine], given: list[Share | None], shared: Any, elsewhere: Array
+) -> StandIn:
     """`shared` is the group's rows of U, and `elsewhere` marks the columns that others have."""
-    found = shares(toa.flags for toa in toas)
+    found = without_lasting(given)
     subints: dict[Hashable, list[int]] = defaultdict(list)
     for row, share in enumerate(found):
         if share:
@@ -102,7 +113,8 @@ def _stand_in(selector: str, toas: list[TimLine], shared: Any, elsewhere: Array)
         cause = f"{'; '.join(faults) or uneven}; {_REMEDY}"
     else:
         span = f"# {len(errors)} sub-integrations, from {errors.min():.4g} to {errors.max():.4g} us"
-        problem = f"ECORR {selector} is only approximate: {'; '.join(faults)}" if faults else ""
+        faults += [_SPREAD] * _joins_subints(given)
+        problem = f"{name} {selector} is only approximate: {'; '.join(faults)}" if faults else ""
         return StandIn([span, f"{name} {selector} {size:.5g}"], problem)
     problem = f"ECORR cannot stand in for {selector}: {cause}"
     return StandIn([f"# {problem}"], problem, usable=False)
@@ -114,7 +126,8 @@ def stand_ins(path: str | os.PathLike[str], flag: str) -> list[StandIn]:
     if not any("jiterr" in toa.flags for toa in toas):
         raise FileError(path, "has no -jiterr flags; write it with 'jpat --model'")
     with naming_file(path):
-        shared = shared_errors([toa.flags for toa in toas])
+        found = shares([toa.flags for toa in toas])
+    shared = shared_errors(without_lasting(found))
     groups: dict[str, list[int]] = defaultdict(list)
     for row, toa in enumerate(toas):
         groups[toa.flags.get(flag, "")].append(row)
@@ -125,5 +138,6 @@ def stand_ins(path: str | os.PathLike[str], flag: str) -> list[StandIn]:
     for group, rows in sorted(groups.items()):
         if (own := shared[rows]).nnz:
             elsewhere = (own != 0).sum(0) < sharers
-            results.append(_stand_in(f"-{flag} {group}", [toas[r] for r in rows], own, elsewhere))
+            members = [toas[row] for row in rows], [found[row] for row in rows]
+            results.append(_stand_in(f"-{flag} {group}", *members, own, elsewhere))
     return results or [StandIn(["# No ECORR is needed: no two of these TOAs share an error."])]

@@ -1,4 +1,4 @@
-"""A PINT noise component for the error that the channels of a sub-integration share."""
+"""A PINT noise component for the errors that corrected TOAs share."""
 
 import warnings
 from typing import Any
@@ -9,22 +9,23 @@ from pint.models.parameter import floatParameter
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterWarning
-from pint_jitter.output.pint.sharing import shared_errors
+from pint_jitter.output.pint.sharing import shared_errors, shares
 
 _MICROSECOND = 1e-6
 _DERIVATIVES = "toasigma_deriv_funcs"
 
 
 class JitterNoise(CorrelatedNoiseComponent):
-    """A PINT noise component for the error that the channels of a sub-integration share.
+    """A PINT noise component for the errors that corrected TOAs share.
 
-    It adds ``(JITSCALE * jiterr) ** 2`` to the covariance within each sub-integration. The line
-    ``JITSCALE 1`` in a par file switches it on, once `pint_jitter.noise` has been imported.
+    It adds ``(JITSCALE * jiterr) ** 2`` to the covariance within each sub-integration, and
+    ``(JITSCALE * jitobserr) ** 2`` within each observation. The line ``JITSCALE 1`` in a par file
+    switches it on, once `pint_jitter.noise` has been imported.
 
     Attributes
     ----------
     JITSCALE : pint.models.parameter.floatParameter
-        Multiplies every ``-jiterr``. It can be fitted.
+        Multiplies both. It can be fitted.
     """
 
     register = True
@@ -39,7 +40,7 @@ class JitterNoise(CorrelatedNoiseComponent):
                 name="JITSCALE",
                 units="",
                 value=1.0,
-                description="Scale of the shared errors in the -jiterr flags",
+                description="Scale of the shared errors in the -jiterr and -jitobserr flags",
                 convert_tcb2tdb=False,
             )
         )
@@ -70,7 +71,7 @@ class JitterNoise(CorrelatedNoiseComponent):
         flags = toas.table["flags"]
         if not any("jiterr" in row for row in flags):
             warnings.warn("JITSCALE is set, but no TOA has -jiterr", JitterWarning, stacklevel=2)
-        basis = shared_errors(flags).toarray()
+        basis = shared_errors(shares(flags)).toarray()
         size = basis.shape[1]
         # The fitters divide by the weights, so a scale of zero must leave a trace.
         return basis, np.full(size, (max(abs(self.JITSCALE.value), 1e-9) * _MICROSECOND) ** 2)

@@ -89,5 +89,9 @@ def _jitter_flags(toas: ArchiveTOAs, corrections: Corrections) -> list[Flag]:
         Flag("jitmisfit", "%.1f", corrections.misfit),
         Flag("jitsub", f"{header.observation}.%d", columns.subint),
     ]
+    if len(toas) and corrections.jitobs[0]:
+        flags.append(Flag("jitobserr", "%.5g", corrections.jitobserr_us))
+        flags += [Flag("jitobsown", "%.5g", own)] if (own := corrections.jitobsown_us).any() else []
+        flags.append(Flag("jitobs", "%s", corrections.jitobs))
     bands = [Flag("jitband", "%d", corrections.band), Flag("jitrho", header.band_correlation)]
     return flags + (bands if header.band_correlation else [])

@@ -34,7 +34,7 @@ def preamble(style: TimStyle) -> str:
     return "FORMAT 1\n" if style.format == "tempo2" else ""
 
 
-def _mjd(days: Array, seconds: Array, digits: int) -> tuple[Array, Array]:
+def mjd_parts(days: Array, seconds: Array, digits: int) -> tuple[Array, Array]:
     """Whole days and decimals, as integers."""
     ticks = np.rint(seconds / 86400 * 10**digits).astype(np.int64)
     carried, decimals = np.divmod(ticks, 10**digits)
@@ -71,16 +71,21 @@ def _tempo2(toas: ArchiveTOAs, style: TimStyle) -> str:
     return _fill(
         template + "\n",
         columns.frequency_mhz,
-        *_mjd(columns.mjd_day, columns.mjd_seconds, 15),
+        *mjd_parts(columns.mjd_day, columns.mjd_seconds, 15),
         decimals,
         errors,
         *(flag.values for flag in flags if flag.values is not None),
     )
 
 
+def _shared_errors(toas: ArchiveTOAs) -> Array:
+    found = toas.corrections
+    return np.hypot(found.jiterr_us, found.jitobserr_us) if found else np.zeros(len(toas))
+
+
 def _total_errors(toas: ArchiveTOAs) -> Array:
-    """Formats without flags have nowhere else for the error that channels share."""
-    return np.hypot(toas.columns.error_us, toas.corrections.jiterr_us if toas.corrections else 0)
+    """Formats without flags have nowhere else for the errors that TOAs share."""
+    return np.hypot(toas.columns.error_us, _shared_errors(toas))
 
 
 def _phases(toas: ArchiveTOAs) -> str:
@@ -89,7 +94,7 @@ def _phases(toas: ArchiveTOAs) -> str:
     return _fill(
         f"{_literal(safe_name(toas.name))} %d %d %g %g <-turns::microsec-> %d.%016d0000 %g %g\n",
         *(columns.subint, columns.chan, shifts, errors / period_us),
-        *_mjd(columns.epoch_day, columns.epoch_seconds, 16),
+        *mjd_parts(columns.epoch_day, columns.epoch_seconds, 16),
         *(shifts * period_us, errors),
     )
 
@@ -99,7 +104,7 @@ def _fixed_columns(toas: ArchiveTOAs, style: TimStyle) -> str:
     frequencies, errors = columns.frequency_mhz, _total_errors(toas)
     if style.format == "princeton":
         # pat cuts the MJD short here, where elsewhere it rounds.
-        days, decimals = _mjd(columns.mjd_day, columns.mjd_seconds, 16)
+        days, decimals = mjd_parts(columns.mjd_day, columns.mjd_seconds, 16)
         template = f"{site}{'':14}%9.3f %d.%013d %8.3f{'':17}0.00000\n"
         return _fill(template, frequencies, days, decimals // 1000, np.maximum(errors, 0.001))
     name = _literal(safe_name(toas.name).removeprefix("./" * (not toas.name.startswith("./"))))
@@ -107,7 +112,7 @@ def _fixed_columns(toas: ArchiveTOAs, style: TimStyle) -> str:
         f" %-24.24s %8.8s  %d.%013d    0.00 %7.2f        {site}\n",
         np.array(_fill(f"{name} %d %d\n", columns.subint, columns.chan).splitlines()),
         np.char.mod("%8.7f", frequencies),
-        *_mjd(columns.mjd_day, columns.mjd_seconds, 13),
+        *mjd_parts(columns.mjd_day, columns.mjd_seconds, 13),
         np.maximum(errors, 0.01),
     )
 
@@ -136,8 +141,8 @@ def reader_notes(toas: ArchiveTOAs, style: TimStyle) -> Iterator[str]:
     if not len(toas):
         return
     site, frequencies = _site(toas), toas.columns.frequency_mhz
-    if not style.has_flags and toas.corrections and toas.corrections.jiterr_us.any():
-        yield "this format has no -jiterr, so each error includes the part that channels share"
+    if not style.has_flags and _shared_errors(toas).any():
+        yield "this format has no -jiterr, so each error includes the part that TOAs share"
     if style.phase_only:
         return
     if (frequencies < 0).any():

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pint_jitter.archives.observation import Observation
+from pint_jitter.archives.scans import find_scans
 from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.timing.basis import Basis, lay_out_model
 from pint_jitter.core.timing.estimators import Batch
@@ -20,6 +21,14 @@ def _as_slice(indices: Array) -> Array | slice:
     return slice(indices[0], indices[-1] + 1) if contiguous else indices
 
 
+def _observations(archive: Observation) -> tuple[Array, Array]:
+    """Each sub-integration's observation as text, and whether it is the only one with data."""
+    scans, has_data = find_scans(archive), np.count_nonzero(archive.weights, 1) > 0
+    sizes = list(map(len, scans))
+    only = [has_data[rows].sum() == 1 for rows in scans]
+    return np.repeat(list(map(str, scans.values())), sizes), np.repeat(only, sizes)
+
+
 class Corrector:
     """`template` (1 or channels, K) holds the harmonics that the fixed-template fit used.
 
@@ -33,7 +42,10 @@ class Corrector:
         self.template = np.broadcast_to(template, (archive.nchan, template.shape[1]))
         self.centres, self.pulses = archive.channel_centres_mhz(), archive.pulses
         self.bands = nearest_bands(np.array([b.low_mhz for b in model.bands[1:]]), self.centres)
-        self.components = max(len(b.training.model.components.variances) for b in model.bands)
+        self.components = max(len(b.training.model.couplings) for b in model.bands)
+        self.observations, self.only = _observations(archive)
+        if not model.bands[0].training.model.changes.observations:
+            self.observations = np.full(archive.nsub, "")
         self.extrapolated = False
         self._layouts: dict[tuple[int, int], tuple[Basis, Array]] = {}
 
@@ -52,7 +64,7 @@ class Corrector:
         self, subints: range, spectra: Array, valid: Array, fixed: FixedFit
     ) -> tuple[Array, Array, Array, Corrections]:
         """Corrections and errors in turns, gof, and the further columns: all (n, channels, ...)."""
-        correction, error, goodness, shared, misfit = np.zeros((5, *valid.shape))
+        correction, error, goodness, shared, lasting, misfit = np.zeros((6, *valid.shape))
         amplitudes, errors = np.full((2, *valid.shape, self.components), np.nan, np.float32)
         trusted, alone = np.ones(valid.shape, bool), valid.sum(1) == 1
         for band in np.unique(self.bands):
@@ -71,12 +83,25 @@ class Corrector:
                 correction[at], error[at] = found.correction, found.error
                 goodness[at], shared[at] = found.goodness, found.shared_error[:, None]
                 misfit[at], trusted[at] = found.misfit[:, None], found.trusted[:, None]
+                lasting[at] = found.observation_error[:, None]
                 # Models that left out a block have components of their own, which do not compare.
                 if fold < 0:
                     size = found.amplitudes.shape[1]
                     amplitudes[..., :size][at] = found.amplitudes[:, None]
                     errors[..., :size][at] = found.amplitude_errors[:, None]
         periods, bands = self.archive.periods[subints, None], np.tile(self.bands, (len(valid), 1))
-        in_us = correction * periods * 1e6, shared * periods * 1e6
-        more = Corrections(misfit, trusted, bands, amplitudes, errors, *in_us)
-        return correction, error, goodness, more
+        # The only TOA that an archive has of an observation holds its whole error.
+        own = lasting * (alone & self.only[subints])[:, None]
+        more = Corrections(
+            misfit,
+            trusted,
+            bands,
+            amplitudes,
+            errors,
+            jitcorr_us=correction * periods * 1e6,
+            jiterr_us=shared * periods * 1e6,
+            jitobserr_us=(lasting - own) * periods * 1e6,
+            jitobsown_us=own * periods * 1e6,
+            jitobs=np.broadcast_to(self.observations[subints, None], valid.shape),
+        )
+        return correction, np.hypot(error, own), goodness, more
