@@ -1,0 +1,89 @@
+"""What changes of shape do to TOAs, as far as it can be told without a timing model.
+
+See "Between observations" in docs/method.md.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.extrapolation import positive_mean
+from pint_jitter.core.fourier import derivative, dot, from_parts, parts, power
+from pint_jitter.core.shape import GTM, Changes, ShapeModel
+from pint_jitter.core.training.changes import FoundShapes
+
+# With power P outside the jitter's components and B inside, this many times P in each is taken to
+# be there by chance, and P plus this many times root(P B) to lie along the derivative. Over random
+# polarised pulsars, errors were about as honest with anything from half to twice these.
+_CHANCE_POWER, _MIXED_POWER = 5, 0.5
+_SCATTERING_TIMES = np.geomspace(0.01, 3, 100)  # over the pulse's width: from unseen to dominant
+_SHAPE_FLOOR = 0.01  # of the power: how far a measured shape may be from the signature it has
+_NEARLY = 0.8  # of the best signature's power: a misfit of a quarter of that floor
+
+
+def _outside_power(found: FoundShapes, inside: float) -> float:
+    """The power that the jitter's components cannot make, less the noise in the shapes."""
+    count = found.searched * len(found.factor)
+    measured = np.sum(found.factor**2) - inside - count * found.noise
+    error = np.sqrt(2 * count * found.noise**2 + 4 * max(measured, 0) * found.noise)
+    return float(positive_mean(measured, error))
+
+
+def _scattering_variance(found: FoundShapes, model: ShapeModel) -> float:
+    """The least variance of the shift, if the changes are those of a varying scattering time.
+
+    Scattering delays a pulse far more than it changes its shape, and the more so the weaker it
+    is. So this takes the longest time whose signature fits nearly as well as any.
+    """
+    mean, slope = model.mean, derivative(model.mean)
+    times = _SCATTERING_TIMES * np.sqrt(power(mean) / power(slope))
+    changes = -slope / (1 + np.outer(times, derivative(np.ones(len(mean)))))
+    delays = -dot(changes, slope) / power(slope)
+    signatures = parts(
+        changes + np.outer(delays, slope) - np.outer(dot(changes, mean), mean) / power(mean)
+    )
+    jitter = parts(model.components.shapes) * np.sqrt(model.components.variances)[:, None]
+    rows = np.vstack([found.factor, jitter / np.sqrt(found.pulses)])
+    floor = found.searched * found.noise + _SHAPE_FLOOR * np.sum(found.factor**2)
+    # The most of each signature that the covariance can hold, by Woodbury's identity.
+    along, sizes = rows @ signatures.T, np.sum(signatures**2, 1)
+    held = np.sum(along * np.linalg.solve(rows @ rows.T + floor * np.eye(len(rows)), along), 0)
+    variances = floor / (sizes - held)
+    longest = np.flatnonzero(variances * sizes >= np.max(variances * sizes) * _NEARLY)[-1]
+    return float(variances[longest] * delays[longest] ** 2)
+
+
+def guess_couplings(found: FoundShapes, model: ShapeModel) -> tuple[Array, float]:
+    """The shift for each unit of shape (2K,), and the variance that this does not predict.
+
+    As far as a change looks like jitter, it takes the jitter's couplings.
+    """
+    if not len(found.factor):
+        return np.zeros(2 * len(model.mean)), 0.0
+    jitter = model.components
+    count = len(jitter.variances) if jitter.corrects else 0
+    axes, couplings = parts(jitter.shapes)[:count], jitter.couplings[:count]
+    inside = np.sum((found.factor @ axes.T) ** 2, 0)
+    outside = _outside_power(found, inside.sum())
+    alike = np.maximum(1 - _CHANCE_POWER * outside / (inside + 1e-300), 0)
+    along_slope = outside + _MIXED_POWER * np.sqrt(outside * inside.sum())
+    allowance = along_slope / power(derivative(model.mean))
+    allowance += np.sum(couplings**2 * inside * alike * (1 - alike))
+    if count:  # Jitter of this size would come with a shift that its shape does not show.
+        allowance += inside.sum() / jitter.variances.sum() * model.excess.variance[0, GTM]
+    scattering = _scattering_variance(found, model)
+    if scattering > allowance + np.sum((couplings * alike) ** 2 * inside):
+        return np.zeros(2 * len(model.mean)), scattering
+    return (couplings * alike) @ axes, float(allowance)
+
+
+def with_changes(model: ShapeModel, found: FoundShapes, observations: int) -> ShapeModel:
+    """The model with these shapes, and the couplings and allowance of `guess_couplings`."""
+    shifts, allowance = guess_couplings(found, model)
+    sizes = np.linalg.norm(found.factor, axis=1)
+    shapes = found.factor / sizes[:, None]
+    leftover = found.hidden + found.noise * found.searched * len(shapes)
+    components = from_parts(shapes), sizes**2, shapes @ shifts
+    changes = Changes(*components, allowance, leftover, observations, model.changes.pulses)
+    return replace(model, changes=changes)

@@ -1,0 +1,139 @@
+"""The mean profile of each observation, and when its pulse arrived."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pint_jitter.common.arrays import Array, join_rows
+from pint_jitter.core.fourier import advance, derivative, power
+from pint_jitter.core.shape import ShapeModel
+from pint_jitter.core.timing.basis import lay_out_model
+from pint_jitter.core.timing.estimators import band_average_batch
+from pint_jitter.core.timing.fixed import fit_fixed
+from pint_jitter.core.training.screening import MIN_OBSERVATIONS, has_usual_shape
+from pint_jitter.core.training.segments import Segment
+from pint_jitter.core.training.series import MIN_PER_ARCHIVE, Series, join_segments, on_trends
+from pint_jitter.core.training.trend import Groups
+
+_BAND_TERMS = 3  # of the channels' constant delays, which scintillation weights differently
+
+
+@dataclass(frozen=True)
+class Arrivals:
+    """When the pulse of each mean profile came, at two frequencies that stand for its band.
+
+    `shifts` (n, 2) are those of row `Series.rows` at `inverse_squares` (n, 2) of the frequency in
+    MHz. Their mean is the band's, and the slope between them has `slope_variances`. `band_terms`
+    are the weighted means of polynomials in frequency.
+    """
+
+    shifts: Array
+    inverse_squares: Array
+    slope_variances: Array
+    band_terms: Array
+
+
+@dataclass(frozen=True)
+class Means:
+    """Mean profiles aligned on their `arrivals`. Those with one label are of one observation."""
+
+    series: Series
+    arrivals: Arrivals
+
+
+def join_means(means: Sequence[Means]) -> Means:
+    return Means(join_rows([m.series for m in means]), join_rows([m.arrivals for m in means]))
+
+
+def _corrections(series: Series, model: ShapeModel, template: Array) -> Array:
+    basis = lay_out_model(model, model.nbin)
+    batch = band_average_batch(series.harmonics, basis, template, series.pulses)
+    return batch.correct("GTM").offset[:, 0]
+
+
+def _added(series: Series, harmonics: Array, template: Array) -> Series:
+    """The mean of the aligned `harmonics` of each run of labels, weighted as in scrunching."""
+    groups = Groups(series.labels)
+    shares = series.fluxes / groups.total(series.fluxes)
+
+    def mean(values: Array, weights: Array = shares) -> Array:
+        return np.add.reduceat((values.T * weights).T, groups.starts)
+
+    added = mean(harmonics).astype(np.complex64)
+    fit = fit_fixed(added[:, : len(template)], template)
+    return replace(
+        series.take(groups.starts),
+        harmonics=added,
+        noise=mean(series.noise, shares**2),
+        shifts=fit.shift,
+        shift_variances=fit.shift_error**2,
+        times=mean(series.times),
+        # The number of equal pulses that would have as much jitter.
+        pulses=1 / mean(1 / series.pulses, shares**2),
+        fluxes=np.add.reduceat(series.fluxes, groups.starts),
+    )
+
+
+def _arrivals(segment: Segment, shifts: Array, model: ShapeModel) -> Arrivals:
+    """Fit a line to the channels' delays, against the inverse square of the frequency."""
+    weights, frequencies = segment.channel_weights, segment.frequencies_mhz
+    shares, position = weights / weights.sum(), np.where(frequencies > 0, frequencies, np.inf) ** -2
+    centre = shares @ position
+    variance = shares @ (position - centre) ** 2 if np.ptp(position) else 0.0
+    slope = shares * (position - centre) @ segment.channel_delays / variance if variance else 0.0
+    sides = min(np.sqrt(variance), centre / 2) * np.array([-1, 1])
+    information = weights.sum() * variance * power(derivative(model.mean))
+    terms = shares @ model.evolution.polynomials(frequencies, _BAND_TERMS)
+    return Arrivals(
+        shifts[:, None] + shares @ segment.channel_delays + slope * sides,
+        np.tile(centre + sides, (len(shifts), 1)),
+        np.full(len(shifts), 1 / information if information else np.inf),
+        np.tile(terms, (len(shifts), 1)),
+    )
+
+
+def segment_means(
+    segment: Segment | None, label: int, model: ShapeModel, template: Array
+) -> Means | None:
+    """The mean profile of a segment of observation `label`; one for each row if it has no trend."""
+    if segment is None or not len(segment.rows):
+        return None
+    series = join_segments([segment], template, model.nbin, model.evolution)
+    has_trend = len(series) >= MIN_PER_ARCHIVE
+    series = on_trends(series) if has_trend else series
+    if not len(series):
+        return None
+    if len(series) >= MIN_OBSERVATIONS:
+        series = series.take(has_usual_shape(series, len(model.mean)))
+    phases = np.zeros(len(series))
+    if has_trend:
+        corrected = series.shifts + _corrections(series, model, template)
+        phases = corrected - series.trend(series.timing_weights(), corrected).remove(corrected)
+        mean = _added(series, advance(series.harmonics, phases), template)
+        middle = [np.argmin(np.abs(series.times - mean.times))]
+        series, phases = replace(mean, rows=series.rows[middle]), phases[middle]
+    # A profile left at its fixed-template shift would differ in shape, to second order.
+    own = series.shifts + _corrections(series, model, template)
+    aligned = advance(series.harmonics, own).astype(np.complex64)
+    labels = np.full(len(series), label)
+    series = replace(series, harmonics=aligned, shifts=series.shifts - own, labels=labels)
+    return Means(series, _arrivals(segment, phases + own, model))
+
+
+def all_means(
+    segments: Sequence[Segment | None], labels: Array, model: ShapeModel, template: Array
+) -> Means:
+    """Those of segments, of which one at least must have a pulse."""
+    pairs = zip(segments, labels.tolist(), strict=True)
+    found = (segment_means(segment, label, model, template) for segment, label in pairs)
+    return join_means([means for means in found if means])
+
+
+def whole_observations(means: Series, template: Array) -> tuple[Series, Array]:
+    """A row for each observation in order of time, and the weight (n, len(means)) of each mean."""
+    order = np.lexsort([means.times, means.labels])
+    whole = _added(means.take(order), means.harmonics[order], template)
+    whole = whole.take(np.argsort(whole.times, kind="stable"))
+    weights = (whole.labels[:, None] == means.labels) * means.fluxes
+    return whole, weights / weights.sum(1, keepdims=True)
