@@ -9,16 +9,24 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import contextmanager
 from itertools import takewhile
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pint_jitter.archives.observation import Source
 from pint_jitter.common.errors import FileError, JitterError
 
+
+class Named(Protocol):
+    """What a task works on: an archive, or several under the name of the first."""
+
+    @property
+    def name(self) -> str: ...
+
+
+Item = TypeVar("Item", bound=Named)
 Result = TypeVar("Result")
-Task = Callable[[Source], Iterable[Result]]
+Task = Callable[[Item], Iterable[Result]]
 
 _CHUNK = 32  # archives in one message, at most
 _LOOKAHEAD = 256  # messages in flight, where the executor does not say how large it is
@@ -54,7 +62,7 @@ class _OneThread:
 ONE_THREAD = _OneThread()
 
 
-def _failures_as_values(task: Task[Result], source: Source) -> Iterator[Result | FileError]:
+def _failures_as_values(task: Task[Item, Result], source: Item) -> Iterator[Result | FileError]:
     """The task's results. A failure comes back as a value, so that the batch goes on."""
     try:
         yield from task(source)
@@ -70,7 +78,7 @@ def _failures_as_values(task: Task[Result], source: Source) -> Iterator[Result |
 _stop: Any = threading.Event()
 
 
-def _run_chunk(task: Task[Result], sources: Sequence[Source]) -> list[list[Result | FileError]]:
+def _run_chunk(task: Task[Item, Result], sources: Sequence[Item]) -> list[list[Result | FileError]]:
     def wanted(_: object) -> bool:
         return not _stop.is_set()
 
@@ -83,8 +91,12 @@ def _run_chunk(task: Task[Result], sources: Sequence[Source]) -> list[list[Resul
 
 
 def run_tasks(
-    task: Task[Result], sources: Sequence[Source], executor: Executor | None, *, bulky: bool = False
-) -> Generator[tuple[Source, Iterable[Result | FileError]], None, None]:
+    task: Task[Item, Result],
+    sources: Sequence[Item],
+    executor: Executor | None,
+    *,
+    bulky: bool = False,
+) -> Generator[tuple[Item, Iterable[Result | FileError]], None, None]:
     """Each source with its results. Without an executor, those are computed as they are read.
 
     Few `bulky` results are asked for ahead of their use.
@@ -101,7 +113,7 @@ def run_tasks(
     if bulky:
         lookahead, size = min(lookahead, 16), 1
     chunks = deque(sources[start : start + size] for start in range(0, len(sources), size))
-    pending: deque[tuple[Sequence[Source], Future[Any]]] = deque()
+    pending: deque[tuple[Sequence[Item], Future[Any]]] = deque()
     try:
         while chunks or pending:
             try:

@@ -26,7 +26,7 @@ def time_archives(
     cache: str | os.PathLike[str] | None = None,
 ) -> Generator[tuple[Source, ArchiveTOAs], None, None]:
     """TOAs in input order. Failures, fallbacks and skipped profiles go to the listener."""
-    task: Task[ArchiveTOAs] = partial(time_archive, plan)
+    task: Task[Source, ArchiveTOAs] = partial(time_archive, plan)
     if cache is not None:
         task = CachedTiming.create(plan, cache)
     skipped: Counter[str] = Counter()

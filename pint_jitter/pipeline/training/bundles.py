@@ -1,0 +1,120 @@
+"""Sort surveyed archives into observations, and into the bundles that are read together."""
+
+import hashlib
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from pint_jitter.archives.observation import Source
+from pint_jitter.archives.scans import label_observations
+from pint_jitter.core.training.segments import segment_bounds
+from pint_jitter.core.training.series import MIN_PER_ARCHIVE
+from pint_jitter.pipeline.listener import Listener
+from pint_jitter.pipeline.training.one_archive import Facts
+
+# Observations are compared through an even selection of them, which bounds the memory. It has as
+# many as give this many mean profiles, within these limits.
+_MOST_MEANS, _LEAST_OBSERVATIONS, _MOST_OBSERVATIONS = 4096, 64, 1024
+
+
+@dataclass(frozen=True, slots=True)
+class Part:
+    """Consecutive sub-integrations of one archive."""
+
+    source: Source
+    facts: Facts
+    subints: range
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """Sub-integrations of one `observation` that share a trend, from one archive or several."""
+
+    observation: int
+    parts: tuple[Part, ...]
+    compared: bool = True
+
+    def __len__(self) -> int:
+        return sum(len(part.subints) for part in self.parts)
+
+
+@dataclass(frozen=True, slots=True)
+class Bundle:
+    """What one task reads: the runs of one archive, or one run of short archives."""
+
+    runs: tuple[Run, ...]
+
+    @property
+    def source(self) -> Source:
+        return self.runs[0].parts[0].source
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    @property
+    def has_trend(self) -> bool:
+        return any(len(run) >= MIN_PER_ARCHIVE for run in self.runs)
+
+
+def _order(bundle: Bundle) -> tuple[bool, bytes, str]:
+    """Those that can show jitter first, in an order that spreads a sample over the epochs."""
+    path = bundle.source.path
+    return not bundle.has_trend, hashlib.sha256(os.fsencode(Path(path).name)).digest(), path
+
+
+def _join_short(label: int, parts: list[Part], listener: Listener) -> Iterator[Bundle]:
+    """Runs of the short archives of one observation, as DSPSR writes a file for each."""
+    kept: list[Part] = []
+    for part in sorted(
+        parts, key=lambda part: (part.facts.scans[part.subints].start, part.source.path)
+    ):
+        span = part.facts.scans[part.subints]
+        if kept and (span.start + span.end) / 2 <= kept[-1].facts.scans[kept[-1].subints].end:
+            message = "it covers the same time as another archive, so training leaves it out"
+            listener.note(part.source.name, message)
+        else:
+            kept.append(part)
+    for start, stop in segment_bounds(len(kept), kept[0].facts.nchan):
+        yield Bundle((Run(label, tuple(kept[start:stop])),))
+
+
+def make_bundles(archives: Sequence[tuple[Source, Facts]], listener: Listener) -> list[Bundle]:
+    """Their order, and what they hold, do not depend on the order of the `archives`."""
+    scans = [Part(source, facts, rows) for source, facts in archives for rows in facts.scans]
+    labels = label_observations([part.facts.scans[part.subints] for part in scans])
+    long: dict[str, list[Run]] = defaultdict(list)
+    short: dict[tuple[int, int, int], list[Part]] = defaultdict(list)
+    for label, part in zip(labels, scans, strict=True):
+        if part.facts.subints < MIN_PER_ARCHIVE:
+            short[label, part.facts.nchan, part.facts.nbin].append(part)
+            continue
+        for start, stop in segment_bounds(len(part.subints), part.facts.nchan):
+            piece = replace(part, subints=part.subints[start:stop])
+            long[part.source.path].append(Run(label, (piece,)))
+    bundles = [Bundle(tuple(runs)) for runs in long.values()]
+    for (label, _, _), parts in short.items():
+        bundles += _join_short(label, parts, listener)
+    return sorted(bundles, key=_order)
+
+
+def choose_compared(bundles: Sequence[Bundle], *, keep_trends: bool) -> list[Bundle]:
+    """The runs of the observations to compare. With `keep_trends`, also all that have a trend."""
+    sizes = Counter(run.observation for bundle in bundles for run in bundle.runs)
+    count = np.clip(
+        _MOST_MEANS * len(sizes) // sizes.total(), _LEAST_OBSERVATIONS, _MOST_OBSERVATIONS
+    )
+    chosen = set(np.array(sorted(sizes))[np.linspace(0, len(sizes) - 1, count).round().astype(int)])
+    result = []
+    for bundle in bundles:
+        runs = (replace(run, compared=run.observation in chosen) for run in bundle.runs)
+        needed = (
+            run for run in runs if run.compared or (keep_trends and len(run) >= MIN_PER_ARCHIVE)
+        )
+        if kept := tuple(needed):
+            result.append(Bundle(kept))
+    return result

@@ -1,0 +1,148 @@
+"""What training takes from one bundle of archives. The public functions are tasks for workers."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pint_jitter.archives.epochs import DAY
+from pint_jitter.archives.observation import Observation, block_index, usable_spectra
+from pint_jitter.common.arrays import Array, join_rows, take_rows
+from pint_jitter.core.evidence import Training
+from pint_jitter.core.shape import MAX_MODEL_BINS
+from pint_jitter.core.training.means import Means, segment_means
+from pint_jitter.core.training.principal import Moments
+from pint_jitter.core.training.refinement import segment_moments
+from pint_jitter.core.training.segments import Segment, average_band
+from pint_jitter.core.training.steps import Pilot
+from pint_jitter.core.training.template import TrainingTemplate, guess_template
+from pint_jitter.pipeline.pairing import nearest_bands
+from pint_jitter.pipeline.training.bundles import Bundle, Run
+from pint_jitter.pipeline.training.one_archive import Sampling, open_for_training
+from pint_jitter.pipeline.training.timing_model import Stamps, stamp_subints
+
+
+def sample_rows(nbin: int) -> int:
+    """How many sub-integrations are held in memory to choose and validate a model."""
+    return int(np.clip(2**23 // min(nbin, MAX_MODEL_BINS), 4096, 2**14))
+
+
+@dataclass(frozen=True)
+class _Profiles:
+    """Dedispersed `harmonics` (n, channels, H), and which of them are `valid`."""
+
+    harmonics: Array
+    valid: Array
+    frequencies_mhz: Array
+    times: Array
+    pulses: Array
+
+
+def _read(archive: Observation, subints: range) -> _Profiles:
+    count = (min(archive.nbin, MAX_MODEL_BINS) - 1) // 2
+    harmonics = np.empty((len(subints), archive.nchan, count), np.complex64)
+    valid = archive.weights[subints.start : subints.stop] != 0
+    for rows, channels in archive.blocks(subints):
+        spectra = archive.read(rows, channels)
+        place = block_index(range(rows.start - subints.start, rows.stop - subints.start), channels)
+        harmonics[place] = spectra[..., 1 : count + 1]
+        valid[place] &= usable_spectra(spectra)[1]
+    times = archive.epochs.mjd
+    if not np.all(np.diff(times) > 0):  # Some writers leave every OFFS_SUB at zero.
+        times = times[0] + np.cumsum(np.maximum(archive.durations, archive.periods)) / DAY
+    centres = np.broadcast_to(archive.channel_centres_mhz(), valid.shape)
+    pulses = np.nan_to_num(archive.pulses[subints], nan=1.0)
+    return _Profiles(harmonics, valid, centres, times[subints], pulses)
+
+
+def _read_runs(sampling: Sampling, runs: Sequence[Run]) -> Iterator[tuple[Run, _Profiles, Stamps]]:
+    """One archive is open at a time, and stays so for as long as its runs last."""
+    with ExitStack() as files:
+        path = None
+        for run in runs:
+            profiles, stamps = [], []
+            for part in run.parts:
+                if part.source.path != path:
+                    files.close()
+                    archive = files.enter_context(open_for_training(sampling, part.source)).archive
+                    path = part.source.path
+                profiles.append(_read(archive, part.subints))
+                stamps.append(stamp_subints(archive, part.source.name, part.subints))
+            yield run, join_rows(profiles) if profiles[1:] else profiles[0], join_rows(stamps)
+
+
+def _model_bins(run: Run) -> int:
+    return min(run.parts[0].facts.nbin, MAX_MODEL_BINS)
+
+
+def _average_bands(
+    sampling: Sampling, run: Run, profiles: _Profiles, template: TrainingTemplate
+) -> list[Segment | None]:
+    """A segment for each band that has a profile."""
+    harmonics, valid, centres = profiles.harmonics, profiles.valid, profiles.frequencies_mhz
+    centres = np.median(centres, 0)
+    bands = nearest_bands(np.array(sampling.edges_mhz), centres)
+    common = template.harmonics, _model_bins(run), profiles.times, profiles.pulses
+    return [
+        average_band(harmonics[:, own], valid[:, own], *common, centres[own])
+        if valid[:, own].any()
+        else None
+        for own in (bands == band for band in range(sampling.bands))
+    ]
+
+
+def guess_from_bundle(
+    sampling: Sampling, bundle: Bundle
+) -> Iterator[tuple[TrainingTemplate, float]]:
+    """A rough template from the longest run, and its score."""
+    for run, profiles, _ in _read_runs(sampling, [max(bundle.runs, key=len)]):
+        yield guess_template(profiles.harmonics, profiles.valid, _model_bins(run))
+
+
+def sample_bundle(
+    sampling: Sampling, template: TrainingTemplate, bundle: Bundle
+) -> Iterator[list[list[Segment | None] | None]]:
+    """The segments of each run. If they would overfill the sample, None for all but a few."""
+    step = -(-sum(map(len, bundle.runs)) // sample_rows(_model_bins(bundle.runs[0])))
+    found: list[list[Segment | None] | None] = [None] * len(bundle.runs)
+    found[::step] = (
+        _average_bands(sampling, run, profiles, template)
+        for run, profiles, _ in _read_runs(sampling, bundle.runs[::step])
+    )
+    yield found
+
+
+@dataclass
+class Gleanings:
+    """One band's sums for the jitter, and its mean profiles with the stamps of their rows."""
+
+    moments: Moments | None = None
+    means: list[Means] = field(default_factory=list)
+    stamps: list[Stamps] = field(default_factory=list)
+
+    def add(self, other: "Gleanings") -> None:
+        ours, theirs = self.moments, other.moments
+        self.moments = ours + theirs if ours and theirs else ours or theirs
+        self.means += other.means
+        self.stamps += other.stamps
+
+
+def glean_bundle(
+    sampling: Sampling,
+    template: TrainingTemplate,
+    pilots: Sequence[Pilot],
+    to_refine: Sequence[Training | None],
+    bundle: Bundle,
+) -> Iterator[list[Gleanings]]:
+    """For each band: the means of the runs that are compared, and the sums that refine a model."""
+    totals = [Gleanings() for _ in pilots]
+    for run, profiles, stamps in _read_runs(sampling, bundle.runs):
+        segments = _average_bands(sampling, run, profiles, template)
+        for total, segment, pilot, jitter in zip(totals, segments, pilots, to_refine, strict=True):
+            if jitter:
+                total.add(Gleanings(segment_moments(segment, jitter)))
+            arguments = segment, run.observation, pilot.model, pilot.template.harmonics
+            if run.compared and (means := segment_means(*arguments)):
+                total.add(Gleanings(None, [means], [take_rows(stamps, means.series.rows)]))
+    yield totals
