@@ -1,16 +1,42 @@
 """Training on plain arrays of profiles."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.fourier import to_spectra
 from pint_jitter.core.inputs import broadcast_numbers, checked_spectra, checked_template
 from pint_jitter.core.shape import MAX_MODEL_BINS
+from pint_jitter.core.training.means import Means, all_means
+from pint_jitter.core.training.residuals import Misses
+from pint_jitter.core.training.screening import TooFewSubintegrations
 from pint_jitter.core.training.segments import average_band, segment_bounds
-from pint_jitter.core.training.steps import train_segments
+from pint_jitter.core.training.steps import pilot_scrunched, train_observations, train_segments
 from pint_jitter.core.training.template import GUESSES, TrainingTemplate, guess_template
+from pint_jitter.core.training.trend import Groups
+
+
+def _timing_model(
+    predicted: ArrayLike | None, design: ArrayLike | None, count: int
+) -> tuple[Array, Array] | None:
+    if predicted is None:
+        if design is not None:
+            raise JitterError("a design matrix needs the predicted shifts too")
+        return None
+    columns = np.zeros((count, 0)) if design is None else np.asarray(design, float)
+    if columns.ndim != 2 or len(columns) != count or not np.isfinite(columns).all():
+        raise JitterError(f"design must be a finite matrix with {count} rows")
+    return broadcast_numbers(predicted, count, "predicted"), columns
+
+
+def _misses(means: Means, predicted: Array, design: Array) -> Misses:
+    rows = means.series.rows
+    turns = means.arrivals.shifts - predicted[rows, None]
+    return Misses(turns, design[rows], np.zeros(len(rows)))
 
 
 def train(
@@ -23,6 +49,9 @@ def train(
     frequencies_mhz: ArrayLike | None = None,
     components: int | None = None,
     harmonics: int | None = None,
+    predicted: ArrayLike | None = None,
+    design: ArrayLike | None = None,
+    shapes_only: bool = False,
 ) -> Training:
     """Learn how a pulsar's shape varies, and how that moves its shifts.
 
@@ -37,7 +66,8 @@ def train(
     pulses : array_like, optional
         The number of pulses in every profile, or in each.
     groups : array_like, optional
-        A label for each profile. Those with one label share an unknown offset and trend.
+        A label for each profile. Those with one label are one observation, and share an unknown
+        offset and trend.
     times : array_like, optional
         The profiles' times, in any unit. By default, their order.
     frequencies_mhz : array_like, optional
@@ -46,6 +76,14 @@ def train(
         The number of components. By default it is chosen from the data.
     harmonics : int, optional
         The number of harmonics. By default it is chosen from the data.
+    predicted : array_like, optional
+        The shift that a timing model predicts for each profile, in turns. With it, the changes
+        between observations are corrected, and each observation may be one scrunched profile.
+    design : array_like, optional
+        (n, n_parameters): how the timing model's free parameters move those shifts.
+    shapes_only : bool, optional
+        Accept scrunched observations without `predicted`. Their model corrects nothing, but its
+        errors allow for the changes of shape, and it flags a profile that is unlike them.
 
     Returns
     -------
@@ -62,9 +100,12 @@ def train(
     pulses = broadcast_numbers(pulses, count, "pulses", positive=True)
     band = 0.0 if frequencies_mhz is None else frequencies_mhz
     band = broadcast_numbers(band, channels, "frequencies_mhz")
+    timing = _timing_model(predicted, design, count)
+    labels = np.unique(labels, return_inverse=True)[1]
+    order = np.argsort(labels, kind="stable")
     runs = [
         rows[start:stop]
-        for rows in (np.flatnonzero(labels == label) for label in np.unique(labels))
+        for rows in np.split(order, Groups(labels[order]).starts[1:])
         for start, stop in segment_bounds(len(rows), channels)
     ]
     if template is None:
@@ -77,4 +118,19 @@ def train(
         average_band(data[at], valid[at], known.harmonics, nbin, times[at], pulses[at], band)
         for at in runs
     ]
-    return train_segments(segments, known, count, components, harmonics)[0]
+    observations, jitter = labels[[at[0] for at in runs]], None
+    overrides = count, components, harmonics
+    try:
+        jitter, _, pilot = train_segments(segments, observations, known, *overrides)
+    except TooFewSubintegrations as error:
+        if not (timing or shapes_only):
+            remedy = "Scrunched observations need the `predicted` shifts of a timing model"
+            raise JitterError(f"{error}. {remedy}") from None
+        pilot = pilot_scrunched(segments, known, *overrides)
+    if jitter and not timing:
+        return jitter
+    # Rows now count through all the profiles, so that each mean can find its prediction.
+    placed = [replace(s, rows=at[s.rows]) for s, at in zip(segments, runs, strict=True)]
+    means = all_means(placed, observations, pilot.model, pilot.template.harmonics)
+    misses = timing and _misses(means, *timing)
+    return train_observations(pilot, jitter, means, misses, count, components)

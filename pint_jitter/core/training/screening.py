@@ -11,9 +11,9 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import advance, dot, parts, power, resize, synthesize
 from pint_jitter.core.shape import MAX_MODEL_BINS, MIN_MODEL_BINS, Evolution
-from pint_jitter.core.training.components import fit_shape
+from pint_jitter.core.training.components import aligned_mean, fit_shape
 from pint_jitter.core.training.segments import Segment, channel_scale, fit_evolution
-from pint_jitter.core.training.series import MIN_PER_ARCHIVE, Series, join_segments
+from pint_jitter.core.training.series import MIN_PER_ARCHIVE, Series, join_segments, on_trends
 from pint_jitter.core.training.template import TrainingTemplate
 from pint_jitter.core.training.trend import robust_sigma
 
@@ -23,6 +23,11 @@ _MIN_FREEDOM = 28  # beyond each archive's offset and drift: ten folds of three 
 _PROFILE_POWER, _JITTER_POWER = 5, 3.5
 # An unusual shape is this many robust sigma out in log distance, and twice as far as the median.
 _UNUSUAL_SIGMAS, _UNUSUAL_POWER = 4.5, 4
+MIN_OBSERVATIONS = 8  # fewer give the rms of what changes between them to no better than a quarter
+
+
+class TooFewSubintegrations(JitterError):
+    """There is too little to learn the jitter from. Whole observations may still serve."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class TrainingSet:
     harmonics: int
     evolution: Evolution
     channel_scale: float
+    noise_ratio: float
 
     def sample(self, rows: Array | None = None) -> Series:
         return self.series.take(self.usual if rows is None else rows).in_long_groups()
@@ -101,13 +107,23 @@ def has_usual_shape(series: Series, count: int) -> Array:
     return keep
 
 
-def _require_enough(series: Series | None, given: int) -> None:
+def spare_rows(series: Series) -> int:
+    """Those left once each segment has its offset and drift."""
+    return len(series) - 2 * len(np.unique(series.labels))
+
+
+def _require_enough(series: Series | None, given: int, *, scrunched: bool) -> None:
     usable = len(series) if series else 0
-    needed = _MIN_FREEDOM + 2 * (len(np.unique(series.labels)) if series else 1)
-    if usable < needed:
+    if scrunched and usable < MIN_OBSERVATIONS:
         raise JitterError(
+            f"too few observations to train on: {usable} of {given} profiles have a clear pulse, "
+            f"and at least {MIN_OBSERVATIONS} are needed. Add archives, or scrunch faint ones"
+        )
+    needed = _MIN_FREEDOM + (usable - spare_rows(series) if series else 2)
+    if not scrunched and usable < needed:
+        raise TooFewSubintegrations(
             f"too few sub-integrations to train on: {usable} of {given} are usable, and at least "
-            f"{needed} are needed. A usable one has a clear pulse and shares its archive with "
+            f"{needed} are needed. A usable one has a clear pulse and shares its observation with "
             f"{MIN_PER_ARCHIVE - 1} others. Add archives, scrunch less in time, or scrunch faint "
             "channels in frequency"
         )
@@ -119,18 +135,29 @@ def screen(
     given: int,
     components: int | None,
     harmonics: int | None,
+    *,
+    scrunched: bool = False,
 ) -> TrainingSet:
-    """Also checks the user's overrides, and replaces a guessed template with the mean profile."""
+    """Also checks the user's overrides, and replaces a guessed template with the mean profile.
+
+    Profiles that are `scrunched` need no others in their segment, and follow no trend.
+    """
+
+    def usable(template: TrainingTemplate, evolution: Evolution | None = None) -> Series:
+        series = join_segments(segments, template.harmonics, nbin, evolution)
+        series = series if scrunched else on_trends(series)
+        _require_enough(series, given, scrunched=scrunched)
+        return series
+
     labels = np.flatnonzero([s is not None and len(s.rows) for s in offered])
     segments = [s for s in offered if s is not None and len(s.rows)]
     if not segments:
-        _require_enough(None, given)
+        _require_enough(None, given, scrunched=scrunched)
     nbin = min(MAX_MODEL_BINS, *(s.nbin for s in segments))
     if nbin < MIN_MODEL_BINS:
         raise JitterError(f"training needs profiles of at least {MIN_MODEL_BINS} bins, not {nbin}")
     template = replace(template, harmonics=resize(template.harmonics, nbin // 4))
-    series = join_segments(segments, template.harmonics, nbin)
-    _require_enough(series, given)
+    series = usable(template)
     ratio = noise_ratio(series, nbin)
     count = useful_harmonics(series, nbin, ratio) if harmonics is None else harmonics
     if not 2 <= count <= nbin // 4:
@@ -139,15 +166,16 @@ def screen(
     if components is not None and not 0 <= components <= most:
         raise JitterError(f"these data allow 0 to {most} components, not {components}")
     evolution = fit_evolution(segments, template.harmonics[:count])
-    series = join_segments(segments, template.harmonics, nbin, evolution)
+    series = usable(template, evolution)
     if template.is_guess:
         calm = series.take(has_usual_shape(series, count))
-        mean = fit_shape(calm, template.harmonics[:count], wanted=0).mean
-        template = replace(template, harmonics=resize(mean, nbin // 4), nbin=nbin)
-        series = join_segments(segments, template.harmonics, nbin, evolution)
-    _require_enough(series, given)
+        guess = template.harmonics[:count]
+        fit = aligned_mean(calm, guess) if scrunched else fit_shape(calm, guess, wanted=0)
+        template = replace(template, harmonics=resize(fit.mean, nbin // 4), nbin=nbin)
+        series = usable(template, evolution)
     series = replace(series, noise=series.noise * ratio, labels=labels[series.labels])
     usual = has_usual_shape(series, count)
-    data = TrainingSet(series, usual, template, nbin, count, evolution, channel_scale(segments))
-    _require_enough(data.sample(), given)
+    scale = channel_scale(segments)
+    data = TrainingSet(series, usual, template, nbin, count, evolution, scale, ratio)
+    _require_enough(series.take(usual) if scrunched else data.sample(), given, scrunched=scrunched)
     return data

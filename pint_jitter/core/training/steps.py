@@ -1,21 +1,20 @@
 """Train a shape model, and validate it on profiles that it has not seen."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-
-import numpy as np
+from dataclasses import dataclass, replace
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core import shape
 from pint_jitter.core.evidence import Census, Training
-from pint_jitter.core.fourier import off_pulse_level, synthesize
-from pint_jitter.core.shape import METHODS, ShapeModel
-from pint_jitter.core.training.components import ShapeFit, fit_shape, fit_skewness
-from pint_jitter.core.training.couplings import contiguous_folds
-from pint_jitter.core.training.screening import TrainingSet, screen
+from pint_jitter.core.shape import ShapeModel
+from pint_jitter.core.training.between import scrunched_training, validate_changes
+from pint_jitter.core.training.drafts import draft_jitter, draft_scrunched
+from pint_jitter.core.training.means import Means, all_means
+from pint_jitter.core.training.observations import as_cautious, screen_observations
+from pint_jitter.core.training.residuals import Misses, connect
+from pint_jitter.core.training.screening import screen
 from pint_jitter.core.training.segments import Segment
-from pint_jitter.core.training.template import TrainingTemplate, anchor_mean
-from pint_jitter.core.training.validation import Validation
+from pint_jitter.core.training.template import TrainingTemplate
+from pint_jitter.core.training.validation import Validation, choose_folds
 
 
 @dataclass(frozen=True)
@@ -26,60 +25,100 @@ class Folds:
     blocks: Array
 
 
-def _draft_model(data: TrainingSet, rows: Array, fit: ShapeFit) -> ShapeModel:
-    """A model whose errors are not calibrated yet, with the tolerance that sampling implies."""
-    series = data.sample(rows)
-    level = -float(off_pulse_level(synthesize(fit.mean, data.nbin)))
-    pulses, size = float(np.median(series.pulses)), 2 * len(fit.mean)
-    modes = len(fit.components.variances)
-    # Each component is tilted by noise, and others may hide below the noise edge.
-    leftover = float(fit.noise * pulses * (modes * size + 2 * np.sqrt(size * fit.count)))
-    mean_error = float(fit.noise * size * (1 + len(data.evolution.terms)))
-    return ShapeModel(
-        data.nbin,
-        pulses,
-        level,
-        fit.mean,
-        fit.components,
-        data.evolution,
-        fit_skewness(series, fit.mean, level),
-        shape.Excess(np.array([pulses]), np.zeros((1, len(METHODS)))),
-        shape.Calibration(np.zeros(len(METHODS)), np.ones(len(METHODS)), data.channel_scale),
-        shape.Tolerance(leftover, mean_error, pulses * fit.count, np.zeros(3), np.zeros(3)),
-    )
+@dataclass(frozen=True)
+class Pilot:
+    """What it takes to find the mean profiles of observations, and to compare them."""
+
+    model: ShapeModel
+    template: TrainingTemplate
+    noise_ratio: float
 
 
 def train_segments(
     segments: Sequence[Segment | None],
+    observations: Array,
     template: TrainingTemplate,
     given: int,
     components: int | None,
     harmonics: int | None,
     *,
     cross_fit: bool = False,
-) -> tuple[Training, Folds]:
+    scrunched_later: bool = False,
+) -> tuple[Training, Folds, Pilot]:
     """The steps of "Training" in docs/method.md, after `average_band` has done the first.
 
-    `given` counts the sub-integrations that the segments came from, usable or not. The folds
-    have their models only with `cross_fit`.
+    `observations` labels the segments, in runs. `given` counts the sub-integrations that they came
+    from, usable or not. The folds have their models only with `cross_fit`, and where they can,
+    they divide no observation that will be `scrunched_later`.
     """
     # 2. Screen.
     data = screen(segments, template, given, components, harmonics)
-    sample, template = data.sample(), data.template
+    template, labels = data.template, observations[data.series.labels]
+    blocks = choose_folds(data, labels, whole=scrunched_later)
 
-    # 3 to 5. Align on the trend, find components, and regress. Every later fit keeps the mean
-    # profile of this one, so that all have one zero point.
-    fit = fit_shape(sample, template.harmonics[: data.harmonics], wanted=components)
-    mean = anchor_mean(fit, template, data.nbin, float(np.median(sample.pulses)))
-    blocks = contiguous_folds(len(data.series))
-    subsets = [data.usual, *(data.usual & (blocks != block) for block in np.unique(blocks))]
-    fits = [fit_shape(data.sample(s), mean, wanted=components, keep_mean=True) for s in subsets]
-    draft, *fold_drafts = (_draft_model(data, *pair) for pair in zip(subsets, fits, strict=True))
+    # 3 to 5. Align on the trend, find components, and regress.
+    (draft, *fold_drafts), spectrum = draft_jitter(data, blocks, components)
 
-    # 6. Validate: time each block with the model that left it out, and calibrate the errors.
+    # 6. Compare the observations.
+    if cross_fit:  # No model would leave out a segment that is in no block.
+        segments = [s if label in data.series.labels else None for label, s in enumerate(segments)]
+    means = all_means(segments, observations, draft, template.harmonics)
+    whole = screen_observations(means.series, draft, template.harmonics, data.noise_ratio)
+    draft = whole.fit_mean_and_changes(draft, template)
+
+    def with_changes(fold: ShapeModel, block: int) -> ShapeModel:
+        fold = replace(fold, mean=draft.mean, changes=draft.changes)
+        return whole.refit_without(labels[blocks == block], fold)
+
+    fold_drafts = [with_changes(fold, block) for block, fold in enumerate(fold_drafts)]
+
+    # 7. Validate: time each block with the model that left it out, and calibrate the errors.
+    # The allowance for the changes depends on what that makes of the jitter.
     validation = Validation(data, blocks, draft, fold_drafts)
     model, held_out, scaling = validation.calibrate(draft)
-    census = Census(given, len(sample), len(data.series))
-    evidence = census, fits[0].spectrum, held_out, validation.scores, scaling
-    fold_models = tuple(validation.calibrate(fold)[0] for fold in fold_drafts if cross_fit)
-    return Training(model, template.harmonics, template.nbin, *evidence), Folds(fold_models, blocks)
+    found = validate_changes(whole, whole.fit_changes(model), template.harmonics)
+    census = Census(given, len(data.sample()), len(data.series))
+    evidence = census, spectrum, held_out, validation.scores, scaling, found.observations
+    training = Training(found.model, template.harmonics, template.nbin, *evidence)
+    fold_models = tuple(
+        as_cautious(with_changes(validation.calibrate(fold)[0], block), found.model)
+        for block, fold in enumerate(fold_drafts if cross_fit else ())
+    )
+    return training, Folds(fold_models, blocks), Pilot(found.model, template, data.noise_ratio)
+
+
+def pilot_scrunched(
+    segments: Sequence[Segment | None],
+    template: TrainingTemplate,
+    given: int,
+    components: int | None,
+    harmonics: int | None,
+) -> Pilot:
+    """Step 2 for profiles with no jitter to learn from, which go straight on to step 9."""
+    data = screen(segments, template, given, components, harmonics, scrunched=True)
+    return Pilot(draft_scrunched(data), data.template, data.noise_ratio)
+
+
+def train_observations(
+    pilot: Pilot,
+    jitter: Training | None,
+    means: Means,
+    misses: Misses | None,
+    given: int,
+    components: int | None,
+) -> Training:
+    """Step 9: the changes between all the observations, and with `misses` their couplings.
+
+    They are added to the model of the `jitter`, or else make a model of that many `components`.
+    """
+    model, wanted = (jitter.model, None) if jitter else (pilot.model, components)
+    template = pilot.template
+    whole = screen_observations(means.series, model, template.harmonics, pilot.noise_ratio, wanted)
+    model = whole.fit_mean_and_changes(model, template)
+    times = whole.series.times
+    residuals = connect(misses, means.arrivals, whole.weights, times) if misses else None
+    found = validate_changes(whole, model, template.harmonics, residuals)
+    if not jitter:
+        return scrunched_training(found, whole, template, given)
+    fit = found.timing_fit
+    return replace(jitter, model=found.model, observations=found.observations, timing_fit=fit)

@@ -14,14 +14,30 @@ from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import Batch, band_average_batch
 from pint_jitter.core.timing.misfit import MisfitStatistics, ordinary_range
 from pint_jitter.core.training.couplings import contiguous_folds
-from pint_jitter.core.training.screening import TrainingSet
+from pint_jitter.core.training.screening import TrainingSet, spare_rows
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.training.trend import Trend, capped_squares
+from pint_jitter.core.training.trend import Groups, Projection, Trend, capped_squares
 
+_LARGEST_BLOCK = 0.25  # of the rows; a model without more would understate the gain
+_LEAST_REST = 20  # degrees of freedom: about what the smallest training set leaves to a fold
 _LEAST_SCALE = 0.25  # so that calibration at most halves the error that the fit gave
 _LEAST_SUMS = 10  # degrees of freedom; fewer give a variance to no better than a half
 # A mean correction is removed if it is 3 sigma from zero and a tenth of the TOAs' scatter.
 _OFFSET_SIGMAS, _OFFSET_FRACTION = 3, 0.1
+
+
+def choose_folds(data: TrainingSet, observations: Array, *, whole: bool) -> Array:
+    """Contiguous blocks of rows. They keep `observations` whole if there are enough of those.
+
+    Where they must be `whole`, any blocks will do that leave enough to train on.
+    """
+    by_row, groups = contiguous_folds(len(observations)), Groups(observations)
+    middles = groups.spread(by_row[groups.starts + groups.sizes // 2])
+    blocks, sizes = np.unique(middles, return_inverse=True, return_counts=True)[1:]
+    if not whole and sizes.max() > _LARGEST_BLOCK * len(blocks):
+        return by_row
+    rests = (data.sample(data.usual & (blocks != block)) for block in range(len(sizes)))
+    return blocks if all(spare_rows(rest) >= _LEAST_REST for rest in rests) else by_row
 
 
 def time_folds(
@@ -72,7 +88,7 @@ def _mean_offsets(offsets: Array, scatter: float) -> Array:
     return np.where(np.abs(means) > np.maximum(chance, _OFFSET_FRACTION * scatter), means, 0.0)
 
 
-def _scores(residuals: Array, trend: Trend) -> Scores:
+def score_methods(residuals: Array, trend: Projection) -> Scores:
     """The ratio's error comes from a jackknife over contiguous blocks."""
     weights = trend.root**2
     squares = weights[:, None] * residuals**2 + 1e-300
@@ -91,6 +107,11 @@ def _by_method(batches: Sequence[Batch]) -> tuple[Array, Array, Array]:
     return offsets, own, np.stack([np.concatenate([c.shared for c in row]) for row in found], 1)
 
 
+def clear_surplus(powers: Array) -> float:
+    """The least that the mean of these powers can plausibly be."""
+    return float(powers.mean() - 2 * powers.std() / np.sqrt(len(powers)))
+
+
 def _widen_tolerance(
     data: TrainingSet, folds: Array, drafts: Sequence[ShapeModel], tolerance: Tolerance
 ) -> Tolerance:
@@ -102,17 +123,21 @@ def _widen_tolerance(
 
     series, usual = data.series, data.usual
     outside = (np.concatenate([s.outside for s in held_out_statistics()]) * series.pulses)[usual]
-    surplus = outside.mean() - 2 * outside.std() / np.sqrt(len(outside))
-    tolerance = replace(tolerance, leftover=float(max(tolerance.leftover, surplus)))
+    tolerance = replace(tolerance, leftover=max(tolerance.leftover, clear_surplus(outside)))
     centres, spreads = ordinary_range(np.vstack([s.values for s in held_out_statistics()])[usual])
     return replace(tolerance, centres=centres, spreads=spreads)
 
 
-def _without_correction(model: ShapeModel) -> ShapeModel:
+def without_correction(model: ShapeModel) -> ShapeModel:
+    """A model that gives the fixed template's TOAs, with all that they are in error by."""
+    changes = model.changes
+    allowance = changes.allowance + changes.shift_variance
     variance = np.repeat(model.excess.variance[:, [FIXED]], len(METHODS), 1)
     return replace(
         model,
         components=replace(model.components, couplings=np.zeros_like(model.components.couplings)),
+        calibration=replace(model.calibration, offsets=np.zeros(len(METHODS))),
+        changes=replace(changes, couplings=np.zeros_like(changes.couplings), allowance=allowance),
         skewness=replace(model.skewness, slope=0.0),
         excess=replace(model.excess, variance=variance),
     )
@@ -141,8 +166,8 @@ class Validation:
         self.shifts = series.shifts[:, None] + self.offsets
         self.trend = series.trend(weights, self.shifts[:, GTM])
         self.residuals = self.trend.remove(self.shifts)
-        self.scores = _scores(self.residuals, self.trend)
-        self.gains = draft.corrects and self.scores.ratio[GTM] < 1
+        self.scores = score_methods(self.residuals, self.trend)
+        self.gains = draft.components.corrects and self.scores.ratio[GTM] < 1
 
         # For each factor: sums of that many profiles, and their held-out shifts.
         sample = series.take(self.calm)
@@ -203,7 +228,7 @@ class Validation:
         )
         calibration = replace(model.calibration, offsets=self.means, scales=scales)
         model = replace(model, excess=table, calibration=calibration)
-        return model if self.gains else _without_correction(model), held_out, scaling
+        return model if self.gains else without_correction(model), held_out, scaling
 
 
 def band_correlation(bands: Sequence[HeldOut]) -> float:
