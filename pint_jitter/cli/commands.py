@@ -63,7 +63,8 @@ def _train(
     arguments: Namespace, sources: list[Source], *, comparing: bool
 ) -> tuple[JitterModel, int]:
     reading = _reading(arguments)
-    choices = Choices(arguments.bands, arguments.components, arguments.harmonics, comparing)
+    overrides = arguments.bands, arguments.components, arguments.harmonics
+    choices = Choices(*overrides, comparing, par=arguments.par)
     if arguments.P and not arguments.template:
         raise UsageError("-P keeps a template's channels, so it needs -s")
     with (
@@ -79,7 +80,8 @@ def _train(
 
 def train(arguments: Namespace) -> int:
     sources = _sources(arguments)
-    check_output(arguments.output, [arguments.template, arguments.list, *(s.path for s in sources)])
+    inputs = arguments.template, arguments.list, arguments.par, *(s.path for s in sources)
+    check_output(arguments.output, inputs)
     model, status = _train(arguments, sources, comparing=False)
     model.write(arguments.output)
     print(model.summary())
@@ -136,7 +138,7 @@ def predict(arguments: Namespace) -> int:
 def compare(arguments: Namespace) -> int:
     names = arguments.archives
     simulated = arguments.paper or any(name.lower().endswith(".toml") for name in names)
-    options = ("template", "P", "components", "harmonics", "list", "F", "jobs", "job_file")
+    options = ("template", "P", "components", "harmonics", "list", "F", "jobs", "job_file", "par")
     divided = arguments.scheduler or arguments.bands * arguments.workers > 1
     if simulated and (divided or any(getattr(arguments, option) for option in options)):
         raise UsageError("the options for archives do not apply to a recipe or to --paper")

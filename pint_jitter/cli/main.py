@@ -41,6 +41,8 @@ def _training_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-s", dest="template", help="the template (default: build one)")
     add("-P", action="store_true", help="keep the template's channels")
+    text = "a timing model, to correct what changes between observations"
+    add("--par", metavar="FILE", help=text)
     text = "a model for each of N sub-bands"
     add("--bands", type=_number(int, 1, 64), default=1, metavar="N", help=text)
     text = "default: chosen from the data"

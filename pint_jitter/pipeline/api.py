@@ -29,6 +29,7 @@ def train(
     harmonics: int | None = None,
     reader: str = "pypulse",
     executor: Executor | None = None,
+    par: Any = None,
 ) -> JitterModel:
     """Learn how a pulsar's shape varies, and how that moves its TOAs.
 
@@ -50,6 +51,9 @@ def train(
         What reads the headers. Both give the same result, and ``"direct"`` is faster.
     executor : concurrent.futures.Executor, optional
         Spreads the archives over workers.
+    par : path-like or pint.models.TimingModel, optional
+        A timing model. With it, the changes of shape between observations are corrected too, and
+        the archives may be scrunched in time.
 
     Returns
     -------
@@ -59,14 +63,15 @@ def train(
     Raises
     ------
     JitterError
-        If the input is bad, or holds too little to train on.
+        If the input is bad, holds too little to train on, or is not phase-connected by `par`.
 
     Warns
     -----
     JitterWarning
         For each archive that cannot be read. The rest are used.
     """
-    reading, choices = Reading(parse_jobs(jobs), reader), Choices(bands, components, harmonics)
+    reading = Reading(parse_jobs(jobs), reader)
+    choices = Choices(bands, components, harmonics, par=par)
     listener = Listener()
     if template is not None:
         template = to_template(template, listener, reader=reader, per_channel=per_channel)

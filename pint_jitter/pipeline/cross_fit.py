@@ -15,11 +15,14 @@ class CrossFit:
     """For archives that a model was trained on: the models that left each profile out.
 
     `models[band]` holds them, and `blocks[fingerprint]` (bands, sub-integrations) indexes those,
-    with -1 for a sub-integration that no model trained on.
+    with -1 for a sub-integration that no model trained on. An archive that is scrunched in time
+    has one column.
     """
 
     models: tuple[tuple[ShapeModel, ...], ...] = ()
     blocks: Mapping[str, Array] = field(default_factory=dict)
 
     def folds_of(self, as_read: Observation, shape: tuple[int, int]) -> Array:
-        return self.blocks.get(as_read.fingerprint() if self.blocks else "", np.full(shape, -1))
+        return np.broadcast_to(
+            self.blocks.get(as_read.fingerprint(), -1) if self.blocks else -1, shape
+        )

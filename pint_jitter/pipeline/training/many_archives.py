@@ -1,26 +1,37 @@
 """Train a model on archives.
 
-A bounded sample chooses and validates the model. If the archives hold more than that, a second
-pass streams through all of them and refines it.
+A survey of their headers sorts them into observations. A bounded sample chooses and validates the
+model. If the archives hold more than that, or there is a timing model, a further pass refines it.
 """
 
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before its threads are limited)
 
 from pint_jitter.archives.observation import Source
-from pint_jitter.common.arrays import Array
-from pint_jitter.common.errors import JitterError
+from pint_jitter.common.arrays import join_rows
+from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.fourier import off_pulse_level, resize, synthesize
 from pint_jitter.core.template import Template
+from pint_jitter.core.training.means import join_means
 from pint_jitter.core.training.refinement import refine_training
-from pint_jitter.core.training.steps import Folds, train_segments
+from pint_jitter.core.training.residuals import NotConnected
+from pint_jitter.core.training.screening import MIN_OBSERVATIONS, TooFewSubintegrations
+from pint_jitter.core.training.steps import (
+    Folds,
+    Pilot,
+    pilot_scrunched,
+    train_observations,
+    train_segments,
+)
 from pint_jitter.core.training.template import TrainingTemplate
+from pint_jitter.core.training.timing_fit import TooFewObservations
 from pint_jitter.core.training.validation import band_correlation
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.record import Band
@@ -28,19 +39,26 @@ from pint_jitter.pipeline.cross_fit import CrossFit
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import same_pulsar
 from pint_jitter.pipeline.reading import Reading
+from pint_jitter.pipeline.training.cross_fitting import make_cross_fit
 from pint_jitter.pipeline.training.one_archive import Sampling
+from pint_jitter.pipeline.training.one_bundle import Gleanings
 from pint_jitter.pipeline.training.passes import Passes, SampledRun
+from pint_jitter.pipeline.training.timing_model import find_misses
 from pint_jitter.pipeline.workers import ONE_THREAD
 
+if TYPE_CHECKING:
+    from pint_jitter.output.pint.residuals import TimingModel
+
 MAX_BANDS = 64  # far more than any receiver has bands of independent jitter
+_USE_PAR = "a timing model: run 'pint-jitter train' with --par FILE, or give par= in Python"
 
 
 @dataclass(frozen=True)
 class Choices:
-    """The user's overrides.
+    """The user's overrides, and a timing model as `par`: a path, or PINT's.
 
     For `comparing` methods, .npy files are accepted too. `cross_fit` prepares to time the same
-    archives without fitting a TOA to itself. Both stop at the sample.
+    archives without fitting a TOA to itself. Without a timing model, both stop at the sample.
     """
 
     bands: int = 1
@@ -48,30 +66,87 @@ class Choices:
     harmonics: int | None = None
     comparing: bool = False
     cross_fit: bool = False
+    par: Any = None
 
     def __post_init__(self) -> None:
         if not 1 <= (bands := self.bands) <= MAX_BANDS:
             raise JitterError(f"the number of bands must be from 1 to {MAX_BANDS}, not {bands}")
 
 
+@dataclass(frozen=True)
+class _Sampled:
+    """What the sample gave for one band. Scrunched profiles give only a pilot."""
+
+    pilot: Pilot
+    jitter: Training | None = None
+    folds: Folds | None = None
+
+
+def _open_par(par: Any) -> "TimingModel | None":
+    if par is None:
+        return None
+    from pint_jitter.output.pint.residuals import TimingModel
+
+    return TimingModel(par)
+
+
 def _starting_template(passes: Passes, given: Template | None) -> TrainingTemplate:
-    if given is None or passes.sampling.bands > 1:
-        template = passes.survey_first_archives()
-    if given is not None:
-        template = TrainingTemplate(given.harmonics[0], given.nbin)
+    template = (
+        TrainingTemplate(given.harmonics[0], given.nbin) if given else passes.guess_template()
+    )
     if not template.harmonics.any():
         raise JitterError("no pulse stands out in these archives; give a template with -s")
     return template
 
 
 def _train_band(
-    runs: list[SampledRun], band: int, template: TrainingTemplate, choices: Choices, subints: int
-) -> tuple[Training, Folds]:
+    passes: Passes, runs: list[SampledRun], band: int, template: TrainingTemplate, choices: Choices
+) -> _Sampled:
     segments = [run.segments[band] for run in runs]
     if choices.bands > 1 and runs and not any(segments):
         raise JitterError(f"band {band + 1} of {choices.bands} has no channels; use fewer bands")
-    overrides = choices.components, choices.harmonics
-    return train_segments(segments, template, subints, *overrides, cross_fit=choices.cross_fit)
+    arguments = template, passes.subints, choices.components, choices.harmonics
+    later = any(facts.scrunched_later for _, facts in passes.originals)
+    observations = np.array([run.observation for run in runs])
+    try:
+        jitter, folds, pilot = train_segments(
+            segments, observations, *arguments, cross_fit=choices.cross_fit, scrunched_later=later
+        )
+    except TooFewSubintegrations as error:
+        if choices.par is not None:
+            return _Sampled(pilot_scrunched(segments, *arguments))
+        if not any(bundle.has_trend for bundle in passes.bundles):
+            raise JitterError(
+                "these archives are scrunched in time, so no observation has the 3 "
+                f"sub-integrations that would show its jitter. Training on them needs {_USE_PAR}"
+            ) from None
+        if len(set(observations)) >= MIN_OBSERVATIONS:
+            raise JitterError(
+                f"{error}. Or scrunch them in time, and train with {_USE_PAR}"
+            ) from None
+        raise
+    return _Sampled(pilot, jitter, folds)
+
+
+def _finish_band(
+    passes: Passes, band: _Sampled, found: Gleanings, par: "TimingModel | None", choices: Choices
+) -> Training:
+    """Steps 8 and 9, with what the further pass `found`."""
+    jitter = band.jitter and refine_training(band.jitter, found.moments, passes.subints)
+    if not found.means:
+        raise JitterError("the archives could not be read a second time")
+    means, rest = join_means(found.means), (passes.subints, choices.components)
+    if par:
+        misses = find_misses(par, means.arrivals, join_rows(found.stamps))
+        try:
+            return train_observations(band.pilot, jitter, means, misses, *rest)
+        except NotConnected as error:
+            raise FileError(par.name, str(error)) from None
+        except TooFewObservations as error:
+            if not jitter:
+                raise
+            passes.listener.note(par.name, f"it was not used, because there are {error}")
+    return train_observations(band.pilot, jitter, means, None, *rest)
 
 
 def _built_template(trainings: list[Training], pulsar: str, centre_mhz: float) -> Template:
@@ -83,16 +158,20 @@ def _built_template(trainings: list[Training], pulsar: str, centre_mhz: float) -
 
 
 def _assemble_model(
-    passes: Passes, trainings: list[Training], given: Template | None, choices: Choices
+    passes: Passes,
+    trainings: list[Training],
+    given: Template | None,
+    par: "TimingModel | None",
+    choices: Choices,
 ) -> JitterModel:
     """The bands' models, with the record of where they came from."""
-    facts, sampling = passes.originals, passes.sampling
+    facts, sampling = [facts for _, facts in passes.originals], passes.sampling
     pulsar = min(Counter(f.pulsar for f in facts).items(), key=lambda item: (-item[1], item[0]))[0]
-    used = sorted((s.name, s.path) for s in passes.sources if s.path in passes.facts)
-    for name, path in used:
-        if not same_pulsar(own := passes.facts[path].pulsar, pulsar):
+    names = [(source.name, own.pulsar) for source, own in passes.archives]
+    for name, own in names + ([(par.name, par.pulsar)] if par else []):
+        if not same_pulsar(own, pulsar):
             passes.listener.note(name, f"it is of {own}, but the model is for {pulsar}")
-    edges = [min(f.low_mhz for f in facts), *sampling.edges_mhz, max(f.high_mhz for f in facts)]
+    edges = [passes.low_mhz, *sampling.edges_mhz, passes.high_mhz]
     settings = {"jobs": ",".join(map(str, sampling.reading.jobs)), "bands": str(choices.bands)}
     for name, count in (("components", choices.components), ("harmonics", choices.harmonics)):
         settings[name] = "auto" if count is None else str(count)
@@ -102,21 +181,9 @@ def _assemble_model(
         given or _built_template(trainings, pulsar, (edges[0] + edges[-1]) / 2),
         tuple(map(Band, edges, edges[1:], trainings)),
         band_correlation([training.held_out for training in trainings]),
-        tuple(name for name, _ in used),
-        settings,
+        tuple(name for name, _ in names),
+        settings | ({"par": par.name} if par else {}),
     )
-
-
-def _cross_fit(runs: list[SampledRun], results: list[tuple[Training, Folds]]) -> CrossFit:
-    archives = {facts.fingerprint: facts.subints for run in runs for facts in run.archives}
-    blocks: dict[str, Array] = {key: np.full((len(results), n), -1) for key, n in archives.items()}
-    for band, (training, folds) in enumerate(results):
-        for label, run in enumerate(runs):
-            own = training.held_out.segments == label
-            for facts in run.archives:
-                rows = run.subints.start + training.held_out.rows[own]
-                blocks[facts.fingerprint][band, rows] = folds.blocks[own]
-    return CrossFit(tuple(folds.models for _, folds in results), blocks)
 
 
 def train_archives(
@@ -131,18 +198,21 @@ def train_archives(
 
     With `choices.cross_fit`, the models that left each profile out come back too.
     """
-    sampling = Sampling(reading, choices.bands, choices.comparing)
-    passes = Passes(sources, sampling, listener, executor)
-    scrunched = given and given.scrunched(1)
-    template = _starting_template(passes, scrunched)
-    runs = passes.read_sample(template, scrunched)  # 1. Average the band.
-    bands = range(choices.bands)
+    par, one_channel = _open_par(choices.par), given and given.scrunched(1)
+    sampling = Sampling(reading, choices.bands, choices.comparing, scrunched=bool(par))
+    passes = Passes(sources, sampling, one_channel, listener, executor)
+    template = _starting_template(passes, one_channel)
+    runs = passes.read_sample(template)  # 1. Average the band.
     with ONE_THREAD:
-        # 2 to 6. Screen, align, find components, regress and validate.
-        results = [_train_band(runs, band, template, choices, passes.subints) for band in bands]
-        trainings = [training for training, _ in results]
-        if not (passes.whole or choices.comparing or choices.cross_fit):  # 7. Refine.
-            pairs = zip(trainings, passes.sum_moments(template, trainings), strict=True)
-            trainings = [refine_training(pilot, sums, passes.subints) for pilot, sums in pairs]
-    model = _assemble_model(passes, trainings, given, choices)
-    return model, _cross_fit(runs, results) if choices.cross_fit else CrossFit()
+        # 2 to 7. Screen, align, find components, regress, compare observations and validate.
+        bands = [_train_band(passes, runs, b, template, choices) for b in range(choices.bands)]
+        trainings = [band.jitter for band in bands if band.jitter]
+        refine = not (passes.whole or choices.comparing or choices.cross_fit)
+        if refine or par:  # 8 and 9. Refine, and compare all the observations.
+            to_refine = [band.jitter if refine else None for band in bands]
+            found = passes.glean(template, [band.pilot for band in bands], to_refine)
+            pairs = zip(bands, found, strict=True)
+            trainings = [_finish_band(passes, *pair, par, choices) for pair in pairs]
+    model = _assemble_model(passes, trainings, given, par, choices)
+    folded = [(band.jitter, band.folds) for band in bands if band.jitter and band.folds]
+    return model, make_cross_fit(runs, folded, listener) if choices.cross_fit else CrossFit()

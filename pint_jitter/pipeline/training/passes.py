@@ -8,7 +8,6 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 
@@ -16,14 +15,16 @@ from pint_jitter.archives.observation import Source
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.template import Template
-from pint_jitter.core.training.principal import Moments
 from pint_jitter.core.training.segments import Segment
+from pint_jitter.core.training.steps import Pilot
 from pint_jitter.core.training.template import GUESSES, TrainingTemplate
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import surely_two_pulsars
-from pint_jitter.pipeline.training import one_archive
-from pint_jitter.pipeline.training.one_archive import Facts, Sampling
-from pint_jitter.pipeline.workers import Result, Task, run_tasks
+from pint_jitter.pipeline.training import one_bundle
+from pint_jitter.pipeline.training.bundles import Run, choose_compared, make_bundles
+from pint_jitter.pipeline.training.one_archive import Facts, Sampling, survey_archive
+from pint_jitter.pipeline.training.one_bundle import Gleanings
+from pint_jitter.pipeline.workers import Item, Result, Task, run_tasks
 
 _MAX_RUNS = 512  # in the sample, because each keeps the mean profiles of its channels in memory
 _NOTHING_READ = "no archive could be read, so there is nothing to train on"
@@ -31,17 +32,15 @@ _NOTHING_READ = "no archive could be read, so there is nothing to train on"
 
 @dataclass
 class SampledRun:
-    """Sub-integrations with a segment for each band, and every archive that holds them."""
+    """A segment for each band, and every run that holds these same profiles."""
 
     start_mjd: float
-    subints: range
     segments: list[Segment | None]
-    archives: list[Facts]
+    copies: list[Run]
 
-
-def _shuffled(source: Source) -> tuple[bytes, str]:
-    """An order that does not depend on the one given, and spreads a sample over the epochs."""
-    return hashlib.sha256(os.fsencode(Path(source.path).name)).digest(), source.path
+    @property
+    def observation(self) -> int:
+        return self.copies[0].observation
 
 
 def _pulsar(facts: Facts) -> str:
@@ -49,108 +48,121 @@ def _pulsar(facts: Facts) -> str:
 
 
 class Passes:
-    """`facts` has each archive read so far, by path. `whole` says the sample left nothing out."""
+    """Surveys the archives when it is made. `archives` are the readable ones, in order of name.
+
+    `originals` leaves out copies, and `whole` says that the sample left nothing out.
+    """
 
     def __init__(
         self,
         sources: Sequence[Source],
         sampling: Sampling,
+        given: Template | None,
         listener: Listener,
         executor: Executor | None,
     ) -> None:
-        unique = {os.path.realpath(s.path): s for s in sorted(sources, key=lambda s: s.name)}
-        self.sources = sorted(unique.values(), key=_shuffled)
         self.sampling, self.listener, self.executor, self.whole = sampling, listener, executor, True
-        self.facts: dict[str, Facts] = {}
-        self._originals: dict[str, str] = {}  # paths, by fingerprint
-        self._examples: dict[str, tuple[str, Facts]] = {}  # an archive of each pulsar's name
         self._overlapping: set[str] = set()  # paths that repeat a run of another's
-
-    @property
-    def originals(self) -> list[Facts]:
-        """The archives that are not copies."""
-        return [self.facts[path] for path in self._originals.values()]
-
-    @property
-    def subints(self) -> int:
-        return sum(facts.subints for facts in self.originals)
-
-    def _admit(self, source: Source, facts: Facts) -> bool:
-        """Record an archive. False for a copy, which must not count twice."""
-        self._examples.setdefault(facts.pulsar, (source.name, facts))
-        for name, other in self._examples.values():
-            if surely_two_pulsars(facts.pulsar, facts.period, other.pulsar, other.period):
-                raise JitterError(
-                    f"{name} is of {_pulsar(other)}, but {source.name} is of {_pulsar(facts)}; "
-                    "train a model for each pulsar"
-                )
-        self.facts[source.path] = facts
-        return self._originals.setdefault(facts.fingerprint, source.path) == source.path
+        self.archives = self._survey(sources, given)
+        self.originals = [*{f.fingerprint: (s, f) for s, f in self.archives[::-1]}.values()][::-1]
+        self.bundles = make_bundles(self.originals, listener)
+        self.subints = sum(facts.subints for _, facts in self.originals)
+        self.low_mhz = min(facts.low_mhz for _, facts in self.originals)
+        self.high_mhz = max(facts.high_mhz for _, facts in self.originals)
+        edges = np.linspace(self.low_mhz, self.high_mhz, sampling.bands + 1)[1:-1]
+        self.sampling = replace(sampling, edges_mhz=tuple(edges.tolist()))
 
     def _results(
-        self, activity: str, task: Task[Result], executor: Executor | None, *, bulky: bool = False
-    ) -> Generator[tuple[Source, Result], None, None]:
-        self.listener.begin(activity, len(self.sources))
-        with closing(run_tasks(task, self.sources, executor, bulky=bulky)) as results:
-            for source, found in results:
+        self,
+        activity: str,
+        task: Task[Item, Result],
+        items: Sequence[Item],
+        executor: Executor | None,
+        *,
+        bulky: bool = False,
+    ) -> Generator[tuple[Item, Result], None, None]:
+        self.listener.begin(activity, len(items))
+        with closing(run_tasks(task, items, executor, bulky=bulky)) as results:
+            for item, found in results:
                 for result in found:
                     if isinstance(result, FileError):
                         self.listener.fail(result)
                     else:
-                        yield source, result
-                self.listener.advance(source.name)
+                        yield item, result
+                self.listener.advance(item.name)
 
-    def survey_first_archives(self) -> TrainingTemplate:
-        """Set the edges of the bands, and guess a template."""
-        task = partial(one_archive.guess_from_archive, self.sampling)
-        with closing(self._results("Looking", task, None)) as results:
-            seen = [result for _, result in islice(results, GUESSES)]
-        if not seen:
+    def _survey(
+        self, sources: Sequence[Source], given: Template | None
+    ) -> list[tuple[Source, Facts]]:
+        unique = {os.path.realpath(s.path): s for s in sorted(sources, key=lambda s: s.name)}
+        task, archives = partial(survey_archive, self.sampling, given), []
+        examples: dict[str, tuple[str, Facts]] = {}  # an archive of each pulsar's name
+        for source, (facts, notes) in self._results(
+            "Looking", task, [*unique.values()], self.executor
+        ):
+            examples.setdefault(facts.pulsar, (source.name, facts))
+            for name, other in examples.values():
+                if surely_two_pulsars(facts.pulsar, facts.period, other.pulsar, other.period):
+                    raise JitterError(
+                        f"{name} is of {_pulsar(other)}, but {source.name} is of "
+                        f"{_pulsar(facts)}; train a model for each pulsar"
+                    )
+            for note in notes:
+                self.listener.note(source.name, note)
+            archives.append((source, facts))
+        if not archives:
             raise JitterError(_NOTHING_READ)
-        low, high = min(f.low_mhz for f, _, _ in seen), max(f.high_mhz for f, _, _ in seen)
-        edges = np.linspace(low, high, self.sampling.bands + 1)[1:-1]
-        self.sampling = replace(self.sampling, edges_mhz=tuple(edges.tolist()))
-        return max(seen, key=lambda found: found[2])[1]
+        return archives
 
-    def read_sample(self, template: TrainingTemplate, given: Template | None) -> list[SampledRun]:
-        """Runs in order of time, until the sample is full."""
-        runs: dict[bytes, SampledRun] = {}
-        rows, task = 0, partial(one_archive.sample_archive, self.sampling, template, given)
-        with closing(self._results("Reading", task, self.executor, bulky=True)) as results:
-            for source, sample in results:
-                if not self._admit(source, sample.facts):
-                    continue
-                self.whole &= sample.whole
-                for note in sample.notes:
-                    self.listener.note(source.name, note)
-                most = one_archive.sample_rows(sample.facts.nbin)
-                for subints, segments in sample.runs:
+    def guess_template(self) -> TrainingTemplate:
+        task = partial(one_bundle.guess_from_bundle, self.sampling)
+        with closing(self._results("Guessing", task, self.bundles, None)) as results:
+            guesses = [guess for _, guess in islice(results, GUESSES)]
+        if not guesses:
+            raise JitterError(_NOTHING_READ)
+        return max(guesses, key=lambda guess: guess[1])[0]
+
+    def read_sample(self, template: TrainingTemplate) -> list[SampledRun]:
+        """Runs in order of observation and time, until the sample is full."""
+        sample: dict[bytes, SampledRun] = {}
+        rows, task = 0, partial(one_bundle.sample_bundle, self.sampling, template)
+        reading = self._results("Reading", task, self.bundles, self.executor, bulky=True)
+        with closing(reading) as results:
+            for bundle, found in results:
+                most = one_bundle.sample_rows(bundle.runs[0].parts[0].facts.nbin)
+                for run, segments in zip(bundle.runs, found, strict=True):
                     # Files that share a run would put the same profiles on both sides of a fold.
-                    filled = [s for s in segments if s and len(s.rows)]
+                    filled = [s for s in segments or () if s and len(s.rows)]
                     key = hashlib.sha256(b"".join(s.aligned.tobytes() for s in filled)).digest()
-                    if key in runs:
-                        self._overlapping.add(source.path)
-                        runs[key].archives.append(sample.facts)
-                    elif rows >= most:
+                    if key in sample:
+                        self._overlapping.add(bundle.source.path)
+                        sample[key].copies.append(run)
+                    elif segments is None or rows >= most or len(sample) >= _MAX_RUNS:
                         self.whole = False
                     elif filled:
                         start = min(segment.times[0] for segment in filled)
-                        runs[key] = SampledRun(start, subints, segments, [sample.facts])
-                        rows += len(subints)
-                if rows >= most or len(runs) >= _MAX_RUNS:
-                    self.whole &= source is self.sources[-1]
+                        sample[key] = SampledRun(start, segments, [run])
+                        rows += len(run)
+                if rows >= most or len(sample) >= _MAX_RUNS:
+                    self.whole &= bundle is self.bundles[-1]
                     break
-        if not self.facts:
-            raise JitterError(_NOTHING_READ)
-        return [runs[key] for key in sorted(runs, key=lambda key: (runs[key].start_mjd, key))]
+        order = sorted((run.observation, run.start_mjd, key) for key, run in sample.items())
+        return [sample[key] for _, _, key in order]
 
-    def sum_moments(
-        self, template: TrainingTemplate, pilots: list[Training]
-    ) -> list[Moments | None]:
-        """Each band's moments over all the archives, of the profiles that its pilot trusts."""
-        totals: list[Moments | None] = [None] * len(pilots)
-        task = partial(one_archive.archive_moments, self.sampling, template, pilots)
-        for source, (facts, more) in self._results("Refining", task, self.executor):
-            if self._admit(source, facts) and source.path not in self._overlapping:
-                totals = one_archive.add_moments(totals, more)
+    def glean(
+        self,
+        template: TrainingTemplate,
+        pilots: Sequence[Pilot],
+        to_refine: Sequence[Training | None],
+    ) -> list[Gleanings]:
+        """For each band: the observations' mean profiles, and the sums of all trusted profiles."""
+        totals = [Gleanings() for _ in pilots]
+        distinct = [
+            bundle for bundle in self.bundles if bundle.source.path not in self._overlapping
+        ]
+        bundles = choose_compared(distinct, keep_trends=any(to_refine))
+        task = partial(one_bundle.glean_bundle, self.sampling, template, pilots, to_refine)
+        for _, found in self._results("Refining", task, bundles, self.executor):
+            for total, more in zip(totals, found, strict=True):
+                total.add(more)
         return totals
