@@ -6,10 +6,11 @@ See "Between observations" in docs/method.md.
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import expit, log_ndtr
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import positive_mean
-from pint_jitter.core.fourier import derivative, dot, from_parts, parts, power
+from pint_jitter.core.fourier import TWO_PI, derivative, dot, from_parts, parts, power
 from pint_jitter.core.shape import GTM, Changes, ShapeModel
 from pint_jitter.core.training.changes import FoundShapes
 
@@ -17,17 +18,26 @@ from pint_jitter.core.training.changes import FoundShapes
 # be there by chance, and P plus this many times root(P B) to lie along the derivative. Over random
 # polarised pulsars, errors were about as honest with anything from half to twice these.
 _CHANCE_POWER, _MIXED_POWER = 5, 0.5
+# Overlapping components under a swinging angle have about this P over B. The odds that there is
+# any P are set high, since an error that is too small is the worse fault.
+_USUAL_OUTSIDE, _OUTSIDE_ODDS = 0.03, 5
 _SCATTERING_TIMES = np.geomspace(0.01, 3, 100)  # over the pulse's width: from unseen to dominant
 _SHAPE_FLOOR = 0.01  # of the power: how far a measured shape may be from the signature it has
 _NEARLY = 0.8  # of the best signature's power: a misfit of a quarter of that floor
 
 
 def _outside_power(found: FoundShapes, inside: float) -> float:
-    """The power that the jitter's components cannot make, less the noise in the shapes."""
+    """The power that the jitter's components cannot make, less the noise in the shapes.
+
+    It is a posterior mean, with some chance that there is none: each component of a pulsar with
+    steady position angles only changes in height, just as it does from pulse to pulse.
+    """
     count = found.searched * len(found.factor)
     measured = np.sum(found.factor**2) - inside - count * found.noise
     error = np.sqrt(2 * count * found.noise**2 + 4 * max(measured, 0) * found.noise)
-    return float(positive_mean(measured, error))
+    z, width = measured / error, max(_USUAL_OUTSIDE * inside, error)
+    log_odds = z**2 / 2 + log_ndtr(z) + np.log(_OUTSIDE_ODDS * np.sqrt(TWO_PI) * error / width)
+    return float(expit(log_odds) * positive_mean(measured, error))
 
 
 def _scattering_variance(found: FoundShapes, model: ShapeModel) -> float:
