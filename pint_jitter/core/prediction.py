@@ -66,6 +66,11 @@ def predict(
     )
 
 
+def _covariance(modes: Array, variances: Array, slope: Array, unseen: float) -> Array:
+    """That of these modes, and of a shift of variance `unseen` that no shape shows."""
+    return (modes.T * variances) @ modes + unseen * np.outer(slope, slope)
+
+
 def predict_from_model(training: Training, *, snr: float, nbin: int, pulses: float) -> Prediction:
     model, length = training.model, np.array(pulses)
     peak = synthesize(model.mean, model.nbin).max() + model.level
@@ -74,9 +79,26 @@ def predict_from_model(training: Training, *, snr: float, nbin: int, pulses: flo
         float(model.excess.at(method, length) + brighter.variance(method, noise, length))
         for method in ("FDM", "GTM")
     )
-    modes, slope = parts(model.modes), parts(derivative(model.mean))
-    covariance = (modes.T * model.components.variances) @ modes
-    covariance += left * pulses * np.outer(slope, slope)
-    found = predict(model.mean, covariance, peak=peak, snr=snr, nbin=nbin, pulses=pulses)
+    modes, slope = parts(model.all_modes), parts(derivative(model.mean))
+    changes, count = model.changes, len(model.components.variances)
+    covariance = _covariance(modes[:count], model.components.variances, slope, left * pulses)
+    between = _covariance(modes[count:], changes.variances, slope, changes.allowance)
+    between *= changes.growth(length)
+    found = predict(
+        model.mean, covariance, peak=peak, snr=snr, nbin=nbin, pulses=pulses, between=between
+    )
     found = replace(found, jitter=jitter**0.5)
     return found if model.corrects else replace(found, bound=found.fixed)
+
+
+def trained_snr(training: Training) -> float:
+    """That of a typical training profile, as peak over rms."""
+    model = training.model
+    unit = predict_from_model(training, snr=1.0, nbin=model.nbin, pulses=model.pulses)
+    return unit.radiometer / float(np.median(training.held_out.radiometer))
+
+
+def predict_length(training: Training, pulses: float) -> Prediction:
+    """For data like the training set's, but integrated over this many pulses."""
+    snr = trained_snr(training) * np.sqrt(pulses / training.model.pulses)
+    return predict_from_model(training, snr=snr, nbin=training.model.nbin, pulses=pulses)

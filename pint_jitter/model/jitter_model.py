@@ -1,9 +1,11 @@
 """A trained model, as users hold it."""
 
+import math
 import os
 from dataclasses import dataclass
 from functools import cached_property
 
+from pint_jitter.common.errors import JitterError
 from pint_jitter.model.file import read_record, write_record
 from pint_jitter.model.record import ModelRecord
 from pint_jitter.model.schema import model_hash
@@ -49,15 +51,22 @@ class JitterModel(ModelRecord):
         """
         write_record(self, path)
 
-    def summary(self) -> str:
+    def summary(self, seconds: float | None = None) -> str:
         """Describe the model, as ``pint-jitter train`` does.
+
+        Parameters
+        ----------
+        seconds : float, optional
+            The length of the TOAs to give the verdict for. By default, a training observation's.
 
         Returns
         -------
         str
             The held-out gain, the jitter level and the verdict.
         """
-        return summarise_model(self)
+        if seconds is not None and not 0 < seconds < math.inf:
+            raise JitterError(f"seconds must be a positive length, not {seconds}")
+        return summarise_model(self, seconds)
 
 
 def read_model(path: str | os.PathLike[str]) -> JitterModel:

@@ -1,37 +1,23 @@
-"""A model's worth, in words."""
+"""A model's worth, in figures."""
+
+import textwrap
 
 import numpy as np
 
+from pint_jitter.core.evidence import Training
 from pint_jitter.core.shape import FIXED, GTM
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.model.record import Band, ModelRecord
 from pint_jitter.model.schema import model_hash
-
-_GAIN_SIGMAS = 2  # chance gives a useless model this much about once in 40 trainings
-
-
-def verdict(model: ModelRecord) -> str:
-    """One sentence on whether to use the correction."""
-    if not any(band.training.model.corrects for band in model.bands):
-        return (
-            "Do not expect a gain: shape predicts nothing here, so this model corrects nothing "
-            "and only adds the measured jitter to the errors."
-        )
-    gains = [b.training.gain if b.training.model.corrects else (1.0, 0.0) for b in model.bands]
-    ratio, error = np.mean(gains, 0)
-    gain = f"{100 * (1 - ratio):.1f}% ± {100 * error:.1f}%"
-    if 1 - ratio < _GAIN_SIGMAS * error:
-        return f"Train on more data before using this correction: its held-out gain is {gain}."
-    return f"Use the correction: it lowers the scatter of held-out TOAs by {gain}."
+from pint_jitter.model.verdict import verdict
 
 
-def band_facts(model: ModelRecord, band: Band) -> dict[str, str]:
-    training, shape = band.training, band.training.model
-    census, microseconds = training.census, 1e6 * model.period_s
+def _jitter_facts(training: Training, period_s: float) -> dict[str, str]:
+    shape, census, microseconds = training.model, training.census, 1e6 * period_s
     fixed, corrected = training.scores.scatter[[FIXED, GTM]] * microseconds
     ratio, error = training.gain
     per_pulse = shape.jitter * microseconds
-    per_hour = np.sqrt(shape.excess.at("FDM", np.array(3600 / model.period_s))) * microseconds
+    per_hour = np.sqrt(shape.excess.at("FDM", np.array(3600 / period_s))) * microseconds
     flagged = int(np.sum(training.held_out.misfits > MISFIT_LIMIT))
     facts = {
         "Sub-integrations": f"{census.trained} of {census.given} used",
@@ -52,6 +38,40 @@ def band_facts(model: ModelRecord, band: Band) -> dict[str, str]:
         facts["Scaling"] = f"jitter averages down as 1/N in sums of up to {longest}"
     else:
         facts["Scaling"] = "1/N is assumed; the archives are too short to test it"
+    return facts
+
+
+def _observation_facts(training: Training, period_s: float) -> dict[str, str]:
+    changes, fit, microseconds = training.model.changes, training.timing_fit, 1e6 * period_s
+    misfits, count = training.observations.misfits, len(changes.variances)
+    facts = {}
+    if changes.observations > 1:
+        flagged = np.sum(misfits > MISFIT_LIMIT)
+        facts["Observations"] = (
+            f"{changes.observations} of {len(misfits)} used; {flagged} outside the model"
+        )
+        facts["Between them"] = (
+            f"{count} shape{'s' * (count != 1)}{', jitter included' * bool(changes.pulses)}; "
+            f"the errors allow {microseconds * changes.allowance**0.5:.3g} us"
+        )
+    if len(fit.times):
+        fixed, corrected = fit.scatter[[FIXED, GTM]] * microseconds
+        facts["Held-out residuals"] = (
+            f"{fixed:.4g} us with the fixed template, {corrected:.4g} us corrected; "
+            f"ratio {fit.ratio[GTM]:.3f} ± {fit.ratio_error[GTM]:.3f}"
+        )
+    return facts
+
+
+def band_facts(model: ModelRecord, band: Band) -> dict[str, str]:
+    training, shape = band.training, band.training.model
+    if shape.changes.pulses:
+        facts = {
+            "Model": f"{len(shape.mean)} harmonics, from profiles of {shape.pulses:.0f} pulses"
+        }
+    else:
+        facts = _jitter_facts(training, model.period_s)
+    facts |= _observation_facts(training, model.period_s)
     if (scale := shape.calibration.channel_scale) > 1:
         facts["Channels"] = (
             f"they disagree by {scale:.2f} times their errors, which are raised to match; "
@@ -64,7 +84,7 @@ def band_name(band: Band) -> str:
     return f"{band.low_mhz:.0f} to {band.high_mhz:.0f} MHz"
 
 
-def summarise_model(model: ModelRecord) -> str:
+def summarise_model(model: ModelRecord, seconds: float | None) -> str:
     count, pulsar = len(model.files), model.pulsar or "an unnamed pulsar"
     lines = [f"Model {model_hash(model)} for {pulsar}, from {count} archive{'s' * (count != 1)}"]
     for band in model.bands:
@@ -73,4 +93,4 @@ def summarise_model(model: ModelRecord) -> str:
     if len(model.bands) > 1:
         correlation = f"{model.band_correlation:.2f}"
         lines.append(f"Correlation of the remaining jitter between bands: {correlation}")
-    return "\n".join([*lines, verdict(model)])
+    return "\n".join([*lines, textwrap.fill(verdict(model, seconds), 100, break_on_hyphens=False)])

@@ -20,6 +20,7 @@ _OTHER_BAND = 0.2  # of the frequency: more than one receiver's set-ups differ, 
 _OTHER_CHANNELS = 1.5  # channel widths; zapping moves a scrunched channel by under one
 # A model's evolution is extended a tenth of its band, and a few edge channels may lie past that.
 _BAND_MARGIN, _EDGE_CHANNELS = 0.1, 0.25
+_MUCH_SHORTER = 4  # a model of scrunched profiles may then double the errors
 
 
 def same_pulsar(first: str, second: str) -> bool:
@@ -96,6 +97,11 @@ def model_notes(archive: Observation, model: JitterModel) -> Iterator[str]:
         yield "it has no sub-integration length (TSUBINT), so errors assume that of training"
     for band in model.bands:
         shape = band.training.model
+        if np.any(shape.changes.growth(np.nan_to_num(lengths, nan=np.inf)) > _MUCH_SHORTER):
+            yield (
+                "the model was trained on far longer, scrunched profiles, so the errors of these "
+                "are too large; scrunch them with -T, or train on sub-integrations"
+            )
         if not band.training.scaling.holds and np.any(np.abs(np.log2(lengths / shape.pulses)) > 1):
             yield (
                 "this pulsar's jitter does not average down as 1/N; train on sub-integrations "

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pint_jitter.archives.observation import Source
 from pint_jitter.core.template import Template
 from pint_jitter.model.jitter_model import JitterModel
-from pint_jitter.model.summary import verdict
+from pint_jitter.model.verdict import verdict
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.timing.plan import CORRECTING, Fitting, Plan

@@ -7,11 +7,11 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array, join_rows
 from pint_jitter.core.fourier import advance, derivative, power
-from pint_jitter.core.shape import ShapeModel
+from pint_jitter.core.shape import MIN_OBSERVATIONS, ShapeModel
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import band_average_batch
 from pint_jitter.core.timing.fixed import fit_fixed
-from pint_jitter.core.training.screening import MIN_OBSERVATIONS, has_usual_shape
+from pint_jitter.core.training.screening import has_usual_shape
 from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE, Series, join_segments, on_trends
 from pint_jitter.core.training.trend import Groups

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.shape import ShapeModel, no_changes
+from pint_jitter.core.shape import MIN_OBSERVATIONS, ShapeModel, no_changes
 from pint_jitter.core.training.allowance import with_changes
 from pint_jitter.core.training.changes import FoundShapes, centred_mean, find_shapes, likely_shapes
 from pint_jitter.core.training.means import whole_observations
-from pint_jitter.core.training.screening import MIN_OBSERVATIONS, has_usual_shape
+from pint_jitter.core.training.screening import has_usual_shape
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.training.template import TrainingTemplate
 

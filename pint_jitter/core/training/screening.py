@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import advance, dot, parts, power, resize, synthesize
-from pint_jitter.core.shape import MAX_MODEL_BINS, MIN_MODEL_BINS, Evolution
+from pint_jitter.core.shape import MAX_MODEL_BINS, MIN_MODEL_BINS, MIN_OBSERVATIONS, Evolution
 from pint_jitter.core.training.components import aligned_mean, fit_shape
 from pint_jitter.core.training.segments import Segment, channel_scale, fit_evolution
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE, Series, join_segments, on_trends
@@ -23,7 +23,6 @@ _MIN_FREEDOM = 28  # beyond each archive's offset and drift: ten folds of three 
 _PROFILE_POWER, _JITTER_POWER = 5, 3.5
 # An unusual shape is this many robust sigma out in log distance, and twice as far as the median.
 _UNUSUAL_SIGMAS, _UNUSUAL_POWER = 4.5, 4
-MIN_OBSERVATIONS = 8  # fewer give the rms of what changes between them to no better than a quarter
 
 
 class TooFewSubintegrations(JitterError):

@@ -18,11 +18,12 @@ from pint_jitter.common.arrays import join_rows
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.fourier import off_pulse_level, resize, synthesize
+from pint_jitter.core.shape import MIN_OBSERVATIONS
 from pint_jitter.core.template import Template
 from pint_jitter.core.training.means import join_means
 from pint_jitter.core.training.refinement import refine_training
 from pint_jitter.core.training.residuals import NotConnected
-from pint_jitter.core.training.screening import MIN_OBSERVATIONS, TooFewSubintegrations
+from pint_jitter.core.training.screening import TooFewSubintegrations
 from pint_jitter.core.training.steps import (
     Folds,
     Pilot,
