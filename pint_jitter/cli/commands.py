@@ -84,7 +84,7 @@ def train(arguments: Namespace) -> int:
     check_output(arguments.output, inputs)
     model, status = _train(arguments, sources, comparing=False)
     model.write(arguments.output)
-    print(model.summary())
+    print(model.summary(arguments.time))
     return status
 
 
@@ -181,7 +181,7 @@ def report(arguments: Namespace) -> int:
         points = [subint_points(part) for _, part in timed if len(part)]
     if sources and not points:
         raise FileError(output, "was not written, because no archive gave a TOA")
-    write_text(output, report_page(model, points, console.problems))
+    write_text(output, report_page(model, points, console.problems, arguments.time))
     print(f"Wrote {output}")
     return int(bool(console.failures))
 

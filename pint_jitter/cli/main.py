@@ -51,6 +51,10 @@ def _training_options(parser: argparse.ArgumentParser) -> None:
     _archive_options(parser)
 
 
+def _time_option(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument("--time", type=_number(float, 1e-6, 1e9), metavar="SECONDS", help=text)
+
+
 def _recipe_options(parser: argparse.ArgumentParser) -> None:
     text = "change a value of the recipe, such as channels=32, dm=20 or signal_us=2"
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=text)
@@ -72,6 +76,8 @@ def make_parser() -> argparse.ArgumentParser:
     text = "the FITS file to write"
     train.add_argument("-o", "--output", required=True, metavar="MODEL", help=text)
     train.add_argument("archives", nargs="*", metavar="ARCHIVE")
+    verdict_length = "give the verdict for TOAs this long (default: a training observation)"
+    _time_option(train, verdict_length)
     _training_options(train)
 
     simulate = command("simulate", "make archives or arrays from a TOML recipe")
@@ -84,8 +90,7 @@ def make_parser() -> argparse.ArgumentParser:
     predict.add_argument("source", metavar="RECIPE_OR_MODEL")
     text = "a profile's peak over its rms per bin (default: the source's, scaled to --time)"
     predict.add_argument("--snr", type=_number(float, 1e-3, 1e9), help=text)
-    text = "the integration time (default: the source's)"
-    predict.add_argument("--time", type=_number(float, 1e-6, 1e9), metavar="SECONDS", help=text)
+    _time_option(predict, "the integration time (default: the source's)")
     predict.add_argument("--bins", type=_number(int, 16, 2**16), help="default: the source's")
     _recipe_options(predict)
 
@@ -100,9 +105,12 @@ def make_parser() -> argparse.ArgumentParser:
     report.add_argument("model")
     report.add_argument("archives", nargs="*", metavar="ARCHIVE", help="archives to time with it")
     report.add_argument("-o", "--output", metavar="PAGE", help="default: MODEL, with .html")
+    _time_option(report, verdict_length)
     _archive_options(report)
 
-    ecorr = command("ecorr", "the ECORR lines equivalent to a tim file's -jiterr flags")
+    ecorr = command(
+        "ecorr", "the ECORR lines equivalent to the errors that a tim file's TOAs share"
+    )
     ecorr.add_argument("tim")
     ecorr.add_argument("--flag", default="f", help="the flag that names the groups (default: f)")
     return parser

@@ -184,9 +184,14 @@ def simulate(recipe: Recipe) -> Simulation:
         dispersion, each one's archive in ``groups`` and its time in ``mjds``, the ``template``
         and ``frequencies_mhz``.
     """
+    return simulate_some(recipe, range(recipe.archives))
+
+
+def simulate_some(recipe: Recipe, archives: range) -> Simulation:
+    """These `archives` may lie past the recipe's last."""
     profiles: list[Array] = []
     shifts, turns = [], []
-    for index in range(recipe.archives):
+    for index in archives:
         truth, rng = plan_archive(recipe, index)
         shifts.append(truth.shifts[:, None] + truth.delays)
         turns.append(truth.turns)
@@ -195,7 +200,7 @@ def simulate(recipe: Recipe) -> Simulation:
     return Simulation(
         np.concatenate(profiles)[:, channels],
         np.concatenate(shifts)[:, channels],
-        np.repeat(np.arange(recipe.archives), recipe.subints),
+        np.repeat(archives, recipe.subints),
         template(recipe),
         frequencies_mhz(recipe),
         recipe.start_mjd + np.concatenate(turns) * recipe.period_s / 86400,

@@ -8,7 +8,8 @@ from pint_jitter import core
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import wrap
 from pint_jitter.core.shape import METHODS
-from pint_jitter.simulation.pulses import Simulation, simulate
+from pint_jitter.core.training.series import MIN_PER_ARCHIVE
+from pint_jitter.simulation.pulses import Simulation, simulate, simulate_some
 from pint_jitter.simulation.recipe import Recipe
 from pint_jitter.simulation.theory import expected_errors
 
@@ -39,7 +40,10 @@ def band_average(estimate: core.Estimate, truth: Simulation) -> tuple[Array, Arr
 
 
 def compare_on_recipe(recipe: Recipe, *, tested: int = 2048) -> Comparison:
-    """Train on the recipe's archives, then time up to `tested` new sub-integrations."""
+    """Train on the recipe's archives, then time up to `tested` new sub-integrations.
+
+    Scrunched archives are trained on with the recipe's par file, which predicts no shift.
+    """
     size = recipe.channels * recipe.bins
     archives = max(1, min(recipe.archives, _MAX_SAMPLES // 4 // size // recipe.subints))
     subints = min(recipe.subints, max(_MAX_SAMPLES // 4 // size, 1))
@@ -51,10 +55,15 @@ def compare_on_recipe(recipe: Recipe, *, tested: int = 2048) -> Comparison:
         known.template,
         pulses=recipe.pulses,
         groups=known.groups,
+        times=known.mjds,
         frequencies_mhz=band,
+        predicted=0.0 if subints < MIN_PER_ARCHIVE else None,
     )
     count = max(min(tested, _MAX_SAMPLES // 8 // size), 2)
-    fresh = simulate(replace(recipe, archives=1, subints=count, seed=(recipe.seed + 2**32) % 2**63))
+    if recipe.calibration_error or recipe.scattering_variation:
+        fresh = simulate_some(replace(recipe, subints=1), range(archives, archives + count))
+    else:
+        fresh = simulate_some(replace(recipe, subints=count), range(archives, archives + 1))
     rows = []
     for method in METHODS:
         estimate = core.measure(fresh.profiles, model, method=method, frequencies_mhz=band)

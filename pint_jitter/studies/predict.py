@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pint_jitter.core.prediction import predict_from_model
+from pint_jitter.core.prediction import predict_from_model, trained_snr
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.summary import band_name
+from pint_jitter.model.verdict import crossover, remarks
 from pint_jitter.simulation.recipe import Recipe
 from pint_jitter.simulation.theory import expected_errors, multicomponent_jitter
 from pint_jitter.studies.tables import Forecast
@@ -26,7 +27,11 @@ def forecast_recipe(
     snr = snr or _scaled_snr(recipe.snr * channels, pulses / recipe.pulses, nbin / recipe.bins)
     asked = replace(recipe, pulses=pulses, bins=nbin, snr=snr / channels)
     errors, appendix = expected_errors(asked), multicomponent_jitter(asked)
-    return Forecast(recipe.name, recipe.period_s, pulses, snr, nbin, errors, appendix)
+    notes: tuple[str, ...] = ()
+    if errors.changes:
+        where = crossover(errors.jitter, errors.changes, pulses * recipe.period_s)
+        notes = (f"Changes between observations outweigh jitter {where}.",)
+    return Forecast(recipe.name, recipe.period_s, pulses, snr, nbin, errors, notes, appendix)
 
 
 def forecast_model(
@@ -38,10 +43,11 @@ def forecast_model(
         training, shape = band.training, band.training.model
         pulses = max(seconds / model.period_s, 1) if seconds else shape.pulses
         bins = nbin or shape.nbin
-        unit = predict_from_model(training, snr=1.0, nbin=shape.nbin, pulses=shape.pulses)
-        trained = unit.radiometer / float(np.median(training.held_out.radiometer))
-        level = snr or _scaled_snr(trained, pulses / shape.pulses, bins / shape.nbin)
+        level = snr or _scaled_snr(trained_snr(training), pulses / shape.pulses, bins / shape.nbin)
         errors = predict_from_model(training, snr=level, nbin=bins, pulses=pulses)
         title = f"{model.pulsar}, {band_name(band)}"
-        forecasts.append(Forecast(title, model.period_s, pulses, level, bins, errors))
+        if shape.changes.pulses:  # Scrunched profiles showed their jitter among the changes.
+            errors = replace(errors, jitter=0.0)
+        notes = tuple(remarks(training, model.period_s))
+        forecasts.append(Forecast(title, model.period_s, pulses, level, bins, errors, notes))
     return forecasts

@@ -1,10 +1,12 @@
 """Text tables of predicted and measured errors."""
 
+import textwrap
 from dataclasses import dataclass
 
 import numpy as np
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.evidence import Scores, TimingFit
 from pint_jitter.core.prediction import Prediction
 from pint_jitter.core.shape import METHODS
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
@@ -24,6 +26,7 @@ class Forecast:
     snr: float
     nbin: int
     errors: Prediction
+    notes: tuple[str, ...]
     appendix: float | None = None
 
 
@@ -37,8 +40,10 @@ def forecast_table(forecast: Forecast) -> str:
     rows = {
         "Effective width": errors.effective_width,
         "Radiometer error": errors.radiometer,
-        "Jitter, measured in training" if trained else "Jitter, projection formula": errors.jitter,
+        "Jitter, measured in training": errors.jitter if trained and errors.jitter else None,
+        "Jitter, projection formula": None if trained else errors.jitter,
         "Jitter, multi-component formula": forecast.appendix,
+        "Changes between observations": errors.changes or None,
         "TOA error without correction": errors.fixed,
         "TOA error with correction (the bound)": errors.bound,
     }
@@ -48,7 +53,9 @@ def forecast_table(forecast: Forecast) -> str:
         f"{'':38} {'microturns':>11} {'us':>11}",
     ]
     lines += [f"{n:38} {_sizes(v, forecast.period_s)}" for n, v in rows.items() if v is not None]
-    return "\n".join(lines)
+    gain = f"The gain at this length is {1 - errors.bound / errors.fixed:.0%}."
+    notes = textwrap.fill(" ".join([gain, *forecast.notes]), 100, break_on_hyphens=False)
+    return "\n".join([*lines, notes])
 
 
 def simulated_table(rms: Array, honesty: Array, bound: float, period_s: float) -> str:
@@ -59,18 +66,25 @@ def simulated_table(rms: Array, honesty: Array, bound: float, period_s: float) -
     return "\n".join([*lines, f"{'Bound':6} {_sizes(bound, period_s)} {bound / rms[0]:11.3f}"])
 
 
+def _score_lines(scores: Scores | TimingFit, period_s: float) -> list[str]:
+    lines = [f"{'Scatter':7}{'microturns':>11} {'us':>11}  over fixed"]
+    for name, *row in zip(_NAMES, scores.scatter, scores.ratio, scores.ratio_error, strict=True):
+        lines.append(f"{name:6} {_sizes(row[0], period_s)}  {row[1]:.3f} ± {row[2]:.3f}")
+    return lines
+
+
 def held_out_table(model: JitterModel) -> str:
     lines = []
     for band in model.bands:
-        training, scores = band.training, band.training.scores
-        outside = np.sum(training.held_out.misfits > MISFIT_LIMIT)
-        lines.append(
-            f"{band_name(band) + ': ' if band.high_mhz else ''}{training.census.scored} of "
-            f"{training.census.given} sub-integrations held out and scored; "
-            f"{outside} outside the model"
-        )
-        lines.append(f"{'Scatter':7}{'microturns':>11} {'us':>11}  over fixed")
-        rows = zip(_NAMES, scores.scatter, scores.ratio, scores.ratio_error, strict=True)
-        for name, *row in rows:
-            lines.append(f"{name:6} {_sizes(row[0], model.period_s)}  {row[1]:.3f} ± {row[2]:.3f}")
+        training, prefix = band.training, f"{band_name(band)}: " if band.high_mhz else ""
+        if not training.model.changes.pulses:
+            outside = np.sum(training.held_out.misfits > MISFIT_LIMIT)
+            lines.append(
+                f"{prefix}{training.census.scored} of {training.census.given} sub-integrations "
+                f"held out and scored; {outside} outside the model"
+            )
+            lines += _score_lines(training.scores, model.period_s)
+        if scored := len(training.timing_fit.times):
+            lines.append(f"{prefix}{scored} observations held out, against the timing model")
+            lines += _score_lines(training.timing_fit, model.period_s)
     return "\n".join(lines)
