@@ -8,12 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.evidence import Training
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.record import Band
-from pint_jitter.model.summary import band_facts, band_name, verdict
+from pint_jitter.model.summary import band_facts, band_name
+from pint_jitter.model.verdict import observation_seconds, verdict
 from pint_jitter.output.plots import render
-from pint_jitter.output.report import plots
+from pint_jitter.output.report import between, plots
 from pint_jitter.output.results import ArchiveTOAs
 
 # If more of the timed sub-integrations than this lie outside the model, it is the wrong model:
@@ -58,19 +60,11 @@ def _details(title: str, items: Sequence[str], *, shown: bool = False) -> str:
     return f"<details{' open' * shown}>{summary}<ul>{entries}</ul></details>" if items else ""
 
 
-def _band_section(model: JitterModel, band: Band, timed: Array) -> Iterator[str]:
-    training, period_us = band.training, 1e6 * model.period_s
-    facts, held_out = band_facts(model, band), training.held_out
-    dates, whose = (held_out.times, period_us * held_out.corrections, held_out.misfits), "training"
-    if len(timed):
-        dates, whose = tuple(timed.T[1:]), "timed"
-        outside = np.sum(timed[:, 3] > MISFIT_LIMIT)
-        facts["Timed archives"] = f"{outside} of {len(timed)} sub-integrations outside the model"
-    yield f"<h2>{band_name(band)}</h2>{_table(facts)}"
+def _jitter_figures(training: Training, period_s: float) -> Iterator[str]:
     yield _figure(
         "Template and components",
         "Each component is drawn at its rms size in a training sub-integration.",
-        plots.shapes(training),
+        plots.jitter_shapes(training),
     )
     yield _figure(
         "Eigenvalues",
@@ -80,7 +74,7 @@ def _band_section(model: JitterModel, band: Band, timed: Array) -> Iterator[str]
     yield _figure(
         "Held-out residuals",
         "Each TOA comes from a model that left it out. Each archive's trend is removed.",
-        plots.residuals(training, period_us),
+        plots.residuals(training, 1e6 * period_s),
     )
     yield _figure(
         "Normalised errors",
@@ -90,8 +84,51 @@ def _band_section(model: JitterModel, band: Band, timed: Array) -> Iterator[str]
     yield _figure(
         "Jitter against integration time",
         "Sums of consecutive held-out profiles. Independent pulses follow the dotted lines.",
-        plots.scaling(training, model.period_s),
+        plots.scaling(training, period_s),
     )
+
+
+def _observation_figures(training: Training, period_s: float, seconds: float) -> Iterator[str]:
+    changes = training.model.changes
+    if len(changes.variances) or changes.pulses:
+        yield _figure(
+            "Shapes that change between observations",
+            "Each is drawn at its rms size, without the shift that comes with it.",
+            plots.change_shapes(training),
+        )
+    if len(changes.variances):
+        yield _figure(
+            "Their amplitudes against date",
+            "A cross is an observation outside the model. A slow drift cannot be corrected.",
+            between.amplitudes(training),
+        )
+    if len(training.timing_fit.times):
+        yield _figure(
+            "Held-out observations against the timing model",
+            "Each comes from a model that left it out. The timing model is refitted, and any "
+            "slow, periodic or dispersive signal is removed.",
+            between.residuals(training, 1e6 * period_s),
+        )
+    if changes.allowance or len(changes.variances):
+        yield _figure(
+            "Expected error against the length of a TOA",
+            "For data as bright as the training set. The verdict is for the dashed line.",
+            between.errors_by_length(training, period_s, seconds),
+        )
+
+
+def _band_section(model: JitterModel, band: Band, timed: Array, seconds: float) -> Iterator[str]:
+    training, period_us = band.training, 1e6 * model.period_s
+    facts, held_out = band_facts(model, band), training.held_out
+    dates, whose = (held_out.times, period_us * held_out.corrections, held_out.misfits), "training"
+    if len(timed):
+        dates, whose = tuple(timed.T[1:]), "timed"
+        outside = np.sum(timed[:, 3] > MISFIT_LIMIT)
+        facts["Timed archives"] = f"{outside} of {len(timed)} sub-integrations outside the model"
+    yield f"<h2>{band_name(band)}</h2>{_table(facts)}"
+    if not training.model.changes.pulses:
+        yield from _jitter_figures(training, model.period_s)
+    yield from _observation_figures(training, model.period_s, seconds)
     yield _figure(
         "Correction and misfit against date",
         f"For the {whose} archives. Corrections should scatter about zero at every date. Above "
@@ -100,11 +137,14 @@ def _band_section(model: JitterModel, band: Band, timed: Array) -> Iterator[str]
     )
 
 
-def report_page(model: JitterModel, points: Iterable[Array], problems: Sequence[str]) -> str:
+def report_page(
+    model: JitterModel, points: Iterable[Array], problems: Sequence[str], seconds: float | None
+) -> str:
     """`points` come from `subint_points` of timed archives, and `problems` from timing them."""
+    seconds = seconds or observation_seconds(model)
     timed = np.concatenate([np.zeros((0, 4)), *points])
     outside = float(np.mean(timed[:, 3] > MISFIT_LIMIT)) if len(timed) else 0.0
-    sentence = verdict(model)
+    sentence = verdict(model, seconds)
     if outside > _TOO_MANY_OUTSIDE:
         sentence = (
             f"Do not use this model on these archives: {outside:.0%} of their sub-integrations "
@@ -121,6 +161,6 @@ def report_page(model: JitterModel, points: Iterable[Array], problems: Sequence[
         _details("Problems with the timed archives", problems, shown=True),
     ]
     for index, band in enumerate(model.bands):
-        parts += _band_section(model, band, timed[timed[:, 0] == index])
+        parts += _band_section(model, band, timed[timed[:, 0] == index], seconds)
     parts += ["<h2>Training</h2>", _table(origin), _details("Archives", model.files)]
     return "\n".join([*parts, "</body></html>\n"])

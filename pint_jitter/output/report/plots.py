@@ -10,11 +10,12 @@ from pint_jitter.core.shape import FIXED, GTM
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.output.plots import COLOURS, MICROSECONDS, panels
 
-_BEFORE_AFTER = ((FIXED, "Fixed template", COLOURS["FDM"]), (GTM, "Corrected", COLOURS["GTM"]))
-_SHOWN_COMPONENTS = 4
+BEFORE_AFTER = ((FIXED, "Fixed template", COLOURS["FDM"]), (GTM, "Corrected", COLOURS["GTM"]))
+SHOWN_SHAPES = 4
 
 
-def shapes(training: Training) -> Figure:
+def _shapes(training: Training, changes: Array, title: str) -> Figure:
+    """The template, beside `changes` (shapes, harmonics)."""
     model = training.model
     figure, (left, right) = panels(1, 2, 10, 3.2, sharex=True)
     template = synthesize(training.template, model.nbin)
@@ -24,19 +25,30 @@ def shapes(training: Training) -> Figure:
     phases = (np.arange(model.nbin) - roll + 0.5) / model.nbin
     left.plot(phases, np.roll(template, roll) / template.max(), color="black")
     left.set(title="Template", xlabel="Phase (turns)", ylabel="Intensity / peak")
-    sizes = np.sqrt(model.components.variances / model.pulses) / template.max()
-    for number, mode in enumerate(model.modes[:_SHOWN_COMPONENTS]):
-        curve = sizes[number] * np.roll(synthesize(mode, model.nbin), roll)
+    for number, change in enumerate(changes[:SHOWN_SHAPES]):
+        curve = np.roll(synthesize(change, model.nbin), roll) / template.max()
         right.plot(phases, curve, linewidth=1.2, label=str(number + 1))
-    if len(sizes):
+    if len(changes):
         right.legend(frameon=False)
     else:
         right.text(0.5, 0.5, "None above the noise", ha="center", transform=right.transAxes)
-    right.set(title="Leading components", xlabel="Phase (turns)", ylabel="Rms change / peak")
+    right.set(title=title, xlabel="Phase (turns)", ylabel="Rms change / peak")
     on = phases[np.roll(template - np.median(template), roll) > 0.03 * template.max()]
     margin = 0.5 * np.ptp(on) + 0.01
     left.set_xlim(max(on[0] - margin, phases[0]), min(on[-1] + margin, phases[-1]))
     return figure
+
+
+def jitter_shapes(training: Training) -> Figure:
+    model = training.model
+    sizes = np.sqrt(model.components.variances / model.pulses)
+    return _shapes(training, sizes[:, None] * model.modes, "Leading components")
+
+
+def change_shapes(training: Training) -> Figure:
+    changes = training.model.changes
+    sizes = np.sqrt(changes.variances)
+    return _shapes(training, sizes[:, None] * changes.shapes, "Leading changes")
 
 
 def eigenvalues(training: Training) -> Figure:
@@ -52,7 +64,7 @@ def eigenvalues(training: Training) -> Figure:
 
 def residuals(training: Training, period_us: float) -> Figure:
     figure, axes = panels(1, 2, 10, 3.2, sharey=True)
-    for axis, (column, name, colour) in zip(axes, _BEFORE_AFTER, strict=True):
+    for axis, (column, name, colour) in zip(axes, BEFORE_AFTER, strict=True):
         values = period_us * training.held_out.residuals[:, column]
         axis.plot(values, ".", color=colour, markersize=3)
         scatter = period_us * training.scores.scatter[column]
@@ -65,7 +77,7 @@ def normalised_errors(training: Training) -> Figure:
     figure, axes = panels(1, 2, 10, 3, sharey=True)
     sizes = training.held_out.residuals / training.held_out.errors
     grid = np.linspace(-5, 5, 201)
-    for axis, (column, name, colour) in zip(axes, _BEFORE_AFTER, strict=True):
+    for axis, (column, name, colour) in zip(axes, BEFORE_AFTER, strict=True):
         bins = np.linspace(-5, 5, 41 if len(sizes) > 300 else 21)
         axis.hist(sizes[:, column].clip(-5, 5), bins, density=True, color=colour)
         axis.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="black", linewidth=1)
@@ -78,7 +90,7 @@ def scaling(training: Training, period_s: float) -> Figure:
     figure, (axis,) = panels(1, 1, 10, 3.2)
     found, length = training.scaling, training.model.pulses * period_s
     line = np.array([0.7, 1.5 * max(found.factors[-1], 8)])
-    for column, name, colour in _BEFORE_AFTER:
+    for column, name, colour in BEFORE_AFTER:
         first = 1e6 * period_s * training.scores.scatter[column]
         values = first * np.sqrt(found.ratios[:, column] / found.factors)
         errors = values * found.errors / 2

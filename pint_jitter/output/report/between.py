@@ -1,0 +1,50 @@
+"""The report's figures of whole observations."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pint_jitter.core.evidence import Training
+from pint_jitter.core.prediction import predict_length
+from pint_jitter.core.timing.misfit import MISFIT_LIMIT
+from pint_jitter.output.plots import MICROSECONDS, panels
+from pint_jitter.output.report.plots import BEFORE_AFTER, SHOWN_SHAPES
+
+
+def amplitudes(training: Training) -> Figure:
+    found, variances = training.observations, training.model.changes.variances[:SHOWN_SHAPES]
+    figure, axes = panels(len(variances), 1, 10, 1 + 1.2 * len(variances), sharex=True)
+    outside = found.misfits > MISFIT_LIMIT
+    for number, axis in enumerate(axes):
+        sizes = found.amplitudes[:, number] / np.sqrt(variances[number])
+        axis.plot(found.times[~outside], sizes[~outside], ".", color=f"C{number}", markersize=4)
+        axis.plot(found.times[outside], sizes[outside], "x", color="black")
+        axis.set_ylabel(f"{number + 1} / rms")
+    axes[-1].set_xlabel("MJD")
+    axes[-1].ticklabel_format(useOffset=False)
+    return figure
+
+
+def residuals(training: Training, period_us: float) -> Figure:
+    fit, (figure, axes) = training.timing_fit, panels(2, 1, 10, 4.5, sharex=True, sharey=True)
+    for axis, (column, name, colour) in zip(axes, BEFORE_AFTER, strict=True):
+        values = period_us * fit.residuals[:, column]
+        axis.plot(fit.times, values, ".", color=colour, markersize=4)
+        title = f"{name}: {period_us * fit.scatter[column]:.4g} {MICROSECONDS}"
+        axis.set(title=title, ylabel=f"Residual ({MICROSECONDS})")
+    axes[-1].set_xlabel("MJD")
+    axes[-1].ticklabel_format(useOffset=False)
+    return figure
+
+
+def errors_by_length(training: Training, period_s: float, seconds: float) -> Figure:
+    figure, (axis,) = panels(1, 1, 10, 3.2)
+    trained = training.model.pulses * period_s
+    lengths = np.geomspace(min(trained, seconds) / 2, 4 * max(trained, seconds, 900), 16)
+    found = [predict_length(training, length / period_s) for length in lengths]
+    curves = 1e6 * period_s * np.array([(errors.fixed, errors.bound) for errors in found]).T
+    for curve, (_, name, colour) in zip(curves, BEFORE_AFTER, strict=True):
+        axis.loglog(lengths, curve, color=colour, label=name)
+    axis.axvline(seconds, color="black", linestyle="--")
+    axis.set(xlabel="Integration time (s)", ylabel=f"Error ({MICROSECONDS})")
+    axis.legend(frameon=False)
+    return figure
