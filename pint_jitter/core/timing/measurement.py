@@ -9,6 +9,7 @@ from pint_jitter.core.extrapolation import Extrapolation
 from pint_jitter.core.fourier import derivative, power, rough_power
 from pint_jitter.core.shape import METHODS
 from pint_jitter.core.timing.estimators import Batch
+from pint_jitter.core.unexplained import unexplained_variance
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,10 @@ def _fallback_variance(batch: Batch, jitter: Array) -> Array:
     """
     usual = batch.correct("FDM").lasting
     withheld = np.vecdot(batch.fit.leverage, batch.fit.amplitudes) ** 2 - jitter
-    unknown = np.maximum(batch.statistics.outside, 0) / power(derivative(batch.model.mean))
+    couplings, sharpness = batch.model.components.couplings, power(derivative(batch.model.mean))
+    outside = np.maximum(batch.statistics.outside, 0)
+    inside = batch.fit.amplitudes[:, : len(couplings)] ** 2
+    unknown = unexplained_variance(outside, inside, couplings, float(sharpness))
     return np.maximum(usual, withheld) + unknown
 
 

@@ -13,13 +13,11 @@ from pint_jitter.core.extrapolation import positive_mean
 from pint_jitter.core.fourier import TWO_PI, derivative, dot, from_parts, parts, power
 from pint_jitter.core.shape import GTM, Changes, ShapeModel
 from pint_jitter.core.training.changes import FoundShapes
+from pint_jitter.core.unexplained import jitter_like_share, unexplained_variance
 
-# With power P outside the jitter's components and B inside, this many times P in each is taken to
-# be there by chance, and P plus this many times root(P B) to lie along the derivative. Over random
-# polarised pulsars, errors were about as honest with anything from half to twice these.
-_CHANCE_POWER, _MIXED_POWER = 5, 0.5
-# Overlapping components under a swinging angle have about this P over B. The odds that there is
-# any P are set high, since an error that is too small is the worse fault.
+# Overlapping components under a swinging angle put about this share of a change outside the
+# jitter's components. The odds that there is any are set high, since an error that is too small is
+# the worse fault.
 _USUAL_OUTSIDE, _OUTSIDE_ODDS = 0.03, 5
 _SCATTERING_TIMES = np.geomspace(0.01, 3, 100)  # over the pulse's width: from unseen to dominant
 _SHAPE_FLOOR = 0.01  # of the power: how far a measured shape may be from the signature it has
@@ -75,11 +73,11 @@ def guess_couplings(found: FoundShapes, model: ShapeModel) -> tuple[Array, float
     count = len(jitter.variances) if jitter.corrects else 0
     axes, couplings = parts(jitter.shapes)[:count], jitter.couplings[:count]
     inside = np.sum((found.factor @ axes.T) ** 2, 0)
-    outside = _outside_power(found, inside.sum())
-    alike = np.maximum(1 - _CHANCE_POWER * outside / (inside + 1e-300), 0)
-    along_slope = outside + _MIXED_POWER * np.sqrt(outside * inside.sum())
-    allowance = along_slope / power(derivative(model.mean))
-    allowance += np.sum(couplings**2 * inside * alike * (1 - alike))
+    outside = np.array(_outside_power(found, inside.sum()))
+    alike = jitter_like_share(outside, inside)
+    allowance = unexplained_variance(
+        outside, inside, couplings, float(power(derivative(model.mean)))
+    )
     if count:  # Jitter of this size would come with a shift that its shape does not show.
         allowance += inside.sum() / jitter.variances.sum() * model.excess.variance[0, GTM]
     scattering = _scattering_variance(found, model)

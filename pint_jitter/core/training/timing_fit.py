@@ -85,8 +85,11 @@ def fit_residuals(holdout: Holdout, data: Residuals) -> tuple[ShapeModel, Timed,
     expected = model.changes.pulses or len(model.changes.variances)
     if not expected and excess < _EXCESS_SIGMAS * error:
         excess = 0.0
+    # Slow shapes can have moved the TOAs no further than those wander from the timing model.
+    wander = weighted_fit(data.design, shifts[:, GTM], known[:, GTM] + excess * growth, growth)[1]
+    slow_allowance = min(learned.slow_allowance, wander)
     # An excess too small to measure may still matter in brighter data.
-    allowance = max(excess, min(learned.fast_allowance, error)) + learned.slow_allowance
+    allowance = max(excess, min(learned.fast_allowance, error)) + slow_allowance
     model = replace(learned.model, changes=replace(learned.model.changes, allowance=allowance))
 
     residuals = fit.remove(shifts)
@@ -99,7 +102,7 @@ def fit_residuals(holdout: Holdout, data: Residuals) -> tuple[ShapeModel, Timed,
         scores.ratio,
         scores.ratio_error,
         learned.slow,
-        learned.slow_allowance,
+        slow_allowance,
         _chromatic_shift(data, found.amplitudes),
     )
     return model, timed, evidence, rows
