@@ -86,4 +86,7 @@ class TimingModel:
             model.free_params = [name for name in free if not name.startswith(("DMX", "DMJUMP"))]
             model.find_empty_masks(toas, freeze=True)
             design = model.designmatrix(toas)[0]
-            return np.asarray(found.phase_resids.value, float), np.asarray(design, float)
+            turns, design = np.asarray(found.phase_resids.value, float), np.asarray(design, float)
+        if not (np.isfinite(turns).all() and np.isfinite(design).all()):
+            raise FileError(self.name, "PINT predicts no finite phase from it; check its F0")
+        return turns, design

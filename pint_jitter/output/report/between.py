@@ -18,7 +18,7 @@ def amplitudes(training: Training) -> Figure:
         sizes = found.amplitudes[:, number] / np.sqrt(variances[number])
         axis.plot(found.times[~outside], sizes[~outside], ".", color=f"C{number}", markersize=4)
         axis.plot(found.times[outside], sizes[outside], "x", color="black")
-        axis.set_ylabel(f"{number + 1} / rms")
+        axis.set_ylabel(f"Shape {number + 1} / rms")
     axes[-1].set_xlabel("MJD")
     axes[-1].ticklabel_format(useOffset=False)
     return figure

@@ -109,7 +109,7 @@ def _observation_figures(training: Training, period_s: float, seconds: float) ->
             "slow, periodic or dispersive signal is removed.",
             between.residuals(training, 1e6 * period_s),
         )
-    if changes.allowance or len(changes.variances):
+    if not changes.pulses and (changes.allowance or len(changes.variances)):
         yield _figure(
             "Expected error against the length of a TOA",
             "For data as bright as the training set. The verdict is for the dashed line.",
