@@ -5,7 +5,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import HealthCheck, settings
-from support import ARCHIVES, SHARED, TEMPLATE
+from support import ARCHIVES, SHARED, TEMPLATE, pint_without_network
 
 import pint_jitter as pj
 from pint_jitter.cli import jpat as jpat_module
@@ -71,24 +71,5 @@ def model_file(model, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def offline_pint(shared, tmp_path_factory):
-    """PINT with clock files and an ephemeris from local copies."""
-    from pathlib import Path
-
-    import astropy.config
-    import astropy.utils.iers
-    import pint.logging
-    import skyfield_data
-    from pint.observatory import global_clock_corrections
-    from pint.solar_system_ephemerides import load_kernel
-
-    pint.logging.setup(level="ERROR")
-    mirrors = global_clock_corrections.global_clock_correction_url_mirrors
-    before = mirrors[:]
-    mirrors[:] = [(shared / "pint-offline" / "clock").as_uri() + "/"]
-    with (
-        astropy.config.set_temp_cache(tmp_path_factory.mktemp("astropy")),
-        astropy.utils.iers.conf.set_temp("auto_download", False),
-    ):
-        load_kernel("de421", path=str(Path(skyfield_data.__file__).parent / "data" / "de421.bsp"))
-        yield shared / "pint-offline"
-    mirrors[:] = before
+    with pint_without_network(tmp_path_factory.mktemp("astropy")) as folder:
+        yield folder

@@ -1,6 +1,8 @@
 """What the tests share: paths, recipes, and ways to edit archives and read TOAs."""
 
 import tempfile
+from contextlib import contextmanager
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
@@ -17,6 +19,7 @@ EXAMPLE = ROOT / "data" / "example"
 ARCHIVES = sorted(EXAMPLE.glob("*.ar"))
 TEMPLATE = EXAMPLE / "J0100+0100.std"
 MODEL_V1 = ROOT / "tests" / "model" / "model_v1.fits"
+MODEL_V2 = MODEL_V1.with_name("model_v2.fits")
 # Three components under one swinging position angle.
 POLARISED = Recipe(
     components=(
@@ -26,6 +29,14 @@ POLARISED = Recipe(
     ),
     bins=256,
     snr=300.0,
+)
+# Two orthogonal modes that overlap.
+ORTHOGONAL = replace(
+    POLARISED,
+    components=(
+        Component(phase=0.49, fwhm=0.05, linear=0.8, circular=0.2),
+        Component(phase=0.51, fwhm=0.04, amplitude=0.7, linear=0.8, circular=-0.2, angle_deg=90),
+    ),
 )
 
 
@@ -39,6 +50,35 @@ def trained(recipe, **options):
         frequencies_mhz=data.frequencies_mhz,
         **options,
     )
+
+
+def against_par(recipe):
+    """Trained with a timing model that predicts no shift at all."""
+    return trained(recipe, predicted=0.0)
+
+
+def j1713_flags(folder):
+    """Of the real epochs: which held-out ones before April 2021 are flagged, and which after.
+
+    The days from the start of that month to the later ones come third.
+    """
+    profiles = np.load(folder / "parkes_J1713_stokes.npy")[:, 0]
+    dates = np.loadtxt(folder / "parkes_J1713_stokes_dates.txt", "datetime64[D]")
+    days = (dates - np.datetime64("2021-04-01")).astype(int)
+    early = np.flatnonzero(days < 0)
+
+    def flagged(known, timed):
+        model = core.train(profiles[known], groups=known, shapes_only=True)
+        return ~core.measure(profiles[timed], model).trusted
+
+    held_out = [flagged(np.setdiff1d(early, block), block) for block in np.array_split(early, 5)]
+    return np.concatenate(held_out), flagged(early, days >= 0), days[days >= 0]
+
+
+def half_hours(recipe, **changes):
+    """The same pulsar and telescope, in scrunched epochs of 300,000 pulses."""
+    snr = recipe.snr * (300_000 / recipe.pulses) ** 0.5
+    return replace(recipe, **{"subints": 1, "pulses": 300_000, "snr": snr} | changes)
 
 
 def rms(values):
@@ -96,25 +136,66 @@ def between_channels(found, data):
     return rms(misses * np.sqrt(weights / (1 - weights / weights.sum(1, keepdims=True))))
 
 
-def across_halves(archive, template):
+def cut(archive, folder, rows):
+    """Files of that many sub-integrations each, in order of time but not of name."""
+    paths = []
+    with fits.open(archive, memmap=False) as hdus:
+        table = hdus["SUBINT"].data
+        for start in range(0, len(table), rows):
+            paths.append(Path(folder) / f"{start * 7919 % 10007}_{Path(archive).name}")
+            hdus["SUBINT"].data = table[start : start + rows]
+            hdus.writeto(paths[-1], output_verify="ignore")
+    return paths
+
+
+def _band_means(table):
+    """Corrected and plain shifts (sub-integrations, 2), less each channel's mean."""
+    shifts = np.array(table["shift"])
+    for chan in np.unique(table["chan"]):
+        own = table["chan"] == chan
+        centre = np.angle(np.exp(2j * np.pi * shifts[own]).sum()) / (2 * np.pi)
+        shifts[own] = (shifts[own] - centre + 0.5) % 1 - 0.5
+    subints = np.unique(table["epoch_seconds"], return_inverse=True)[1]
+    weights = (subints == np.unique(subints)[:, None]) / np.array(table["error_us"]) ** 2
+    plain = shifts - 1e-6 * table["jitcorr_us"] / table["period"]
+    return weights @ np.column_stack([shifts, plain]) / weights.sum(1, keepdims=True)
+
+
+def across_halves(archive, template, rows, jobs=()):
     """Corrected over fixed-template scatter, each half timed by a model of the other alone.
 
-    The band is summed, every TOA counts, and a line is taken out of each half.
+    The files have `rows` each. Channels are averaged, every TOA counts, and a line is taken out
+    of each half.
     """
     squares = np.zeros(2)
     with tempfile.TemporaryDirectory() as folder:
-
-        def half(index):
-            def cut(hdus):
-                rows = hdus["SUBINT"].data
-                hdus["SUBINT"].data = rows[index * len(rows) // 2 : (index + 1) * len(rows) // 2]
-
-            return edited(archive, Path(folder) / f"{index}.ar", cut)
-
-        halves = [half(0), half(1)]
+        halves = np.array_split(cut(archive, folder, rows), 2)
+        options = {"jobs": jobs, "reader": "direct"}
         for known, timed in (halves, halves[::-1]):
-            table = pj.measure(timed, pj.train(known, template, jobs="F"), jobs="F").to_table()
-            corrected = np.array(1e6 * table["shift"] * table["period"])
-            both = np.column_stack([corrected, corrected - table["jitcorr_us"]])
-            squares += np.polyfit(table["subint"], both, 1, full=True)[1]
+            model = pj.train(sorted(known), template, **options)
+            both = _band_means(pj.measure(list(timed), model, **options).to_table())
+            squares += np.polyfit(np.arange(len(both)), both, 1, full=True)[1]
     return float(np.sqrt(squares[0] / squares[1]))
+
+
+@contextmanager
+def pint_without_network(cache):
+    """PINT with clock files and an ephemeris from local copies."""
+    import astropy.config
+    import astropy.utils.iers
+    import pint.logging
+    import skyfield_data
+    from pint.observatory import global_clock_corrections
+    from pint.solar_system_ephemerides import load_kernel
+
+    pint.logging.setup(level="ERROR")
+    mirrors = global_clock_corrections.global_clock_correction_url_mirrors
+    before = mirrors[:]
+    mirrors[:] = [(SHARED / "pint-offline" / "clock").as_uri() + "/"]
+    with (
+        astropy.config.set_temp_cache(cache),
+        astropy.utils.iers.conf.set_temp("auto_download", False),
+    ):
+        load_kernel("de421", path=str(Path(skyfield_data.__file__).parent / "data" / "de421.bsp"))
+        yield SHARED / "pint-offline"
+    mirrors[:] = before

@@ -7,16 +7,17 @@ from operator import attrgetter
 import pint_jitter as pj
 
 RELEASED = {
-    "train": "archives template jobs per_channel bands components harmonics reader executor",
+    "train": "archives template jobs per_channel bands components harmonics reader executor par",
     "measure": "archives model template algorithm jobs per_channel reader executor cache",
     "read_model": "path",
     "JitterModel.write": "self path",
-    "JitterModel.summary": "self",
+    "JitterModel.summary": "self seconds",
     "TOAs.write": "self path format keys extra",
     "TOAs.to_pint": "self timing_model keys extra",
     "TOAs.to_table": "self",
     "TOAs.write_table": "self path",
-    "core.train": "profiles template pulses groups times frequencies_mhz components harmonics",
+    "core.train": "profiles template pulses groups times frequencies_mhz components harmonics "
+    "predicted design shapes_only",
     "core.measure": "profiles model method pulses frequencies_mhz",
     "core.posterior": "profiles model pulses points",
     "simulation.load_recipe": "path changes",

@@ -1,0 +1,142 @@
+"""What changes between observations, on arrays: the errors, the correction and the signal."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import (
+    ORTHOGONAL,
+    POLARISED,
+    against_par,
+    delayed,
+    half_hours,
+    j1713_flags,
+    rms,
+    trained,
+)
+
+import pint_jitter as pj
+from pint_jitter import core
+from pint_jitter.core.prediction import predict_length
+from pint_jitter.core.shape import METHODS, no_changes
+from pint_jitter.simulation import expected_errors, simulate
+
+CAMPAIGN = {"archives": 24, "subints": 100, "snr": 1000.0, "bins": 512}
+EPOCHS = half_hours(POLARISED, archives=160, calibration_error=0.01)
+
+
+def new_epochs(recipe, **changes):
+    return simulate(half_hours(recipe, archives=300, seed=99, **changes)).profiles
+
+
+@pytest.mark.parametrize("pulsar", [POLARISED, ORTHOGONAL])
+def test_errors_of_long_toas_allow_for_calibration_errors(pulsar):
+    recipe = replace(pulsar, calibration_error=0.003, seed=1, **CAMPAIGN)
+    model, profiles = trained(recipe), new_epochs(recipe)
+    found, plain = (core.measure(profiles, model, method=m, pulses=3e5) for m in ("GTM", "FDM"))
+    assert 0.5 < rms(found.shift / found.shift_error) < 2
+    assert 0.5 < rms(plain.shift / plain.shift_error) < 2
+    assert rms(found.shift) < 1.03 * rms(plain.shift)
+    assert predict_length(model, 3e5).bound == pytest.approx(rms(found.shift_error), rel=0.1)
+
+
+def test_errors_hardly_grow_if_nothing_changes():
+    recipe = replace(POLARISED, **CAMPAIGN)
+    model, profiles = trained(recipe), new_epochs(recipe)
+    unaware = replace(model, model=replace(model.model, changes=no_changes()))
+    found, before = (core.measure(profiles, m, pulses=3e5) for m in (model, unaware))
+    assert rms(found.shift_error) < 1.1 * rms(before.shift_error)
+    assert 0.8 < rms(found.shift / found.shift_error) < 1.25
+
+
+def test_toas_that_fall_back_allow_for_the_change_that_made_them():
+    recipe = replace(POLARISED, **CAMPAIGN)
+    found = core.measure(new_epochs(recipe, calibration_error=0.03), trained(recipe), pulses=3e5)
+    fallen = ~found.trusted
+    assert fallen.mean() > 0.8
+    assert 0.5 < rms((found.shift / found.shift_error)[fallen]) < 2
+
+
+@pytest.fixture(scope="module")
+def learned():
+    return against_par(EPOCHS)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_scrunched_epochs_give_honest_errors_with_every_method(learned, method):
+    found = core.measure(simulate(replace(EPOCHS, seed=1)).profiles, learned, method=method)
+    assert 0.8 < rms(found.shift / found.shift_error) < 1.25
+    if method not in ("FDM", "SKW"):
+        assert rms(found.shift) < 1.3 * expected_errors(EPOCHS).bound
+
+
+def test_the_learned_correction_is_shift_covariant(learned):
+    profiles = simulate(replace(EPOCHS, seed=1, archives=20)).profiles
+    delays = np.linspace(-0.4, 0.4, 20)
+    before, after = (core.measure(delayed(profiles, d), learned).shift for d in (0, delays))
+    assert after - before == pytest.approx(delays, abs=1e-8)
+
+
+def test_a_timing_model_adds_to_the_jitter_model():
+    recipe = replace(POLARISED, calibration_error=0.01, archives=80, subints=12, pulses=25_000)
+    recipe = replace(recipe, snr=1500.0)
+    model = against_par(recipe)
+    assert model.model.components.corrects
+    found = core.measure(new_epochs(recipe), model, pulses=3e5)
+    assert rms(found.shift) < 1.3 * expected_errors(half_hours(recipe)).bound
+    assert 0.7 < rms(found.shift / found.shift_error) < 1.3
+
+
+@pytest.mark.parametrize(
+    "signal",
+    [
+        {"signal_us": 0.5, "signal_period_days": 700.0},
+        {"signal_us": 0.5, "signal_period_days": 45.0},
+        {"red_us": 1.0},
+        {"red_us": 1.0, "red_index": 2.0},
+    ],
+)
+def test_a_signal_that_the_timing_model_lacks_survives_in_the_training_epochs(signal):
+    recipe = replace(EPOCHS, **signal)
+    data = simulate(recipe)
+    found = core.measure(data.profiles, against_par(recipe)).shift
+    assert np.polyfit(data.shifts, found, 1)[0] == pytest.approx(1, abs=0.03)
+    assert np.std(found - data.shifts) < 2 * expected_errors(recipe).bound
+
+
+def test_a_shape_that_drifts_with_the_signal_is_not_corrected():
+    first, *others = POLARISED.components
+    pulsar = replace(POLARISED, components=(replace(first, event=0.02), *others))
+    recipe = half_hours(pulsar, archives=160, event_decay_days=800.0)
+    data = simulate(recipe)
+    # The worst case: the signal decays just as the event does.
+    signal = 1e-3 * np.exp(-(data.mjds - data.mjds[0]) / 800)
+    profiles = delayed(data.profiles, signal)
+    model = core.train(profiles, data.template, pulses=3e5, groups=data.groups, predicted=0.0)
+    assert model.timing_fit.slow == 1
+    correction = core.measure(profiles, model).correction
+    assert abs(np.polyfit(signal, correction, 1)[0]) < 0.03
+
+
+def test_free_parameters_and_outliers_do_not_spoil_the_couplings():
+    data, rng = simulate(EPOCHS), np.random.default_rng(0)
+    jump = (np.arange(160) % 3 == 0)[:, None]
+    delays = 0.01 * jump[:, 0] + 0.02 * (rng.random(160) < 0.04) * rng.standard_normal(160)
+    options = {"pulses": 3e5, "groups": data.groups, "predicted": 0.0, "design": jump}
+    model = core.train(delayed(data.profiles, delays), data.template, **options)
+    found = core.measure(simulate(replace(EPOCHS, seed=1)).profiles, model)
+    assert rms(found.shift) < 1.3 * expected_errors(EPOCHS).bound
+    assert 0.8 < rms(found.shift / found.shift_error) < 1.25
+
+
+def test_scrunched_epochs_need_a_timing_model_that_connects_them():
+    with pytest.raises(pj.JitterError, match="need the `predicted` shifts"):
+        trained(EPOCHS)
+    with pytest.raises(pj.JitterError, match="does not phase-connect"):
+        against_par(replace(EPOCHS, offset_turns=1.0))
+
+
+def test_the_profile_event_of_j1713_is_flagged_and_earlier_epochs_pass(real):
+    early, later, days = j1713_flags(real)
+    assert early.mean() < 0.1
+    assert later[days < 365].mean() > 0.9
