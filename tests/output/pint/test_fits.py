@@ -14,6 +14,7 @@ from support import ARCHIVES, EXAMPLE, MODEL_V1, ROOT
 import pint_jitter as pj
 import pint_jitter.noise
 from pint_jitter.simulation import load_recipe, simulate_archives
+from pint_jitter.simulation.theory import paper_recipe
 
 pint.logging.setup(level="ERROR")
 
@@ -26,7 +27,9 @@ def timing_model(par, *lines):
 def release(tmp_path_factory):
     """100 epochs with a signal, which the model is trained on too."""
     folder = tmp_path_factory.mktemp("release")
-    recipe = replace(load_recipe(ROOT / "data" / "release.toml"), channels=6, snr=35.0, subints=5)
+    band = {"channels": 6, "snr": 35.0, "bins": 512, "dm": 15.0, "scintillation": 0.3}
+    span = {"archives": 100, "subints": 5, "signal_us": 1.0, "signal_period_days": 400.0}
+    recipe = paper_recipe(2, 0.05, 0.1, **band, **span)
     files = simulate_archives(recipe, folder)
     toas = pj.measure(files.archives, template=files.template, algorithm="GTM", reader="direct")
     toas.write(folder / "corrected.tim")

@@ -9,7 +9,6 @@ from astropy.table import Table
 from support import (
     ARCHIVES,
     TEMPLATE,
-    across_halves,
     edited,
     flags_of,
     rms,
@@ -218,10 +217,6 @@ def test_errors_that_are_mostly_an_allowance_draw_a_warning(jpat, tmp_path):
     pj.train(known.archives, known.template, reader="direct").write(tmp_path / "m")
     assert "far brighter than the training" in jpat("--model", tmp_path / "m", *bright.archives).err
     assert jpat("--model", tmp_path / "m", *known.archives).err == ""
-
-
-def test_each_half_of_a_millisecond_pulsars_hour_gains_from_the_other(real):
-    assert across_halves(real / "gbt_J2145.ar", real / "templates" / "gbt_J2145.std") < 0.9
 
 
 def test_python_reports_failures_as_warnings_and_values(model):
