@@ -1,13 +1,16 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ARCHIVES, MODEL_V1, ROOT, TEMPLATE, with_header
+from support import ARCHIVES, MODEL_V1, MODEL_V2, POLARISED, ROOT, TEMPLATE, with_header
 
 import pint_jitter as pj
 from pint_jitter.core.evidence import Census
 from pint_jitter.model import schema
+from pint_jitter.simulation import simulate
 
 
 def test_a_model_survives_writing_and_reading(model, model_file, tmp_path):
@@ -43,6 +46,19 @@ def test_format_version_1_still_opens_whole():
     assert np.array(table["jiterr_us"][:4]) == pytest.approx(
         [0.55295, 0.55295, 0.52937, 0.52937], abs=1e-3
     )
+
+
+def test_format_version_2_still_opens_whole():
+    model = pj.read_model(MODEL_V2)
+    assert model.hash == fits.getval(MODEL_V2, "MODELID")
+    training = model.bands[0].training
+    assert training.observations.amplitudes.shape == (40, 2)
+    assert training.timing_fit.residuals.shape == (40, 5)
+    shape = {"bins": 128, "subints": 4, "pulses": 75000, "snr": 2000.0}
+    profiles = simulate(replace(POLARISED, calibration_error=0.01, seed=1, **shape)).profiles
+    found = pj.core.measure(profiles, training)
+    assert 1e6 * found.correction == pytest.approx([-26.988, -121.519, -121.095, -37.962], abs=0.01)
+    assert 1e6 * found.shift_error == pytest.approx([41.599, 40.291, 43.417, 43.570], abs=0.01)
 
 
 def test_the_specification_names_every_table_and_column(model_file):

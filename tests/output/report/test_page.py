@@ -1,7 +1,7 @@
 from html.parser import HTMLParser
 
 import numpy as np
-from support import ARCHIVES, MODEL_V1, TEMPLATE, edited, with_header
+from support import ARCHIVES, MODEL_V1, MODEL_V2, TEMPLATE, edited, with_header
 
 
 class Page(HTMLParser):
@@ -43,3 +43,12 @@ def test_archives_outside_the_model_change_the_verdict(command, tmp_path):
     page = Page(tmp_path / "p")
     assert page.texts[0].startswith("Do not use this model on these archives: 100%")
     assert len(page.sources) == 12
+
+
+def test_the_page_shows_whole_observations_at_the_length_asked(command, tmp_path):
+    command("report", MODEL_V2, "--time", 3600, "-o", tmp_path / "p")
+    texts = Page(tmp_path / "p").texts
+    assert "60 min TOAs" in texts[0]
+    assert "Shapes that change between observations" in texts
+    assert "Their amplitudes against date" in texts
+    assert "Held-out observations against the timing model" in texts
