@@ -31,16 +31,8 @@ from pint_jitter.simulation.theory import paper_recipe
 from pint_jitter.studies.compare import band_average
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+from benchmarks.tables import heading, row, run_parts, span
 from support import SHARED, across_halves, between_channels, rms, trained, truth_residuals
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def heading(*cells):
-    row(*cells)
-    print("|---" * len(cells) + "|")
 
 
 def through_the_commands(recipe, folder):
@@ -119,8 +111,7 @@ def brighter():
             ratios.append(
                 [rms(found.shift / found.shift_error), predicted / rms(found.shift_error)]
             )
-        spans = (f"{column.min():.2f} to {column.max():.2f}" for column in np.transpose(ratios))
-        row(count, jitter, f"{snr:g}", *spans)
+        row(count, jitter, f"{snr:g}", *map(span, np.transpose(ratios)))
     print()
     heading("Components", "f", "Scatter / error", "Mean gof", "Highest gof")
     for count, jitter in itertools.product((2, 3), (0, 0.1)):
@@ -182,18 +173,11 @@ def real():
             np.sum(found.held_out.misfits > MISFIT_LIMIT),
         )
     folder = SHARED / "archives"
-    ratio = across_halves(folder / "gbt_J2145.ar", folder / "templates" / "gbt_J2145.std")
-    print(f"\ngbt_J2145, each half timed by a model of the other: {ratio:.2f}")
+    pair = folder / "gbt_J2145.ar", folder / "templates" / "gbt_J2145.std"
+    print("\ngbt_J2145, each half timed by a model of the other:")
+    for rows, jobs in itertools.product((108, 1), ("", "F")):
+        print(f"{216 // rows} files, jobs {jobs!r}: {across_halves(*pair, rows, jobs):.3f}")
 
 
 if __name__ == "__main__":
-    parts = {
-        "commands": commands,
-        "channels": channels,
-        "brighter": brighter,
-        "alarms": alarms,
-        "real": real,
-    }
-    for part in sys.argv[1:] or parts:
-        parts[part]()
-        print()
+    run_parts(commands, channels, brighter, alarms, real)

@@ -1,8 +1,8 @@
 """Time jpat, and pat if it is on PATH, as whole processes on archives made here.
 
-python tests/benchmarks/speed.py FOLDER [speed] [parallel] [memory]
+python tests/benchmarks/speed.py FOLDER [speed] [parallel] [memory] [epochs]
 
-FOLDER keeps the archives between runs; all three parts need about 11 GB. Linux only.
+FOLDER keeps the archives between runs; all the parts need about 11 GB. Linux only.
 """
 
 import os
@@ -181,10 +181,23 @@ def memory(folder):
         row("jpat, GTM", size, ["jpat", "--model", model, *archives])
 
 
+def epochs(folder):
+    print("| Scrunched epochs | Seconds | Peak MB |\n|---|---|---|")
+    shape = {"subints": 1, "channels": 16, "bins": 512, "pulses": 300_000, "snr": 1000.0}
+    for count in (1000, 3000, 10_000):
+        spread = {"archives": count, "cadence_days": 5000 / count, "site": "@"}
+        template, archives = make(folder, f"epochs{count}", **shape, **spread)
+        place = archives[0].parent
+        (place / "list").write_text("\n".join(map(str, archives)))
+        files = "--par", *place.glob("*.par"), "-o", place / "model.fits", "-M", place / "list"
+        seconds, peak = run(["pint-jitter", "train", *template, *DIRECT, *files], repeats=1)
+        print(f"| {count:,} | {seconds:.0f} | {peak:.0f} |", flush=True)
+
+
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    parts = {"speed": speed, "parallel": parallel, "memory": memory}
+    parts = {"speed": speed, "parallel": parallel, "memory": memory, "epochs": epochs}
     for part in sys.argv[2:] or parts:
         parts[part](Path(sys.argv[1]))
         print()
