@@ -51,7 +51,7 @@ def extrapolate(model: ShapeModel, errors: Array, radiometer: Array, trained: in
     shares = removed * np.minimum(fraction * (1 - kept) / kept, 1)
     error = np.hypot(fraction * held_out, corrected * np.linalg.norm(shares))
     limits = positive_mean(excess, error)  # Pure phase jitter, and unseen components.
-    if not model.components.corrects:
+    if not model.corrects:
         return Extrapolation(float(noise), np.full(len(METHODS), limits[FIXED] - excess[FIXED]))
 
     # A coupling is a slope divided by `kept`, and both are uncertain. At worst it is all error.

@@ -93,7 +93,7 @@ def correction():
         "Calibration, 1%": {"calibration_error": 0.01},
         "Scattering": {"scattering_turns": 0.005, "scattering_variation": 0.1},
     }
-    heading("Pulsar", "What changes", "Plain / bound", "GTM / bound", "Scatter / error")
+    heading("Pulsar", "What changes", "Plain", "Corrected", "Scatter / error", "Flagged")
     for name, pulsar in PULSARS.items():
         for case, values in cases.items():
             recipe, results = half_hours(replace(pulsar, snr=1000.0, bins=512), **values), []
@@ -103,8 +103,10 @@ def correction():
                 found = core.measure(
                     profiles, against_par(replace(recipe, archives=160, seed=seed))
                 )
-                sizes = rms(found.shift - found.correction) / bound, rms(found.shift) / bound
-                results.append([*sizes, rms(found.shift / found.shift_error)])
+                trusted = found.shift[found.trusted]
+                sizes = rms(found.shift - found.correction) / bound, trusted.std() / bound
+                honesty = rms((found.shift - trusted.mean()) / found.shift_error)
+                results.append([*sizes, honesty, np.mean(~found.trusted)])
             plain, *others = np.transpose(results)
             row(name, case, f"{plain.mean():.0f}", *map(span, others))
 

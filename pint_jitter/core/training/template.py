@@ -47,17 +47,20 @@ def guess_template(harmonics: Array, valid: Array, nbin: int) -> tuple[TrainingT
 def anchor_mean(
     mean: Array, axes: Array, couplings: Array, errors: Array, template: TrainingTemplate, nbin: int
 ) -> Array:
-    """The mean profile, moved along orthonormal `axes` onto a given template if the two agree.
+    """The mean profile, moved onto a given template along the leading `axes` where they agree.
 
     The training mean has jitter of its own, of covariance `errors`, which would offset every
     corrected TOA by the jitter over the root of the sample size. A template that it cannot be
-    told from does better.
+    told from does better. A weak axis may hold a square of the strong ones, whose mean is not zero.
     """
     if template.is_guess:
         return mean
     rebinned = template.harmonics[: len(mean)] * bin_response(len(mean), nbin, template.nbin)
     gap = dot(mean - rebinned * power(mean) / dot(rebinned, mean), axes)
-    if gap @ np.linalg.solve(errors, gap) > chdtri(len(gap), _AGREEMENT_CHANCE):
+    sigmas = scipy.linalg.solve_triangular(np.linalg.cholesky(errors), gap, lower=True)
+    agree = np.cumsum(sigmas**2) < chdtri(np.arange(len(gap)) + 1, _AGREEMENT_CHANCE)
+    leading = np.logical_or.accumulate(agree[::-1])[::-1]
+    if not leading.any():
         return mean
-    moved = mean - gap @ (axes - couplings[:, None] * derivative(mean))
+    moved = mean - (gap * leading) @ (axes - couplings[:, None] * derivative(mean))
     return advance(moved, shift_of(moved, rebinned))

@@ -70,6 +70,21 @@ def test_scrunched_epochs_give_honest_errors_with_every_method(learned, method):
         assert rms(found.shift) < 1.3 * expected_errors(EPOCHS).bound
 
 
+def test_weak_shapes_of_bright_epochs_do_not_move_the_zero_point():
+    recipe = half_hours(replace(ORTHOGONAL, snr=1000.0, bins=512), calibration_error=0.01)
+    model = against_par(replace(recipe, archives=160, seed=2))
+    found = core.measure(simulate(replace(recipe, archives=200, seed=9)).profiles, model)
+    assert rms(found.shift) < 1.3 * expected_errors(recipe).bound
+    assert 0.85 < rms(found.shift / found.shift_error) < 1.15
+
+
+@pytest.mark.parametrize(("brighter", "longer"), [(5, 1), (0.2, 1), (2, 4), (0.5, 0.25)])
+def test_errors_hold_on_epochs_unlike_the_training_set(learned, brighter, longer):
+    recipe = replace(EPOCHS, seed=1, snr=brighter * EPOCHS.snr, pulses=int(longer * EPOCHS.pulses))
+    found = core.measure(simulate(recipe).profiles, learned, pulses=recipe.pulses)
+    assert 0.5 < rms(found.shift / found.shift_error) < 1.3
+
+
 def test_the_learned_correction_is_shift_covariant(learned):
     profiles = simulate(replace(EPOCHS, seed=1, archives=20)).profiles
     delays = np.linspace(-0.4, 0.4, 20)
