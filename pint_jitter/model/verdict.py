@@ -8,6 +8,7 @@ from pint_jitter.core.evidence import Training
 from pint_jitter.core.fourier import derivative, power
 from pint_jitter.core.prediction import predict_length
 from pint_jitter.core.shape import GTM, MIN_OBSERVATIONS
+from pint_jitter.core.unexplained import unexplained_variance
 from pint_jitter.model.record import ModelRecord
 
 _GAIN_SIGMAS = 2  # chance gives a useless model this much about once in 40 trainings
@@ -33,6 +34,14 @@ def crossover(jitter: float, changes: float, seconds: float) -> str:
     return f"in TOAs longer than {duration(length)}" if length > 1 else "at any length"
 
 
+def _unseen_shift(training: Training) -> float:
+    """That of a change as large as an observation's jitter and noise, which would hide it."""
+    model, jitter = training.model, training.model.components
+    inside = jitter.variances / np.median(training.observations.pulses)
+    outside, sharpness = np.array(model.changes.leftover), float(power(derivative(model.mean)))
+    return float(np.sqrt(unexplained_variance(outside, inside, jitter.couplings, sharpness)))
+
+
 def _between_observations(training: Training, period_s: float) -> Iterator[str]:
     model, count = training.model, training.model.changes.observations
     size = float(np.sqrt(model.changes.shift_variance + model.changes.allowance))
@@ -44,16 +53,18 @@ def _between_observations(training: Training, period_s: float) -> Iterator[str]:
             "changes between them, so long TOAs may gain less, with errors that are too small."
         )
     elif not size:
-        hidden = np.sqrt(model.changes.leftover / power(derivative(model.mean)))
         yield (
             f"No change of shape was seen between {count} observations; one too small to see "
-            f"would move TOAs by about {1e6 * period_s * hidden:.2g} us."
+            f"could still move TOAs by {1e6 * period_s * _unseen_shift(training):.2g} us."
         )
     if size and not model.changes.pulses:
         where = crossover(model.jitter, size, period_s)
         yield f"Changes between observations outweigh jitter {where}."
         if not len(training.timing_fit.times):
-            yield "The errors allow for them roughly; train with --par to measure and correct them."
+            yield (
+                "The errors allow for them, but may be several times off; train with --par to "
+                "measure and correct them."
+            )
 
 
 def remarks(training: Training, period_s: float) -> Iterator[str]:

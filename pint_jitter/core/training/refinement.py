@@ -51,7 +51,7 @@ def _refine_model(model: ShapeModel, sums: Moments) -> ShapeModel:
 
 
 def refine_training(pilot: Training, sums: Moments | None, given: int) -> Training:
-    """Step 7 of "Training" in docs/method.md, with the `sums` of `given` sub-integrations."""
+    """Step 8 of "Training" in docs/method.md, with the `sums` of `given` sub-integrations."""
     if sums is None:
         return pilot
     census = replace(pilot.census, given=given, trained=sums.count)

@@ -1,4 +1,4 @@
-"""Score and calibrate every estimator on held-out profiles: step 6 of docs/method.md."""
+"""Score and calibrate every estimator on held-out profiles: step 7 of docs/method.md."""
 
 from collections.abc import Sequence
 from dataclasses import replace
