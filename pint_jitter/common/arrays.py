@@ -11,9 +11,13 @@ Record = TypeVar("Record")
 
 
 def take_rows(record: Record, index: Any) -> Record:
-    return type(record)(*(values[index] for values in vars(record).values()))
+    """A field that is a plain number holds for every row."""
+    fields = vars(record).values()
+    return type(record)(*(v if isinstance(v, int) else v[index] for v in fields))
 
 
 def join_rows(records: Sequence[Record]) -> Record:
     columns = zip(*(vars(record).values() for record in records), strict=True)
-    return type(records[0])(*map(np.concatenate, columns))
+    return type(records[0])(
+        *(c[0] if isinstance(c[0], int) else np.concatenate(c) for c in columns)
+    )

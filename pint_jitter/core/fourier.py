@@ -3,6 +3,10 @@
 A *spectrum* is the real FFT of a profile divided by its number of bins, so it starts with the
 mean. *Harmonics* are a spectrum from k = 1 on. Inner products run over the real and imaginary
 parts of the harmonics, and a *noise* is the variance of one such part.
+
+With `npol` = 4 polarisations, the last axis holds I, Q, U and V for each harmonic in turn. Inner
+products and cuts at a harmonic then work just as they do for one, and a *count* is a length of
+that axis.
 """
 
 import numpy as np
@@ -12,6 +16,21 @@ from scipy import fft
 from pint_jitter.common.arrays import Array
 
 TWO_PI = 2 * np.pi
+
+
+def by_stokes(harmonics: Array, npol: int) -> Array:
+    """(..., npol K) -> (..., K, npol)."""
+    return harmonics.reshape(*harmonics.shape[:-1], harmonics.shape[-1] // npol, npol)
+
+
+def separate(harmonics: Array, npol: int) -> Array:
+    """(..., npol K) -> (..., npol, K)."""
+    return by_stokes(harmonics, npol).mT
+
+
+def interleave(harmonics: Array) -> Array:
+    """(..., npol, K) -> (..., npol K)."""
+    return harmonics.mT.reshape(*harmonics.shape[:-2], -1)
 
 
 def to_spectra(profiles: Array) -> Array:
@@ -38,14 +57,20 @@ def resize(harmonics: Array, count: int) -> Array:
     return result
 
 
+def wavenumbers(count: int, npol: int = 1) -> Array:
+    return np.arange(count) // npol + 1
+
+
 def phasors(
-    shifts: Array | float, count: int, *, first: int = 1, dtype: DTypeLike = complex
+    shifts: Array | float, count: int, npol: int = 1, *, first: int = 1, dtype: DTypeLike = complex
 ) -> Array:
-    """exp(2 pi i k shift) for `count` values of k, along a new last axis.
+    """exp(2 pi i k shift) from k = `first` on, along a new last axis of length `count`.
 
     Multiplying by these moves a profile *earlier* by the shift. Each doubling of the table
     costs one product, where a direct evaluation would cost an exponential for each entry.
     """
+    if npol > 1:
+        return phasors(shifts, count // npol, first=first, dtype=dtype).repeat(npol, -1)
     step = np.exp(1j * TWO_PI * wrap(np.asarray(shifts, float)))[..., None]
     table = np.empty((*step.shape[:-1], count), dtype)
     table[..., :1] = step**first
@@ -58,14 +83,14 @@ def phasors(
     return table
 
 
-def advance(harmonics: Array, shifts: Array | float) -> Array:
+def advance(harmonics: Array, shifts: Array | float, npol: int = 1) -> Array:
     """Move each profile earlier by its shift, which aligns it with the template."""
-    return harmonics * phasors(shifts, harmonics.shape[-1])
+    return harmonics * phasors(shifts, harmonics.shape[-1], npol)
 
 
-def derivative(harmonics: Array) -> Array:
+def derivative(harmonics: Array, npol: int = 1) -> Array:
     """The derivative with respect to phase in turns."""
-    return harmonics * (1j * TWO_PI * np.arange(1, harmonics.shape[-1] + 1))
+    return harmonics * (1j * TWO_PI * wavenumbers(harmonics.shape[-1], npol))
 
 
 def parts(harmonics: Array) -> Array:
@@ -104,9 +129,9 @@ def bin_offset(nbin: int, template_nbin: int) -> float:
     return 0.5 / nbin - 0.5 / template_nbin
 
 
-def bin_response(count: int, nbin: int, reference_nbin: int) -> Array:
+def bin_response(count: int, nbin: int, reference_nbin: int, npol: int = 1) -> Array:
     """How folding into `nbin` bins, in place of `reference_nbin`, scales each harmonic."""
-    k = np.arange(1, count + 1)
+    k = wavenumbers(count, npol)
     return np.sinc(k / nbin) / np.sinc(k / reference_nbin)
 
 

@@ -1,12 +1,20 @@
 """A template of one or many channels."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import advance, bin_offset, off_pulse_level, synthesize, to_spectra
+from pint_jitter.core.fourier import (
+    advance,
+    bin_offset,
+    interleave,
+    off_pulse_level,
+    separate,
+    synthesize,
+    to_spectra,
+)
 
 
 @dataclass(frozen=True)
@@ -14,7 +22,8 @@ class Template:
     """Dedispersed `profiles` (channels, nbin), with a frequency and a weight for each channel.
 
     A plain text template does not know its pulsar (`source` is empty) or frequency (NaN).
-    `analytic` marks one that was drawn from a paas model.
+    `analytic` marks one that was drawn from a paas model. `profiles` is the total intensity, and
+    `polarised` (channels, 3, nbin) has Q, U and V, or is empty.
     """
 
     name: str
@@ -24,6 +33,7 @@ class Template:
     frequencies_mhz: Array
     weights: Array
     analytic: bool = False
+    polarised: Array = field(default_factory=partial(np.zeros, 0))
 
     @property
     def nbin(self) -> int:
@@ -33,9 +43,27 @@ class Template:
     def nchan(self) -> int:
         return len(self.profiles)
 
+    @property
+    def npol(self) -> int:
+        return 4 if self.polarised.size else 1
+
+    @property
+    def stokes(self) -> Array:
+        """(channels, npol, nbin)."""
+        return np.hstack(
+            [self.profiles[:, None], self.polarised.reshape(self.nchan, -1, self.nbin)]
+        )
+
+    def with_stokes(self, stokes: Array) -> "Template":
+        polarised = stokes[:, 1:] if stokes.shape[1] > 1 else np.zeros(0)
+        return replace(self, profiles=stokes[:, 0], polarised=polarised)
+
+    def intensity(self) -> "Template":
+        return self.with_stokes(self.stokes[:, :1])
+
     @cached_property
     def harmonics(self) -> Array:
-        return to_spectra(self.profiles)[:, 1:]
+        return interleave(to_spectra(self.stokes)[..., 1:])
 
     def scrunched(self, channels: int) -> "Template":
         """Weighted means of equal runs of channels; `channels` must divide their number."""
@@ -45,26 +73,25 @@ class Template:
         totals = weights.sum(1)
         shares = np.where(totals[:, None] > 0, weights, 1.0)
         shares /= shares.sum(1, keepdims=True)
+        means = shares[:, None] @ self.stokes.reshape(channels, -1, self.npol * self.nbin)
         return replace(
-            self,
-            profiles=(shares[:, None] @ self.profiles.reshape(channels, -1, self.nbin))[:, 0],
+            self.with_stokes(means.reshape(channels, self.npol, self.nbin)),
             frequencies_mhz=np.sum(shares * self.frequencies_mhz.reshape(channels, -1), 1),
             weights=totals,
         )
 
     def reversed(self) -> "Template":
         return replace(
-            self,
-            profiles=self.profiles[::-1],
+            self.with_stokes(self.stokes[::-1]),
             frequencies_mhz=self.frequencies_mhz[::-1],
             weights=self.weights[::-1],
         )
 
     def resampled(self, nbin: int, harmonics: int | None = None) -> "Template":
         """The same pulse at the centres of `nbin` bins, smoothed to `harmonics` if given."""
-        moved = advance(self.harmonics[:, :harmonics], bin_offset(nbin, self.nbin))
-        levels = self.profiles.mean(1, keepdims=True)
-        return replace(self, profiles=synthesize(moved, nbin) + levels)
+        kept = separate(self.harmonics, self.npol)[..., :harmonics]
+        moved = advance(kept, bin_offset(nbin, self.nbin))
+        return self.with_stokes(synthesize(moved, nbin) + self.stokes.mean(-1, keepdims=True))
 
     @cached_property
     def fluxes(self) -> Array:
