@@ -14,13 +14,18 @@ SIGNATURES = (FITS_SIGNATURE, GZIP_SIGNATURE)  # the first bytes of an archive
 
 @contextmanager
 def open_archive(
-    source: Source, *, reader: str = "pypulse", total: bool = True, timed: bool = True
+    source: Source,
+    *,
+    reader: str = "pypulse",
+    total: bool = True,
+    npol: int = 1,
+    timed: bool = True,
 ) -> Iterator[Observation]:
     """Any JitterError inside the block comes out naming the file.
 
-    Without `total`, only the first polarisation is read. A template is not `timed`: it needs no
-    start time, and a period only where one can be found.
+    `npol` is 1 or 4. Without `total`, that one is the first polarisation. A template is not
+    `timed`: it needs no start time, and a period only where one can be found.
     """
-    opened = open_psrfits(source, reader=reader, total=total, timed=timed)
+    opened = open_psrfits(source, reader=reader, total=total, npol=npol, timed=timed)
     with naming_file(source.name), opened as archive:
         yield archive

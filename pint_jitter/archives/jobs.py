@@ -5,10 +5,20 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from pint_jitter.archives.observation import Observation
-from pint_jitter.archives.scrunch import dedisperse, scrunch_bins, scrunch_frequency, scrunch_time
+from pint_jitter.archives.scrunch import (
+    dedisperse,
+    defaraday,
+    scrunch_bins,
+    scrunch_frequency,
+    scrunch_time,
+)
 from pint_jitter.common.errors import JitterError
 
 _LETTERS = {"tscrunch": "T", "fscrunch": "F", "bscrunch": "B", "pscrunch": "p", "dedisperse": "D"}
+_LETTERS["defaraday"] = "R"
+# Both keep all four polarisations, which are always timed as Stokes parameters.
+_STATES = {"stokes": "Stokes", "coherence": "Coherence"}
+_SUMMED_STATES = ("intensity", "ppqq")
 _SCRUNCHES = {
     "T": (scrunch_time, "nsub", "sub-integrations"),
     "F": (scrunch_frequency, "nchan", "channels"),
@@ -18,23 +28,40 @@ _SCRUNCHES = {
 
 @dataclass(frozen=True)
 class Job:
-    """A job by its letter. A scrunch leaves `size` parts or, if `by_factor`, joins that many."""
+    """A job by its letter, or a state by its name.
+
+    A scrunch leaves `size` parts or, if `by_factor`, joins that many.
+    """
 
     letter: str
     size: int = 1
     by_factor: bool = False
 
     def __str__(self) -> str:
+        if self.letter in _STATES.values():
+            return f"state {self.letter}"
         return self.letter + f" {'x' * self.by_factor}{self.size}" * (self.letter in _SCRUNCHES)
+
+
+def _parse_state(name: str) -> Job:
+    if name.lower() in _SUMMED_STATES:
+        return Job("p")
+    if name.lower() not in _STATES:
+        raise JitterError(
+            f"the job 'state' takes Stokes, Coherence, PPQQ or Intensity, not {name!r}"
+        )
+    return Job(_STATES[name.lower()])
 
 
 def _parse(job: str) -> list[Job]:
     command, *arguments = job.split()
+    if command == "state":
+        return [_parse_state(" ".join(arguments))]
     letters = _LETTERS.get(command, command)
     if not set(letters) <= set(_LETTERS.values()):
         raise JitterError(
             f"the job {command!r} is not supported; the jobs are {', '.join(_LETTERS)} "
-            f"({' '.join(_LETTERS.values())}), so run the others with pam or psrsh first"
+            f"({' '.join(_LETTERS.values())}) and state, so run the others with pam or psrsh first"
         )
     jobs = [Job(letter) for letter in letters]
     if arguments:
@@ -62,7 +89,11 @@ def apply_jobs(observation: Observation, jobs: Iterable[Job]) -> Observation:
         elif job.letter == "p":  # The reader has already summed the polarisations.
             labels = replace(observation.labels, npol="1", state="Intensity")
             observation = replace(observation, labels=labels)
-        else:
+        elif job.letter == "R":
+            observation = replace(
+                defaraday(observation), labels=replace(observation.labels, rmc="1")
+            )
+        elif job.letter in _SCRUNCHES:
             scrunch, size, things = _SCRUNCHES[job.letter]
             count = getattr(observation, size)
             factor = job.size if job.by_factor else count // job.size

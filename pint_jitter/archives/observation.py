@@ -51,11 +51,14 @@ class Labels:
 
 @dataclass(frozen=True)
 class Observation:
-    """Total-intensity profiles. Per-profile arrays are (sub-integrations, channels).
+    """Profiles of total intensity, or of `npol` = 4 Stokes parameters.
 
-    `read(subints, channels)` gives spectra (len(subints), len(channels), nbin // 2 + 1).
+    Per-profile arrays are (sub-integrations, channels).
+
+    `read(subints, channels)` gives spectra (len(subints), len(channels), npol (nbin // 2 + 1)).
     Weights are never negative. `dm_known` is false where a DM of zero only stands in for one.
     `extra_dm` is PSRCHIVE's auxiliary dispersion measure, where that has not been corrected yet.
+    `rm` and `extra_rm` are the same for Faraday rotation, and 0 where it needs no correction.
     `damaged` collects the unreadable profiles that scrunching left out, as (sub-integration,
     channel).
     """
@@ -74,6 +77,9 @@ class Observation:
     dm: float = 0.0
     dm_known: bool = True
     dedispersed: bool = True
+    npol: int = 1
+    rm: float = 0.0
+    extra_rm: Array | None = None
     backend_delay: float = 0.0
     original_channels: int | None = None
     predictor: Predictor | None = None
@@ -114,7 +120,7 @@ class Observation:
         heavy = np.argwhere(self.weights > 0)
         for row, channel in heavy[:: max(len(heavy) // 3, 1)].tolist():
             spectra = self.read(range(row, row + 1), range(channel, channel + 1))
-            usable = usable_spectra(spectra)[1].all()
+            usable = usable_spectra(spectra, self.npol)[1].all()
             digest.update((spectra if usable else self.epochs.mjd).tobytes())
         return digest.hexdigest()
 
@@ -124,7 +130,7 @@ class Observation:
         """Cover the profiles in order. With `whole`, a sub-integration is never divided."""
         subints = range(self.nsub) if subints is None else subints
         channels = range(self.nchan) if channels is None else channels
-        profiles = max(1, BLOCK_SAMPLES // self.nbin)
+        profiles = max(1, BLOCK_SAMPLES // (self.nbin * self.npol))
         rows, width = max(1, profiles // len(channels)), len(channels) if whole else profiles
         for row in range(0, len(subints), rows):
             for channel in range(0, len(channels), width):
@@ -136,9 +142,10 @@ def block_index(subints: range, channels: range) -> tuple[slice, slice]:
     return slice(subints.start, subints.stop), slice(channels.start, channels.stop)
 
 
-def usable_spectra(spectra: Array) -> tuple[Array, Array]:
+def usable_spectra(spectra: Array, npol: int = 1) -> tuple[Array, Array]:
     """Which spectra are finite, and which of those are not flat."""
-    values = spectra[..., 1:].view(spectra.real.dtype)
+    values = spectra[..., npol:].view(spectra.real.dtype)
     peak = np.maximum(values.max(-1), -values.min(-1))
-    finite = np.isfinite(peak) & np.isfinite(spectra[..., 0])
-    return finite, finite & (peak > 0)
+    finite = np.isfinite(peak) & np.isfinite(spectra[..., :npol]).all(-1)
+    varied = peak > 0 if npol == 1 else spectra[..., npol::npol].any(-1)
+    return finite, finite & varied

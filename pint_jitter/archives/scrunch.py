@@ -10,10 +10,12 @@ import numpy as np
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import Epochs
 from pint_jitter.archives.observation import Observation, block_index, usable_spectra
+from pint_jitter.archives.polarisation import faraday_angle
 from pint_jitter.archives.predictors import Predictor
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import phasors, to_profiles, to_spectra, wrap
+from pint_jitter.core import jones
+from pint_jitter.core.fourier import interleave, phasors, separate, to_profiles, to_spectra, wrap
 
 # Seconds. Old PSRCHIVE rounded each polyco block's time to a double, which moved the epochs of
 # sub-integrations by up to 0.3 us either way, and left their pulses in step.
@@ -38,14 +40,36 @@ def _rotations(source: Observation, targets_mhz: Array) -> Array:
     return turns
 
 
-def _rotated(spectra: Array, turns: Array, nbin: int) -> Array:
+def _rotated(spectra: Array, turns: Array, source: Observation) -> Array:
     if not turns.any():
         return spectra
-    result = phasors(turns, spectra.shape[-1], first=0)
+    result = phasors(turns, spectra.shape[-1], source.npol, first=0)
     result *= spectra
-    if nbin % 2 == 0:  # A real profile's Nyquist term has no phase to turn.
-        result[..., -1] = spectra[..., -1]
+    if source.nbin % 2 == 0:  # A real profile's Nyquist term has no phase to turn.
+        result[..., -source.npol :] = spectra[..., -source.npol :]
     return result
+
+
+def _derotated(source: Observation, targets_mhz: Array) -> Observation:
+    """With each profile's position angle as it is at its target frequency."""
+    if not source.rm and source.extra_rm is None:
+        return source
+    frequencies = source.frequencies_mhz
+    angles = faraday_angle(source.rm, frequencies) - faraday_angle(source.rm, targets_mhz)
+    if source.extra_rm is not None:
+        angles += faraday_angle(source.extra_rm[:, None], frequencies)
+
+    def read(*block: range) -> Array:
+        matrices = jones.about(2, -2 * angles[block_index(*block)])
+        with np.errstate(invalid="ignore"):
+            return jones.transform(source.read(*block), matrices)
+
+    return replace(source, read=read, extra_rm=None)
+
+
+def defaraday(source: Observation) -> Observation:
+    """Give every channel the position angle of the archive's centre frequency."""
+    return replace(_derotated(source, np.array(source.centre_mhz)), rm=0.0)
 
 
 def _notes_on_dm(source: Observation) -> tuple[str, ...]:
@@ -60,7 +84,7 @@ def dedisperse(source: Observation) -> Observation:
 
     def read(*block: range) -> Array:
         with np.errstate(invalid="ignore"):
-            return _rotated(source.read(*block), turns[block_index(*block)], source.nbin)
+            return _rotated(source.read(*block), turns[block_index(*block)], source)
 
     extra_dm, notes = np.zeros(source.nsub), _notes_on_dm(source)
     return replace(source, read=read, dedispersed=True, extra_dm=extra_dm, notes=notes)
@@ -71,7 +95,7 @@ def _average(
 ) -> Observation:
     """Weighted means of runs of `factor` sub-integrations (axis 0) or channels (axis 1).
 
-    Each profile is first dedispersed, and moved later by `delays` turns.
+    Each profile is first dedispersed and derotated, and moved later by `delays` turns.
     """
     length = source.weights.shape[axis]
     starts = np.arange(0, length, factor)
@@ -87,6 +111,7 @@ def _average(
     weights = np.add.reduceat(source.weights, starts, axis)
     shares = source.weights / np.where(weights > 0, weights, 1).take(group, axis)
     turns = _rotations(source, frequencies.take(group, axis)) - delays
+    source = _derotated(source, frequencies.take(group, axis))
 
     def inputs(subints: range, channels: range) -> Iterator[tuple[tuple[range, range], Any, Array]]:
         """Blocks of the source, where in the result each goes, and each member's place in that."""
@@ -101,15 +126,17 @@ def _average(
             yield block, tuple(place), targets - targets[0]
 
     def read(subints: range, channels: range) -> Array:
-        result = np.zeros((len(subints), len(channels), source.nbin // 2 + 1), complex)
+        result = np.zeros(
+            (len(subints), len(channels), source.npol * (source.nbin // 2 + 1)), complex
+        )
         for block, place, targets in inputs(subints, channels):
             spectra, share = source.read(*block), shares[block_index(*block)]
-            finite, _ = usable_spectra(spectra)
+            finite, _ = usable_spectra(spectra, source.npol)
             if not finite.all():
                 spectra = np.where(finite[..., None], spectra, 0)
                 lost = np.argwhere(~finite & (share != 0))
                 source.damaged.update((block[0][i], block[1][j]) for i, j in lost)
-            terms = _rotated(spectra, turns[block_index(*block)], source.nbin) * share[..., None]
+            terms = _rotated(spectra, turns[block_index(*block)], source) * share[..., None]
             firsts = np.flatnonzero(np.diff(targets, prepend=-1))
             result[place] += np.add.reduceat(terms, firsts, axis)
         return result
@@ -183,13 +210,13 @@ def scrunch_bins(source: Observation, factor: int) -> Observation:
         raise JitterError(f"its {source.nbin} bins cannot be scrunched by {factor}; change the job")
 
     def read(subints: range, channels: range) -> Array:
-        spectra = source.read(subints, channels).astype(complex)
+        spectra = separate(source.read(subints, channels), source.npol).astype(complex)
         level = spectra[..., 0].copy()
         spectra[..., 0] = 0
         with np.errstate(invalid="ignore"):
             profiles = to_profiles(spectra, source.nbin)
             result = to_spectra(profiles.reshape(*level.shape, nbin, factor).mean(-1))
         result[..., 0] = level
-        return result
+        return interleave(result)
 
     return replace(source, nbin=nbin, read=read)

@@ -20,7 +20,9 @@ def polarisation_state(kind: str, npol: int) -> tuple[str, tuple[str, ...]]:
         return "Invariant" if kind == "INVAR" else "Intensity", ()
     if kind.startswith(("AABB", "XXYY", "LLRR", "RRLL")):
         return "PPQQ" if npol == 2 else "Coherence", ()
-    if kind.startswith(("IQ", "IV", "STOKE", "PSTOKE")):
+    if kind.startswith("PSTOKE"):
+        return "PseudoStokes", ()
+    if kind.startswith(("IQ", "IV", "STOKE")):
         return "Stokes", ()
     if npol == 2:
         return "PPQQ", ()
@@ -30,6 +32,10 @@ def polarisation_state(kind: str, npol: int) -> tuple[str, tuple[str, ...]]:
         f"its POL_TYPE ({kind or 'unset'}) does not say what its four polarisations are, so as in "
         "pat the first is taken for total intensity; set it with 'psredit -c state='",
     )
+
+
+def rotation_measure(raw: RawTables) -> float:
+    return number(raw.subint.get("RM")) or number(raw.latest.get("RM")) or 0.0
 
 
 def header_labels(
@@ -58,7 +64,7 @@ def header_labels(
         npol=str(npol),
         state=state,
         scale=_SCALES.get(scale, "FluxDensity"),
-        rm=f"{number(raw.subint.get('RM')) or number(last.get('RM')) or 0:.15g}",
+        rm=f"{rotation_measure(raw):.15g}",
         rmc=str(int(number(last.get("RM_CORR")) == 1)),
         polc=str(int(text(last.get("CAL_MTHD", "NONE")) not in ("NONE", ""))),
         parang="" if angles is None else f"{(angles[len(angles) // 2] + 180) % 360 - 180:g}",

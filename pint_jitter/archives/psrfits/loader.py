@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -16,10 +18,11 @@ from pint_jitter.archives.predictors import (
 )
 from pint_jitter.archives.psrfits import quirks
 from pint_jitter.archives.psrfits.fitsfile import FitsFile
-from pint_jitter.archives.psrfits.labels import header_labels, polarisation_state
+from pint_jitter.archives.psrfits.labels import header_labels, polarisation_state, rotation_measure
 from pint_jitter.archives.psrfits.pypulse_reader import read_with_pypulse
 from pint_jitter.archives.psrfits.raw import RawTables, Rows, number, read_direct, read_rows, text
 from pint_jitter.archives.psrfits.samples import Samples
+from pint_jitter.archives.psrfits.stokes import hand_notes, stokes_matrix
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 
@@ -29,11 +32,13 @@ _CALIBRATORS = {"CAL", "LEVCAL", "FOF", "FON", "PCM"}
 
 
 @contextmanager
-def open_psrfits(source: Source, *, reader: str, total: bool, timed: bool) -> Iterator[Observation]:
+def open_psrfits(
+    source: Source, *, reader: str, total: bool, npol: int, timed: bool
+) -> Iterator[Observation]:
     with closing(FitsFile(source.path, source.name)) as file:
         _check_kind(file, timed=timed)
         raw = (read_with_pypulse(file) if reader == "pypulse" else None) or read_direct(file)
-        yield _observation(source, file, raw, total=total, timed=timed)
+        yield _observation(source, file, raw, total=total, npol=npol, timed=timed)
 
 
 def _check_kind(file: FitsFile, *, timed: bool) -> None:
@@ -119,15 +124,25 @@ def _band(raw: RawTables, nchan: int, *, old: bool) -> tuple[float, float]:
     return next(filter(None, centres), 0.0), next(filter(None, widths), 0.0)
 
 
+def _with_faraday_rotation(archive: Observation, raw: RawTables, rows: Rows) -> Observation:
+    rm = rotation_measure(raw) * (number(raw.latest.get("RM_CORR")) != 1)
+    extra = np.nan_to_num(rows.aux_rm, posinf=0, neginf=0)
+    needed = extra.any() and number(raw.latest.get("AUX_RM_C")) != 1
+    notes = archive.notes + (hand_notes(raw) if rm and archive.nchan > 1 else ())
+    return replace(archive, rm=rm, extra_rm=extra if needed else None, notes=notes)
+
+
 def _observation(
-    source: Source, file: FitsFile, raw: RawTables, *, total: bool, timed: bool
+    source: Source, file: FitsFile, raw: RawTables, *, total: bool, npol: int, timed: bool
 ) -> Observation:
     table, last, old = file.tables["SUBINT"], raw.latest, quirks.history_leads(file, raw)
-    npol, nchan, nbin = _dimensions(raw, old=old)
+    stored, nchan, nbin = _dimensions(raw, old=old)
     kinds = [text(raw.subint.get("POL_TYPE")), text(last.get("POL_TYPE"))][:: -1 if old else 1]
-    state, state_notes = polarisation_state(kinds[0] or kinds[1], npol)
+    state, state_notes = polarisation_state(kinds[0] or kinds[1], stored)
     summed = 2 if total and state in ("Coherence", "PPQQ") else 1
-    samples = Samples(table, npol, nchan, nbin, summed)
+    centre, bandwidth = _band(raw, nchan, old=old)
+    matrix = stokes_matrix(file, raw, state, stored, bandwidth) if npol > 1 else None
+    samples = Samples(table, stored, nchan, nbin)
     rows = read_rows(table, nchan)
     frequencies, weights = rows.dat_freq, rows.dat_wts
     if source.weights is not None:
@@ -136,7 +151,6 @@ def _observation(
         weights = source.weights.reshape(weights.shape)
     weights = np.where(np.isfinite(weights), np.abs(weights), 0.0)
 
-    centre, bandwidth = _band(raw, nchan, old=old)
     placeholders = np.all(frequencies == 1, 1)  # as early writers left them
     frequencies[placeholders] = centre + bandwidth * ((np.arange(nchan) + 0.5) / nchan - 0.5)
     if not np.all(np.abs(frequencies[weights != 0]) < 1e12):
@@ -162,8 +176,8 @@ def _observation(
     dm, dm_known = quirks.dispersion_measure(file, raw)
     channels = raw.history.get("NCHAN")
     extra_dm = np.nan_to_num(rows.aux_dm, posinf=0, neginf=0)
-    return Observation(
-        labels=header_labels(raw, rows.par_ang, state, npol, total=total),
+    archive = Observation(
+        labels=header_labels(raw, rows.par_ang, state, stored, total=total),
         nbin=nbin,
         centre_mhz=centre or float(frequencies.mean()),
         bandwidth_mhz=bandwidth,
@@ -179,6 +193,7 @@ def _observation(
         extra_dm=extra_dm * (number(last.get("AUX_DM_C")) != 1),
         frequencies_mhz=frequencies,
         weights=weights,
-        read=samples.spectra,
+        read=partial(samples.total, summed) if matrix is None else partial(samples.stokes, matrix),
         notes=(*file_notes, *(state_notes if total else ())),
     )
+    return _with_faraday_rotation(replace(archive, npol=npol), raw, rows) if npol > 1 else archive

@@ -15,7 +15,7 @@ from pint_jitter.common.errors import JitterError
 
 HISTORY_COLUMNS = (
     *("POL_TYPE", "NPOL", "NBIN", "NBIN_PRD", "TBIN", "CTR_FREQ", "NCHAN", "CHAN_BW", "DM", "RM"),
-    *("DEDISP", "RM_CORR", "AUX_DM_C", "SCALE", "CAL_MTHD"),
+    *("DEDISP", "RM_CORR", "AUX_DM_C", "SCALE", "CAL_MTHD", "AUX_RM_C", "BE_CORR", "FD_CORR"),
 )
 
 
@@ -63,6 +63,7 @@ class Rows:
     tsubint: Array
     period: Array
     aux_dm: Array
+    aux_rm: Array
     par_ang: Array | None
 
 
@@ -82,6 +83,7 @@ def read_rows(table: Table, nchan: int) -> Rows:
         tsubint=first.get("TSUBINT", zeros),
         period=first.get("PERIOD", zeros),
         aux_dm=first.get("AUX_DM", zeros),
+        aux_rm=first.get("AUX_RM", zeros),
         par_ang=first.get("PAR_ANG"),
     )
 

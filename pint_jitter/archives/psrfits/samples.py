@@ -1,4 +1,4 @@
-"""Stream total-intensity spectra from the rows of a SUBINT table."""
+"""Stream spectra from the rows of a SUBINT table."""
 
 from collections.abc import Iterator
 
@@ -7,14 +7,12 @@ import numpy as np
 from pint_jitter.archives.psrfits.fitsfile import Table
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import to_spectra
+from pint_jitter.core.fourier import interleave, to_spectra
 
 
 class Samples:
-    """Reads the sum of the first `summed` polarisations."""
-
-    def __init__(self, table: Table, npol: int, nchan: int, nbin: int, summed: int) -> None:
-        self.table, self.nchan, self.nbin, self.summed = table, nchan, nbin, summed
+    def __init__(self, table: Table, npol: int, nchan: int, nbin: int) -> None:
+        self.table, self.nchan, self.nbin = table, nchan, nbin
         data = table.columns["DATA"]
         if data.count != npol * nchan * nbin or not data.numeric:
             raise JitterError(
@@ -34,11 +32,14 @@ class Samples:
         return cells.astype(np.float32)
 
     def _polarisations(
-        self, subints: range, channels: range
-    ) -> Iterator[tuple[Array, Array, Array]]:
-        """Each one's stored values (n, channels, nbin), scales and offsets (n, channels)."""
+        self, count: int, subints: range, channels: range
+    ) -> Iterator[tuple[Array, Array]]:
+        """Each one's samples (n, channels, nbin) above a baseline (n, channels), and that.
+
+        The baseline stays out of the transform, where it would use up single precision.
+        """
         shape = len(subints), len(channels), self.nbin
-        for pol in range(self.summed):
+        for pol in range(count):
             first = (pol * self.nchan + channels.start) * self.nbin
             cells = self.table.cells("DATA", subints, first, shape[1] * self.nbin).reshape(shape)
             scale, offset = np.ones(shape[:2], np.float32), np.zeros(shape[:2], np.float32)
@@ -46,20 +47,27 @@ class Samples:
                 scale = self._factor("DAT_SCL", subints, channels, pol)
                 offset = self._factor("DAT_OFFS", subints, channels, pol)
                 scale[scale == 0] = 1  # as PSRCHIVE reads it
-            yield cells.astype(np.float64 if cells.itemsize > 4 else np.float32), scale, offset
+            samples: Array = cells.astype(np.float64 if cells.itemsize > 4 else np.float32)
+            base = samples[..., 0].copy()
+            samples -= base[..., None]
+            samples *= scale[..., None]
+            yield samples, base * scale + offset
 
-    def spectra(self, subints: range, channels: range) -> Array:
-        total: Array | None = None
-        level = np.zeros((len(subints), len(channels)))
-        # Damaged numbers become NaN or infinite here, and their profiles are skipped later.
-        with np.errstate(all="ignore"):
-            for samples, scale, offset in self._polarisations(subints, channels):
-                # The baseline stays out of the transform, where it would use up single precision.
-                base = samples[..., 0].copy()
-                samples -= base[..., None]
-                samples *= scale[..., None]
-                total = samples if total is None else total + samples
-                level += base * scale + offset
-            spectra = to_spectra(np.asarray(total))
-            spectra[..., 0] += level
+    # Damaged numbers become NaN or infinite in these two, and their profiles are skipped later.
+    @np.errstate(all="ignore")
+    def total(self, summed: int, subints: range, channels: range) -> Array:
+        """The spectra of the sum of the first `summed` polarisations."""
+        (samples, level), *others = self._polarisations(summed, subints, channels)
+        for more, above in others:
+            samples, level = samples + more, level.astype(float) + above
+        spectra = to_spectra(samples)
+        spectra[..., 0] += level
         return spectra
+
+    @np.errstate(all="ignore")
+    def stokes(self, matrix: Array, subints: range, channels: range) -> Array:
+        """The spectra of all four, which `matrix` takes to Stokes parameters."""
+        samples, levels = zip(*self._polarisations(4, subints, channels), strict=True)
+        spectra = to_spectra(matrix.astype(samples[0].dtype) @ np.stack(samples, -2))
+        spectra[..., 0] += np.stack(levels, -1) @ matrix.T
+        return interleave(spectra)

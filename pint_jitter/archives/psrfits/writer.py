@@ -1,4 +1,4 @@
-"""Write a total-intensity PSRFITS archive that PSRCHIVE and PyPulse read."""
+"""Write a PSRFITS archive that PSRCHIVE and PyPulse read."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -43,6 +43,9 @@ def _primary(archive: Observation, second: int) -> bytes:
         FRONTEND=_ascii(labels.rcvr),
         NRCVR=2,
         FD_POLN="LIN",
+        FD_HAND=1,
+        BE_PHASE=1,
+        BE_DCC=1,
         BACKEND=_ascii(labels.backend),
         BE_DELAY=archive.backend_delay,
         OBS_MODE="PSR",
@@ -64,26 +67,28 @@ def _primary(archive: Observation, second: int) -> bytes:
 def write_archive(
     path: str | os.PathLike[str], archive: Observation, blocks: Iterable[Array]
 ) -> None:
-    """Write `archive`'s description with `blocks` (rows, channels, bins) as its samples.
+    """Write `archive`'s description with `blocks` (rows, channels, npol, bins) as its samples.
 
     Periods go in the PERIOD column, with no predictor.
     """
-    nchan, nbin = archive.nchan, archive.nbin
+    nchan, npol, nbin = archive.nchan, archive.npol, archive.nbin
     row = np.dtype(
         [(name, ">f8") for name in ("TSUBINT", "OFFS_SUB", "PERIOD")]
-        + [("DAT_FREQ", ">f8", (nchan,))]
-        + [(name, ">f4", (nchan,)) for name in ("DAT_WTS", "DAT_OFFS", "DAT_SCL")]
-        + [("DATA", ">i2", (1, nchan, nbin))]
+        + [("DAT_FREQ", ">f8", (nchan,)), ("DAT_WTS", ">f4", (nchan,))]
+        + [(name, ">f4", (npol * nchan,)) for name in ("DAT_OFFS", "DAT_SCL")]
+        + [("DATA", ">i2", (npol, nchan, nbin))]
     )
     second = int(archive.epochs.seconds[0])
     offsets = (archive.epochs.days - archive.epochs.days[0]) * 86400.0
     offsets += archive.epochs.seconds - second
-    shape = {"NPOL": 1, "NCHAN": nchan, "NBIN": nbin, "POL_TYPE": "INTEN", "DM": archive.dm}
+    kind = "IQUV" if npol > 1 else "INTEN"
+    shape = {"NPOL": npol, "NCHAN": nchan, "NBIN": nbin, "POL_TYPE": kind, "DM": archive.dm}
     shape |= {"CHAN_BW": archive.bandwidth_mhz / nchan, "TBIN": float(archive.periods[0]) / nbin}
-    shape |= {"RM": 0.0, "NBIN_PRD": nbin, "SCALE": "FluxDen"}
+    shape |= {"RM": archive.rm, "NBIN_PRD": nbin, "SCALE": "FluxDen"}
     history = {"DATE_PRO": "UNSET", "PROC_CMD": "pint-jitter", "NSUB": archive.nsub, **shape}
     history |= {"CTR_FREQ": archive.centre_mhz, "REF_FREQ": archive.centre_mhz, "CAL_MTHD": "NONE"}
-    history |= dict.fromkeys(("PR_CORR", "FD_CORR", "BE_CORR", "RM_CORR"), 0)
+    # Stokes parameters are written in the sky's frame, so nothing is left to correct but the RM.
+    history |= dict.fromkeys(("PR_CORR", "FD_CORR", "BE_CORR"), int(npol > 1)) | {"RM_CORR": 0}
     history["DEDISP"] = int(archive.dedispersed)
     cards = {"NAXIS2": archive.nsub, "EPOCHS": "VALID", "INT_TYPE": "TIME", "INT_UNIT": "SEC"}
     cards |= {"REFFREQ": archive.centre_mhz, "NSBLK": 1, **shape}
@@ -91,7 +96,8 @@ def write_archive(
         file.write(_primary(archive, second) + _one_row("HISTORY", history))
         file.write(_header(np.zeros(0, row), "SUBINT", cards))
         done = 0
-        for profiles in blocks:
+        for block in blocks:
+            profiles = block.swapaxes(1, 2).reshape(len(block), npol * nchan, nbin)
             rows, span = np.zeros(len(profiles), row), slice(done, done + len(profiles))
             rows["TSUBINT"], rows["OFFS_SUB"] = archive.durations[span], offsets[span]
             rows["PERIOD"], rows["DAT_FREQ"] = archive.periods[span], archive.frequencies_mhz[span]
@@ -100,7 +106,7 @@ def write_archive(
             rows["DAT_OFFS"] = (high + low) / 2
             rows["DAT_SCL"] = np.where(high > low, (high - low) / 65000, 1.0)
             steps = (profiles - rows["DAT_OFFS"][..., None]) / rows["DAT_SCL"][..., None]
-            rows["DATA"][:, 0] = np.rint(steps).clip(-32767, 32767)
+            rows["DATA"] = np.rint(steps).clip(-32767, 32767).reshape(-1, npol, nchan, nbin)
             file.write(rows.tobytes())
             done += len(profiles)
         file.write(bytes(-done * row.itemsize % BLOCK))
