@@ -5,6 +5,7 @@ import re
 import numpy as np
 import scipy
 
+from pint_jitter.archives.polarisation import to_stokes
 from pint_jitter.archives.templates.axis import is_axis
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
@@ -44,24 +45,27 @@ def _are_coherences(profiles: Array) -> bool:
     if as_stokes == as_coherences and second.any():
         raise JitterError(
             "has four polarisations, and their values do not show whether they are Stokes "
-            "parameters or coherence products; scrunch them, as with 'pdv -t -p'"
+            "parameters or coherence products; use the PSRFITS file, or for total intensity "
+            "scrunch them, as with 'pdv -t -p'"
         )
     return as_coherences
 
 
-def _total_intensity(profiles: Array) -> Array:
-    """(polarisations, channels, nbin) -> (channels, nbin)."""
+def _stokes(profiles: Array) -> Array:
+    """(polarisations, channels, nbin) -> (channels, 1 or 4, nbin), as if from linear feeds."""
     if len(profiles) not in (1, 2, 4):
         raise JitterError(
             f"has {len(profiles)} columns after the bin, which are no set of polarisations; write "
             "it with 'pdv -t -p'"
         )
-    summed = len(profiles) == 2 or (len(profiles) == 4 and _are_coherences(profiles.sum(1)))
-    return profiles[0] + profiles[1] if summed else profiles[0]
+    if len(profiles) < 4:
+        return profiles.sum(0)[:, None]
+    state = "Coherence" if _are_coherences(profiles.sum(1)) else "Stokes"
+    return to_stokes(state) @ profiles.swapaxes(0, 1)
 
 
 def parse_dump(table: Array, text: str, *, total: bool) -> tuple[Array, Array | None]:
-    """The profiles (channels, nbin), and the channels' frequencies if pdv -G wrote them."""
+    """The profiles (channels, npol, nbin), and their frequencies if pdv -G wrote them."""
     shape = [len(np.unique(column)) for column in table.T[:3]]
     table = table[np.lexsort(table.T[2::-1])]
     complete = np.prod(shape, dtype=float) == len(table) == len(np.unique(table[:, :3], axis=0))
@@ -73,4 +77,4 @@ def parse_dump(table: Array, text: str, *, total: bool) -> tuple[Array, Array | 
     # pdv can add angles and fractions after the polarisations.
     stated = re.search(r"\bNpol: *([124])\b", text[:4000])
     profiles = columns[: int(stated[1]) if stated else None].mean(1)
-    return _total_intensity(profiles) if total else profiles[0], frequencies
+    return _stokes(profiles) if total else profiles[0][:, None], frequencies

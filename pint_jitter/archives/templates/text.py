@@ -61,15 +61,17 @@ def _profile(table: Table, *, total: bool) -> Array:
 
 
 def parse_rows(text: str, *, total: bool = True) -> tuple[Array, Array | None]:
-    """The profiles (channels, nbin), and their frequencies where the text gives them."""
+    """The profiles (channels, npol, nbin), and their frequencies where the text gives them."""
     table = read_table(text)
     if len(table.values) > 1 and is_dump(table.values):
         profiles, frequencies = parse_dump(table.values, text, total=total)
     else:
-        profiles, frequencies = _profile(table, total=total)[None], None
+        profiles, frequencies = _profile(table, total=total)[None, None], None
     stated = re.search(r"(?:\bNbin:|^\s*#\s*Profile Bins\s*=)\s*(\d+)", text[:4000], re.M)
-    if stated and stated[1] != str(profiles.shape[1]):
-        raise JitterError(f"has {profiles.shape[1]} of the {stated[1]} bins that its header states")
+    if stated and stated[1] != str(profiles.shape[-1]):
+        raise JitterError(
+            f"has {profiles.shape[-1]} of the {stated[1]} bins that its header states"
+        )
     return profiles, frequencies
 
 
