@@ -7,13 +7,25 @@ from typing import Any
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import TWO_PI, advance, parts, phasors, power, synthesize, wrap
+from pint_jitter.core.fourier import (
+    TWO_PI,
+    advance,
+    by_stokes,
+    parts,
+    phasors,
+    power,
+    synthesize,
+    wrap,
+)
 from pint_jitter.core.timing.posterior import fixed_shape_width
 
 # A residual below this fraction of the signal's power is rounding error, not noise.
 RESIDUAL_FLOOR = 1e-13
 # The rms of a shift that could be anywhere in the turn.
 UNIFORM_RMS = 12**-0.5
+# Below this S/N a profile may have locked onto noise, so it has no say in the shape. The
+# highest of a thousand noise peaks is about 3.5.
+DETECTION_SNR = 6.0
 
 
 @dataclass(frozen=True)
@@ -124,9 +136,20 @@ def _peak(harmonics: Array, template: Array) -> tuple[Array, Array]:
     return shift, terms
 
 
+def match_stokes(harmonics: Array, template: Array, npol: int) -> tuple[Array, Array]:
+    """Profiles and a template of one polarisation, with the same correlation at every shift."""
+    if npol == 1:
+        return harmonics, template
+    shape = by_stokes(template, npol)
+    sizes = np.linalg.norm(shape, axis=-1, keepdims=True)
+    directions = np.where(sizes > 0, shape / np.where(sizes > 0, sizes, 1), np.eye(npol)[0])
+    return np.vecdot(directions, by_stokes(harmonics, npol)), sizes[..., 0]
+
+
 def fit_fixed(
     harmonics: Array,
     template: Array,
+    npol: int = 1,
     *,
     integrate: bool = False,
     shift: Array | None = None,
@@ -136,8 +159,9 @@ def fit_fixed(
 
     The shift is the paper's eq. 7, and its error eq. 8, scaled by the residual. Errors come from
     the curvature of the likelihood, or with `integrate` from the rms of the posterior. Given
-    `shift`, only the amplitude is fitted.
+    `shift`, only the amplitude is fitted. Four polarisations are taken as they are calibrated.
     """
+    harmonics, template = match_stokes(harmonics, template, npol)
     shape, count = harmonics.shape[:-1], harmonics.shape[-1]
     template = template.astype(complex, copy=False)
     if shift is None:
@@ -160,7 +184,7 @@ def fit_fixed(
     return FixedFit(*(column.reshape(shape) for column in columns))
 
 
-def shift_of(harmonics: Array, template: Array) -> Array:
+def shift_of(harmonics: Array, template: Array, npol: int = 1) -> Array:
     """The fixed-template shift alone, over the harmonics that both have."""
     count = min(harmonics.shape[-1], template.shape[-1])
-    return fit_fixed(harmonics[..., :count], template[..., :count]).shift
+    return fit_fixed(harmonics[..., :count], template[..., :count], npol).shift

@@ -1,10 +1,12 @@
-"""pat's two fixed-template fits, with the harmonics that it uses for each."""
+"""pat's fixed-template fits, with the harmonics that it uses for each."""
 
 import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import power
+from pint_jitter.core.jones import STOKES
 from pint_jitter.core.timing.fixed import FixedFit, fit_fixed
+from pint_jitter.core.timing.matrix import MatrixFit, fit_matrix, upper_half
 
 # pat's PGS refines its shift with this many terms, then with twice as many, and so on.
 _FIRST_REFINEMENT = 32
@@ -50,6 +52,16 @@ def fit_pgs(
     if _FIRST_REFINEMENT <= refined < terms:
         shift = fit_fixed(data[..., : refined - 1], template[:, : refined - 1]).shift
     return fit_fixed(data, template, shift=shift)
+
+
+def fit_mtm(
+    spectra: Array, nbin: int, template: Array, template_nbin: int, *, limit: int | None = None
+) -> tuple[MatrixFit, Array]:
+    """The fit of -p, over as many harmonics as PGS, and its reduced chi-squared."""
+    end = STOKES * pgs_terms(nbin, template_nbin, limit)
+    upper = upper_half(spectra[..., STOKES : STOKES * ((nbin + 1) // 2)])
+    fit = fit_matrix(spectra[..., STOKES:end], template[:, : end - STOKES], upper)
+    return fit, fit.noise / np.maximum(power(upper) / (2 * upper.shape[-1]), 1e-30 * fit.noise)
 
 
 def last_harmonic(template: Array) -> int:
