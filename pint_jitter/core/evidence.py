@@ -113,6 +113,24 @@ class TimingFit:
 
 
 @dataclass(frozen=True)
+class StokesEvidence:
+    """What training found in four polarisations. It is empty for a run on total intensity.
+
+    Observations at `times` had `transformations` (n, 6), which truly scatter by `widths` (6,).
+    `prior_ratio` is their held-out error with a prior on those, over that without. The first row
+    of the last two is a total-intensity model's, and the second a full-Stokes one's: the held-out
+    `scatter` (2, METHODS), and the `errors` (2,) expected of a whole observation.
+    """
+
+    times: Array = field(default_factory=partial(np.zeros, 0))
+    transformations: Array = field(default_factory=partial(np.zeros, (0, 6)))
+    widths: Array = field(default_factory=partial(np.zeros, 0))
+    prior_ratio: float = 1.0
+    scatter: Array = field(default_factory=partial(np.zeros, (0, len(METHODS))))
+    errors: Array = field(default_factory=partial(np.zeros, 0))
+
+
+@dataclass(frozen=True)
 class Training:
     """A shape model and the evidence for it, as `train` returns them.
 
@@ -140,6 +158,8 @@ class Training:
         How the shape of each whole observation differed.
     timing_fit : TimingFit
         The residuals of held-out observations, if there was a timing model.
+    stokes : StokesEvidence
+        The calibration errors, and what polarisation gains, if it was offered.
     """
 
     model: ShapeModel
@@ -152,6 +172,13 @@ class Training:
     scaling: Scaling
     observations: Observations = field(default_factory=Observations)
     timing_fit: TimingFit = field(default_factory=TimingFit)
+    stokes: StokesEvidence = field(default_factory=StokesEvidence)
+
+    @property
+    def observation_pulses(self) -> float:
+        """The length of a typical training observation, or failing that of a sub-integration."""
+        lengths = self.observations.pulses
+        return float(np.median(lengths)) if len(lengths) else self.model.pulses
 
     @property
     def gain(self) -> tuple[float, float]:

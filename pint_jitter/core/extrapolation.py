@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import TWO_PI, derivative, power
+from pint_jitter.core.fourier import TWO_PI, power
 from pint_jitter.core.shape import FIXED, GML, GTM, METHODS, ShapeModel
 
 
@@ -38,7 +38,7 @@ def extrapolate(model: ShapeModel, errors: Array, radiometer: Array, trained: in
 
     The couplings were fitted to `trained` profiles.
     """
-    noise = np.median(radiometer) ** 2 * power(derivative(model.mean)) * model.pulses
+    noise = np.median(radiometer) ** 2 * power(model.slope) * model.pulses
     held_out = np.median(errors, 0) ** 2 * model.pulses
     excess, variances = model.excess.variance[0], model.components.variances
     kept = np.maximum(variances / (variances + noise), 1e-100)

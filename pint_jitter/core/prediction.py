@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.directions import jones_directions, shift_response
 from pint_jitter.core.evidence import Training
-from pint_jitter.core.fourier import derivative, parts, synthesize
+from pint_jitter.core.fourier import derivative, parts, power, synthesize
+from pint_jitter.core.shape import ShapeModel
 
 
 @dataclass(frozen=True)
@@ -42,27 +44,30 @@ def predict(
     nbin: int,
     pulses: float,
     between: Array | None = None,
+    npol: int = 1,
+    jones_widths: Array | float = 1.0,
 ) -> Prediction:
     """For `mean` harmonics and one pulse's `covariance` (2K, 2K), at a `snr` of peak over rms.
 
-    The covariance `between` observations does not average down.
+    The covariance `between` observations does not average down. With `npol` = 4, the plain fit
+    has a free Jones matrix, and the bound one whose parameters have these rms `jones_widths`.
     The paper's eqs. 8, 9 and 14, and "The bound" in docs/method.md.
     """
-    slope = parts(derivative(mean))
-    sharpness = slope @ slope
+    slope, response = parts(derivative(mean, npol)), shift_response(mean, npol)
+    free = parts(jones_directions(mean, npol)).T * jones_widths
     noise = _noise(peak, snr, nbin)
     between = np.zeros_like(covariance) if between is None else between
-    values, vectors = np.linalg.eigh(covariance / pulses + between)
+    values, vectors = np.linalg.eigh(covariance / pulses + between + free @ free.T)
     design = vectors.T @ np.stack([slope, parts(mean)], 1)
     information = design.T @ (design / (np.maximum(values, 0) + noise)[:, None])
     bound = float(np.sqrt(np.linalg.inv(information)[0, 0]))
     return Prediction(
         # Negative harmonics double the mean square of the slope.
-        effective_width=float(peak / np.sqrt(2 * sharpness)),
-        radiometer=float(np.sqrt(noise / sharpness)),
-        jitter=float(np.sqrt(max(slope @ covariance @ slope, 0) / pulses) / sharpness),
+        effective_width=float(peak / np.sqrt(2 * slope @ slope)),
+        radiometer=float(np.sqrt(noise * response @ response)),
+        jitter=float(np.sqrt(max(response @ covariance @ response, 0) / pulses)),
         bound=bound,
-        changes=float(np.sqrt(max(slope @ between @ slope, 0)) / sharpness),
+        changes=float(np.sqrt(max(response @ between @ response, 0))),
     )
 
 
@@ -71,21 +76,33 @@ def _covariance(modes: Array, variances: Array, slope: Array, unseen: float) -> 
     return (modes.T * variances) @ modes + unseen * np.outer(slope, slope)
 
 
-def predict_from_model(training: Training, *, snr: float, nbin: int, pulses: float) -> Prediction:
-    model, length = training.model, np.array(pulses)
-    peak = synthesize(model.mean, model.nbin).max() + model.level
+def _peak(model: ShapeModel) -> float:
+    return float(synthesize(model.intensity, model.nbin).max() + model.level)
+
+
+def predict_from_model(
+    training: Training, *, snr: float, nbin: int, pulses: float, further: Array | float = 0.0
+) -> Prediction:
+    """`further` is a covariance between observations that the model lacks."""
+    model, length, peak = training.model, np.array(pulses), _peak(training.model)
     noise, brighter = np.array(_noise(peak, snr, nbin)), training.extrapolation
     jitter, left = (
         float(model.excess.at(method, length) + brighter.variance(method, noise, length))
         for method in ("FDM", "GTM")
     )
-    modes, slope = parts(model.all_modes), parts(derivative(model.mean))
-    changes, count = model.changes, len(model.components.variances)
-    covariance = _covariance(modes[:count], model.components.variances, slope, left * pulses)
-    between = _covariance(modes[count:], changes.variances, slope, changes.allowance)
-    between *= changes.growth(length)
+    slope, changes, known = parts(model.slope), model.changes, model.polarisation
+    own, lasting, _ = (parts(model.all_modes[block]) for block in model.blocks)
+    between = _covariance(lasting, changes.variances, slope, changes.allowance)
     found = predict(
-        model.mean, covariance, peak=peak, snr=snr, nbin=nbin, pulses=pulses, between=between
+        model.mean,
+        _covariance(own, model.components.variances, slope, left * pulses),
+        peak=peak,
+        snr=snr,
+        nbin=nbin,
+        pulses=pulses,
+        between=between * changes.growth(length) + further,
+        npol=model.npol,
+        jones_widths=np.minimum(known.widths, 1) if known.has_prior(length) else 1.0,
     )
     found = replace(found, jitter=jitter**0.5)
     return found if model.corrects else replace(found, bound=found.fixed)
@@ -94,11 +111,11 @@ def predict_from_model(training: Training, *, snr: float, nbin: int, pulses: flo
 def trained_snr(training: Training) -> float:
     """That of a typical training profile, as peak over rms."""
     model = training.model
-    unit = predict_from_model(training, snr=1.0, nbin=model.nbin, pulses=model.pulses)
-    return unit.radiometer / float(np.median(training.held_out.radiometer))
+    unit = np.sqrt(_noise(_peak(model), 1.0, model.nbin) / power(model.slope))
+    return float(unit / np.median(training.held_out.radiometer))
 
 
-def predict_length(training: Training, pulses: float) -> Prediction:
+def predict_length(training: Training, pulses: float, further: Array | float = 0.0) -> Prediction:
     """For data like the training set's, but integrated over this many pulses."""
-    snr = trained_snr(training) * np.sqrt(pulses / training.model.pulses)
-    return predict_from_model(training, snr=snr, nbin=training.model.nbin, pulses=pulses)
+    snr, nbin = trained_snr(training) * np.sqrt(pulses / training.model.pulses), training.model.nbin
+    return predict_from_model(training, snr=snr, nbin=nbin, pulses=pulses, further=further)

@@ -1,11 +1,13 @@
 """What training learns about a pulsar in one band. Variances are for a single pulse."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import derivative, from_parts, parts, resize
+from pint_jitter.core.directions import jones_directions, shift_response, split_changes
+from pint_jitter.core.fourier import derivative, dot, from_parts, parts, power, resize
 
 # Tables with one column for each estimator keep this order.
 METHODS = ("FDM", "SKW", "PCR", "GML", "GTM")
@@ -13,6 +15,11 @@ FIXED, GML, GTM = map(METHODS.index, ("FDM", "GML", "GTM"))
 # A model needs four harmonics, in a quarter of the bins. Finer data count as having the most.
 MIN_MODEL_BINS, MAX_MODEL_BINS = 16, 2048
 MIN_OBSERVATIONS = 8  # fewer give the rms of what changes between them to no better than a quarter
+FREE_WIDTH = 100.0  # radians: a prior that says nothing
+# A prior's error is the same all through an observation, and too short a part of one could not
+# show that it is wrong. So it serves TOAs of at least this share of a training observation.
+_PRIOR_LENGTH = 0.5
+_VISIBLE = 1e-4  # of the jitter's power; a Jones fit that leaves less has only left noise
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,23 @@ class Changes(Components):
 
 def no_changes(observations: int = 0) -> Changes:
     return Changes(np.zeros((0, 0), complex), np.zeros(0), np.zeros(0), 0.0, 0.0, observations, 0.0)
+
+
+@dataclass(frozen=True)
+class Polarisation:
+    """The number of polarisations, and any prior on the parameters of the Jones matrix.
+
+    Over observations of `pulses`, those scatter about `centre` (6,) by `widths` (6,). Both are
+    empty where the matrix is free.
+    """
+
+    npol: int = 1
+    centre: Array = field(default_factory=partial(np.zeros, 0))
+    widths: Array = field(default_factory=partial(np.zeros, 0))
+    pulses: float = 0.0
+
+    def has_prior(self, pulses: Array) -> Array:
+        return (pulses >= _PRIOR_LENGTH * self.pulses) & bool(len(self.widths))
 
 
 @dataclass(frozen=True)
@@ -152,29 +176,78 @@ class ShapeModel:
     calibration: Calibration
     tolerance: Tolerance
     changes: Changes = field(default_factory=no_changes)
+    polarisation: Polarisation = field(default_factory=Polarisation)
+
+    @property
+    def npol(self) -> int:
+        return self.polarisation.npol
+
+    @property
+    def intensity(self) -> Array:
+        return self.mean[:: self.npol]
+
+    @cached_property
+    def slope(self) -> Array:
+        return derivative(self.mean, self.npol)
+
+    @cached_property
+    def sharpness(self) -> float:
+        """The noise over the variance that it gives a plain shift."""
+        return float(1 / np.sum(shift_response(self.mean, self.npol) ** 2))
 
     @property
     def corrects(self) -> bool:
         """False where shape predicts nothing: TOAs are then the fixed template's."""
-        return self.components.corrects or self.changes.corrects
+        return self.components.corrects or self.changes.corrects or self.npol > 1
+
+    @cached_property
+    def jones(self) -> Components:
+        """A small Jones matrix, as six components of one radian that are not orthonormal."""
+        directions = jones_directions(self.mean, self.npol)
+        couplings = -dot(directions, self.slope) / power(self.slope)
+        scales = dot(directions, self.mean) / power(self.mean)
+        shapes = directions + np.outer(couplings, self.slope) - np.outer(scales, self.mean)
+        return Components(shapes, np.ones(len(shapes)), couplings)
+
+    def with_free_jones(self) -> "ShapeModel":
+        return replace(self, polarisation=Polarisation(self.npol))
+
+    @cached_property
+    def visible(self) -> Components:
+        """The jitter that a free Jones matrix leaves, with its couplings to that fit's shift."""
+        if self.npol == 1 or not len(self.modes):
+            return self.components
+        typical = self.modes * np.sqrt(self.components.variances)[:, None]
+        shifts, rest = split_changes(typical, self.mean, self.npol)
+        mixtures, sizes, axes = np.linalg.svd(parts(rest), full_matrices=False)
+        kept = sizes**2 > _VISIBLE * self.components.variances.sum()
+        couplings = shifts @ mixtures[:, kept] / sizes[kept]
+        return Components(from_parts(axes[kept]), sizes[kept] ** 2, couplings)
+
+    @property
+    def blocks(self) -> tuple[slice, slice, slice]:
+        """Where the jitter's components, the changes and the Jones matrix lie in `shapes`."""
+        first = len(self.components.variances)
+        second = first + len(self.changes.variances)
+        return slice(first), slice(first, second), slice(second, None)
 
     @property
     def modes(self) -> Array:
         """The components together with the shifts that they imply: v - c u'."""
-        return self.all_modes[: len(self.components.variances)]
+        return self.all_modes[self.blocks[0]]
 
-    @property
+    @cached_property
     def shapes(self) -> Array:
-        """Those of the jitter's components, then those of the changes."""
-        return np.vstack([self.components.shapes, resize(self.changes.shapes, len(self.mean))])
+        changes = resize(self.changes.shapes, len(self.mean))
+        return np.vstack([self.components.shapes, changes, self.jones.shapes])
 
     @property
     def couplings(self) -> Array:
-        return np.concatenate([self.components.couplings, self.changes.couplings])
+        return np.concatenate([c.couplings for c in (self.components, self.changes, self.jones)])
 
     @property
     def all_modes(self) -> Array:
-        return self.shapes - self.couplings[:, None] * derivative(self.mean)
+        return self.shapes - self.couplings[:, None] * self.slope
 
     @property
     def span(self) -> Array:
@@ -186,7 +259,8 @@ class ShapeModel:
     def prior(self, pulses: Array) -> Array:
         """The variances (n, shapes) of the amplitudes, in integrations of `pulses` (n,)."""
         lasting = np.outer(self.changes.growth(pulses), self.changes.variances)
-        return np.hstack([self.components.variances / pulses[:, None], lasting])
+        free = np.tile(self.jones.variances, (len(pulses), 1))
+        return np.hstack([self.components.variances / pulses[:, None], lasting, free])
 
     @property
     def jitter(self) -> float:

@@ -8,13 +8,20 @@ from numpy.typing import ArrayLike
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.evidence import Training
-from pint_jitter.core.fourier import bin_offset, resize, to_spectra, wrap
-from pint_jitter.core.inputs import broadcast_numbers, checked_spectra, checked_template
+from pint_jitter.core.fourier import bin_offset, interleave, to_spectra, wrap
+from pint_jitter.core.inputs import (
+    broadcast_numbers,
+    checked_spectra,
+    checked_template,
+    total_intensity,
+)
 from pint_jitter.core.shape import METHODS
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import Batch
-from pint_jitter.core.timing.fixed import fit_fixed, shift_of
+from pint_jitter.core.timing.fixed import fit_fixed
+from pint_jitter.core.timing.matrix import fit_template, fitted_transformations, template_shifts
 from pint_jitter.core.timing.measurement import goodness_of_fit, measure_batch
+from pint_jitter.core.timing.pat import fit_mtm
 from pint_jitter.core.timing.posterior import correlate
 
 
@@ -22,8 +29,8 @@ from pint_jitter.core.timing.posterior import correlate
 class Estimate:
     """What any estimator returns.
 
-    The first eight attributes have the shape of the input without its last axis, and are NaN for a
-    flat or non-finite profile. The rest have a row for each sub-integration.
+    The first eight attributes have the shape of the input without its bins and polarisations, and
+    are NaN for a flat or non-finite profile. The rest have a row for each sub-integration.
 
     Attributes
     ----------
@@ -46,6 +53,9 @@ class Estimate:
     observation_error : ndarray
         The part of the errors above that every sub-integration of an observation shares, and
         which therefore does not average down.
+    boost, rotation : ndarray
+        The Jones matrix of each profile, with a last axis of Q, U and V that is empty for total
+        intensity.
     """
 
     shift: Array
@@ -62,23 +72,31 @@ class Estimate:
     misfit: Array
     trusted: Array
     observation_error: Array
+    boost: Array
+    rotation: Array
 
 
 def _to_batch(
     profiles: ArrayLike, trained: Training, pulses: ArrayLike | None, frequencies: ArrayLike | None
 ) -> tuple[Batch, Array, int]:
-    spectra, valid, nbin = checked_spectra(profiles)
+    model, npol = trained.model, trained.model.npol
+    spectra, valid, nbin = checked_spectra(profiles, npol)
     count, channels = valid.shape
-    model = trained.model
     if frequencies is not None:
         frequencies = broadcast_numbers(frequencies, channels, "frequencies_mhz")
     basis = lay_out_model(model, nbin, frequencies, channels=channels)
-    template = trained.template[: nbin // 4]
-    data = spectra[..., 1 : (nbin + 1) // 2]
-    fixed = fit_fixed(data[..., : len(template)], template)
+    template = trained.template[: npol * (nbin // 4)]
+    data = spectra[..., npol : npol * ((nbin + 1) // 2)]
+    fixed, zero = fit_template(data, template, npol), template_shifts(basis.means, template, npol)
     pulses = model.pulses if pulses is None else pulses
     lengths = broadcast_numbers(pulses, count, "pulses", positive=True)
-    return Batch(data, basis, fixed, shift_of(basis.means, template), lengths, valid), spectra, nbin
+    return Batch(data, basis, fixed, zero, lengths, valid), spectra, nbin
+
+
+def _as_model_takes(profiles: ArrayLike, trained: Training) -> ArrayLike:
+    """A model that was offered four polarisations may have kept only the total intensity."""
+    declined = len(trained.stokes.errors) and trained.model.npol == 1
+    return total_intensity(profiles) if declined else profiles
 
 
 def measure(
@@ -94,9 +112,11 @@ def measure(
     Parameters
     ----------
     profiles : array_like
-        (n, n_bins) or (n, n_channels, n_bins).
+        (n, n_bins) or (n, n_channels, n_bins). For a model that was trained as `polarised`, or a
+        full-Stokes template, an axis of I, Q, U and V comes before the bins.
     model : Training or array_like
-        A trained model, whose errors include the jitter, or a bare template (n_bins,).
+        A trained model, whose errors include the jitter, or a bare template: (n_bins,), or
+        (4, n_bins) for matrix template matching.
     method : {"GTM", "GML", "PCR", "SKW", "FDM"}, optional
         By default GTM. A bare template serves only FDM.
     pulses : array_like, optional
@@ -112,6 +132,9 @@ def measure(
     if isinstance(model, Training):
         if (method := method or "GTM") not in METHODS:
             raise JitterError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+        profiles, npol = _as_model_takes(profiles, model), model.model.npol
+        if method == "SKW" and npol > 1:
+            raise JitterError("SKW works on total intensity alone; use GTM, GML or PCR")
         batch, spectra, nbin = _to_batch(profiles, model, pulses, frequencies_mhz)
         fixed, valid = batch.fixed, batch.valid
         alone = valid.sum(1) == 1
@@ -124,18 +147,24 @@ def measure(
         shared = [found.amplitudes, found.amplitude_errors]
         shared += [np.hypot(found.shared_error, ~alone * lasting), found.misfit, found.trusted]
         shared += [lasting]
+        transformations = found.transformations
     else:
         if method not in (None, "FDM"):
             raise JitterError(f"{method} needs a trained model; a bare template serves only FDM")
-        spectra, valid, nbin = checked_spectra(profiles)
-        values = checked_template(model)
-        count = min(nbin, len(values)) // 4
-        template = resize(to_spectra(values)[1:], count)
-        fixed = fit_fixed(spectra[..., 1 : count + 1], template, integrate=True)
-        level, offset = float(values.mean()), bin_offset(nbin, len(values))
+        npol = 4 if np.shape(model)[:-1] == (4,) else 1
+        spectra, valid, nbin = checked_spectra(profiles, npol)
+        values = checked_template(model, npol)
+        template, bins = interleave(to_spectra(values)[:, 1:]), values.shape[1]
+        if npol > 1:
+            fixed, goodness = fit_mtm(spectra, nbin, template[None], bins)
+        else:
+            count = min(nbin, bins) // 4
+            fixed = fit_fixed(spectra[..., 1 : count + 1], template[:count], integrate=True)
+            goodness = goodness_of_fit(fixed.noise, spectra[..., count + 1 :])
+        level, offset = float(values[0].mean()), bin_offset(nbin, bins)
+        transformations = fitted_transformations(fixed)
         correction, error, noise = np.zeros(valid.shape), fixed.shift_error, fixed.noise
         scale, scale_error = fixed.amplitude, fixed.amplitude_error
-        goodness = goodness_of_fit(noise, spectra[..., count + 1 :])
         none, zeros = np.zeros((len(valid), 0)), np.zeros(len(valid))
         shared = [none, none, zeros, zeros, np.ones(len(valid), bool), zeros]
     # The mean of a profile has twice the noise of one part of a harmonic.
@@ -143,7 +172,9 @@ def measure(
     baseline = spectra[..., 0].real - level * scale
     shift = wrap(fixed.shift + correction + offset)
     columns = shift, error, correction, scale, scale_error, baseline, baseline_error, goodness
-    shape = np.shape(profiles)[:-1]
+    shape = np.shape(profiles)[: -2 if npol > 1 else -1]
+    transformations = transformations.reshape(*shape, transformations.shape[-1])
+    shared += [transformations[..., :3], transformations[..., 3:]]
     return Estimate(*(np.where(valid, c, np.nan).reshape(shape) for c in columns), *shared)
 
 
@@ -170,7 +201,9 @@ def posterior(
     shifts, densities : ndarray
         Both (n, points).
     """
-    batch, _, nbin = _to_batch(profiles, model, pulses, None)
+    if model.model.npol > 1:
+        raise JitterError("the posterior needs a total-intensity model")
+    batch, _, nbin = _to_batch(_as_model_takes(profiles, model), model, pulses, None)
     if batch.valid.shape[1] != 1 or not batch.valid.all():
         raise JitterError("the posterior needs finite, single-channel profiles that are not flat")
     found = batch.correct("GTM")

@@ -14,15 +14,16 @@ from pint_jitter.core.shape import ShapeModel
 class Basis:
     """Each channel's mean profile `means` (channels, K) and the shared `modes` (m, K).
 
-    Those of the jitter come first, then those of the changes between observations.
+    They are in the order of the model's `blocks`.
     `blur` is the power by which the means may be off because these data are binned, in phase
-    or in frequency, unlike the training data.
+    or in frequency, unlike the training data. `frequencies_mhz` are 0 where they are not known.
     """
 
     model: ShapeModel
     means: Array
     modes: Array
     blur: float
+    frequencies_mhz: Array
 
     @property
     def count(self) -> int:
@@ -54,9 +55,10 @@ class Basis:
     @cached_property
     def _curves(self) -> tuple[Array, Array]:
         """Means (channels, 2, 2K) and modes (2, m, 2K), each beside minus its derivative."""
+        npol = self.model.npol
         return (
-            np.stack([parts(self.means), -parts(derivative(self.means))], 1),
-            np.stack([parts(self.modes), -parts(derivative(self.modes))]),
+            np.stack([parts(self.means), -parts(derivative(self.means, npol))], 1),
+            np.stack([parts(self.modes), -parts(derivative(self.modes, npol))]),
         )
 
     def project(self, aligned: Array) -> Array:
@@ -102,11 +104,11 @@ def lay_out_model(
     width_mhz: float = 0.0,
 ) -> Basis:
     """The model for channels of `width_mhz` at `frequencies_mhz`, or without any evolution."""
-    count = min(len(model.mean), nbin // 4)
-    response = bin_response(count, nbin, model.nbin)
+    count = min(len(model.mean), model.npol * (nbin // 4))
+    response = bin_response(count, nbin, model.nbin, model.npol)
     blur = float(power(model.mean[:count] * (response - 1)))
     if frequencies_mhz is None:
-        means = np.tile(model.mean, (channels, 1))
+        means, frequencies_mhz = np.tile(model.mean, (channels, 1)), np.zeros(channels)
     else:
         nodes, weights = np.polynomial.legendre.leggauss(3)
         across = model.evolution.at(frequencies_mhz + nodes[:, None] * width_mhz / 2)
@@ -114,4 +116,5 @@ def lay_out_model(
         means = model.mean + change
         # Scintillation weights the two sides of a channel unevenly, by an amount we cannot see.
         blur += float(np.mean(weights / 2 @ power(across - change))) / channels
-    return Basis(model, means[:, :count] * response, model.all_modes[:, :count] * response, blur)
+    modes = model.all_modes[:, :count] * response
+    return Basis(model, means[:, :count] * response, modes, blur, frequencies_mhz)

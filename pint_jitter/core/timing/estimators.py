@@ -8,17 +8,17 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import advance, parts, power, wrap
 from pint_jitter.core.skewness import skewness, skewness_gain
 from pint_jitter.core.timing.basis import Basis
-from pint_jitter.core.timing.fixed import UNIFORM_RMS, FixedFit, fit_fixed, shift_of
+from pint_jitter.core.timing.calibrated import Calibrated
+from pint_jitter.core.timing.fixed import DETECTION_SNR, UNIFORM_RMS, FixedFit, match_stokes
 from pint_jitter.core.timing.joint import JointFit, climb, fit_joint
+from pint_jitter.core.timing.jones_prior import prior_effect
 from pint_jitter.core.timing.marginal import Marginal
+from pint_jitter.core.timing.matrix import fit_template, fitted_transformations, template_shifts
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT, band_residual, misfit, misfit_statistics
 from pint_jitter.core.timing.noise import fitted_harmonics
 from pint_jitter.core.timing.posterior import fixed_shape_width, posterior_width
 
-# Below this S/N a profile may have locked onto noise, so it has no say in the shape. The
-# highest of a thousand noise peaks is about 3.5.
-DETECTION_SNR = 6.0
-# Below this S/N the posterior has tails that its curvature misses; twice the above, to be safe.
+# Below this S/N the posterior has tails that its curvature misses; twice that of a detection.
 CURVATURE_SNR = 12.0
 
 
@@ -28,7 +28,8 @@ class Correction:
 
     `offset` (n, channels) is added to the fixed-template shifts. `variance` (n, channels) is
     independent between channels, `shared` (n,) common to them, and `lasting` (n,) common to the
-    whole observation.
+    whole observation. `leverage` (n, m) is how the shift moves with the `amplitudes`, which have
+    this `covariance`.
     """
 
     offset: Array
@@ -36,8 +37,13 @@ class Correction:
     shared: Array
     lasting: Array
     amplitudes: Array
-    amplitude_errors: Array
+    covariance: Array
+    leverage: Array
     fit: JointFit
+
+    @property
+    def amplitude_errors(self) -> Array:
+        return np.sqrt(np.einsum("nkk->nk", self.covariance))
 
 
 class Batch:
@@ -45,6 +51,8 @@ class Batch:
 
     `zero` (channels,) is the fixed-template shift of the model's own mean profiles. Adding it
     to a shift against the model keeps the zero point of the template in every channel.
+
+    Four polarisations are first `calibrated`. The estimators then start from their `own` fit.
     """
 
     def __init__(
@@ -56,13 +64,15 @@ class Batch:
         pulses: Array,
         valid: Array,
     ) -> None:
-        self.harmonics, self.basis, self.fixed = harmonics, basis, fixed
-        self.pulses, self.valid = pulses, valid
-        self.model = basis.model
-        self.start = fixed.shift - zero
-        self.used = valid & (fixed.snr > DETECTION_SNR)
-        self.prior = self.model.prior(pulses)
-        self._changes = slice(len(self.model.components.variances), None)
+        self.basis, self.model, self.fixed = basis, basis.model, fixed
+        self.pulses, self.valid, self.plain = pulses, valid, fixed.shift - zero
+        self.own, self.start, self.calibrated = fixed, self.plain, None
+        if self.model.npol > 1:
+            self.calibrated = Calibrated(harmonics, basis, valid, pulses)
+            harmonics, self.own = self.calibrated.harmonics, self.calibrated.fit
+            self.start = self.own.shift
+        self.harmonics, self.used = harmonics, valid & (self.own.snr > DETECTION_SNR)
+        self.prior, self._changes = self.model.prior(pulses), self.model.blocks[1]
         self.lower = fitted_harmonics(harmonics, basis, self.start)
         self.fit = fit = fit_joint(self.lower, basis, self.start, self.used, self.prior)
         residual = band_residual(harmonics, basis, fit.shift, fit.scale, fit.weight, fit.amplitudes)
@@ -76,8 +86,38 @@ class Batch:
 
     def correct(self, method: str) -> Correction:
         """One row of "Estimators" in docs/method.md."""
-        if method == "FDM" or not self.model.corrects:
+        if method == "FDM" or not self.model.corrects or (method == "SKW" and self.calibrated):
             return self._uncorrected()
+        found = self._estimate(method)
+        return self._with_jones(found, self.calibrated) if self.calibrated else found
+
+    def transformations(self, found: Correction) -> Array:
+        """The parameters (n, channels, 6 or 0) of the Jones matrices that went with the shifts."""
+        plain = fitted_transformations(self.fixed)
+        if not self.calibrated:
+            return plain
+        fitted = self.calibrated.transformations(found.amplitudes)
+        return np.where((self.trusted & self.used.any(1))[:, None, None], fitted, plain)
+
+    def _with_jones(self, found: Correction, calibrated: Calibrated) -> Correction:
+        """Move a correction from the `own` fit to the plain one, and apply the model's prior."""
+        factor, known = calibrated.noise_factor(self.fit), self.model.polarisation
+        offset = found.offset + wrap(self.start - self.plain)
+        variance = (found.variance + calibrated.band.variance) * factor[:, None]
+        shared, lasting = found.shared * factor, found.lasting
+        if (long := known.has_prior(self.pulses)).any():
+            estimate = calibrated.estimate(found.amplitudes, found.covariance, found.leverage)
+            effect = prior_effect(estimate, known.centre, known.widths)
+            offset += (long * effect.offset)[:, None]
+            shared = np.maximum(shared - long * factor * effect.removed, 0)
+            lasting = lasting + long * effect.lasting
+        # With no bright channel, the band's matrix is no better than each channel's own.
+        bright = self.used.sum(1) > 0
+        variance = np.where(bright[:, None], variance, self.fixed.shift_error**2)
+        found = replace(found, shared=bright * shared, lasting=bright * lasting)
+        return replace(found, offset=bright[:, None] * offset, variance=variance)
+
+    def _estimate(self, method: str) -> Correction:
         if method == "PCR":
             return self._regress_on_components()
         if method == "SKW":
@@ -87,7 +127,7 @@ class Batch:
         # Maximum likelihood: a prior this wide only keeps the equations solvable.
         flat = np.where(self.used.any(1, keepdims=True), 1e6 * power(self.model.mean), self.prior)
         # The changes keep their prior, without which they could not be told from the jitter.
-        flat[:, self._changes] = self.prior[:, self._changes]
+        flat[:, self._changes.start :] = self.prior[:, self._changes.start :]
         return self._matched(climb(self.lower, self.basis, self.fit.shift, self.used, flat))
 
     def _divided(self, covariance: Array, leverage: Array) -> tuple[Array, Array]:
@@ -103,36 +143,42 @@ class Batch:
         # A faint channel keeps its own fixed-template shift, and takes the band's correction.
         common = np.vecdot(fit.leverage, fit.amplitudes)[:, None]
         offset = np.where(self.used, wrap(fit.shift - self.start), common)
-        variance = np.where(self.used, fit.shift_variance, self._radiometer())
-        errors = np.sqrt(np.einsum("nkk->nk", fit.covariance))
+        variance = np.where(self.used, fit.shift_variance, self._radiometer(self.own))
         common_variances = self._divided(fit.covariance, fit.leverage)
-        return Correction(offset, variance, *common_variances, fit.amplitudes, errors, fit)
+        shape = fit.amplitudes, fit.covariance, fit.leverage
+        return Correction(offset, variance, *common_variances, *shape, fit)
 
-    def _radiometer(self) -> Array:
+    def _radiometer(self, fixed: FixedFit) -> Array:
         """The fixed template's variance, with the power that the shape explains taken out."""
-        return self.fixed.shift_error**2 * np.minimum(self.fit.noise / self.fixed.noise, 1)
+        return fixed.shift_error**2 * np.minimum(self.fit.noise / fixed.noise, 1)
 
     def _uncorrected(self) -> Correction:
         matched = self._matched(self.fit)
         none, shared = np.zeros_like(self.start), np.zeros(len(self.start))
         lasting = self.prior[:, self._changes] @ self.model.changes.couplings**2
-        variance = self._radiometer()
+        variance = self._radiometer(self.fixed)
         return replace(matched, offset=none, variance=variance, shared=shared, lasting=lasting)
 
-    def _change_of_shape(self) -> Array:
-        """The band's residual (n, K) at the fixed-template shifts."""
+    def _change_of_shape(self, shifts: Array) -> Array:
+        """The band's residual (n, K) at these shifts."""
         fit, rest = self.fit, np.zeros_like(self.fit.amplitudes)
-        found = band_residual(self.harmonics, self.basis, self.start, fit.scale, fit.weight, rest)
+        found = band_residual(self.harmonics, self.basis, shifts, fit.scale, fit.weight, rest)
         return found.inside
 
     def _regress_on_components(self) -> Correction:
         """The paper's eq. 36, with Wiener-filtered amplitudes."""
-        change, couplings = parts(self._change_of_shape()), self.model.couplings
+        # The regression is linear, and matrix matching starts it nearer to the truth.
+        shifts = self.calibrated.band.shifts if self.calibrated else self.start
+        change, couplings = parts(self._change_of_shape(shifts)), self.model.couplings
         amplitudes, covariance = self.basis.filtered(change, self.prior, self.fit.band_noise)
         offset = np.broadcast_to(-(amplitudes @ couplings)[:, None], self.start.shape)
-        variances = self._radiometer(), *self._divided(covariance, couplings)
-        errors = np.sqrt(np.einsum("nkk->nk", covariance))
-        return Correction(offset, *variances, amplitudes, errors, self.fit)
+        if self.calibrated:
+            slope = parts(self.model.slope[: self.basis.count])
+            late = wrap(shifts - self.start) - (change @ slope / (slope @ slope))[:, None]
+            offset = offset + self.used * late
+        variances = self._radiometer(self.own), *self._divided(covariance, couplings)
+        leverage = np.broadcast_to(-couplings, amplitudes.shape)
+        return Correction(offset, *variances, amplitudes, covariance, leverage, self.fit)
 
     def _regress_on_skewness(self) -> Correction:
         """The regression of the paper's section 4.2, with a Wiener-filtered coefficient."""
@@ -144,15 +190,15 @@ class Batch:
         noise = self.fit.band_noise * skewness_gain(mean, model.level)
         prior = model.skewness.variance / self.pulses
         slopes = model.skewness.slope * prior / (prior + noise)
-        offset = -slopes * response(self._change_of_shape())
+        offset = -slopes * response(self._change_of_shape(self.start))
         # The slope is the jitter's, so it takes out the wrong share of each change.
         sizes = np.sqrt(model.changes.variances)
         typical = sizes[:, None] * model.shapes[self._changes, : len(mean)]
         missed = sizes * model.changes.couplings - np.outer(slopes, response(typical))
         lasting = np.sum(missed**2, 1) * model.changes.growth(self.pulses)
-        variances = self._radiometer(), slopes * model.skewness.slope * noise, lasting
+        variances = self._radiometer(self.own), slopes * model.skewness.slope * noise, lasting
         offset, none = np.broadcast_to(offset[:, None], self.start.shape), self.prior[:, :0]
-        return Correction(offset, *variances, none, none, self.fit)
+        return Correction(offset, *variances, none, none[..., None] * none[:, None], none, self.fit)
 
     def marginal(self, found: Correction, rows: Array, channels: Array) -> Marginal:
         """The posterior of single profiles, as a function of the offset from their estimates."""
@@ -165,8 +211,8 @@ class Batch:
     def widened(self, found: Correction, method: str) -> Array:
         """The independent variances, from the posterior wherever the S/N is low."""
         variance = found.variance.copy()
-        faint = self.valid & (self.fixed.snr < CURVATURE_SNR)
-        if method == "GTM" and self.model.corrects:
+        faint = self.valid & (self.own.snr < CURVATURE_SNR)
+        if method == "GTM" and self.model.corrects and not self.calibrated:
             alone = faint & (self.valid.sum(1, keepdims=True) == 1)
             faint &= ~alone
             if alone.any():
@@ -179,7 +225,10 @@ class Batch:
             rows, channels = np.nonzero(faint)
             shapes = self.basis.means[channels] + found.fit.amplitudes[rows] @ self.basis.modes
             matched = self.start + self._matched(found.fit).offset
-            cross = advance(self.harmonics[faint][:, : self.basis.count], matched[faint])
+            data, shapes = match_stokes(
+                self.harmonics[faint][:, : self.basis.count], shapes, self.model.npol
+            )
+            cross = advance(data, matched[faint])
             scale = np.sqrt(found.fit.noise[faint] * power(shapes))
             width = fixed_shape_width(cross * np.conj(shapes), np.sqrt(variance[faint]), scale)
             variance[faint] = np.maximum(variance[faint].clip(max=UNIFORM_RMS**2), width**2)
@@ -188,7 +237,7 @@ class Batch:
 
 def band_average_batch(harmonics: Array, basis: Basis, template: Array, pulses: Array) -> Batch:
     """A batch of band-averaged profiles (n, H), against a template of FDM's harmonics."""
-    fixed = fit_fixed(harmonics[:, None, : len(template)], template)
+    fixed = fit_template(harmonics[:, None], template, basis.model.npol)
     valid = np.ones((len(harmonics), 1), bool)
-    zero = shift_of(basis.means, template)
+    zero = template_shifts(basis.means, template, basis.model.npol)
     return Batch(harmonics[:, None], basis, fixed, zero, pulses, valid)

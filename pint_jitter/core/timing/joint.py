@@ -51,7 +51,7 @@ class _Point:
 
     def __init__(self, problem: "_Problem", rows: Array, shift: Array, amplitudes: Array) -> None:
         basis, total, used = problem.basis, problem.total[rows], problem.used[rows]
-        value, slope = basis.project(advance(problem.harmonics[rows], shift))
+        value, slope = basis.project(advance(problem.harmonics[rows], shift, basis.model.npol))
         mix = np.concatenate([np.ones((len(rows), 1)), amplitudes], 1)
         overlap, turn, steep = (mix @ basis.grams).transpose(0, 2, 1, 3)
         mix = mix[:, None]
@@ -178,7 +178,8 @@ def fit_joint(
     """
     fit = climb(harmonics, basis, start, used, variances)
     norm, sharpness = basis.grams[[0, 2], :, 0, 0].mean(1)
-    rows = np.flatnonzero(used.any(1) & (variances.sum(1) > _WILD_SHAPE * norm))
+    own = variances[:, : basis.model.blocks[2].start]
+    rows = np.flatnonzero(used.any(1) & (own.sum(1) > _WILD_SHAPE * norm))
     for offset in _OTHER_STARTS * np.sqrt(norm / sharpness) if len(rows) else ():
         moved = start[rows] + offset * used[rows]
         other = climb(harmonics[rows], basis, moved, used[rows], variances[rows])

@@ -6,7 +6,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import Extrapolation
-from pint_jitter.core.fourier import derivative, power, rough_power
+from pint_jitter.core.fourier import rough_power
 from pint_jitter.core.shape import METHODS
 from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.unexplained import unexplained_variance
@@ -20,6 +20,7 @@ class Measurement:
     and `shared_error` common to them; with one channel, `error` holds both. Neither has
     the `observation_error`, which is common to every sub-integration of an observation.
     `extrapolated` marks errors that are mostly an allowance for what training could not measure.
+    `transformations` (n, channels, 6 or 0) are the parameters of the Jones matrices.
     """
 
     correction: Array
@@ -34,6 +35,7 @@ class Measurement:
     misfit: Array
     trusted: Array
     extrapolated: Array
+    transformations: Array
 
 
 def _fallback_variance(batch: Batch, jitter: Array) -> Array:
@@ -44,10 +46,10 @@ def _fallback_variance(batch: Batch, jitter: Array) -> Array:
     """
     usual = batch.correct("FDM").lasting
     withheld = np.vecdot(batch.fit.leverage, batch.fit.amplitudes) ** 2 - jitter
-    couplings, sharpness = batch.model.components.couplings, power(derivative(batch.model.mean))
+    couplings = batch.model.components.couplings
     outside = np.maximum(batch.statistics.outside, 0)
     inside = batch.fit.amplitudes[:, : len(couplings)] ** 2
-    unknown = unexplained_variance(outside, inside, couplings, float(sharpness))
+    unknown = unexplained_variance(outside, inside, couplings, batch.model.sharpness)
     return np.maximum(usual, withheld) + unknown
 
 
@@ -89,11 +91,12 @@ def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolati
         fit.scale,
         np.sqrt(fit.scale_variance + through_shape),
         goodness_of_fit(fit.noise, batch.harmonics[..., batch.lower.shape[-1] :]),
-        found.amplitudes,
-        found.amplitude_errors,
+        found.amplitudes[:, : model.blocks[2].start],
+        found.amplitude_errors[:, : model.blocks[2].start],
         batch.misfit,
         trusted,
         doubt > shared + lasting + 1 / np.maximum(np.sum(batch.valid / variance, 1), 1e-300),
+        batch.transformations(found),
     )
 
 

@@ -42,12 +42,13 @@ def band_residual(
     harmonics: Array, basis: Basis, shift: Array, scale: Array, weight: Array, amplitudes: Array
 ) -> BandResidual:
     """`harmonics` (n, channels, H) should reach to just below the Nyquist frequency."""
-    available = harmonics.shape[-1]
-    count = min(available, max(available // 2, basis.count + 64), basis.count + 512)
+    npol = basis.model.npol
+    available, own = harmonics.shape[-1] // npol, basis.count // npol
+    count = npol * min(available, max(available // 2, own + 64), own + 512)
     share = weight / np.maximum(weight.sum(1, keepdims=True), 1e-300)
 
     def average(first: int, last: int, dtype: DTypeLike) -> Array:
-        aligned = phasors(shift, last - first, first=first + 1, dtype=dtype)
+        aligned = phasors(shift, last - first, npol, first=first // npol + 1, dtype=dtype)
         aligned *= harmonics[..., first:last]
         values = aligned.view(aligned.real.dtype)
         factors = (share / scale).astype(values.dtype)[:, None]
@@ -73,6 +74,16 @@ class MisfitStatistics:
     outside: Array
 
 
+def _highest_spike(harmonics: Array, skipped: int) -> Array:
+    """In profiles that lack their first `skipped` harmonics."""
+    last = skipped + harmonics.shape[1]
+    points = 1 << (2 * last).bit_length()
+    spectra = np.zeros((len(harmonics), points // 2 + 1), np.complex64)
+    spectra[:, skipped + 1 : last + 1] = harmonics
+    profiles = to_profiles(spectra, points)
+    return np.maximum(profiles.max(-1), -profiles.min(-1))
+
+
 def misfit_statistics(
     residual: BandResidual, basis: Basis, amplitudes: Array, band_noise: Array, pulses: Array
 ) -> MisfitStatistics:
@@ -96,16 +107,14 @@ def misfit_statistics(
     # The mean profile has a share of both the jitter and the changes.
     in_mean = model.components.variances / tolerance.total_pulses
     in_mean = np.append(in_mean, changes.variances / max(changes.observations, 1))
+    in_mean = np.append(in_mean, model.jones.variances)
     white = noise + basis.blur + tolerance.mean_error / freedom
     expected = basis.covariance(model.prior(pulses) + in_mean, white)
     seen, modes = amplitudes @ basis.coordinates + along, max(along.shape[1], 1)
     size = np.vecdot(seen, np.linalg.solve(expected, seen[..., None])[..., 0]) / modes
 
-    points = 1 << (2 * (basis.count + beyond)).bit_length()
-    spectra = np.zeros((len(noise), points // 2 + 1), np.complex64)
-    spectra[:, basis.count + 1 : basis.count + beyond + 1] = clean
-    profiles = to_profiles(spectra, points)
-    peak = np.maximum(profiles.max(-1), -profiles.min(-1)) / np.sqrt(4 * (beyond - reach) * noise)
+    peak = _highest_spike(clean[:, :: model.npol], basis.count // model.npol)
+    peak = peak / np.sqrt(4 * (beyond - reach) / model.npol * noise)
 
     # The cube root of a ratio of variances is close to normal (Wilson and Hilferty 1931).
     spreads = np.sqrt(2 / 9 * (1 / np.array([freedom, modes]) + 1 / (2 * beyond)))

@@ -24,9 +24,9 @@ def pulse_reach(beyond: Array, noise: Array) -> Array:
     return (surplus.argmax(-1) + 1) * (surplus > _LEAST_SURPLUS * level).any(-1)
 
 
-def _noise_within(aligned: Array, means: Array, axes: Array) -> Array:
+def _noise_within(aligned: Array, means: Array, axes: Array, npol: int) -> Array:
     """What a linear fit of the model leaves of profiles (n, K)."""
-    for curve in (means, derivative(means)):
+    for curve in (means, derivative(means, npol)):
         aligned = aligned - (dot(aligned, curve) / power(curve))[:, None] * curve
     along = parts(aligned) @ axes.T
     return (power(aligned) - np.vecdot(along, along)) / max(2 * means.shape[1] - 2 - len(axes), 1)
@@ -38,17 +38,18 @@ def fitted_harmonics(harmonics: Array, basis: Basis, shifts: Array) -> Array:
     Those normally run to a quarter of the bins. Where they begin with pulse, as many are taken
     from higher up. Noise that is not white is strongest within the model, so it never counts.
     """
-    own, end = basis.count, max((harmonics.shape[-1] + 1) // 2, basis.count)
+    own, npol = basis.count, basis.model.npol
+    end = max(npol * ((harmonics.shape[-1] // npol + 1) // 2), own)
     lower, spare = harmonics[..., :end], harmonics.shape[-1] - end
     if own == end:
         return lower
     highest = harmonics[..., -max(spare // 4, 2) :]
     noise = rough_power(highest) / (2 * highest.shape[-1])
-    rows, channels = at = np.nonzero(pulse_reach(lower[..., own : own + _FIRST_LOOK], noise))
+    rows, channels = at = np.nonzero(pulse_reach(lower[..., own : own + npol * _FIRST_LOOK], noise))
     if not len(rows):
         return lower
-    aligned = advance(lower[rows, channels, :own], shifts[at])
-    within = _noise_within(aligned, basis.means[channels], basis.span)
+    aligned = advance(lower[rows, channels, :own], shifts[at], npol)
+    within = _noise_within(aligned, basis.means[channels], basis.span, npol)
     beyond, window = harmonics[rows, channels, own:], np.arange(end - own)
     reach = pulse_reach(beyond[:, :spare], np.maximum(noise[at], within))
     # A linear fit leaves more than noise of a very bright profile, so the pulse may go on.
