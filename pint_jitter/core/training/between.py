@@ -11,6 +11,7 @@ from pint_jitter.core.training.holdout import Holdout, Timed
 from pint_jitter.core.training.observations import ObservationSet
 from pint_jitter.core.training.regression import prepare_regression
 from pint_jitter.core.training.residuals import Residuals
+from pint_jitter.core.training.telescope import learn_calibration
 from pint_jitter.core.training.template import TrainingTemplate
 from pint_jitter.core.training.timing_fit import fit_residuals
 
@@ -22,6 +23,7 @@ class Between:
     model: ShapeModel
     observations: evidence.Observations
     timing_fit: evidence.TimingFit
+    stokes: evidence.StokesEvidence
     timed: Timed
     scored: Array
 
@@ -38,7 +40,8 @@ def validate_changes(
         fit, scored = evidence.TimingFit(), np.flatnonzero(data.usual)
     amplitudes = prepare_regression(series, np.zeros(len(series)), model).amplitudes
     observations = evidence.Observations(series.times, series.pulses, amplitudes, timed.misfits)
-    return Between(model, observations, fit, timed, scored)
+    model, stokes = learn_calibration(data, model, template)
+    return Between(model, observations, fit, stokes, timed, scored)
 
 
 def scrunched_training(
@@ -72,4 +75,5 @@ def scrunched_training(
         evidence.Scaling(*untested),
         found.observations,
         fit,
+        found.stokes,
     )

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array, join_rows
-from pint_jitter.core.fourier import advance, derivative, power
+from pint_jitter.core.fourier import advance, power
 from pint_jitter.core.shape import MIN_OBSERVATIONS, ShapeModel
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import band_average_batch
-from pint_jitter.core.timing.fixed import fit_fixed
 from pint_jitter.core.training.screening import has_usual_shape
 from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE, Series, join_segments, on_trends
@@ -36,14 +35,19 @@ class Arrivals:
 
 @dataclass(frozen=True)
 class Means:
-    """Mean profiles aligned on their `arrivals`. Those with one label are of one observation."""
+    """Mean profiles aligned on their `arrivals`. Those with one label are of one observation.
+
+    `transformations` (n, 6 or 0) are those of their segments.
+    """
 
     series: Series
     arrivals: Arrivals
+    transformations: Array
 
 
 def join_means(means: Sequence[Means]) -> Means:
-    return Means(join_rows([m.series for m in means]), join_rows([m.arrivals for m in means]))
+    series, arrivals = join_rows([m.series for m in means]), join_rows([m.arrivals for m in means])
+    return Means(series, arrivals, np.vstack([m.transformations for m in means]))
 
 
 def _corrections(series: Series, model: ShapeModel, template: Array) -> Array:
@@ -60,14 +64,9 @@ def _added(series: Series, harmonics: Array, template: Array) -> Series:
     def mean(values: Array, weights: Array = shares) -> Array:
         return np.add.reduceat((values.T * weights).T, groups.starts)
 
-    added = mean(harmonics).astype(np.complex64)
-    fit = fit_fixed(added[:, : len(template)], template)
     return replace(
-        series.take(groups.starts),
-        harmonics=added,
+        series.take(groups.starts).with_profiles(mean(harmonics).astype(np.complex64), template),
         noise=mean(series.noise, shares**2),
-        shifts=fit.shift,
-        shift_variances=fit.shift_error**2,
         times=mean(series.times),
         # The number of equal pulses that would have as much jitter.
         pulses=1 / mean(1 / series.pulses, shares**2),
@@ -83,7 +82,7 @@ def _arrivals(segment: Segment, shifts: Array, model: ShapeModel) -> Arrivals:
     variance = shares @ (position - centre) ** 2 if np.ptp(position) else 0.0
     slope = shares * (position - centre) @ segment.channel_delays / variance if variance else 0.0
     sides = min(np.sqrt(variance), centre / 2) * np.array([-1, 1])
-    information = weights.sum() * variance * power(derivative(model.mean))
+    information = weights.sum() * variance * power(model.slope)
     terms = shares @ model.evolution.polynomials(frequencies, _BAND_TERMS)
     return Arrivals(
         shifts[:, None] + shares @ segment.channel_delays + slope * sides,
@@ -99,7 +98,7 @@ def segment_means(
     """The mean profile of a segment of observation `label`; one for each row if it has no trend."""
     if segment is None or not len(segment.rows):
         return None
-    series = join_segments([segment], template, model.nbin, model.evolution)
+    series = join_segments([segment], template, model.nbin, model.npol, model.evolution)
     has_trend = len(series) >= MIN_PER_ARCHIVE
     series = on_trends(series) if has_trend else series
     if not len(series):
@@ -110,15 +109,16 @@ def segment_means(
     if has_trend:
         corrected = series.shifts + _corrections(series, model, template)
         phases = corrected - series.trend(series.timing_weights(), corrected).remove(corrected)
-        mean = _added(series, advance(series.harmonics, phases), template)
+        mean = _added(series, advance(series.harmonics, phases, model.npol), template)
         middle = [np.argmin(np.abs(series.times - mean.times))]
         series, phases = replace(mean, rows=series.rows[middle]), phases[middle]
     # A profile left at its fixed-template shift would differ in shape, to second order.
     own = series.shifts + _corrections(series, model, template)
-    aligned = advance(series.harmonics, own).astype(np.complex64)
+    aligned = advance(series.harmonics, own, model.npol).astype(np.complex64)
     labels = np.full(len(series), label)
     series = replace(series, harmonics=aligned, shifts=series.shifts - own, labels=labels)
-    return Means(series, _arrivals(segment, phases + own, model))
+    transformations = np.tile(segment.transformation, (len(series), 1))
+    return Means(series, _arrivals(segment, phases + own, model), transformations)
 
 
 def all_means(

@@ -8,7 +8,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.core.shape import MIN_OBSERVATIONS, ShapeModel, no_changes
 from pint_jitter.core.training.allowance import with_changes
 from pint_jitter.core.training.changes import FoundShapes, centred_mean, find_shapes, likely_shapes
-from pint_jitter.core.training.means import whole_observations
+from pint_jitter.core.training.means import Means, whole_observations
 from pint_jitter.core.training.screening import has_usual_shape
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.training.template import TrainingTemplate
@@ -19,7 +19,8 @@ class ObservationSet:
     """One mean profile for each observation, in order of time. The `usual` ones are trained on.
 
     `weights` (observations, means) say how they were made. Changes are sought first among the
-    `likely` shapes, and their number may be `wanted`.
+    `likely` shapes, and their number may be `wanted`. `transformations` (observations, 6 or 0) are
+    those that training undid.
     """
 
     series: Series
@@ -27,6 +28,7 @@ class ObservationSet:
     weights: Array
     likely: Array
     wanted: int | None
+    transformations: Array
 
     def shapes(self, model: ShapeModel) -> FoundShapes:
         return find_shapes(self.series.take(self.usual), model, self.likely, self.wanted)
@@ -54,14 +56,15 @@ class ObservationSet:
 
 
 def screen_observations(
-    means: Series, model: ShapeModel, template: Array, ratio: float, wanted: int | None = None
+    means: Means, model: ShapeModel, template: Array, ratio: float, wanted: int | None = None
 ) -> ObservationSet:
     """`ratio` is the true noise over that of the `means`."""
-    series, weights = whole_observations(means, template)
+    series, weights = whole_observations(means.series, template)
     series, usual = replace(series, noise=series.noise * ratio), np.ones(len(series), bool)
     if len(series) >= MIN_OBSERVATIONS:
         usual = has_usual_shape(series, len(model.mean))
-    return ObservationSet(series, usual, weights, likely_shapes(model), wanted)
+    transformations = means.transformations[weights.argmax(1)]
+    return ObservationSet(series, usual, weights, likely_shapes(model), wanted, transformations)
 
 
 def as_cautious(fold: ShapeModel, whole: ShapeModel) -> ShapeModel:

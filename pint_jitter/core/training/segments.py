@@ -17,8 +17,11 @@ from pint_jitter.core.fourier import (
     resize,
     wrap,
 )
+from pint_jitter.core.jones import STOKES, inverse, transform
 from pint_jitter.core.shape import Evolution
 from pint_jitter.core.timing.fixed import fit_fixed, shift_of
+from pint_jitter.core.training.calibration import drifting_jones, segment_jones
+from pint_jitter.core.training.template import TrainingTemplate
 from pint_jitter.core.training.trend import capped_squares
 
 _MAX_DEGREE = 5  # of the profile's evolution, which is smooth over one receiver's band
@@ -35,7 +38,8 @@ class Segment:
     has a mean profile in `channel_means`, whose noise is the inverse of `channel_weights`.
     Each channel's pulse comes later than `shifts` by its one of `channel_delays`.
     `channel_scatter` is how far the channels' shifts disagree, over their errors, and NaN for one
-    channel. `times` may be in any unit.
+    channel. `times` may be in any unit. Four polarisations had the `transformation` (6,) undone,
+    which is NaN if each row had its own, and empty for total intensity.
     """
 
     aligned: Array
@@ -50,11 +54,12 @@ class Segment:
     channel_means: Array
     channel_delays: Array
     channel_scatter: float
+    transformation: Array
 
 
-def segment_bounds(count: int, channels: int) -> list[tuple[int, int]]:
-    """Cut an archive into equal segments that are small in memory and have simple trends."""
-    pieces = -(-count // int(np.clip(4096 // channels, 32, 1024)))
+def segment_bounds(count: int, width: int) -> list[tuple[int, int]]:
+    """Equal segments that are small in memory and have simple trends, at `width` profiles a row."""
+    pieces = -(-count // int(np.clip(4096 // width, 32, 1024)))
     return [(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
 
 
@@ -63,26 +68,44 @@ def _weighted_sum(weights: Array, harmonics: Array) -> Array:
     return from_parts((weights[:, None] @ parts(harmonics))[:, 0])
 
 
-def _remove_delays(harmonics: Array, weights: Array, template: Array) -> tuple[Array, Array]:
+def _remove_delays(
+    harmonics: Array, weights: Array, template: Array, npol: int
+) -> tuple[Array, Array]:
     """Move each channel so that its mean over time lines up with the others', and say how far."""
     if harmonics.shape[1] == 1:
         return harmonics, np.zeros(1)
     means = np.einsum("nc,nck->ck", weights, harmonics[..., : len(template)])
-    fit = fit_fixed(means, template)
+    fit = fit_fixed(means, template, npol)
     clear = fit.snr > _DELAY_SNR
     common = np.angle(np.sum(clear * fit.snr**2 * np.exp(1j * TWO_PI * fit.shift))) / TWO_PI
     delays = np.where(clear, wrap(fit.shift - common), 0)
-    return advance(harmonics, delays), delays
+    return advance(harmonics, delays, npol), delays
 
 
-def _align(harmonics: Array, valid: Array, template: Array) -> tuple[Array, Array, Array]:
+def _align(
+    harmonics: Array, valid: Array, template: Array, npol: int
+) -> tuple[Array, Array, Array]:
     """Take out each sub-integration's shift, and each channel's constant delay."""
     quiet = valid / np.maximum(power(harmonics), 1e-200)
-    harmonics, delays = _remove_delays(harmonics, quiet, template)
-    shifts = shift_of(_weighted_sum(quiet, harmonics), template)
+    harmonics, delays = _remove_delays(harmonics, quiet, template, npol)
+    shifts = shift_of(_weighted_sum(quiet, harmonics), template, npol)
     # A drift smears the channels' means, so their delays are measured again without it.
-    aligned, further = _remove_delays(advance(harmonics, shifts[:, None]), quiet, template)
+    aligned, further = _remove_delays(
+        advance(harmonics, shifts[:, None], npol), quiet, template, npol
+    )
     return aligned, shifts, delays + further
+
+
+def _calibrate(
+    harmonics: Array, valid: Array, template: Array, frequencies_mhz: Array
+) -> tuple[Array, Array]:
+    """Undo the Jones matrices of the channels' means, which total intensity first aligns."""
+    shifts = _align(harmonics[..., ::STOKES], valid, template[::STOKES], 1)[1]
+    quiet = valid / np.maximum(power(harmonics), 1e-200)
+    shares = quiet / np.maximum(quiet.sum(0), 1e-300)
+    means = np.einsum("nc,nck->ck", shares, advance(harmonics, shifts[:, None], STOKES))
+    matrices, parameters = segment_jones(means, valid.sum(0) > 0, template, frequencies_mhz)
+    return transform(harmonics, inverse(matrices)), parameters
 
 
 def _amplitudes(measured: Array, precision: Array) -> tuple[Array, Array]:
@@ -105,11 +128,10 @@ def _amplitudes(measured: Array, precision: Array) -> tuple[Array, Array]:
     return np.maximum(smooth + own * (measured - smooth), 0), detected
 
 
-def _shift_scatter(misses: Array, template: Array) -> float:
+def _shift_scatter(misses: Array, slope: Array) -> float:
     """The apparent shifts in residuals (n, K), over what white noise of their power would give."""
     if not len(misses):
         return np.nan
-    slope = derivative(template)
     noise = power(misses) / (2 * len(slope)) + 1e-300
     sizes = np.abs(dot(misses, slope)) / np.sqrt(noise * power(slope))
     return float(np.sqrt(np.mean(capped_squares(sizes))))
@@ -118,7 +140,7 @@ def _shift_scatter(misses: Array, template: Array) -> float:
 def average_band(
     harmonics: Array,
     valid: Array,
-    template: Array,
+    given: TrainingTemplate,
     nbin: int,
     times: Array,
     pulses: Array,
@@ -129,9 +151,12 @@ def average_band(
     A profile is split into its channel's own mean and a change that the channels share. Without
     that, scintillation would turn a profile that evolves with frequency into false jitter.
     """
-    template = resize(template, nbin // 4)
-    aligned, shifts, delays = _align(np.where(valid[..., None], harmonics, 0), valid, template)
-    fit = fit_fixed(aligned[..., : len(template)], template, shift=np.zeros(valid.shape))
+    template, npol, transformation = given.lower(nbin), given.npol, np.zeros(0)
+    harmonics = np.where(valid[..., None], harmonics, 0)
+    if npol > 1:
+        harmonics, transformation = _calibrate(harmonics, valid, template, frequencies_mhz)
+    aligned, shifts, delays = _align(harmonics, valid, template, npol)
+    fit = fit_fixed(aligned[..., : len(template)], template, npol, shift=np.zeros(valid.shape))
     quiet = valid / np.where(valid, fit.noise, 1)
     amplitudes, detected = _amplitudes(fit.amplitude, quiet * power(template))
     pull = amplitudes * quiet * detected[:, None]
@@ -147,7 +172,7 @@ def average_band(
         changes = (by_row - weights @ means) / row_weights
     band = channel_weights @ means / max(channel_weights.sum(), 1e-300)
     # Faint channels were not moved, so their delays are still in their means.
-    slope = derivative(template)
+    slope = derivative(template, npol)
     delays = delays[channels] - dot((means - band)[:, : len(template)], slope) / power(slope)
     scatter = np.nan
     if len(channels) > 1 and len(rows) > 2:
@@ -155,9 +180,12 @@ def average_band(
         misses = changes[:, None, :count] + means[:, :count]
         misses = aligned[..., :count][at] - fit.amplitude[at][..., None] * misses
         freedom = (1 - weights / row_weights) * (1 - weights / channel_weights)
-        scatter = _shift_scatter(misses[(weights > 0) & (freedom > 0.25)], template)
+        scatter = _shift_scatter(misses[(weights > 0) & (freedom > 0.25)], slope)
+    profiles = band + changes
+    if npol > 1 and (own := drifting_jones(profiles, times[rows], template)) is not None:
+        profiles, transformation = transform(profiles, inverse(own)), np.full(6, np.nan)
     return Segment(
-        (band + changes).astype(np.complex64),
+        profiles.astype(np.complex64),
         shifts[rows],
         weights.sum(1) / pull[rows].sum(1),
         times[rows],
@@ -169,6 +197,7 @@ def average_band(
         means[:, : len(template)].astype(np.complex64),
         delays,
         scatter,
+        transformation,
     )
 
 
@@ -185,7 +214,7 @@ def channel_scale(segments: Sequence[Segment]) -> float:
     return scatter if scatter > _LEAST_CHANNEL_SCALE + 5 / np.sqrt(sizes.sum()) else 1.0
 
 
-def fit_evolution(segments: Sequence[Segment], template: Array) -> Evolution:
+def fit_evolution(segments: Sequence[Segment], template: Array, npol: int) -> Evolution:
     """Fit the channels' mean profiles with the lowest polynomial that they need.
 
     Only differences between the channels of one segment count, because its jitter cancels there.
@@ -203,7 +232,7 @@ def fit_evolution(segments: Sequence[Segment], template: Array) -> Evolution:
         design = flat.polynomials(segment.frequencies_mhz, _MAX_DEGREE)
         design = design - weights @ design / weights.sum()
         means = resize(segment.channel_means, count)
-        means = advance(means, shift_of(means, template))
+        means = advance(means, shift_of(means, template, npol), npol)
         gram += (design.T * weights) @ design
         moments += (design.T * weights) @ means
     limit = min(_MAX_DEGREE, most - 1)
@@ -215,10 +244,10 @@ def fit_evolution(segments: Sequence[Segment], template: Array) -> Evolution:
     return Evolution(low, high, terms)
 
 
-def restore_phases(segment: Segment, evolution: Evolution | None, count: int) -> Array:
+def restore_phases(segment: Segment, evolution: Evolution | None, count: int, npol: int) -> Array:
     """The segment's profiles at their own phases, as if seen across the model's whole band."""
     aligned = resize(segment.aligned, count)
     if evolution is not None and len(evolution.terms):
         weights = segment.channel_weights / segment.channel_weights.sum()
         aligned -= resize(weights @ evolution.at(segment.frequencies_mhz), count)
-    return advance(aligned, -segment.shifts)
+    return advance(aligned, -segment.shifts, npol)

@@ -8,8 +8,8 @@ import numpy as np
 from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.fourier import bin_response, phasors, power, resize
 from pint_jitter.core.shape import Evolution
-from pint_jitter.core.timing.estimators import DETECTION_SNR
-from pint_jitter.core.timing.fixed import fit_fixed
+from pint_jitter.core.timing.fixed import DETECTION_SNR
+from pint_jitter.core.timing.matrix import fit_template
 from pint_jitter.core.training.segments import Segment, restore_phases
 from pint_jitter.core.training.trend import Groups, Trend, robust_sigma, unwrap
 
@@ -32,12 +32,20 @@ class Series:
     times: Array
     pulses: Array
     fluxes: Array
+    npol: int
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def take(self, chosen: Array) -> "Series":
         return take_rows(self, chosen)
+
+    def with_profiles(self, harmonics: Array, template: Array) -> "Series":
+        """The same rows with other profiles, and their plain fits."""
+        fit = take_rows(fit_template(harmonics[:, None], template, self.npol), (slice(None), 0))
+        return replace(
+            self, harmonics=harmonics, shifts=fit.shift, shift_variances=fit.shift_error**2
+        )
 
     def in_long_groups(self) -> "Series":
         if not len(self):
@@ -56,16 +64,12 @@ class Series:
         keys = np.stack([self.labels, folds, self.rows // factor])
         runs = Groups(np.cumsum(np.diff(keys, prepend=-1).any(0)))
         shares = self.fluxes / runs.total(self.fluxes)
-        terms = self.harmonics * phasors(slow, self.harmonics.shape[1], dtype=self.harmonics.dtype)
+        terms = phasors(slow, self.harmonics.shape[1], self.npol, dtype=self.harmonics.dtype)
+        terms *= self.harmonics
         terms *= shares[:, None]
-        harmonics = np.add.reduceat(terms, runs.starts)
-        fit = fit_fixed(harmonics[:, : len(template)], template)
         joined = replace(
-            self.take(runs.starts),
-            harmonics=harmonics,
+            self.take(runs.starts).with_profiles(np.add.reduceat(terms, runs.starts), template),
             noise=np.add.reduceat(shares**2 * self.noise, runs.starts),
-            shifts=fit.shift,
-            shift_variances=fit.shift_error**2,
             times=np.add.reduceat(shares * self.times, runs.starts),
             pulses=np.add.reduceat(self.pulses, runs.starts),
         )
@@ -84,23 +88,37 @@ class Series:
 
 
 def join_segments(
-    segments: Sequence[Segment], template: Array, nbin: int, evolution: Evolution | None = None
+    segments: Sequence[Segment],
+    template: Array,
+    nbin: int,
+    npol: int,
+    evolution: Evolution | None = None,
 ) -> Series:
     """Join segments at `nbin` bins, without nulls."""
-    count = (nbin - 1) // 2
+    count, lower = npol * ((nbin - 1) // 2), npol * (nbin // 4)
     harmonics = np.concatenate(
-        [restore_phases(s, evolution, count) * bin_response(count, nbin, s.nbin) for s in segments],
+        [
+            restore_phases(s, evolution, count, npol) * bin_response(count, nbin, s.nbin, npol)
+            for s in segments
+        ],
         dtype=np.complex64,
     )
-    fit = fit_fixed(harmonics[:, : nbin // 4], resize(template, nbin // 4))
-    upper, carried = harmonics[:, nbin // 4 :], ("rows", "times", "pulses", "fluxes")
+    fit = take_rows(
+        fit_template(harmonics[:, None], resize(template, lower), npol), (slice(None), 0)
+    )
+    upper = harmonics[:, lower:]
+    carried = {
+        name: np.concatenate([getattr(segment, name) for segment in segments])
+        for name in ("rows", "times", "pulses", "fluxes")
+    }
     series = Series(
         harmonics,
         power(upper) / (2 * upper.shape[1]) + 1e-14 * power(template),
         fit.shift,
         fit.shift_error**2,
         np.repeat(np.arange(len(segments)), [len(s.rows) for s in segments]),
-        *(np.concatenate([getattr(s, name) for s in segments]) for name in carried),
+        npol=npol,
+        **carried,
     )
     return series.take(fit.snr > DETECTION_SNR)
 

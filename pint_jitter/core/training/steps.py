@@ -63,7 +63,7 @@ def train_segments(
     if cross_fit:  # No model would leave out a segment that is in no block.
         segments = [s if label in data.series.labels else None for label, s in enumerate(segments)]
     means = all_means(segments, observations, draft, template.harmonics)
-    whole = screen_observations(means.series, draft, template.harmonics, data.noise_ratio)
+    whole = screen_observations(means, draft, template.harmonics, data.noise_ratio)
     draft = whole.fit_mean_and_changes(draft, template)
 
     def with_changes(fold: ShapeModel, block: int) -> ShapeModel:
@@ -80,11 +80,16 @@ def train_segments(
     census = Census(given, len(data.sample()), len(data.series))
     evidence = census, spectrum, held_out, validation.scores, scaling, found.observations
     training = Training(found.model, template.harmonics, template.nbin, *evidence)
+    training = replace(training, stokes=found.stokes)
     fold_models = tuple(
         as_cautious(with_changes(validation.calibrate(fold)[0], block), found.model)
         for block, fold in enumerate(fold_drafts if cross_fit else ())
     )
-    return training, Folds(fold_models, blocks), Pilot(found.model, template, data.noise_ratio)
+    return (
+        training,
+        Folds(fold_models, blocks),
+        Pilot(found.model.with_free_jones(), template, data.noise_ratio),
+    )
 
 
 def pilot_scrunched(
@@ -112,13 +117,13 @@ def train_observations(
     They are added to the model of the `jitter`, or else make a model of that many `components`.
     """
     model, wanted = (jitter.model, None) if jitter else (pilot.model, components)
-    template = pilot.template
-    whole = screen_observations(means.series, model, template.harmonics, pilot.noise_ratio, wanted)
+    template, model = pilot.template, model.with_free_jones()
+    whole = screen_observations(means, model, template.harmonics, pilot.noise_ratio, wanted)
     model = whole.fit_mean_and_changes(model, template)
     times = whole.series.times
     residuals = connect(misses, means.arrivals, whole.weights, times) if misses else None
     found = validate_changes(whole, model, template.harmonics, residuals)
     if not jitter:
         return scrunched_training(found, whole, template, given)
-    fit = found.timing_fit
-    return replace(jitter, model=found.model, observations=found.observations, timing_fit=fit)
+    training = replace(jitter, model=found.model, observations=found.observations)
+    return replace(training, timing_fit=found.timing_fit, stokes=found.stokes)

@@ -7,7 +7,17 @@ import scipy
 from scipy.special import chdtri
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import advance, bin_response, derivative, dot, power
+from pint_jitter.core.fourier import (
+    advance,
+    bin_response,
+    by_stokes,
+    derivative,
+    dot,
+    interleave,
+    power,
+    resize,
+    to_spectra,
+)
 from pint_jitter.core.timing.fixed import shift_of
 
 GUESSES = 8  # runs to guess from, of which the clearest wins; a few may be nulls or interference
@@ -21,26 +31,38 @@ class TrainingTemplate:
 
     harmonics: Array
     nbin: int
+    npol: int = 1
     is_guess: bool = False
 
+    @classmethod
+    def from_profiles(cls, stokes: Array) -> "TrainingTemplate":
+        """From (npol, nbin)."""
+        return cls(interleave(to_spectra(stokes)[:, 1:]), stokes.shape[1], len(stokes))
 
-def _smooth(harmonics: Array) -> Array:
+    def lower(self, nbin: int) -> Array:
+        """The harmonics that FDM uses on profiles of `nbin` bins."""
+        return resize(self.harmonics, self.npol * (nbin // 4))
+
+
+def _smooth(harmonics: Array, npol: int) -> Array:
     """Keep the harmonics that stand well above the noise, tapered by a Wiener filter."""
-    spectrum = np.abs(harmonics) ** 2
-    noise = np.median(spectrum[len(spectrum) // 2 :]) / np.log(2)
+    spectrum = np.mean(np.abs(by_stokes(harmonics, npol)) ** 2, -1)
+    noise = np.median(spectrum[len(spectrum) // 2 :]) / (chdtri(2 * npol, 0.5) / (2 * npol))
     local = np.maximum(scipy.ndimage.uniform_filter1d(spectrum, 5), 1e-300)
-    return harmonics * np.where(local > _CLEAR_POWER * noise, 1 - noise / local, 0)
+    return harmonics * np.where(local > _CLEAR_POWER * noise, 1 - noise / local, 0).repeat(npol)
 
 
-def guess_template(harmonics: Array, valid: Array, nbin: int) -> tuple[TrainingTemplate, float]:
+def guess_template(
+    harmonics: Array, valid: Array, nbin: int, npol: int
+) -> tuple[TrainingTemplate, float]:
     """A rough template from dedispersed `harmonics` (n, channels, H), and a score for it."""
     harmonics = np.where(valid[..., None], harmonics, 0)
     # Unit power for each profile, so that no burst of interference can dominate.
     rows = np.sum(harmonics / np.sqrt(np.maximum(power(harmonics), 1e-200))[..., None], 1)
-    guess = _smooth(rows.sum(0))
+    guess = _smooth(rows.sum(0), npol)
     for _ in range(2 * bool(guess.any())):
-        guess = _smooth(advance(rows, shift_of(rows, guess)).sum(0))
-    template = TrainingTemplate(guess / np.sqrt(power(guess) + 1e-300), nbin, is_guess=True)
+        guess = _smooth(advance(rows, shift_of(rows, guess, npol), npol).sum(0), npol)
+    template = TrainingTemplate(guess / np.sqrt(power(guess) + 1e-300), nbin, npol, is_guess=True)
     return template, float(power(guess) / max(valid.sum(), 1))
 
 
@@ -55,12 +77,13 @@ def anchor_mean(
     """
     if template.is_guess:
         return mean
-    rebinned = template.harmonics[: len(mean)] * bin_response(len(mean), nbin, template.nbin)
+    npol, count = template.npol, len(mean)
+    rebinned = template.harmonics[:count] * bin_response(count, nbin, template.nbin, npol)
     gap = dot(mean - rebinned * power(mean) / dot(rebinned, mean), axes)
     sigmas = scipy.linalg.solve_triangular(np.linalg.cholesky(errors), gap, lower=True)
     agree = np.cumsum(sigmas**2) < chdtri(np.arange(len(gap)) + 1, _AGREEMENT_CHANCE)
     leading = np.logical_or.accumulate(agree[::-1])[::-1]
     if not leading.any():
         return mean
-    moved = mean - (gap * leading) @ (axes - couplings[:, None] * derivative(mean))
-    return advance(moved, shift_of(moved, rebinned))
+    moved = mean - (gap * leading) @ (axes - couplings[:, None] * derivative(mean, npol))
+    return advance(moved, shift_of(moved, rebinned, npol), npol)

@@ -1,0 +1,77 @@
+"""Learn how well the telescope is calibrated, and keep that as a prior if it gains."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pint_jitter.common.arrays import Array, take_rows
+from pint_jitter.core import jones
+from pint_jitter.core.evidence import StokesEvidence
+from pint_jitter.core.extrapolation import positive_mean
+from pint_jitter.core.shape import FREE_WIDTH, MIN_OBSERVATIONS, Polarisation, ShapeModel
+from pint_jitter.core.timing.basis import lay_out_model
+from pint_jitter.core.timing.estimators import band_average_batch
+from pint_jitter.core.timing.jones_prior import JonesEstimate, departures, prior_effect
+from pint_jitter.core.training.couplings import contiguous_folds
+from pint_jitter.core.training.observations import ObservationSet
+
+_LARGE = 0.1  # radians; past this the parameters mix, and a prior would tell nothing anyway
+_LEAST_GAIN = 0.03  # of the error, to be worth a prior's risk
+
+
+def measure_spread(found: JonesEstimate) -> tuple[Array, Array]:
+    """The centre of the parameters, and their rms about it beyond the errors."""
+    centre, count = found.parameters.mean(0), len(found.parameters)
+    centre[5] = np.angle(np.exp(1j * found.parameters[:, 5]).sum())
+    total = np.sum(departures(found.parameters, centre) ** 2, 0) / (count - 1)
+    noise = np.einsum("nkk->k", found.covariance) / count
+    excess = positive_mean(total - noise, np.maximum(total, noise) * np.sqrt(2 / (count - 1)))
+    return centre, np.sqrt(excess + total / count)
+
+
+def _prior(found: JonesEstimate) -> tuple[Array, Array]:
+    centre, widths = measure_spread(found)
+    free = widths > _LARGE
+    free[3:] |= np.hypot(centre, widths)[3:5].max() > _LARGE
+    return centre, np.where(free, FREE_WIDTH, widths)
+
+
+def _held_out_ratio(found: JonesEstimate, variances: Array) -> float:
+    """The error with a prior from other observations, over the error without, whose are given.
+
+    This is Stein's estimate, which needs no true shifts: an offset gains twice its expected
+    covariance with the noise, and costs its own square.
+    """
+    folds, gains = contiguous_folds(len(variances)), np.zeros(len(variances))
+    for fold in np.unique(folds):
+        effect = prior_effect(
+            take_rows(found, folds == fold), *_prior(take_rows(found, folds != fold))
+        )
+        gains[folds == fold] = 2 * (effect.removed - effect.lasting) - effect.offset**2
+    return float(np.sqrt(max(1 - np.mean(gains / variances), 0)))
+
+
+def learn_calibration(
+    data: ObservationSet, model: ShapeModel, template: Array
+) -> tuple[ShapeModel, StokesEvidence]:
+    """Each observation's mean profile is timed as it was before training calibrated it."""
+    known = data.usual & np.isfinite(data.transformations).all(1)
+    if model.npol == 1 or not known.any():
+        return model, StokesEvidence()
+    series, matrices = data.series.take(known), jones.to_matrices(data.transformations[known])
+    raw = jones.transform(series.harmonics, matrices)
+    batch = band_average_batch(raw, lay_out_model(model, model.nbin), template, series.pulses)
+    plain = batch.correct("GTM")
+    assert batch.calibrated
+    found = batch.calibrated.estimate(plain.amplitudes, plain.covariance, plain.leverage)
+    evidence = StokesEvidence(series.times, found.parameters)
+    if len(series) > 1:
+        evidence = replace(evidence, widths=measure_spread(found)[1])
+    if len(series) < max(MIN_OBSERVATIONS, data.usual.sum()):
+        return model, evidence
+    variances = plain.variance[:, 0] + plain.shared + plain.lasting + model.changes.allowance
+    ratio = _held_out_ratio(found, variances + model.excess.at("GTM", series.pulses))
+    if ratio < 1 - _LEAST_GAIN:
+        prior = Polarisation(model.npol, *_prior(found), float(np.median(series.pulses)))
+        model = replace(model, polarisation=prior)
+    return model, replace(evidence, prior_ratio=ratio)
