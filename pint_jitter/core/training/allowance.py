@@ -9,8 +9,9 @@ import numpy as np
 from scipy.special import expit, log_ndtr
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.directions import split_changes
 from pint_jitter.core.extrapolation import positive_mean
-from pint_jitter.core.fourier import TWO_PI, derivative, dot, from_parts, parts, power
+from pint_jitter.core.fourier import TWO_PI, derivative, from_parts, parts, power
 from pint_jitter.core.shape import GTM, Changes, ShapeModel
 from pint_jitter.core.training.changes import FoundShapes
 from pint_jitter.core.unexplained import jitter_like_share, unexplained_variance
@@ -44,14 +45,11 @@ def _scattering_variance(found: FoundShapes, model: ShapeModel) -> float:
     Scattering delays a pulse far more than it changes its shape, and the more so the weaker it
     is. So this takes the longest time whose signature fits nearly as well as any.
     """
-    mean, slope = model.mean, derivative(model.mean)
+    mean, slope, visible = model.mean, model.slope, model.visible
     times = _SCATTERING_TIMES * np.sqrt(power(mean) / power(slope))
-    changes = -slope / (1 + np.outer(times, derivative(np.ones(len(mean)))))
-    delays = -dot(changes, slope) / power(slope)
-    signatures = parts(
-        changes + np.outer(delays, slope) - np.outer(dot(changes, mean), mean) / power(mean)
-    )
-    jitter = parts(model.components.shapes) * np.sqrt(model.components.variances)[:, None]
+    changes = -slope / (1 + np.outer(times, derivative(np.ones(len(mean)), model.npol)))
+    delays, rest = split_changes(changes, mean, model.npol)
+    signatures, jitter = parts(rest), parts(visible.shapes) * np.sqrt(visible.variances)[:, None]
     rows = np.vstack([found.factor, jitter / np.sqrt(found.pulses)])
     floor = found.searched * found.noise + _SHAPE_FLOOR * np.sum(found.factor**2)
     # The most of each signature that the covariance can hold, by Woodbury's identity.
@@ -69,15 +67,13 @@ def guess_couplings(found: FoundShapes, model: ShapeModel) -> tuple[Array, float
     """
     if not len(found.factor):
         return np.zeros(2 * len(model.mean)), 0.0
-    jitter = model.components
-    count = len(jitter.variances) if jitter.corrects else 0
+    jitter = model.visible
+    count = len(jitter.variances) if model.components.corrects else 0
     axes, couplings = parts(jitter.shapes)[:count], jitter.couplings[:count]
     inside = np.sum((found.factor @ axes.T) ** 2, 0)
     outside = np.array(_outside_power(found, inside.sum()))
     alike = jitter_like_share(outside, inside)
-    allowance = unexplained_variance(
-        outside, inside, couplings, float(power(derivative(model.mean)))
-    )
+    allowance = unexplained_variance(outside, inside, couplings, model.sharpness)
     if count:  # Jitter of this size would come with a shift that its shape does not show.
         allowance += inside.sum() / jitter.variances.sum() * model.excess.variance[0, GTM]
     scattering = _scattering_variance(found, model)

@@ -1,14 +1,15 @@
 """Find the shapes that change between observations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core import fourier
+from pint_jitter.core.directions import fitted_directions
 from pint_jitter.core.evidence import Spectrum
-from pint_jitter.core.fourier import advance, derivative, from_parts, parts, resize, synthesize
+from pint_jitter.core.fourier import advance, from_parts, parts, resize, synthesize
 from pint_jitter.core.shape import ShapeModel
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.fixed import shift_of
@@ -45,13 +46,14 @@ def likely_shapes(model: ShapeModel) -> Array:
 
     Changes lie on the pulse. With fewer dimensions of noise, they are far easier to detect.
     """
-    count = len(model.mean)
-    window = np.maximum(synthesize(model.mean, 4 * count) + model.level, 0)
-    spectrum = np.sqrt(np.cumsum(np.abs(model.mean[::-1]) ** 2)[::-1])
+    count = len(model.intensity)
+    window = np.maximum(synthesize(model.intensity, 4 * count) + model.level, 0)
+    spectrum = np.sqrt(np.cumsum(np.abs(model.intensity[::-1]) ** 2)[::-1])
     waves = synthesize(np.vstack([np.diag(spectrum), 1j * np.diag(spectrum)]), 4 * count)
     products = parts(fourier.to_spectra(window * waves)[:, 1 : count + 1])
     leading = max(2 * count - _LIKELY[-1], 0), 2 * count - 1
-    return scipy.linalg.eigh(products.T @ products, subset_by_index=leading)[1].T[::-1]
+    axes = from_parts(scipy.linalg.eigh(products.T @ products, subset_by_index=leading)[1].T[::-1])
+    return parts(np.kron(axes, np.eye(model.npol)))
 
 
 def decompose_means(means: Series, model: ShapeModel) -> tuple[Decomposition, Array]:
@@ -63,19 +65,19 @@ def decompose_means(means: Series, model: ShapeModel) -> tuple[Decomposition, Ar
 
 
 def _search_axes(model: ShapeModel, likely: Array) -> Array:
-    """Every direction but those of u and u', in order: the jitter's, the likely ones, the rest."""
-    taken = parts(np.stack([model.mean, derivative(model.mean)]))
-    jitter = parts(model.components.shapes)
+    """The directions that a plain fit leaves: the jitter's, the likely ones, then the rest."""
+    taken = fitted_directions(model.mean, model.npol)
+    jitter = parts(model.visible.shapes)
     known = np.linalg.qr(np.vstack([taken, jitter]).T)[0].T
     weighted = likely / np.arange(1, len(likely) + 1)[:, None]
     rest = np.linalg.svd(weighted - weighted @ known.T @ known, full_matrices=False)[2]
-    return np.linalg.qr(np.vstack([known, rest]).T, mode="complete")[0].T[2:]
+    return np.linalg.qr(np.vstack([known, rest]).T, mode="complete")[0].T[len(taken) :]
 
 
 def find_shapes(means: Series, model: ShapeModel, likely: Array, wanted: int | None) -> FoundShapes:
     """The covariance of two or more `means`, in excess of their jitter and noise."""
     found, shares = decompose_means(means, model)
-    axes, jitter = _search_axes(model, likely), model.components.variances
+    axes, jitter = _search_axes(model, likely), model.visible.variances
     kept, freedom = shares * (1 - shares), len(means) - 1
     noise, per_pulse = (float(kept @ v / kept.sum()) for v in (found.noise, 1 / means.pulses))
     # In units of these, the jitter and the noise together are white.
@@ -87,7 +89,8 @@ def find_shapes(means: Series, model: ShapeModel, likely: Array, wanted: int | N
 
     most = min(max(freedom // 3, _BOOSTS), MAX_COMPONENTS) if wanted is None else wanted
     most = min(most, freedom, len(axes))
-    cuts = {min(len(jitter) + max(more, wanted or 0), len(axes)) for more in (*_LIKELY, len(axes))}
+    sizes = (*(model.npol * more for more in _LIKELY), len(axes))
+    cuts = {min(len(jitter) + max(more, wanted or 0), len(axes)) for more in sizes}
     options = [
         Eigen(scatter[:n, :n], samples, SHOWN_EIGENVALUES + most, _MARGIN) for n in sorted(cuts)
     ]
@@ -107,8 +110,9 @@ def centred_mean(means: Series, model: ShapeModel, template: TrainingTemplate) -
     if not len(model.changes.variances):
         return model.mean
     found, shares = decompose_means(means, model)
+    model, npol = replace(model, components=model.visible), model.npol
     basis = lay_out_model(model, model.nbin)
     mean = model.mean + from_parts(shares @ found.change @ basis.span.T @ basis.span)
-    mean = advance(mean, shift_of(mean, resize(template.harmonics, len(mean))))
+    mean = advance(mean, shift_of(mean, resize(template.harmonics, len(mean)), npol), npol)
     errors = np.tensordot(shares**2, basis.covariance(model.prior(means.pulses), found.noise), 1)
     return anchor_mean(mean, model.span, np.zeros(len(errors)), errors, template, model.nbin)

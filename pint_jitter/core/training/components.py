@@ -3,10 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Spectrum
-from pint_jitter.core.fourier import advance, derivative, dot, from_parts, parts, power
+from pint_jitter.core.fourier import (
+    advance,
+    derivative,
+    dot,
+    from_parts,
+    interleave,
+    parts,
+    power,
+    separate,
+)
 from pint_jitter.core.shape import Components, Skewness
 from pint_jitter.core.skewness import skewness, skewness_gain
 from pint_jitter.core.timing.fixed import shift_of
@@ -34,9 +44,9 @@ class Decomposition:
 
 def decompose_profiles(series: Series, phases: Array, mean: Array) -> Decomposition:
     """Each profile, advanced by its phase, against the mean. The shift is the paper's eq. 13."""
-    aligned = advance(series.harmonics[:, : len(mean)], phases)
+    aligned = advance(series.harmonics[:, : len(mean)], phases, series.npol)
     scale = np.maximum(dot(aligned, mean) / power(mean), _LEAST_SCALE)
-    scaled, slope = aligned / scale[:, None], derivative(mean)
+    scaled, slope = aligned / scale[:, None], derivative(mean, series.npol)
     late = -dot(scaled, slope) / power(slope)
     change = parts(scaled - mean + late[:, None] * slope)
     return Decomposition(scaled, phases + late, change, series.noise / scale**2)
@@ -73,19 +83,30 @@ class ShapeFit:
     count: float
 
 
-def _mean_profile(found: Decomposition, weights: Array, template: Array) -> tuple[Array, Array]:
+def _without_noise(mean: Array, noise: float, npol: int) -> Array:
+    """Wiener-filtered, since Q, U and V may be noise where I is not, and would pass for slope."""
+    each = separate(mean, npol)
+    local = scipy.ndimage.uniform_filter1d(np.abs(each) ** 2, 5)
+    return interleave(each * (1 - 2 * noise / np.maximum(local, 2 * noise)))
+
+
+def _mean_profile(
+    found: Decomposition, weights: Array, template: Array, npol: int
+) -> tuple[Array, Array]:
     """The mean profile, moved to the template's zero point, and how far it was moved."""
     mean = weights @ found.scaled / weights.sum()
-    moved = shift_of(mean, template)
-    return advance(mean, moved), moved
+    if npol > 1:
+        mean = _without_noise(mean, weights**2 @ found.noise / weights.sum() ** 2, npol)
+    moved = shift_of(mean, template, npol)
+    return advance(mean, moved, npol), moved
 
 
 def aligned_mean(series: Series, template: Array) -> ShapeFit:
     """The mean of profiles that are each aligned on their own TOA, with no components."""
     weights, mean = 1 / (series.noise + np.median(series.noise)), template
     for _ in range(_ROUNDS):
-        found = decompose_profiles(series, shift_of(series.harmonics[:, : len(mean)], mean), mean)
-        mean = _mean_profile(found, weights, template)[0]
+        found = decompose_profiles(series, shift_of(series.harmonics, mean, series.npol), mean)
+        mean = _mean_profile(found, weights, template, series.npol)[0]
     share, none = weights / weights.sum(), np.zeros(0)
     components, spectrum = Components(mean[None][:0], none, none), Spectrum(none, 1.0)
     return ShapeFit(mean, components, spectrum, share**2 @ found.noise, 1 / (share @ share))
@@ -115,7 +136,7 @@ def _add_hidden_component(
     `left` is what the known components leave of the apparent shifts. Its covariance with the
     rest of the shape is such a component's axis, and is shrunk for the noise in it.
     """
-    axes = parts(known.shapes)
+    axes, slope = parts(known.shapes), derivative(mean, series.npol)
     trend = series.trend(weights, left)
     rest = trend.remove(found.change - found.change @ axes.T @ axes)
     errors = trend.remove(left)
@@ -126,13 +147,13 @@ def _add_hidden_component(
     cut = int(np.argmax((surplus / np.sqrt(2 * sizes + 16))[1::2])) * 2 + 2
     if surplus[cut - 1] < _HIDDEN_SIGMAS * np.sqrt(2 * cut + 16):
         return known
-    taken = np.concatenate([[parts(mean), parts(derivative(mean))], axes])
+    taken = np.concatenate([[parts(mean), parts(slope)], axes])
     axis = np.linalg.qr(np.vstack([taken, cross * (sizes <= cut)]).T)[0][:, -1]
     axis *= np.sign(axis @ cross)
     per_pulse = trend.freedom @ (weights / series.pulses)
     radiometer = trend.freedom @ (weights * found.noise)
     covariance = axis @ cross / per_pulse * surplus[cut - 1] / (surplus[cut - 1] + cut)
-    jitter = max(weights @ errors**2 - radiometer / power(derivative(mean)), 1e-300) / per_pulse
+    jitter = max(weights @ errors**2 - radiometer / power(slope), 1e-300) / per_pulse
     # Its variance is poorly measured, but cannot be less than the covariance demands.
     variance = max((weights @ (rest @ axis) ** 2 - radiometer) / per_pulse, covariance**2 / jitter)
     if variance > _HIDDEN_POWER * radiometer / per_pulse:
@@ -154,15 +175,16 @@ def fit_shape(
     well changes nothing for small jitter, and spoils the components of single pulses.
     """
     weights = fitting_weights = series.timing_weights()
-    left, mean = series.shifts, template
+    left, mean, npol = series.shifts, template, series.npol
     for _ in range(_ROUNDS):
         phases = left - series.trend(fitting_weights, left).remove(left)
         if not keep_mean:
-            mean, moved = _mean_profile(decompose_profiles(series, phases, mean), weights, template)
+            found = decompose_profiles(series, phases, mean)
+            mean, moved = _mean_profile(found, weights, template, npol)
             phases = phases + moved
         found = decompose_profiles(series, phases, mean)
         sums = sum_moments(series, found, weights, left)
-        axes, variances, spectrum = principal_axes(sums, mean, wanted)
+        axes, variances, spectrum = principal_axes(sums, mean, npol, wanted)
         prior = variances / series.pulses[:, None]
         kept = prior / (prior + found.noise[:, None])
         amplitudes = kept * (found.change @ axes.T)
@@ -172,7 +194,7 @@ def fit_shape(
         left = found.shifts - amplitudes @ couplings
         if not couplings.any():
             break
-        expected = found.noise * (1 / power(derivative(mean)) + kept @ couplings**2)
+        expected = found.noise * (1 / power(derivative(mean, npol)) + kept @ couplings**2)
         scatter = robust_sigma(series.trend(series.pulses, left).normalised(left)) ** 2
         pure = max(scatter - np.median(expected * series.pulses), 0)
         fitting_weights = 1 / (expected + pure / series.pulses + 0.1 * np.median(expected))
@@ -184,7 +206,9 @@ def fit_shape(
 
 
 def fit_skewness(series: Series, mean: Array, level: float) -> Skewness:
-    """The regression of the paper's section 4.2."""
+    """The regression of the paper's section 4.2, which is for total intensity alone."""
+    if series.npol > 1:
+        return Skewness(0.0, 1.0)
     found = decompose_profiles(series, series.shifts, mean)
     weights, shifts = series.timing_weights(), found.shifts
     values = skewness(found.scaled, level) - skewness(mean, level)

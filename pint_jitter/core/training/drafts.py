@@ -16,7 +16,7 @@ from pint_jitter.core.training.template import anchor_mean
 
 
 def _draft_model(data: TrainingSet, series: Series, fit: ShapeFit) -> ShapeModel:
-    level = -float(off_pulse_level(synthesize(fit.mean, data.nbin)))
+    level = -float(off_pulse_level(synthesize(fit.mean[:: series.npol], data.nbin)))
     pulses, size = float(np.median(series.pulses)), 2 * len(fit.mean)
     modes = len(fit.components.variances)
     # Each component is tilted by noise, and others may hide below the noise edge.
@@ -33,11 +33,12 @@ def _draft_model(data: TrainingSet, series: Series, fit: ShapeFit) -> ShapeModel
         shape.Excess(np.array([pulses]), np.zeros((1, len(METHODS)))),
         shape.Calibration(np.zeros(len(METHODS)), np.ones(len(METHODS)), data.channel_scale),
         shape.Tolerance(leftover, mean_error, pulses * fit.count, np.zeros(3), np.zeros(3)),
+        polarisation=shape.Polarisation(series.npol),
     )
 
 
 def _zero_point(fit: ShapeFit, data: TrainingSet) -> Array:
-    found = fit.components
+    found = _draft_model(data, data.sample(), fit).visible
     if not found.corrects:
         return fit.mean
     pulses = np.median(data.sample().pulses) * fit.count
@@ -52,7 +53,7 @@ def draft_jitter(
 
     All keep the mean profile of a first fit, so that they have one zero point.
     """
-    first = fit_shape(data.sample(), data.template.harmonics[: data.harmonics], wanted=components)
+    first = fit_shape(data.sample(), data.template.harmonics[: data.count], wanted=components)
     mean, drafts, spectra = _zero_point(first, data), [], []
     for rows in (data.usual, *(data.usual & (blocks != block) for block in np.unique(blocks))):
         series = data.sample(rows)
@@ -66,7 +67,7 @@ def draft_jitter(
 def draft_scrunched(data: TrainingSet) -> ShapeModel:
     """A mean profile and no jitter, which is left to show among the changes."""
     series = data.series.take(data.usual)
-    fit = aligned_mean(series, data.template.harmonics[: data.harmonics])
+    fit = aligned_mean(series, data.template.harmonics[: data.count])
     draft = _draft_model(data, series, fit)
     tolerance = replace(draft.tolerance, leftover=0.0)
     return replace(draft, tolerance=tolerance, changes=replace(draft.changes, pulses=draft.pulses))

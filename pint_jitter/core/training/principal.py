@@ -60,7 +60,9 @@ class Eigen:
         self.sharp = self.variances > _UNTILTED * spike
 
 
-def principal_axes(sums: Moments, mean: Array, wanted: int | None) -> tuple[Array, Array, Spectrum]:
+def principal_axes(
+    sums: Moments, mean: Array, npol: int, wanted: int | None
+) -> tuple[Array, Array, Spectrum]:
     """Orthonormal axes (m, 2K), orthogonal to u and u', and their variances for one pulse.
 
     These are the v_i of the paper's eq. 34.
@@ -82,7 +84,7 @@ def principal_axes(sums: Moments, mean: Array, wanted: int | None) -> tuple[Arra
         best = max(options, key=lambda option: option.variances @ option.real)
         count = int(best.real.sum()) if wanted is None else spare
         weak = np.pad(best.axes[:count], ((0, 0), (0, size - best.axes.shape[1])))
-        known = np.stack([parts(mean), parts(derivative(mean))])
+        known = np.stack([parts(mean), parts(derivative(mean, npol))])
         axes = np.linalg.qr(np.concatenate([known, axes, weak]).T)[0].T[2:]
         variances = np.concatenate([variances, best.variances[:count]])
     signs = np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(1)])

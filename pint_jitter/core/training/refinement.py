@@ -21,7 +21,7 @@ def segment_moments(segment: Segment | None, pilot: Training) -> Moments | None:
     if segment is None or not len(segment.rows):
         return None
     model, template = pilot.model, pilot.template
-    series = on_trends(join_segments([segment], template, model.nbin, model.evolution))
+    series = on_trends(join_segments([segment], template, model.nbin, model.npol, model.evolution))
     if not len(series):
         return None
     basis = lay_out_model(model, model.nbin)
@@ -40,7 +40,9 @@ def _refine_model(model: ShapeModel, sums: Moments) -> ShapeModel:
     """The same number of components, measured again from all the sums."""
     if not model.components.corrects:
         return model
-    axes, variances, _ = principal_axes(sums, model.mean, len(model.components.variances))
+    axes, variances, _ = principal_axes(
+        sums, model.mean, model.npol, len(model.components.variances)
+    )
     gram, cross = axes @ sums.scatter @ axes.T, axes @ sums.cross
     slopes = np.linalg.solve(gram, cross)
     left = max(sums.shift_power - slopes @ cross, 0) / sums.freedom

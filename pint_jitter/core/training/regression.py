@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import derivative, parts, power
+from pint_jitter.core.fourier import parts, power
 from pint_jitter.core.shape import ShapeModel
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.training.allowance import guess_couplings
@@ -33,12 +33,12 @@ class Regression:
 def prepare_regression(means: Series, residuals: Array, model: ShapeModel) -> Regression:
     """For aligned `means` whose arrivals have these timing `residuals`."""
     found = decompose_means(means, model)[0]
-    basis, jitter = lay_out_model(model, model.nbin), len(model.components.variances)
+    basis = lay_out_model(model, model.nbin)
     amplitudes, covariance = basis.filtered(found.change, model.prior(means.pulses), found.noise)
-    variances = found.noise / power(derivative(model.mean)) + model.excess.at("GTM", means.pulses)
+    variances = found.noise / power(model.slope) + model.excess.at("GTM", means.pulses)
     variances += covariance @ model.couplings @ model.couplings
     left = residuals + found.shifts - amplitudes @ model.couplings
-    return Regression(left, variances, amplitudes[:, jitter:])
+    return Regression(left, variances, amplitudes[:, model.blocks[1]])
 
 
 def _by_speed(amplitudes: Array, signals: Projection) -> tuple[Array, int]:

@@ -9,7 +9,7 @@ from scipy.special import chdtri
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import advance, dot, parts, power, resize, synthesize
+from pint_jitter.core.fourier import advance, dot, parts, power, resize, separate, synthesize
 from pint_jitter.core.shape import MAX_MODEL_BINS, MIN_MODEL_BINS, MIN_OBSERVATIONS, Evolution
 from pint_jitter.core.training.components import aligned_mean, fit_shape
 from pint_jitter.core.training.segments import Segment, channel_scale, fit_evolution
@@ -31,13 +31,16 @@ class TooFewSubintegrations(JitterError):
 
 @dataclass(frozen=True)
 class TrainingSet:
-    """Profiles of `nbin` bins that can be scored, of which the `usual` ones can be trained on."""
+    """Profiles of `nbin` bins that can be scored, of which the `usual` ones can be trained on.
+
+    The model's profiles have `count` terms.
+    """
 
     series: Series
     usual: Array
     template: TrainingTemplate
     nbin: int
-    harmonics: int
+    count: int
     evolution: Evolution
     channel_scale: float
     noise_ratio: float
@@ -48,7 +51,7 @@ class TrainingSet:
 
 def _residuals(series: Series, count: int) -> tuple[Array, Array]:
     """The median profile, and each aligned profile's difference from it."""
-    aligned = advance(series.harmonics[:, :count], series.shifts)
+    aligned = advance(series.harmonics[:, :count], series.shifts, series.npol)
     centre = np.median(parts(aligned), 0).view(complex)
     scale = np.maximum(dot(aligned, centre) / power(centre), 1e-3)
     return centre, aligned / scale[:, None] - centre
@@ -60,9 +63,9 @@ def noise_ratio(series: Series, nbin: int) -> float:
     Correlated bins lower that half, and an unresolved pulse raises it. Noise fills the turn
     while jitter sits on the pulse, so the median over phase measures the noise alone.
     """
-    count = nbin // 4
-    upper = _residuals(series, count)[1] * (np.arange(count) >= count // 2)
-    profiles = synthesize(upper / np.sqrt(series.noise)[:, None], nbin)
+    count, npol = nbin // 4, series.npol
+    upper = separate(_residuals(series, npol * count)[1], npol) * (np.arange(count) >= count // 2)
+    profiles = synthesize(upper / np.sqrt(series.noise)[:, None, None], nbin)
     levels = np.mean(profiles**2, 0) / (4 * (count - count // 2))
     # The median of a chi-squared lies below its mean, and removing the centre takes a profile.
     freedom = len(series) - 1
@@ -71,16 +74,16 @@ def noise_ratio(series: Series, nbin: int) -> float:
 
 def useful_harmonics(series: Series, nbin: int, ratio: float) -> int:
     """How many harmonics hold the profile or its jitter, given the noise `ratio`."""
-    count = nbin // 4
-    centre, residuals = _residuals(series, count)
+    count, npol = nbin // 4, series.npol
+    centre, residuals = _residuals(series, npol * count)
     # The median of an exponential variable is log 2 times its mean.
     excess = np.median(np.abs(residuals) ** 2 / (2 * series.noise[:, None]), 0) / np.log(2)
     mean_noise = np.pi * ratio * np.median(series.noise) / len(series)
-    profile = scipy.ndimage.uniform_filter1d(np.abs(centre) ** 2 / mean_noise, 5)
-    scatter = scipy.ndimage.uniform_filter1d(excess / ratio, 5)
+    profile = scipy.ndimage.uniform_filter1d(separate(np.abs(centre) ** 2 / mean_noise, npol), 5)
+    scatter = scipy.ndimage.uniform_filter1d(separate(excess / ratio, npol), 5)
     has_jitter = scatter > 1.1 + _JITTER_POWER / np.sqrt(len(series))
     # The useful band ends at the first long gap, so that a tone far above it is left out.
-    useful = np.flatnonzero((profile > _PROFILE_POWER) | has_jitter)
+    useful = np.flatnonzero(np.any((profile > _PROFILE_POWER) | has_jitter, 0))
     ends = useful[np.diff(useful, append=10 * count) > np.maximum(8, useful / 2)]
     return min(max(int(ends[0]) + 2 if len(ends) else 0, 4), count)
 
@@ -143,7 +146,7 @@ def screen(
     """
 
     def usable(template: TrainingTemplate, evolution: Evolution | None = None) -> Series:
-        series = join_segments(segments, template.harmonics, nbin, evolution)
+        series = join_segments(segments, template.harmonics, nbin, template.npol, evolution)
         series = series if scrunched else on_trends(series)
         _require_enough(series, given, scrunched=scrunched)
         return series
@@ -155,22 +158,23 @@ def screen(
     nbin = min(MAX_MODEL_BINS, *(s.nbin for s in segments))
     if nbin < MIN_MODEL_BINS:
         raise JitterError(f"training needs profiles of at least {MIN_MODEL_BINS} bins, not {nbin}")
-    template = replace(template, harmonics=resize(template.harmonics, nbin // 4))
-    series = usable(template)
+    template = replace(template, harmonics=template.lower(nbin))
+    series, npol = usable(template), template.npol
     ratio = noise_ratio(series, nbin)
     count = useful_harmonics(series, nbin, ratio) if harmonics is None else harmonics
     if not 2 <= count <= nbin // 4:
         raise JitterError(f"the number of harmonics must be from 2 to {nbin // 4}, not {count}")
-    most = min(2 * count - 2, len(series) // 2)
+    count *= npol
+    most = min(2 * count - 2 - 12 * (npol > 1), len(series) // 2)
     if components is not None and not 0 <= components <= most:
         raise JitterError(f"these data allow 0 to {most} components, not {components}")
-    evolution = fit_evolution(segments, template.harmonics[:count])
+    evolution = fit_evolution(segments, template.harmonics[:count], npol)
     series = usable(template, evolution)
     if template.is_guess:
         calm = series.take(has_usual_shape(series, count))
         guess = template.harmonics[:count]
         fit = aligned_mean(calm, guess) if scrunched else fit_shape(calm, guess, wanted=0)
-        template = replace(template, harmonics=resize(fit.mean, nbin // 4), nbin=nbin)
+        template = replace(template, harmonics=resize(fit.mean, npol * (nbin // 4)), nbin=nbin)
         series = usable(template, evolution)
     series = replace(series, noise=series.noise * ratio, labels=labels[series.labels])
     usual = has_usual_shape(series, count)

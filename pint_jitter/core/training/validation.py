@@ -133,6 +133,8 @@ def without_correction(model: ShapeModel) -> ShapeModel:
     changes = model.changes
     allowance = changes.allowance + changes.shift_variance
     variance = np.repeat(model.excess.variance[:, [FIXED]], len(METHODS), 1)
+    if model.npol > 1:  # The band's Jones matrix is still fitted, against the model's own mean.
+        variance = np.maximum(variance, model.excess.variance)
     return replace(
         model,
         components=replace(model.components, couplings=np.zeros_like(model.components.couplings)),
@@ -167,7 +169,9 @@ class Validation:
         self.trend = series.trend(weights, self.shifts[:, GTM])
         self.residuals = self.trend.remove(self.shifts)
         self.scores = score_methods(self.residuals, self.trend)
-        self.gains = draft.components.corrects and self.scores.ratio[GTM] < 1
+        # A Jones fit may leave nothing to gain, yet the couplings tell it how the jitter looks.
+        limit = 1 + (draft.npol > 1) * 2 * self.scores.ratio_error[GTM]
+        self.gains = draft.components.corrects and self.scores.ratio[GTM] < limit
 
         # For each factor: sums of that many profiles, and their held-out shifts.
         sample = series.take(self.calm)
