@@ -25,7 +25,7 @@ class JitterModel(ModelRecord):
     period_s : float
         Their median period.
     template : Template
-        Its ``profiles`` are (channels, bins).
+        Its ``profiles`` are (channels, bins), and ``polarised`` has any Q, U and V.
     bands : tuple of Band
         Each has ``low_mhz``, ``high_mhz``, and a `~pint_jitter.core.Training` as ``training``.
     band_correlation : float
@@ -35,6 +35,11 @@ class JitterModel(ModelRecord):
     settings : mapping of str to str
         The jobs and overrides of training.
     """
+
+    @property
+    def npol(self) -> int:
+        """The number of polarisations that it corrects with: 1 or 4."""
+        return self.bands[0].training.model.npol
 
     @cached_property
     def hash(self) -> str:

@@ -21,6 +21,7 @@ from pint_jitter.core.evidence import (
     Scaling,
     Scores,
     Spectrum,
+    StokesEvidence,
     TimingFit,
     Training,
 )
@@ -30,11 +31,11 @@ from pint_jitter.model.record import Band, ModelRecord
 # Columns by name, for each table by (EXTNAME, EXTVER).
 Tables = dict[tuple[str, int], dict[str, Array]]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # Each record's table, then its columns. A field that is itself a record has a table of its own.
 _SCHEMA: dict[Any, str] = {
-    Template: "TEMPLATE NAME SOURCE CENTRE_MHZ PROFILES FREQUENCIES_MHZ WEIGHTS ANALYTIC",
+    Template: "TEMPLATE NAME SOURCE CENTRE_MHZ PROFILES FREQUENCIES_MHZ WEIGHTS ANALYTIC POLARISED",
     Band: "BAND LOW_MHZ HIGH_MHZ",
     shape.ShapeModel: "MODEL NBIN PULSES LEVEL MEAN",
     shape.Components: "COMPONENTS SHAPES VARIANCES COUPLINGS",
@@ -44,6 +45,7 @@ _SCHEMA: dict[Any, str] = {
     shape.Calibration: "CALIBRATION OFFSETS SCALES CHANNEL_SCALE",
     shape.Tolerance: "TOLERANCE LEFTOVER MEAN_ERROR TOTAL_PULSES CENTRES SPREADS",
     shape.Changes: "CHANGES SHAPES VARIANCES COUPLINGS ALLOWANCE LEFTOVER OBSERVATIONS PULSES",
+    shape.Polarisation: "POLARISATION NPOL CENTRE WIDTHS PULSES",
     Training: "TRAINING TEMPLATE TEMPLATE_NBIN",
     Census: "CENSUS GIVEN TRAINED SCORED",
     Spectrum: "SPECTRUM EIGENVALUES EDGE",
@@ -53,6 +55,7 @@ _SCHEMA: dict[Any, str] = {
     Observations: "OBSERVATIONS TIMES PULSES AMPLITUDES MISFITS",
     TimingFit: "TIMING_FIT TIMES RESIDUALS ERRORS SCATTER RATIO RATIO_ERROR SLOW SLOW_ALLOWANCE "
     "CHROMATIC",
+    StokesEvidence: "STOKES TIMES TRANSFORMATIONS WIDTHS PRIOR_RATIO SCATTER ERRORS",
 }
 _STORED_TYPES = {"f": "<f8", "c": "<c16", "i": "<i8", "b": "<i8", "u": "u1"}
 
@@ -108,16 +111,26 @@ def to_tables(model: ModelRecord) -> Tables:
     return tables
 
 
-def _add_changes(tables: Tables) -> Tables:
-    """Format 1 never compared observations."""
+def _add_to_bands(tables: Tables, *records: Any) -> Tables:
     for band in range(1, int(tables["ABOUT", 1]["BANDS"]) + 1):
-        for record in (shape.no_changes(), Observations(), TimingFit()):
+        for record in records:
             tables |= _store(record, band)
     return tables
 
 
+def _add_changes(tables: Tables) -> Tables:
+    """Format 1 never compared observations."""
+    return _add_to_bands(tables, shape.no_changes(), Observations(), TimingFit())
+
+
+def _add_polarisation(tables: Tables) -> Tables:
+    """Format 2 had only total intensity."""
+    tables["TEMPLATE", 1]["POLARISED"] = np.zeros(0)
+    return _add_to_bands(tables, shape.Polarisation(), StokesEvidence())
+
+
 # For each older version, what turns its tables into those of the next.
-MIGRATIONS: dict[int, Callable[[Tables], Tables]] = {1: _add_changes}
+MIGRATIONS: dict[int, Callable[[Tables], Tables]] = {1: _add_changes, 2: _add_polarisation}
 
 
 def from_tables(tables: Tables, version: int) -> ModelRecord:
@@ -146,9 +159,13 @@ def checksum(tables: Tables) -> str:
 def model_hash(model: ModelRecord) -> str:
     """Tim files name a model by this, so a migration must leave an older model's as it was."""
     tables = {("TEMPLATE", 1): {"PROFILES": to_cell(model.template.profiles)}}
+    if model.template.npol > 1:
+        tables["TEMPLATE", 1]["POLARISED"] = to_cell(model.template.polarised)
     for number, band in enumerate(model.bands, 1):
         tables |= _store(band.training.model, number)
         if not band.training.model.changes.observations:
             del tables["CHANGES", number]
+        if band.training.model.npol == 1:
+            del tables["POLARISATION", number]
         tables["BAND", number] = {"EDGES": to_cell([band.low_mhz, band.high_mhz])}
     return checksum(tables)[:8]
