@@ -23,7 +23,8 @@ Template and model
 Archives
   -M FILE          list of archives, or - for standard input
   -F, -T           scrunch in frequency, in time
-  -j JOB[,JOB]     jobs: T, F, B (each with N or xN), p and D, or their long names
+  -j JOB[,JOB]     jobs: T, F, B (each with N or xN), p, D and R, or their long
+                   names; and state
   -J FILE          file of jobs
   -x               time the first polarisation, not total intensity
   --reader NAME    pypulse (default) or direct, which is faster
@@ -32,6 +33,7 @@ Fit
   -A NAME          PGS, FDM: fixed template. GTM, GML, PCR, SKW: corrected.
                    The default is PGS, or GTM with --model. Without --model,
                    a correcting algorithm first trains on the archives.
+  -p               fit all four Stokes parameters, and a Jones matrix
   -e KEY=VALUE     FDM's errors: mcmc=0 or err=trad (curvature); otherwise the posterior
   -E FILE          file of such settings
   -n N, -c         use up to N harmonics, or choose how many
@@ -61,14 +63,13 @@ _LONG_WITH_VALUE = ("model", "reader", "output", "table", "workers", "scheduler"
 # Whether each option takes a value.
 OPTIONS = {
     **{f"-{letter}": True for letter in "samMjJAeEnfGCXK"},
-    **{f"-{letter}": False for letter in "PDFTxcdRbtqvVh"},
+    **{f"-{letter}": False for letter in "pPDFTxcdRbtqvVh"},
     **{f"--{name}": True for name in _LONG_WITH_VALUE},
     "--help": False,
     "--version": False,
 }
 REFUSED = {
-    "-p": "matrix template matching",
-    "-o": "matrix model parameters",
+    "-o": "files of matrix model parameters; --table has them",
     "-I": "sub-band TOAs with a fitted DM",
     "-g": "Gaussian model fitting",
     "-S": "zapping of periodic spikes",

@@ -180,8 +180,10 @@ def to_request(options: list[tuple[str, str]], arguments: list[str]) -> Request:
         flux=not {"flux", "fluxe"}.isdisjoint(style.keys),
     )
     jobs = _jobs(options)
-    total = "-x" not in given or Job("p") in jobs
-    reading = Reading(jobs, given.get("--reader", "pypulse"), total)
+    if "-x" in given and "-p" not in given and Job("Coherence") in jobs:
+        raise UsageError("-x times the first polarisation as it is stored; convert it with pam")
+    total = "-x" not in given or "-p" in given or Job("p") in jobs or Job("Stokes") in jobs
+    reading = Reading(jobs, given.get("--reader", "pypulse"), total, 4 if "-p" in given else 1)
     templates = _templates(options)
     if not templates and "--model" not in given:
         raise UsageError("timing needs a template (-s, -a or -m) or a --model")

@@ -20,7 +20,8 @@ from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.output.tim.lines import format_toas, preamble, reader_notes, style_notes
 from pint_jitter.output.toas import TOAs
 from pint_jitter.pipeline.inputs import to_sources
-from pint_jitter.pipeline.planning import make_plan
+from pint_jitter.pipeline.planning import make_plan, timing_npol
+from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Plan
 from pint_jitter.pipeline.timing.residuals import comparisons, write_residuals
@@ -29,8 +30,8 @@ from pint_jitter.pipeline.workers import open_executor
 Results = Iterable[tuple[Source, ArchiveTOAs]]
 
 
-def _templates(request: Request, console: Console) -> list[Template]:
-    load = partial(load_template, reader=request.reading.reader, total=request.reading.total)
+def _templates(request: Request, reading: Reading, console: Console) -> list[Template]:
+    load = partial(load_template, reader=reading.reader, total=reading.total, npol=reading.npol)
     templates = [
         load(name, channels=request.fitting.per_channel, paas=request.paas, warn=console.note)
         for name in request.templates
@@ -72,13 +73,14 @@ def run(request: Request, *, quiet: bool, verbose: bool) -> int:
     for path in filter(None, (request.output, request.table, request.plot and request.plot[0])):
         check_output(path, inputs)
     model = read_model(request.model) if request.model else None
+    reading, fitting = request.reading, request.fitting
+    reading = replace(reading, npol=timing_npol(reading.npol, fitting.algorithm, model))
     with ExitStack() as stack:
         console = stack.enter_context(Console("jpat", quiet=quiet, verbose=verbose))
-        templates = _templates(request, console)
+        templates = _templates(request, reading, console)
         for note in (*request.notes, *style_notes(style)):
             console.note("", note)
         executor = stack.enter_context(open_executor(request.workers, request.scheduler))
-        reading, fitting = request.reading, request.fitting
         plan = make_plan(sources, reading, fitting, templates, model, console, executor)
         if request.smooth:  # pat's filter has a width of eight bins.
             smoothed = (t.resampled(t.nbin, (t.nbin - 1) // 16) for t in plan.templates)

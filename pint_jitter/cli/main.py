@@ -40,6 +40,7 @@ def _archive_options(parser: argparse.ArgumentParser) -> None:
 def _training_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-s", dest="template", help="the template (default: build one)")
+    add("-p", action="store_true", help="use all four Stokes parameters, if that gains")
     add("-P", action="store_true", help="keep the template's channels")
     text = "a timing model, to correct what changes between observations"
     add("--par", metavar="FILE", help=text)

@@ -34,7 +34,10 @@ class Header(Labels):
 
 @dataclass(frozen=True)
 class Columns:
-    """One row for each TOA. The shift is in turns."""
+    """One row for each TOA. The shift is in turns.
+
+    `boost` and `rotation` have a last axis of Q, U and V, which is empty for total intensity.
+    """
 
     mjd_day: Array
     mjd_seconds: Array
@@ -53,6 +56,8 @@ class Columns:
     epoch_seconds: Array
     period: Array
     duration: Array
+    boost: Array
+    rotation: Array
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from pint_jitter.model.jitter_model import JitterModel, read_model
 from pint_jitter.output.toas import TOAs
 from pint_jitter.pipeline.inputs import to_sources, to_template
 from pint_jitter.pipeline.listener import Listener
-from pint_jitter.pipeline.planning import make_plan
+from pint_jitter.pipeline.planning import make_plan, timing_npol
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Fitting
@@ -30,6 +30,7 @@ def train(
     reader: str = "pypulse",
     executor: Executor | None = None,
     par: Any = None,
+    polarised: bool = False,
 ) -> JitterModel:
     """Learn how a pulsar's shape varies, and how that moves its TOAs.
 
@@ -54,6 +55,9 @@ def train(
     par : path-like or pint.models.TimingModel, optional
         A timing model. With it, the changes of shape between observations are corrected too, and
         the archives may be scrunched in time.
+    polarised : bool, optional
+        Use all four Stokes parameters, as ``-p`` does, unless total intensity does as well. An
+        array for a template then has an axis of I, Q, U and V before the bins.
 
     Returns
     -------
@@ -70,11 +74,11 @@ def train(
     JitterWarning
         For each archive that cannot be read. The rest are used.
     """
-    reading = Reading(parse_jobs(jobs), reader)
+    reading = Reading(parse_jobs(jobs), reader, npol=4 if polarised else 1)
     choices = Choices(bands, components, harmonics, par=par)
     listener = Listener()
     if template is not None:
-        template = to_template(template, listener, reader=reader, per_channel=per_channel)
+        template = to_template(template, listener, reading, per_channel=per_channel)
     sources = to_sources(archives)
     return train_archives(sources, template, reading, choices, listener, executor=executor)[0]
 
@@ -90,6 +94,7 @@ def measure(
     reader: str = "pypulse",
     executor: Executor | None = None,
     cache: str | os.PathLike[str] | None = None,
+    polarised: bool = False,
 ) -> TOAs:
     """Time archives with a model, a template or both, as ``jpat`` does.
 
@@ -114,6 +119,9 @@ def measure(
         Spreads the archives over workers.
     cache : path-like, optional
         A folder of results, so that a later run redoes only what has changed.
+    polarised : bool, optional
+        Fit all four Stokes parameters and a Jones matrix, as ``pat -p`` does. A model that was
+        trained so implies it.
 
     Returns
     -------
@@ -134,11 +142,12 @@ def measure(
         raise JitterError("timing needs a model or a template")
     if isinstance(model, str | os.PathLike):
         model = read_model(model)
-    reading = Reading(parse_jobs(jobs), reader)
     fitting = Fitting((algorithm or ("GTM" if model else "PGS")).upper(), per_channel=per_channel)
+    npol = timing_npol(4 if polarised else 1, fitting.algorithm, model)
+    reading = Reading(parse_jobs(jobs), reader, npol=npol)
     listener, templates = Listener(), []
     if template is not None:
-        templates = [to_template(template, listener, reader=reader, per_channel=per_channel)]
+        templates = [to_template(template, listener, reading, per_channel=per_channel)]
     sources = to_sources(archives)
     plan = make_plan(sources, reading, fitting, templates, model, listener, executor=executor)
     timed = time_archives(sources, plan, listener, executor=executor, cache=cache)

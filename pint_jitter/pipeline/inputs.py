@@ -10,11 +10,12 @@ import numpy as np
 
 from pint_jitter.archives.observation import Source
 from pint_jitter.archives.psrfits.pypulse_reader import is_archive_object, resolve_object
-from pint_jitter.archives.templates.loading import load_template, template_from_array
+from pint_jitter.archives.templates.loading import array_template, load_template
 from pint_jitter.common.errors import JitterError
 from pint_jitter.common.textfile import expand_home
 from pint_jitter.core.template import Template
 from pint_jitter.pipeline.listener import Listener
+from pint_jitter.pipeline.reading import Reading
 
 
 def glob_names(pattern: str) -> list[str]:
@@ -47,15 +48,20 @@ def to_sources(archives: Any) -> list[Source]:
     return sources
 
 
-def to_template(template: Any, listener: Listener, *, reader: str, per_channel: bool) -> Template:
+def to_template(
+    template: Any, listener: Listener, reading: Reading, *, per_channel: bool
+) -> Template:
     if isinstance(template, str | os.PathLike) or is_archive_object(template):
         is_path = isinstance(template, str | os.PathLike)
         name, weights = (template, None) if is_path else resolve_object(template)
         if weights is not None:
             raise JitterError(f"{name}: a template's weights cannot be changed in memory")
-        return load_template(name, reader=reader, channels=per_channel, warn=listener.note)
+        reader, npol = reading.reader, reading.npol
+        return load_template(
+            name, reader=reader, channels=per_channel, npol=npol, warn=listener.note
+        )
     try:
-        result = template_from_array(np.asarray(template, float), "array")
+        result = array_template(np.asarray(template, float), "array", reading.npol)
     except (TypeError, ValueError):
         raise JitterError("a template must be a path, a pypulse.Archive or an array") from None
     return result if per_channel else result.scrunched(1)

@@ -5,12 +5,24 @@ from concurrent.futures import Executor
 from dataclasses import replace
 
 from pint_jitter.archives.observation import Source
+from pint_jitter.common.errors import JitterError
 from pint_jitter.core.template import Template
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.verdict import verdict
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.timing.plan import CORRECTING, Fitting, Plan
+
+
+def timing_npol(asked: int, algorithm: str, model: JitterModel | None) -> int:
+    """How many polarisations to read, given those `asked` for. A model may overrule that."""
+    if model is None:
+        return asked
+    if algorithm not in CORRECTING:
+        return max(asked, model.template.npol)
+    if asked > model.template.npol:
+        raise JitterError("the model is of total intensity, so -p needs one trained with -p")
+    return model.npol
 
 
 def make_plan(
@@ -24,8 +36,12 @@ def make_plan(
 ) -> Plan:
     """Needs a template or a model. To correct without a model, it trains one on the sources."""
     if model and not templates:
-        templates = [model.template]
+        if reading.npol > model.template.npol:
+            raise JitterError("the model's template is of total intensity; give -p another with -s")
+        templates = [model.template if reading.npol > 1 else model.template.intensity()]
         fitting = replace(fitting, per_channel=fitting.per_channel or model.template.nchan > 1)
+    if fitting.algorithm == "SKW" and reading.npol > 1:
+        raise JitterError("SKW works on total intensity alone; with -p, use GTM, GML or PCR")
     if model or fitting.algorithm not in CORRECTING:
         return Plan(reading, fitting, tuple(templates), model)
     from pint_jitter.pipeline.training.many_archives import Choices, train_archives
@@ -33,4 +49,6 @@ def make_plan(
     choices = Choices(cross_fit=True)
     model, cross_fit = train_archives(sources, templates[0], reading, choices, listener, executor)
     listener.say("note", f"trained on these archives. {verdict(model)}")
+    if model.npol < reading.npol:
+        reading, templates = replace(reading, npol=1), [templates[0].intensity()]
     return Plan(reading, fitting, tuple(templates), model, cross_fit)

@@ -1,20 +1,35 @@
 """How archives are read, for training and timing alike."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
-from pint_jitter.archives.formats import READERS
-from pint_jitter.archives.jobs import Job
+from pint_jitter.archives.formats import READERS, open_archive
+from pint_jitter.archives.jobs import Job, apply_jobs
+from pint_jitter.archives.observation import Observation, Source
+from pint_jitter.archives.scrunch import defaraday
 from pint_jitter.common.errors import JitterError
 
 
 @dataclass(frozen=True)
 class Reading:
-    """pat's -j, our --reader, and whether to take `total` intensity or the first polarisation."""
+    """pat's -j and our --reader. `npol` is 4 for -p; one is `total` intensity, or the first."""
 
     jobs: tuple[Job, ...] = ()
     reader: str = "pypulse"
     total: bool = True
+    npol: int = 1
 
     def __post_init__(self) -> None:
         if self.reader not in READERS:
             raise JitterError(f"there is no reader {self.reader!r}; use {' or '.join(READERS)}")
+        if self.npol > 1 and Job("p") in self.jobs:
+            raise JitterError(
+                "-p, or a model trained with it, needs the polarisations that a job here sums"
+            )
+
+    def open(self, source: Source) -> AbstractContextManager[Observation]:
+        return open_archive(source, reader=self.reader, total=self.total, npol=self.npol)
+
+    def run_jobs(self, as_read: Observation) -> Observation:
+        """Afterwards, no Faraday rotation that the header knows of is left."""
+        return defaraday(apply_jobs(as_read, self.jobs))

@@ -49,7 +49,7 @@ WORDS = [
 @given(st.lists(st.sampled_from(WORDS), max_size=8))
 def test_options_split_as_in_gnu_getopt(words):
     try:
-        expected = getopt.gnu_getopt(words, "FTj:X:", ["model="])
+        expected = getopt.gnu_getopt(words, "FTpta:j:X:", ["model="])
     except getopt.GetoptError:
         with pytest.raises(UsageError):
             split_options(words, OPTIONS, {})
@@ -76,7 +76,7 @@ def test_spellings_of_one_command_agree(jpat):
 @pytest.mark.parametrize(
     ("words", "name"),
     [
-        *(([option], option) for option in ("-p", "-I", "-g", "-S", "-r", "-u", "-o", "-z", "-Y")),
+        *(([option], option) for option in ("-I", "-g", "-S", "-r", "-u", "-o", "-z", "-Y")),
         (["-t2"], "-t2"),
         (["--fast"], "--fast"),
         (["-A", "SIS"], "SIS"),

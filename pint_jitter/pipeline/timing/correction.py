@@ -1,5 +1,7 @@
 """Apply a model, band by band, to blocks of one archive."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pint_jitter.archives.observation import Observation
@@ -7,7 +9,8 @@ from pint_jitter.archives.scans import find_scans
 from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.timing.basis import Basis, lay_out_model
 from pint_jitter.core.timing.estimators import Batch
-from pint_jitter.core.timing.fixed import FixedFit, shift_of
+from pint_jitter.core.timing.fixed import FixedFit
+from pint_jitter.core.timing.matrix import fitted_transformations, template_shifts
 from pint_jitter.core.timing.measurement import measure_batch
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.output.results import Corrections
@@ -29,6 +32,16 @@ def _observations(archive: Observation) -> tuple[Array, Array]:
     return np.repeat(list(map(str, scans.values())), sizes), np.repeat(only, sizes)
 
 
+@dataclass(frozen=True)
+class Corrected:
+    """The `change` and `error` of the shifts in turns, gof, and the Jones matrices' parameters."""
+
+    change: Array
+    error: Array
+    goodness: Array
+    transformations: Array
+
+
 class Corrector:
     """`template` (1 or channels, K) holds the harmonics that the fixed-template fit used.
 
@@ -42,7 +55,7 @@ class Corrector:
         self.template = np.broadcast_to(template, (archive.nchan, template.shape[1]))
         self.centres, self.pulses = archive.channel_centres_mhz(), archive.pulses
         self.bands = nearest_bands(np.array([b.low_mhz for b in model.bands[1:]]), self.centres)
-        self.components = max(len(b.training.model.couplings) for b in model.bands)
+        self.components = max(b.training.model.blocks[2].start for b in model.bands)
         self.observations, self.only = _observations(archive)
         if not model.bands[0].training.model.changes.observations:
             self.observations = np.full(archive.nsub, "")
@@ -57,13 +70,15 @@ class Corrector:
             shape = shape if fold < 0 else self.plan.cross_fit.models[band][fold]
             width = abs(archive.bandwidth_mhz) / archive.nchan
             basis = lay_out_model(shape, archive.nbin, self.centres[channels], width_mhz=width)
-            self._layouts[band, fold] = basis, shift_of(basis.means, self.template[channels])
+            zero = template_shifts(basis.means, self.template[channels], archive.npol)
+            self._layouts[band, fold] = basis, zero
         return self._layouts[band, fold]
 
     def correct(
         self, subints: range, spectra: Array, valid: Array, fixed: FixedFit
-    ) -> tuple[Array, Array, Array, Corrections]:
-        """Corrections and errors in turns, gof, and the further columns: all (n, channels, ...)."""
+    ) -> tuple[Corrected, Corrections]:
+        """The second has the further columns. All are (n, channels, ...)."""
+        npol, transformations = self.archive.npol, fitted_transformations(fixed)
         correction, error, goodness, shared, lasting, misfit = np.zeros((6, *valid.shape))
         amplitudes, errors = np.full((2, *valid.shape, self.components), np.nan, np.float32)
         trusted, alone = np.ones(valid.shape, bool), valid.sum(1) == 1
@@ -74,7 +89,7 @@ class Corrector:
                 rows = np.flatnonzero(folds == fold)
                 basis, zero = self._layout(int(band), int(fold))
                 at = (_as_slice(rows) if isinstance(channels, slice) else rows[:, None], channels)
-                harmonics = spectra[at][..., 1 : (self.archive.nbin + 1) // 2]
+                harmonics = spectra[at][..., npol : npol * ((self.archive.nbin + 1) // 2)]
                 pulses = np.nan_to_num(self.pulses[subints.start + rows], nan=basis.model.pulses)
                 batch = Batch(harmonics, basis, take_rows(fixed, at), zero, pulses, valid[at])
                 brighter = self.model.bands[band].training.extrapolation
@@ -84,6 +99,7 @@ class Corrector:
                 goodness[at], shared[at] = found.goodness, found.shared_error[:, None]
                 misfit[at], trusted[at] = found.misfit[:, None], found.trusted[:, None]
                 lasting[at] = found.observation_error[:, None]
+                transformations[at] = found.transformations
                 # Models that left out a block have components of their own, which do not compare.
                 if fold < 0:
                     size = found.amplitudes.shape[1]
@@ -104,4 +120,4 @@ class Corrector:
             jitobsown_us=own * periods * 1e6,
             jitobs=np.broadcast_to(self.observations[subints, None], valid.shape),
         )
-        return correction, np.hypot(error, own), goodness, more
+        return Corrected(correction, np.hypot(error, own), goodness, transformations), more

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.archives.formats import open_archive
-from pint_jitter.archives.jobs import apply_jobs
 from pint_jitter.archives.observation import Observation, Source, block_index, usable_spectra
 from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.common.errors import JitterError
@@ -18,6 +16,7 @@ from pint_jitter.core.shape import MIN_MODEL_BINS
 from pint_jitter.core.template import Template
 from pint_jitter.core.timing import pat
 from pint_jitter.core.timing.fixed import FixedFit
+from pint_jitter.core.timing.matrix import fitted_transformations
 from pint_jitter.core.timing.measurement import goodness_of_fit
 from pint_jitter.output.results import ArchiveTOAs, Columns, Corrections, Header
 from pint_jitter.pipeline import pairing
@@ -28,6 +27,10 @@ _PART = 2**14  # Results are handed on in parts of about this many TOAs, so that
 _BRIGHTER = (
     "it is far brighter than the training data, so its errors are mostly an allowance for jitter "
     "that training could not measure, and may be several times too large; train on data like it"
+)
+_MIRRORED = (
+    "its polarisation is a mirror image of the template's, which no Jones matrix can undo, so its "
+    "TOAs may be biased; check BE_PHASE, BE_DCC and the sign of V in both"
 )
 
 
@@ -42,8 +45,8 @@ class Paired:
 
 @contextmanager
 def open_with_template(source: Source, plan: Plan) -> Iterator[Paired]:
-    with open_archive(source, reader=plan.reading.reader, total=plan.reading.total) as as_read:
-        archive = apply_jobs(as_read, plan.reading.jobs)
+    with plan.reading.open(source) as as_read:
+        archive = plan.reading.run_jobs(as_read)
         template = pairing.nearest_template(plan.templates, archive)
         if plan.fitting.per_channel:
             archive, template = pairing.match_channels(archive, template)
@@ -89,7 +92,7 @@ class _Timer:
         self.skipped: Counter[str] = Counter()
         self.notes = [*archive.notes, *pairing.template_notes(archive, template)]
         if self.fitting.choose_harmonics and not self.limit:
-            self.limit = pat.last_harmonic(template.harmonics)
+            self.limit = pat.last_harmonic(template.harmonics[:, :: template.npol])
         self.count = pat.fdm_harmonics(archive.nbin, template.nbin, self.limit)
         # A zapped channel of the template still needs some shape for the arithmetic.
         self.harmonics = np.where(template.weights[:, None] > 0, template.harmonics, 1.0)
@@ -98,7 +101,9 @@ class _Timer:
                 raise JitterError(f"has {archive.nbin} bins, and correction needs {MIN_MODEL_BINS}")
             self.notes += pairing.model_notes(archive, model)
             folds = plan.cross_fit.folds_of(paired.as_read, (len(model.bands), archive.nsub))
-            self.corrector = Corrector(archive, plan, model, self.harmonics[:, : self.count], folds)
+            self.corrector = Corrector(
+                archive, plan, model, self.harmonics[:, : archive.npol * self.count], folds
+            )
 
     def _skip(self, reason: str, valid: Array, good: Array) -> Array:
         self.skipped[reason] += int(np.count_nonzero(valid & ~good))
@@ -107,7 +112,7 @@ class _Timer:
     def _read_usable(self, block: tuple[range, range], own: slice) -> tuple[Array, Array]:
         """Spectra (n, channels, ...), and which of them can give a TOA."""
         spectra, weights = self.archive.read(*block), self.archive.weights[block_index(*block)]
-        finite, varied = usable_spectra(spectra)
+        finite, varied = usable_spectra(spectra, self.archive.npol)
         valid = self._skip("zero weight", np.ones_like(finite), weights != 0)
         valid = self._skip("zero weight in the template", valid, self.template.weights[own] > 0)
         valid = self._skip("flat", self._skip("NaN", valid, finite), varied)
@@ -120,6 +125,10 @@ class _Timer:
         fitting, nbins = self.fitting, (self.archive.nbin, self.template.nbin)
         arguments = spectra, nbins[0], self.harmonics[own], nbins[1]
         ones = np.ones(spectra.shape[:2])
+        if self.archive.npol > 1:
+            matrix, gof = pat.fit_mtm(*arguments, limit=self.limit)
+            self.notes += [_MIRRORED] * bool(matrix.mirrored.mean() > 0.5)
+            return matrix, matrix, gof
         if fitting.algorithm == "PGS":
             fixed = pat.fit_pgs(*arguments, limit=self.limit)
             return fixed, pat.fit_fdm(*arguments) if fitting.flux else fixed, ones
@@ -140,10 +149,12 @@ class _Timer:
         snr, error = np.sqrt(np.maximum(fixed.snr**2 - 1 / gof, 0)), fixed.shift_error
         shift = wrap(fixed.shift + bin_offset(archive.nbin, template.nbin))
         shift += self.fitting.positive * (shift < 0)
+        transformations = fitted_transformations(fixed)
         # 4. Correct.
         if self.corrector:
-            change, error, gof, corrections = self.corrector.correct(subints, spectra, valid, fixed)
-            shift += change
+            found, corrections = self.corrector.correct(subints, spectra, valid, fixed)
+            shift, error, gof = shift + found.change, found.error, found.goodness
+            transformations = found.transformations
             self.notes += [_BRIGHTER] * self.corrector.extrapolated
         # 5. Go from turns to times.
         valid = self._skip("no fit", valid, np.isfinite(shift + error) & (error > 0))
@@ -169,6 +180,8 @@ class _Timer:
             epoch_seconds=epochs.seconds,
             period=periods,
             duration=archive.durations[rows],
+            boost=transformations[..., :3][valid],
+            rotation=transformations[..., 3:][valid],
         )
         return columns, corrections and take_rows(corrections, valid)
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from pint_jitter.archives.observation import Observation, Source, block_index
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import advance, dot, off_pulse_level, power, synthesize
+from pint_jitter.core import jones
+from pint_jitter.core.fourier import advance, dot, off_pulse_level, power, separate, synthesize
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.pipeline.timing.one_archive import open_with_template
 from pint_jitter.pipeline.timing.plan import Plan
@@ -18,7 +19,7 @@ Blocks = Iterator[tuple[range, Array, Array]]
 
 @dataclass(frozen=True)
 class Comparison:
-    """One profile, moved onto the template, beside the template scaled to fit it."""
+    """One profile's intensity, moved onto the template, beside the template scaled to fit it."""
 
     subint: int
     channel: int
@@ -30,24 +31,35 @@ class Comparison:
 def _aligned(
     source: Source, plan: Plan, parts: Sequence[ArchiveTOAs]
 ) -> Iterator[tuple[Observation, Blocks]]:
-    """The archive, with no weight where there is no TOA, and blocks of profiles and templates."""
+    """The archive, with no weight where there is no TOA, and blocks of profiles and templates.
+
+    Those are (rows, channels, npol, bins), in the template's frame.
+    """
     with open_with_template(source, plan) as paired:
         archive = paired.archive
         template = paired.template.resampled(archive.nbin).harmonics
         shifts, timed = np.zeros(archive.weights.shape), np.zeros(archive.weights.shape, bool)
+        npol, transformations = archive.npol, np.zeros((*timed.shape, 6 * (archive.npol > 1)))
         for part in parts:
             where = part.columns.subint, part.columns.chan
+            transformations[where] = np.hstack([part.columns.boost, part.columns.rotation])
             shifts[where], timed[where] = part.columns.shift, True
 
         def blocks() -> Blocks:
             for block in archive.blocks(whole=True):
                 at = block_index(*block)
-                harmonics = np.where(timed[at][..., None], archive.read(*block)[..., 1:], 0)
-                aligned = advance(harmonics, shifts[at])
+                harmonics = np.where(timed[at][..., None], archive.read(*block)[..., npol:], 0)
+                aligned = advance(harmonics, shifts[at], npol)
+                if npol > 1:
+                    matrices = jones.inverse(jones.to_matrices(transformations[at]))
+                    aligned = jones.transform(aligned, matrices)
                 scales = dot(aligned, template) / np.maximum(power(template), 1e-300)
-                fitted = synthesize(scales[..., None] * template, archive.nbin)
-                level = off_pulse_level(fitted)[..., None]
-                yield block[0], synthesize(aligned, archive.nbin) - level, fitted - level
+                seen, fitted = (
+                    synthesize(separate(values, npol), archive.nbin)
+                    for values in (aligned, scales[..., None] * template)
+                )
+                level = off_pulse_level(fitted[..., :1, :])[..., None]
+                yield block[0], seen - level, fitted - level
 
         yield replace(archive, weights=archive.weights * timed), blocks()
 
@@ -65,4 +77,5 @@ def comparisons(source: Source, plan: Plan, parts: Sequence[ArchiveTOAs]) -> Ite
     with _aligned(source, plan, parts) as (archive, blocks):
         for subints, seen, fitted in blocks:
             for row, channel in np.argwhere(archive.weights[subints.start : subints.stop]).tolist():
-                yield Comparison(subints[row], channel, seen[row, channel], fitted[row, channel])
+                at = row, channel, 0
+                yield Comparison(subints[row], channel, seen[at], fitted[at])

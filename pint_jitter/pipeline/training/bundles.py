@@ -79,7 +79,7 @@ def _join_short(label: int, parts: list[Part], listener: Listener) -> Iterator[B
             listener.note(part.source.name, message)
         else:
             kept.append(part)
-    for start, stop in segment_bounds(len(kept), kept[0].facts.nchan):
+    for start, stop in segment_bounds(len(kept), kept[0].facts.width):
         yield Bundle((Run(label, tuple(kept[start:stop])),))
 
 
@@ -91,9 +91,9 @@ def make_bundles(archives: Sequence[tuple[Source, Facts]], listener: Listener) -
     short: dict[tuple[int, int, int], list[Part]] = defaultdict(list)
     for label, part in zip(labels, scans, strict=True):
         if part.facts.subints < MIN_PER_ARCHIVE:
-            short[label, part.facts.nchan, part.facts.nbin].append(part)
+            short[label, part.facts.width, part.facts.nbin].append(part)
             continue
-        for start, stop in segment_bounds(len(part.subints), part.facts.nchan):
+        for start, stop in segment_bounds(len(part.subints), part.facts.width):
             piece = replace(part, subints=part.subints[start:stop])
             long[part.source.path].append(Run(label, (piece,)))
     bundles = [Bundle(tuple(runs)) for runs in long.values()]

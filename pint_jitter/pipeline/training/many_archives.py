@@ -7,19 +7,21 @@ model. If the archives hold more than that, or there is a timing model, a furthe
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before its threads are limited)
 
 from pint_jitter.archives.observation import Source
+from pint_jitter.archives.templates.loading import template_from_stokes
 from pint_jitter.common.arrays import join_rows
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.evidence import Training
-from pint_jitter.core.fourier import off_pulse_level, resize, synthesize
+from pint_jitter.core.fourier import off_pulse_level, resize, separate, synthesize
 from pint_jitter.core.shape import MIN_OBSERVATIONS
 from pint_jitter.core.template import Template
+from pint_jitter.core.training.choice import choose_polarisation
 from pint_jitter.core.training.means import join_means
 from pint_jitter.core.training.refinement import refine_training
 from pint_jitter.core.training.residuals import NotConnected
@@ -92,9 +94,7 @@ def _open_par(par: Any) -> "TimingModel | None":
 
 
 def _starting_template(passes: Passes, given: Template | None) -> TrainingTemplate:
-    template = (
-        TrainingTemplate(given.harmonics[0], given.nbin) if given else passes.guess_template()
-    )
+    template = TrainingTemplate.from_profiles(given.stokes[0]) if given else passes.guess_template()
     if not template.harmonics.any():
         raise JitterError("no pulse stands out in these archives; give a template with -s")
     return template
@@ -151,11 +151,13 @@ def _finish_band(
 
 
 def _built_template(trainings: list[Training], pulsar: str, centre_mhz: float) -> Template:
-    nbin = min(training.model.nbin for training in trainings)
-    profile = synthesize(np.mean([resize(t.template, nbin // 4) for t in trainings], 0), nbin)
-    profile -= off_pulse_level(profile)
-    profiles = profile[None] / profile.max()
-    return Template("trained", pulsar, centre_mhz, profiles, np.array([centre_mhz]), np.ones(1))
+    nbin, npol = min(training.model.nbin for training in trainings), trainings[0].model.npol
+    harmonics = np.mean([resize(t.template, npol * (nbin // 4)) for t in trainings], 0)
+    stokes = synthesize(separate(harmonics, npol), nbin)
+    stokes[0] -= off_pulse_level(stokes[0])
+    stokes[1:] -= stokes[1:, stokes[0] < np.quantile(stokes[0], 0.15)].mean(1, keepdims=True)
+    built = template_from_stokes(stokes[None] / stokes[0].max(), "trained", pulsar)
+    return replace(built, centre_mhz=centre_mhz, frequencies_mhz=np.array([centre_mhz]))
 
 
 def _assemble_model(
@@ -187,18 +189,15 @@ def _assemble_model(
     )
 
 
-def train_archives(
+def _train_once(
     sources: Sequence[Source],
     given: Template | None,
     reading: Reading,
     choices: Choices,
     listener: Listener,
-    executor: Executor | None = None,
+    executor: Executor | None,
 ) -> tuple[JitterModel, CrossFit]:
-    """The steps of "Training" in docs/method.md, with the user's template if one is `given`.
-
-    With `choices.cross_fit`, the models that left each profile out come back too.
-    """
+    """The steps of "Training" in docs/method.md, on the polarisations that are read."""
     par, one_channel = _open_par(choices.par), given and given.scrunched(1)
     sampling = Sampling(reading, choices.bands, choices.comparing, scrunched=bool(par))
     passes = Passes(sources, sampling, one_channel, listener, executor)
@@ -217,3 +216,29 @@ def train_archives(
     model = _assemble_model(passes, trainings, given, par, choices)
     folded = [(band.jitter, band.folds) for band in bands if band.jitter and band.folds]
     return model, make_cross_fit(runs, folded, listener) if choices.cross_fit else CrossFit()
+
+
+def train_archives(
+    sources: Sequence[Source],
+    given: Template | None,
+    reading: Reading,
+    choices: Choices,
+    listener: Listener,
+    executor: Executor | None = None,
+) -> tuple[JitterModel, CrossFit]:
+    """A model, with the user's template if one is `given`.
+
+    Four polarisations must do better than their total intensity, or that is used. With
+    `choices.cross_fit`, the models that left each profile out come back too.
+    """
+    model, cross_fit = _train_once(sources, given, reading, choices, listener, executor)
+    if reading.npol == 1:
+        return model, cross_fit
+    sources = [source for source in sources if source.name in model.files]
+    intensity, reading = given and given.intensity(), replace(reading, npol=1)
+    plain, plain_fit = _train_once(sources, intensity, reading, choices, listener, executor)
+    chosen = choose_polarisation(*([b.training for b in m.bands] for m in (plain, model)))
+    if chosen[0].model.npol == 1:
+        model, cross_fit = replace(plain, template=model.template), plain_fit
+    bands = (replace(b, training=t) for b, t in zip(model.bands, chosen, strict=True))
+    return replace(model, bands=tuple(bands)), cross_fit

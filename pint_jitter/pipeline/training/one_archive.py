@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.archives.arrays import load_array, observation_from_array
-from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.jobs import apply_jobs
 from pint_jitter.archives.observation import Observation, Source
+from pint_jitter.archives.polarisation import needs_four
 from pint_jitter.archives.scans import Span, find_scans
-from pint_jitter.archives.scrunch import dedisperse, scrunch_frequency
-from pint_jitter.common.errors import JitterError
+from pint_jitter.archives.scrunch import dedisperse, defaraday, scrunch_frequency
+from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.shape import MIN_MODEL_BINS
 from pint_jitter.core.template import Template
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
@@ -40,6 +40,7 @@ class Sampling:
 class Facts:
     """An archive's description. Its band is that of the channels that have weight.
 
+    Its `width` is its channels times its polarisations.
     It is `scrunched_later` if timing will run a job in time that training skips.
     """
 
@@ -47,7 +48,7 @@ class Facts:
     pulsar: str
     period: float
     subints: int
-    nchan: int
+    width: int
     nbin: int
     low_mhz: float
     high_mhz: float
@@ -74,15 +75,19 @@ def _run_jobs(sampling: Sampling, as_read: Observation) -> tuple[Observation, bo
 def open_for_training(sampling: Sampling, source: Source) -> Iterator[Opened]:
     reading = sampling.reading
     if sampling.arrays and source.name.endswith(".npy"):
+        if reading.npol > 1:
+            raise FileError(source.name, str(needs_four(1)))
         pulses = observation_from_array(load_array(source.name), source.name)
         yield Opened(pulses, *_run_jobs(sampling, pulses))
         return
-    with open_archive(source, reader=reading.reader, total=reading.total) as as_read:
+    with reading.open(source) as as_read:
         archive, scrunched_later = _run_jobs(sampling, as_read)
         if archive.nbin < MIN_MODEL_BINS:
             raise JitterError(f"has {archive.nbin} bins, and training needs {MIN_MODEL_BINS}")
         factor = -(-archive.nchan // (_CHANNELS * sampling.bands))
-        yield Opened(as_read, dedisperse(scrunch_frequency(archive, factor)), scrunched_later)
+        yield Opened(
+            as_read, dedisperse(defaraday(scrunch_frequency(archive, factor))), scrunched_later
+        )
 
 
 def survey_archive(
@@ -101,7 +106,7 @@ def survey_archive(
         archive.labels.name,
         float(np.median(archive.periods)),
         archive.nsub,
-        archive.nchan,
+        archive.nchan * archive.npol,
         archive.nbin,
         centres.min() - half,
         centres.max() + half,

@@ -40,14 +40,15 @@ class _Profiles:
 
 
 def _read(archive: Observation, subints: range) -> _Profiles:
-    count = (min(archive.nbin, MAX_MODEL_BINS) - 1) // 2
+    npol = archive.npol
+    count = npol * ((min(archive.nbin, MAX_MODEL_BINS) - 1) // 2)
     harmonics = np.empty((len(subints), archive.nchan, count), np.complex64)
     valid = archive.weights[subints.start : subints.stop] != 0
     for rows, channels in archive.blocks(subints):
         spectra = archive.read(rows, channels)
         place = block_index(range(rows.start - subints.start, rows.stop - subints.start), channels)
-        harmonics[place] = spectra[..., 1 : count + 1]
-        valid[place] &= usable_spectra(spectra)[1]
+        harmonics[place] = spectra[..., npol : npol + count]
+        valid[place] &= usable_spectra(spectra, npol)[1]
     times = archive.epochs.mjd
     if not np.all(np.diff(times) > 0):  # Some writers leave every OFFS_SUB at zero.
         times = times[0] + np.cumsum(np.maximum(archive.durations, archive.periods)) / DAY
@@ -83,7 +84,7 @@ def _average_bands(
     harmonics, valid, centres = profiles.harmonics, profiles.valid, profiles.frequencies_mhz
     centres = np.median(centres, 0)
     bands = nearest_bands(np.array(sampling.edges_mhz), centres)
-    common = template.harmonics, _model_bins(run), profiles.times, profiles.pulses
+    common = template, _model_bins(run), profiles.times, profiles.pulses
     return [
         average_band(harmonics[:, own], valid[:, own], *common, centres[own])
         if valid[:, own].any()
@@ -97,7 +98,9 @@ def guess_from_bundle(
 ) -> Iterator[tuple[TrainingTemplate, float]]:
     """A rough template from the longest run, and its score."""
     for run, profiles, _ in _read_runs(sampling, [max(bundle.runs, key=len)]):
-        yield guess_template(profiles.harmonics, profiles.valid, _model_bins(run))
+        yield guess_template(
+            profiles.harmonics, profiles.valid, _model_bins(run), sampling.reading.npol
+        )
 
 
 def sample_bundle(
