@@ -39,6 +39,8 @@ def _to_observation(recipe: Recipe, turns: Array) -> Observation:
         bandwidth_mhz=float(recipe.bandwidth_mhz),
         dm=float(recipe.dm),
         dedispersed=False,
+        npol=recipe.polarisations,
+        rm=float(recipe.rm),
         epochs=Epochs.from_exact([recipe.start_mjd + n * period / DAY for n in turns.tolist()]),
         periods=np.full(count, recipe.period_s),
         durations=np.full(count, recipe.pulses * recipe.period_s),

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pint_jitter.archives.polarisation import faraday_angle
 from pint_jitter.common.arrays import Array
+from pint_jitter.core import jones
 from pint_jitter.core.fourier import TWO_PI, wrap
 from pint_jitter.simulation.recipe import Component, Recipe
 
@@ -17,13 +19,14 @@ _SCATTERING_INDEX = -4
 
 @dataclass(frozen=True)
 class Conditions:
-    """One observation's calibration error, a `boost` (3,) along Q, U and V, and the rest.
+    """One observation's calibration error, a `turn` and a `boost` (3,) in Q, U and V, and the rest.
 
     `rotation` (radians of position angle) and `scattering` (turns) are those at the centre
     frequency. `event` is the share of the profile event that is left.
     """
 
     boost: Array
+    turn: Array
     rotation: float
     scattering: float
     event: float
@@ -31,7 +34,7 @@ class Conditions:
 
 def usual_conditions(recipe: Recipe) -> Conditions:
     """Those of the template."""
-    return Conditions(np.zeros(3), 0.0, recipe.scattering_turns, 0.0)
+    return Conditions(np.zeros(3), np.zeros(3), 0.0, recipe.scattering_turns, 0.0)
 
 
 def draw_conditions(recipe: Recipe, index: int, day: float) -> Conditions:
@@ -39,11 +42,14 @@ def draw_conditions(recipe: Recipe, index: int, day: float) -> Conditions:
     rng = np.random.default_rng([recipe.seed, index, _CONDITIONS])
     boost = recipe.calibration_error * rng.standard_normal(3)
     rotation, normal = rng.standard_normal(2)
+    boost[0] += recipe.differential_gain
+    turn = recipe.rotation_error * rng.standard_normal(3)
+    turn[0] += recipe.differential_phase_rad * rng.standard_normal()
     spread = np.sqrt(np.log1p(recipe.scattering_variation**2))
     scattering = recipe.scattering_turns * np.exp(spread * normal - spread**2 / 2)
     age = day - recipe.event_day
     event = np.exp(-age / recipe.event_decay_days) if age >= 0 else 0.0
-    return Conditions(boost, recipe.faraday_rad * rotation, scattering, event)
+    return Conditions(boost, turn, recipe.faraday_rad * rotation, scattering, event)
 
 
 def scattering_response(scattering: float, relative: Array, k: Array) -> Array:
@@ -51,17 +57,25 @@ def scattering_response(scattering: float, relative: Array, k: Array) -> Array:
     return 1 / (1 + 1j * TWO_PI * scattering * np.outer(relative**_SCATTERING_INDEX, k))
 
 
-def leakage(component: Component, conditions: Conditions, relative: Array, nbin: int) -> Array:
-    """The share (channels, bins) of a component's intensity that the boost adds to it.
+def instrument(conditions: Conditions) -> Array:
+    """What the telescope does to the Stokes parameters: (4, 4)."""
+    return jones.boost(conditions.boost) @ jones.rotation(conditions.turn)
+
+
+def stokes_shares(
+    recipe: Recipe, component: Component, conditions: Conditions, relative: Array
+) -> Array:
+    """A component's Stokes parameters (channels, 4, bins) over its own intensity, as observed.
 
     The position angle is tied to the star's rotation, so it does not move with the jitter.
     """
-    widths = wrap((np.arange(nbin) + 0.5) / nbin - component.phase) / component.fwhm
+    widths = wrap((np.arange(recipe.bins) + 0.5) / recipe.bins - component.phase) / component.fwhm
     angles = np.radians(component.angle_deg + component.swing_deg * widths)
-    angles = angles + conditions.rotation / relative[:, None] ** 2
-    along_q, along_u, along_v = conditions.boost
-    linear = along_q * np.cos(2 * angles) + along_u * np.sin(2 * angles)
-    return component.linear * linear + component.circular * along_v
+    known = faraday_angle(recipe.rm, np.array(recipe.frequency_mhz)) * (relative**-2 - 1)
+    angles = angles + (conditions.rotation / relative**2 + known)[:, None]
+    linear, ones = component.linear * np.exp(2j * angles), np.ones_like(angles)
+    emitted = np.stack([ones, linear.real, linear.imag, component.circular * ones], 1)
+    return instrument(conditions) @ emitted
 
 
 def _power_law(recipe: Recipe, stream: int, index: float, fractions: Array) -> Array:

@@ -7,14 +7,23 @@ import numpy as np
 
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import TWO_PI, advance, phasors, synthesize, to_profiles, to_spectra
+from pint_jitter.core.fourier import (
+    TWO_PI,
+    advance,
+    interleave,
+    phasors,
+    synthesize,
+    to_profiles,
+    to_spectra,
+)
 from pint_jitter.simulation.conditions import (
     Conditions,
     dm_change,
     draw_conditions,
-    leakage,
+    instrument,
     red_noise_us,
     scattering_response,
+    stokes_shares,
     usual_conditions,
 )
 from pint_jitter.simulation.recipe import Component, Recipe
@@ -49,33 +58,38 @@ def smearing(component: Component, k: Array) -> Array:
     return np.exp(-((TWO_PI * k * component.jitter * component.sigma) ** 2) / 2)
 
 
-def _as_observed(
+def as_observed(
     recipe: Recipe, component: Component, average: Array, conditions: Conditions, relative: Array
 ) -> Array:
-    """Spectra (..., channels, 1 + harmonics) of a component, given the `average` of its pulses.
+    """Spectra (..., channels, npol, 1 + harmonics) of a component, given its pulses' `average`.
 
     The channels are at `relative` times the centre frequency.
     """
     shape = np.append(_area(component), component_harmonics(recipe, component))
     spectra = average * shape * (relative**component.spectral_index)[:, None]
-    spectra *= 1 + component.event * conditions.event
-    if conditions.boost.any():
-        gains = 1 + leakage(component, conditions, relative, recipe.bins)
-        spectra = to_spectra(gains * to_profiles(spectra, recipe.bins))[..., : len(shape)]
-    return spectra * scattering_response(conditions.scattering, relative, np.arange(len(shape)))
+    spectra = spectra[..., None, :] * (1 + component.event * conditions.event)
+    if recipe.polarisations > 1 or conditions.boost.any():
+        shares = stokes_shares(recipe, component, conditions, relative)[:, : recipe.polarisations]
+        spectra = to_spectra(shares * to_profiles(spectra, recipe.bins))[..., : len(shape)]
+    scattered = scattering_response(conditions.scattering, relative, np.arange(len(shape)))
+    return spectra * scattered[:, None]
+
+
+def _mean_spectra(recipe: Recipe, conditions: Conditions) -> Array:
+    k, centre = np.arange(harmonic_count(recipe) + 1), np.ones(1)
+    each = [as_observed(recipe, c, smearing(c, k), conditions, centre) for c in recipe.components]
+    return np.sum(each, 0)[0]
 
 
 def mean_harmonics(recipe: Recipe, conditions: Conditions | None = None) -> Array:
     """The mean profile at the centre frequency, by default in the template's conditions."""
-    conditions = conditions or usual_conditions(recipe)
-    k, centre = np.arange(harmonic_count(recipe) + 1), np.ones(1)
-    each = [_as_observed(recipe, c, smearing(c, k), conditions, centre) for c in recipe.components]
-    return np.sum(each, 0)[0, 1:]
+    return interleave(_mean_spectra(recipe, conditions or usual_conditions(recipe))[:, 1:])
 
 
 def template(recipe: Recipe) -> Array:
-    """The true mean profile (bins,) at the centre frequency."""
-    return synthesize(mean_harmonics(recipe), recipe.bins) + sum(map(_area, recipe.components))
+    """The true mean profile (npol, bins) at the centre frequency."""
+    spectra = _mean_spectra(recipe, usual_conditions(recipe))
+    return synthesize(spectra[:, 1:], recipe.bins) + spectra[:, :1].real
 
 
 def frequencies_mhz(recipe: Recipe) -> Array:
@@ -118,26 +132,28 @@ class Truth:
 
 
 def draw_profiles(recipe: Recipe, truth: Truth, rng: np.random.Generator) -> Iterator[Array]:
-    """An archive's noisy profiles, in blocks (rows, channels, bins)."""
+    """An archive's noisy profiles, in blocks (rows, channels, npol, bins)."""
     shifts = truth.shifts[:, None] + truth.delays
     relative = frequencies_mhz(recipe) / recipe.frequency_mhz
     band = np.arange(recipe.channels) * recipe.jitter_bands // recipe.channels
-    noise = template(recipe).max() / recipe.snr
-    step = max(1, min(512, 2**21 // (recipe.channels * recipe.bins)))
+    noise, npol = template(recipe)[0].max() / recipe.snr, recipe.polarisations
+    step = max(1, min(512, 2**21 // (recipe.channels * npol * recipe.bins)))
     for start in range(0, len(shifts), step):
         late = shifts[start : start + step]
-        spectra = np.zeros((*late.shape, 1 + harmonic_count(recipe)), complex)
+        spectra = np.zeros((*late.shape, npol, 1 + harmonic_count(recipe)), complex)
         for component in recipe.components:
             average = _average_pulses(recipe, component, len(late) * recipe.jitter_bands, rng)
             average = average.reshape(len(late), recipe.jitter_bands, -1)[:, band]
-            spectra += _as_observed(recipe, component, average, truth.conditions, relative)
+            spectra += as_observed(recipe, component, average, truth.conditions, relative)
         if recipe.scintillation:
             # A gamma variable of unit mean; an index of 1 is saturated, exponential scintillation.
             order = recipe.scintillation**-2
-            spectra *= rng.gamma(order, 1 / order, late.shape)[..., None]
-        profiles = synthesize(advance(spectra[..., 1:], -late), recipe.bins) + spectra[..., :1].real
-        profiles += noise * rng.standard_normal(profiles.shape, np.float32)
-        yield profiles
+            spectra *= rng.gamma(order, 1 / order, late.shape)[..., None, None]
+        profiles = synthesize(advance(spectra[..., 1:], -late[..., None]), recipe.bins)
+        draws = noise * rng.standard_normal(profiles.shape, np.float32)
+        # The system's noise passes through the same gains as the pulse.
+        draws = instrument(truth.conditions) @ draws if npol > 1 else draws
+        yield profiles + spectra[..., :1].real + draws
 
 
 def plan_archive(recipe: Recipe, index: int) -> tuple[Truth, np.random.Generator]:
@@ -182,7 +198,7 @@ def simulate(recipe: Recipe) -> Simulation:
     Simulation
         It has ``profiles`` (n, bins) or (n, channels, bins), their true ``shifts`` in turns with
         dispersion, each one's archive in ``groups`` and its time in ``mjds``, the ``template``
-        and ``frequencies_mhz``.
+        and ``frequencies_mhz``. With four polarisations, an axis of them comes before the bins.
     """
     return simulate_some(recipe, range(recipe.archives))
 
@@ -197,11 +213,12 @@ def simulate_some(recipe: Recipe, archives: range) -> Simulation:
         turns.append(truth.turns)
         profiles += draw_profiles(recipe, truth, rng)
     channels = slice(None) if recipe.channels > 1 else 0
+    stokes = slice(None) if recipe.polarisations > 1 else 0
     return Simulation(
-        np.concatenate(profiles)[:, channels],
+        np.concatenate(profiles)[:, channels, stokes],
         np.concatenate(shifts)[:, channels],
         np.repeat(archives, recipe.subints),
-        template(recipe),
+        template(recipe)[stokes],
         frequencies_mhz(recipe),
         recipe.start_mjd + np.concatenate(turns) * recipe.period_s / 86400,
     )

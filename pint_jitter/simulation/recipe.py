@@ -6,7 +6,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields, replace
 from typing import Any
 
 from pint_jitter.common.errors import JitterError, naming_file
@@ -100,6 +100,7 @@ class Recipe:
     archives: int = _number(1, 1, 1e6)
     start_mjd: int = _number(58000, 40000, 99000)
     cadence_days: float = _number(14.0, 0, 1e4)
+    polarisations: int = _number(1, 1, 4)
     channels: int = _number(1, 1, 2**14)
     frequency_mhz: float = _number(1400.0, 1, 1e6)
     bandwidth_mhz: float = _number(400.0, 1e-6, 1e6)
@@ -115,6 +116,10 @@ class Recipe:
     dm_variation: float = _number(0.0, 0, 100)
     calibration_error: float = _number(0.0, 0, 0.3)
     faraday_rad: float = _number(0.0, 0, 100)
+    rotation_error: float = _number(0.0, 0, 10)
+    differential_gain: float = _number(0.0, -1, 1)
+    differential_phase_rad: float = _number(0.0, 0, 100)
+    rm: float = _number(0.0, -1e6, 1e6)
     scattering_turns: float = _number(0.0, 0, 1)
     scattering_variation: float = _number(0.0, 0, 10)
     event_day: float = _number(0.0, -1e6, 1e6)
@@ -132,14 +137,33 @@ class Recipe:
             raise JitterError(f"site must be a telescope's name or @, not {self.site!r}")
         if self.bandwidth_mhz >= 2 * self.frequency_mhz:
             raise JitterError("bandwidth_mhz must be less than twice frequency_mhz")
+        if self.polarisations not in (1, 4):
+            raise JitterError(f"polarisations must be 1 or 4, not {self.polarisations}")
         if self.jitter_bands > self.channels:
             raise JitterError("jitter_bands cannot exceed channels")
-        if self.calibration_error and not any(c.linear or c.circular for c in self.components):
+        if self.calibration_error and self.polarisations == 1 and not self.is_polarised:
             raise JitterError("calibration_error needs a component that has linear or circular")
         if self.scattering_variation and not self.scattering_turns:
             raise JitterError("scattering_variation is a fraction of scattering_turns, which is 0")
         if self.channels * self.bins > 2**26:
             raise JitterError(f"channels times bins cannot exceed {2**26}")
+
+    @property
+    def is_polarised(self) -> bool:
+        """Whether any component is."""
+        return any(c.linear or c.circular for c in self.components)
+
+
+def in_intensity(recipe: Recipe) -> Recipe:
+    """The same observations without Q, U and V. A boost only rescales an unpolarised pulse."""
+    error = recipe.calibration_error * recipe.is_polarised
+    return replace(recipe, polarisations=1, calibration_error=error)
+
+
+def in_stokes(recipe: Recipe) -> Recipe | None:
+    """The same with all four, if there is any reason to try them."""
+    wanted = recipe.is_polarised or recipe.polarisations > 1
+    return replace(recipe, polarisations=4) if wanted else None
 
 
 def _build(kind: Any, values: Any, **more: Any) -> Any:

@@ -1,43 +1,50 @@
 """What theory predicts for a recipe, and the recipes of the paper."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import TWO_PI, parts
+from pint_jitter.core.fourier import TWO_PI, from_parts, interleave, parts
 from pint_jitter.core.prediction import Prediction, predict
 from pint_jitter.simulation import pulses
-from pint_jitter.simulation.conditions import draw_conditions, scattering_response
-from pint_jitter.simulation.pulses import component_harmonics, harmonic_count, smearing
+from pint_jitter.simulation.conditions import draw_conditions, usual_conditions
+from pint_jitter.simulation.pulses import harmonic_count, smearing
 from pint_jitter.simulation.recipe import Component, Recipe
 
 _CONDITIONS_DRAWN = 1024  # gives the rms of what changes between observations to 2%
 
 
+def _draw_covariance(component: Component, k: Array) -> Array:
+    """That of the parts of amplitude times exp(-2 pi i k phase), over single pulses."""
+    moment = 1 + component.modulation**2
+    means = np.outer(smearing(component, k), smearing(component, k))
+    # E[z z*] and E[z z] for the departure z of each from its mean. Both are real.
+    mixed = moment * smearing(component, k[:, None] - k) - means
+    plain = moment * smearing(component, k[:, None] + k) - means
+    return np.kron((mixed + plain) / 2, np.diag([1, 0])) + np.kron(
+        (mixed - plain) / 2, np.diag([0, 1])
+    )
+
+
 def pulse_covariance(recipe: Recipe) -> Array:
     """The exact covariance (2K, 2K) of the parts of one pulse's harmonics."""
-    k = np.arange(1, harmonic_count(recipe) + 1)
-    covariance = np.zeros((len(k), 2, len(k), 2))
-    scattered = scattering_response(recipe.scattering_turns, np.ones(1), k)[0]
+    k, usual, terms = np.arange(harmonic_count(recipe) + 1), usual_conditions(recipe), []
+    units = from_parts(np.eye(2 * len(k)))[:, None]
     for component in recipe.components:
-        shape = component_harmonics(recipe, component) * scattered
-        moment = 1 + component.modulation**2
-        means = np.outer(smearing(component, k), smearing(component, k))
-        # E[z z*] and E[z z] for the departure z of each harmonic from its mean.
-        apart = moment * smearing(component, k[:, None] - k) - means
-        mixed = np.outer(shape, shape.conj()) * apart
-        plain = np.outer(shape, shape) * (moment * smearing(component, k[:, None] + k) - means)
-        covariance[:, 0, :, 0] += (mixed + plain).real / 2
-        covariance[:, 1, :, 1] += (mixed - plain).real / 2
-        covariance[:, 1, :, 0] += (plain + mixed).imag / 2
-        covariance[:, 0, :, 1] += (plain - mixed).imag / 2
-    return covariance.reshape(2 * len(k), 2 * len(k))
+        spectra = pulses.as_observed(recipe, component, units, usual, np.ones(1))
+        response = parts(interleave(spectra[:, 0, :, 1:]))
+        terms.append(response.T @ _draw_covariance(component, k) @ response)
+    return np.sum(terms, 0)
 
 
 def change_covariance(recipe: Recipe) -> Array | None:
     """The covariance (2K, 2K) of the mean profile between observations, without any event."""
-    if not (recipe.calibration_error or recipe.scattering_variation):
+    if recipe.polarisations > 1:  # The Jones matrix is fitted, so only scattering is left.
+        recipe = replace(recipe, calibration_error=0.0, differential_gain=0.0, faraday_rad=0.0)
+        recipe = replace(recipe, rotation_error=0.0, differential_phase_rad=0.0)
+    if not (recipe.calibration_error or recipe.scattering_variation or recipe.differential_gain):
         return None
     drawn = (draw_conditions(recipe, index, -np.inf) for index in range(_CONDITIONS_DRAWN))
     return np.cov([parts(pulses.mean_harmonics(recipe, c)) for c in drawn], rowvar=False)
@@ -56,16 +63,17 @@ def expected_errors(recipe: Recipe) -> Prediction:
     Prediction
         It has, in turns, the ``effective_width``, the ``radiometer`` and ``jitter`` errors, that
         from the ``changes`` between observations, their sum in quadrature ``fixed``, and the
-        ``bound`` that no estimator beats.
+        ``bound`` that no estimator beats. With four polarisations, the Jones matrix is free.
     """
     return predict(
         pulses.mean_harmonics(recipe),
         pulse_covariance(recipe) / recipe.jitter_bands,
-        peak=pulses.template(recipe).max(),
+        peak=pulses.template(recipe)[0].max(),
         snr=recipe.snr * np.sqrt(recipe.channels),
         nbin=recipe.bins,
         pulses=recipe.pulses,
         between=change_covariance(recipe),
+        npol=recipe.polarisations,
     )
 
 

@@ -25,9 +25,10 @@ def test_a_boost_leaks_the_rotated_polarisation_into_total_intensity():
     rotations = conditions.rotation * (1400 / data.frequencies_mhz[:, None]) ** 2
     angles = np.radians(20 + 50 * (PHASES - 0.5) / 0.06) + rotations
     q, u, v = 0.6 * np.cos(2 * angles), 0.6 * np.sin(2 * angles), -0.3 + 0 * angles
-    leaked = data.template * np.tensordot(conditions.boost, [q, u, v], 1)
+    size = np.linalg.norm(conditions.boost)
+    leaked = data.template * np.tensordot(conditions.boost, [q, u, v], 1) * np.sinh(size) / size
     assert np.abs(leaked).max() > 0.01
-    assert data.profiles[0] == pytest.approx(data.template + leaked, abs=1e-6)
+    assert data.profiles[0] == pytest.approx(np.cosh(size) * data.template + leaked, abs=1e-6)
 
 
 def test_scattering_delays_the_centroid_by_its_time_scale():
