@@ -27,8 +27,9 @@ from pint_jitter.pipeline.training.many_archives import Choices, train_archives
 from pint_jitter.pipeline.workers import open_executor
 from pint_jitter.simulation import Recipe, load_recipe, simulate_archives
 from pint_jitter.simulation import simulate as simulate_arrays
+from pint_jitter.simulation.recipe import in_intensity, in_stokes
 from pint_jitter.studies import tables
-from pint_jitter.studies.compare import compare_on_recipe
+from pint_jitter.studies.compare import compare_on_recipe, try_stokes
 from pint_jitter.studies.predict import forecast_model, forecast_recipe
 
 _PROGRAM = "pint-jitter"
@@ -41,10 +42,10 @@ def _sources(arguments: Namespace) -> list[Source]:
     return to_sources(names)
 
 
-def _reading(arguments: Namespace) -> Reading:
+def _reading(arguments: Namespace, npol: int) -> Reading:
     texts = arguments.jobs + (read_lines(arguments.job_file) if arguments.job_file else [])
     with usage_errors():
-        return Reading(parse_jobs(texts) + (Job("F"),) * arguments.F, arguments.reader)
+        return Reading(parse_jobs(texts) + (Job("F"),) * arguments.F, arguments.reader, npol=npol)
 
 
 def _recipe(path: str, settings: list[str]) -> Recipe:
@@ -61,8 +62,9 @@ def _recipe(path: str, settings: list[str]) -> Recipe:
 
 def _train(
     arguments: Namespace, sources: list[Source], *, comparing: bool
-) -> tuple[JitterModel, int]:
-    reading = _reading(arguments)
+) -> tuple[JitterModel, JitterModel | None, int]:
+    """The model, one that tried four Stokes parameters if `comparing` can, and the status."""
+    reading = _reading(arguments, 4 if arguments.p else 1)
     overrides = arguments.bands, arguments.components, arguments.harmonics
     choices = Choices(*overrides, comparing, par=arguments.par)
     if arguments.P and not arguments.template:
@@ -73,16 +75,19 @@ def _train(
     ):
         template = None
         if name := arguments.template:
-            template = to_template(name, console, reader=reading.reader, per_channel=arguments.P)
+            template = to_template(name, console, reading, per_channel=arguments.P)
         model, _ = train_archives(sources, template, reading, choices, console, executor=executor)
-    return model, int(bool(console.failures))
+        stokes = model if arguments.p else None
+        if comparing and not stokes:
+            stokes = try_stokes(sources, reading, choices, executor)
+    return model, stokes, int(bool(console.failures))
 
 
 def train(arguments: Namespace) -> int:
     sources = _sources(arguments)
     inputs = arguments.template, arguments.list, arguments.par, *(s.path for s in sources)
     check_output(arguments.output, inputs)
-    model, status = _train(arguments, sources, comparing=False)
+    model, _, status = _train(arguments, sources, comparing=False)
     model.write(arguments.output)
     print(model.summary(arguments.time))
     return status
@@ -140,7 +145,8 @@ def compare(arguments: Namespace) -> int:
     simulated = arguments.paper or any(name.lower().endswith(".toml") for name in names)
     options = ("template", "P", "components", "harmonics", "list", "F", "jobs", "job_file", "par")
     divided = arguments.scheduler or arguments.bands * arguments.workers > 1
-    if simulated and (divided or any(getattr(arguments, option) for option in options)):
+    given = divided or any(getattr(arguments, option) for option in options)
+    if (simulated and given) or (arguments.paper and arguments.p):
         raise UsageError("the options for archives do not apply to a recipe or to --paper")
     if simulated and len(names) != (0 if arguments.paper else 1):
         raise UsageError("compare takes one recipe, or archives, or --paper")
@@ -153,14 +159,19 @@ def compare(arguments: Namespace) -> int:
             print(line, flush=True)
     elif simulated:
         recipe = _recipe(names[0], arguments.set)
-        found = compare_on_recipe(recipe)
-        print(tables.simulated_table(found.rms, found.honesty, found.bound, recipe.period_s))
+        found = compare_on_recipe(in_intensity(recipe))
+        print(tables.simulated_table(found, recipe.period_s), flush=True)
+        if full := in_stokes(replace(recipe, polarisations=4) if arguments.p else recipe):
+            pair = compare_on_recipe(full), found
+            print(f"\n{tables.simulated_stokes_table(*pair, recipe.period_s)}")
     else:
         sources = _sources(arguments)
-        model, status = _train(arguments, sources, comparing=True)
+        model, stokes, status = _train(arguments, sources, comparing=True)
         if any(source.name.endswith(".npy") for source in sources):
             model = replace(model, period_s=np.nan)
         print(tables.held_out_table(model))
+        if stokes:
+            print(f"\n{tables.stokes_table(stokes)}")
         return status
     return 0
 
@@ -176,7 +187,8 @@ def report(arguments: Namespace) -> int:
         Console(_PROGRAM, quiet=arguments.quiet) as console,
         open_executor(arguments.workers, arguments.scheduler) as executor,
     ):
-        plan = make_plan(sources, _reading(arguments), Fitting("GTM"), [], model, console)
+        reading = _reading(arguments, model.npol)
+        plan = make_plan(sources, reading, Fitting("GTM"), [], model, console)
         timed = time_archives(sources, plan, console, executor=executor)
         points = [subint_points(part) for _, part in timed if len(part)]
     if sources and not points:

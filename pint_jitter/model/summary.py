@@ -12,6 +12,15 @@ from pint_jitter.model.schema import model_hash
 from pint_jitter.model.verdict import verdict
 
 
+def plain_name(training: Training) -> str:
+    """What the correction is compared with."""
+    return "matrix matching" if training.model.npol > 1 else "the fixed template"
+
+
+def _before_and_after(training: Training, fixed_us: float, corrected_us: float) -> str:
+    return f"{fixed_us:.4g} us with {plain_name(training)}, {corrected_us:.4g} us corrected"
+
+
 def _jitter_facts(training: Training, period_s: float) -> dict[str, str]:
     shape, census, microseconds = training.model, training.census, 1e6 * period_s
     fixed, corrected = training.scores.scatter[[FIXED, GTM]] * microseconds
@@ -22,8 +31,8 @@ def _jitter_facts(training: Training, period_s: float) -> dict[str, str]:
     facts = {
         "Sub-integrations": f"{census.trained} of {census.given} used",
         "Pulses in each": f"{shape.pulses:.0f}",
-        "Model": f"{len(shape.mean)} harmonics, {len(shape.components.variances)} components",
-        "Held-out scatter": f"{fixed:.4g} us with the fixed template, {corrected:.4g} us corrected",
+        "Model": f"{len(shape.intensity)} harmonics, {len(shape.components.variances)} components",
+        "Held-out scatter": _before_and_after(training, fixed, corrected),
         "Cross-validated gain": f"scatter ratio {ratio:.3f} ± {error:.3f}",
         "Jitter": f"{per_pulse:.5g} us per pulse, {per_hour:.4g} us per hour",
         "Outside the model": f"{flagged} of {census.scored} held-out sub-integrations",
@@ -57,9 +66,23 @@ def _observation_facts(training: Training, period_s: float) -> dict[str, str]:
     if len(fit.times):
         fixed, corrected = fit.scatter[[FIXED, GTM]] * microseconds
         facts["Held-out residuals"] = (
-            f"{fixed:.4g} us with the fixed template, {corrected:.4g} us corrected; "
+            f"{_before_and_after(training, fixed, corrected)}; "
             f"ratio {fit.ratio[GTM]:.3f} ± {fit.ratio_error[GTM]:.3f}"
         )
+    return facts
+
+
+def _stokes_facts(training: Training) -> dict[str, str]:
+    found, kept = training.stokes, training.model.npol > 1
+    if not len(found.errors):
+        return {}
+    facts = {"Polarisation": "I, Q, U and V" if kept else "tried, but total intensity does as well"}
+    if len(found.widths):
+        boost = np.sqrt(np.mean(found.widths[:3] ** 2))
+        prior = "free"
+        if len(training.model.polarisation.widths):
+            prior = f"a prior lowers held-out errors by {1 - found.prior_ratio:.0%}"
+        facts["Calibration"] = f"boosts vary by {boost:.2%} rms" + kept * f"; Jones matrix: {prior}"
     return facts
 
 
@@ -67,11 +90,11 @@ def band_facts(model: ModelRecord, band: Band) -> dict[str, str]:
     training, shape = band.training, band.training.model
     if shape.changes.pulses:
         facts = {
-            "Model": f"{len(shape.mean)} harmonics, from profiles of {shape.pulses:.0f} pulses"
+            "Model": f"{len(shape.intensity)} harmonics, from profiles of {shape.pulses:.0f} pulses"
         }
     else:
         facts = _jitter_facts(training, model.period_s)
-    facts |= _observation_facts(training, model.period_s)
+    facts |= _observation_facts(training, model.period_s) | _stokes_facts(training)
     if (scale := shape.calibration.channel_scale) > 1:
         facts["Channels"] = (
             f"they disagree by {scale:.2f} times their errors, which are raised to match; "

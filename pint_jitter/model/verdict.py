@@ -1,11 +1,10 @@
 """Whether to use a model's correction at a given length, and what its user must know."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pint_jitter.core.evidence import Training
-from pint_jitter.core.fourier import derivative, power
 from pint_jitter.core.prediction import predict_length
 from pint_jitter.core.shape import GTM, MIN_OBSERVATIONS
 from pint_jitter.core.unexplained import unexplained_variance
@@ -22,10 +21,7 @@ def duration(seconds: float) -> str:
 
 
 def observation_seconds(model: ModelRecord) -> float:
-    """The length of a typical training observation, or failing that of a sub-integration."""
-    training = model.bands[0].training
-    lengths = training.observations.pulses
-    return model.period_s * float(np.median(lengths) if len(lengths) else training.model.pulses)
+    return model.period_s * model.bands[0].training.observation_pulses
 
 
 def crossover(jitter: float, changes: float, seconds: float) -> str:
@@ -36,9 +32,9 @@ def crossover(jitter: float, changes: float, seconds: float) -> str:
 
 def _unseen_shift(training: Training) -> float:
     """That of a change as large as an observation's jitter and noise, which would hide it."""
-    model, jitter = training.model, training.model.components
-    inside = jitter.variances / np.median(training.observations.pulses)
-    outside, sharpness = np.array(model.changes.leftover), float(power(derivative(model.mean)))
+    model, jitter = training.model, training.model.visible
+    inside = jitter.variances / training.observation_pulses
+    outside, sharpness = np.array(model.changes.leftover), model.sharpness
     return float(np.sqrt(unexplained_variance(outside, inside, jitter.couplings, sharpness)))
 
 
@@ -84,6 +80,20 @@ def remarks(training: Training, period_s: float) -> Iterator[str]:
         )
 
 
+def polarisation_gain(trainings: Sequence[Training], period_s: float) -> Iterator[str]:
+    """A sentence on what four Stokes parameters do for these bands, if training tried them."""
+    if not len(trainings[0].stokes.errors):
+        return
+    precisions = np.sum([training.stokes.errors**-2 for training in trainings], 0)
+    intensity, stokes = 1e6 * period_s * precisions**-0.5
+    length = duration(period_s * trainings[0].observation_pulses)
+    errors = f"a TOA of {length} has an error of {stokes:.3g} us with -p, and {intensity:.3g} us"
+    if trainings[0].model.npol > 1:
+        yield f"Polarisation helps: {errors} without."
+    else:
+        yield f"Polarisation does not help, so the model uses total intensity: {errors} without."
+
+
 def _held_out_gain(model: ModelRecord) -> tuple[float, float, str]:
     """The gain, its error, and what was scored: observations if they show one, else TOAs."""
     trainings = [band.training for band in model.bands]
@@ -105,12 +115,18 @@ def _advice(model: ModelRecord, seconds: float) -> str:
         )
     gain, error, scored = _held_out_gain(model)
     measured = f"{gain:.1%} ± {error:.1%}"
+    polarised = model.bands[0].training.model.npol > 1
+    if gain <= _GAIN_SIGMAS * error and polarised:
+        return "Use this model, although it does no measurably better than matrix matching."
     if gain <= _GAIN_SIGMAS * error:
         return f"Train on more data before using this correction: its held-out gain is {measured}."
     pulses = max(seconds / model.period_s, 1)
     errors = [predict_length(band.training, pulses) for band in model.bands]
     expected = 1 - np.mean([found.bound / found.fixed for found in errors])
-    lowers = f"it lowers the scatter of held-out {scored} by {measured}"
+    beyond = "beyond matrix matching, " * polarised
+    lowers = f"{beyond}it lowers the scatter of held-out {scored} by {measured}"
+    if expected < min(_LEAST_GAIN, gain / 2) and polarised:
+        return f"Use this model, although in TOAs of {duration(seconds)} -p gives all the gain."
     if expected < min(_LEAST_GAIN, gain / 2):
         return f"Do not expect a gain in TOAs of {duration(seconds)}, although {lowers}."
     return (
@@ -121,7 +137,8 @@ def _advice(model: ModelRecord, seconds: float) -> str:
 
 def verdict(model: ModelRecord, seconds: float | None = None) -> str:
     """For TOAs of `seconds`, or of a whole observation, with the remarks of the worst band."""
-    trainings = (band.training for band in model.bands)
+    trainings = [band.training for band in model.bands]
     worst = max(trainings, key=lambda t: (t.timing_fit.slow, t.model.changes.allowance))
     advice = _advice(model, seconds or observation_seconds(model))
-    return " ".join([advice, *remarks(worst, model.period_s)])
+    stokes = polarisation_gain(trainings, model.period_s)
+    return " ".join([advice, *stokes, *remarks(worst, model.period_s)])

@@ -1,14 +1,22 @@
 """Every estimator side by side, on profiles that training did not see."""
 
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pint_jitter import core
+from pint_jitter.archives.observation import Source
 from pint_jitter.common.arrays import Array
+from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import wrap
 from pint_jitter.core.shape import METHODS
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
+from pint_jitter.model.jitter_model import JitterModel
+from pint_jitter.pipeline.listener import Listener
+from pint_jitter.pipeline.reading import Reading
+from pint_jitter.pipeline.training.many_archives import Choices, train_archives
 from pint_jitter.simulation.pulses import Simulation, simulate, simulate_some
 from pint_jitter.simulation.recipe import Recipe
 from pint_jitter.simulation.theory import expected_errors
@@ -18,11 +26,15 @@ _MAX_SAMPLES = 2**28
 
 @dataclass(frozen=True)
 class Comparison:
-    """For each of METHODS: the rms about the truth in turns, and that over the reported error."""
+    """For each of METHODS: the rms about the truth in turns, and that over the reported error.
+
+    `npol` is the number of polarisations that training kept. With four, SKW's are NaN.
+    """
 
     rms: Array
     honesty: Array
     bound: float
+    npol: int
 
 
 def band_average(estimate: core.Estimate, truth: Simulation) -> tuple[Array, Array]:
@@ -44,7 +56,7 @@ def compare_on_recipe(recipe: Recipe, *, tested: int = 2048) -> Comparison:
 
     Scrunched archives are trained on with the recipe's par file, which predicts no shift.
     """
-    size = recipe.channels * recipe.bins
+    size = recipe.channels * recipe.polarisations * recipe.bins
     archives = max(1, min(recipe.archives, _MAX_SAMPLES // 4 // size // recipe.subints))
     subints = min(recipe.subints, max(_MAX_SAMPLES // 4 // size, 1))
     recipe = replace(recipe, dm=0.0, archives=archives, subints=subints)
@@ -58,16 +70,39 @@ def compare_on_recipe(recipe: Recipe, *, tested: int = 2048) -> Comparison:
         times=known.mjds,
         frequencies_mhz=band,
         predicted=0.0 if subints < MIN_PER_ARCHIVE else None,
+        polarised=recipe.polarisations > 1,
     )
     count = max(min(tested, _MAX_SAMPLES // 8 // size), 2)
-    if recipe.calibration_error or recipe.scattering_variation:
+    if recipe.calibration_error or recipe.scattering_variation or recipe.polarisations > 1:
         fresh = simulate_some(replace(recipe, subints=1), range(archives, archives + count))
     else:
         fresh = simulate_some(replace(recipe, subints=count), range(archives, archives + 1))
     rows = []
     for method in METHODS:
+        if method == "SKW" and model.model.npol > 1:
+            rows.append(np.full(2, np.nan))
+            continue
         estimate = core.measure(fresh.profiles, model, method=method, frequencies_mhz=band)
         residuals, errors = band_average(estimate, fresh)
         rows.append(np.sqrt([np.mean(residuals**2), np.mean((residuals / errors) ** 2)]))
     rms, honesty = np.transpose(rows)
-    return Comparison(rms, honesty, expected_errors(recipe).bound)
+    return Comparison(rms, honesty, expected_errors(recipe).bound, model.model.npol)
+
+
+class _Silent(Listener):
+    def say(self, level: str, message: str) -> None:
+        """A first training on the same archives has said it."""
+
+
+def try_stokes(
+    sources: Sequence[Source], reading: Reading, choices: Choices, executor: Executor | None
+) -> JitterModel | None:
+    """What -p would make of archives, or None if they cannot train a full-Stokes model.
+
+    It builds its own template, since the user's may be of total intensity.
+    """
+    try:
+        reading = replace(reading, npol=4)
+        return train_archives(sources, None, reading, choices, _Silent(), executor)[0]
+    except JitterError:
+        return None

@@ -7,8 +7,8 @@ import numpy as np
 from pint_jitter.core.prediction import predict_from_model, trained_snr
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.summary import band_name
-from pint_jitter.model.verdict import crossover, remarks
-from pint_jitter.simulation.recipe import Recipe
+from pint_jitter.model.verdict import crossover, polarisation_gain, remarks
+from pint_jitter.simulation.recipe import Recipe, in_intensity, in_stokes
 from pint_jitter.simulation.theory import expected_errors, multicomponent_jitter
 from pint_jitter.studies.tables import Forecast
 
@@ -26,12 +26,14 @@ def forecast_recipe(
     nbin, channels = nbin or recipe.bins, recipe.channels**0.5
     snr = snr or _scaled_snr(recipe.snr * channels, pulses / recipe.pulses, nbin / recipe.bins)
     asked = replace(recipe, pulses=pulses, bins=nbin, snr=snr / channels)
-    errors, appendix = expected_errors(asked), multicomponent_jitter(asked)
+    errors, appendix = expected_errors(in_intensity(asked)), multicomponent_jitter(asked)
+    stokes = expected_errors(full) if (full := in_stokes(asked)) else None
     notes: tuple[str, ...] = ()
     if errors.changes:
         where = crossover(errors.jitter, errors.changes, pulses * recipe.period_s)
         notes = (f"Changes between observations outweigh jitter {where}.",)
-    return Forecast(recipe.name, recipe.period_s, pulses, snr, nbin, errors, notes, appendix)
+    conditions = recipe.name, recipe.period_s, pulses, snr, nbin
+    return Forecast(*conditions, errors, notes, appendix, stokes)
 
 
 def forecast_model(
@@ -45,9 +47,9 @@ def forecast_model(
         bins = nbin or shape.nbin
         level = snr or _scaled_snr(trained_snr(training), pulses / shape.pulses, bins / shape.nbin)
         errors = predict_from_model(training, snr=level, nbin=bins, pulses=pulses)
-        title = f"{model.pulsar}, {band_name(band)}"
+        title = f"{model.pulsar}, {band_name(band)}{', with -p' * (shape.npol > 1)}"
         if shape.changes.pulses:  # Scrunched profiles showed their jitter among the changes.
             errors = replace(errors, jitter=0.0)
-        notes = tuple(remarks(training, model.period_s))
+        notes = *polarisation_gain([training], model.period_s), *remarks(training, model.period_s)
         forecasts.append(Forecast(title, model.period_s, pulses, level, bins, errors, notes))
     return forecasts

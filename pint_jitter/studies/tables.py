@@ -1,24 +1,27 @@
 """Text tables of predicted and measured errors."""
 
 import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Scores, TimingFit
 from pint_jitter.core.prediction import Prediction
-from pint_jitter.core.shape import METHODS
+from pint_jitter.core.shape import FIXED, GTM, METHODS
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.summary import band_name
-
-_NAMES = ["Fixed" if method == "FDM" else method for method in METHODS]
+from pint_jitter.model.verdict import polarisation_gain
+from pint_jitter.studies.compare import Comparison
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """A prediction and its conditions. Only a recipe has the `appendix` formula's jitter."""
+    """A prediction and its conditions.
+
+    Only a recipe has the `appendix` formula's jitter, and errors with `stokes` parameters.
+    """
 
     title: str
     period_s: float
@@ -28,11 +31,28 @@ class Forecast:
     errors: Prediction
     notes: tuple[str, ...]
     appendix: float | None = None
+    stokes: Prediction | None = None
 
 
 def _sizes(turns: float, period_s: float) -> str:
     microseconds = f"{1e6 * turns * period_s:11.5g}" if np.isfinite(period_s) else f"{'-':>11}"
     return f"{1e6 * turns:11.5g} {microseconds}"
+
+
+def _paragraph(sentences: Iterable[str]) -> str:
+    return textwrap.fill(" ".join(sentences), 100, break_on_hyphens=False)
+
+
+def _further_gain(ratio: float) -> str:
+    if ratio > 0.995:
+        return "-p gains nothing further, so training would keep to total intensity."
+    return f"-p gains a further {1 - ratio:.0%}."
+
+
+def _names(npol: int) -> dict[int, str]:
+    """The methods that serve so many polarisations, by their columns."""
+    names = dict(enumerate(METHODS)) | {FIXED: "MTM" if npol > 1 else "Fixed"}
+    return {column: name for column, name in names.items() if npol == 1 or name != "SKW"}
 
 
 def forecast_table(forecast: Forecast) -> str:
@@ -47,29 +67,42 @@ def forecast_table(forecast: Forecast) -> str:
         "TOA error without correction": errors.fixed,
         "TOA error with correction (the bound)": errors.bound,
     }
+    gains = [f"The gain at this length is {1 - errors.bound / errors.fixed:.0%}."]
+    if stokes := forecast.stokes:
+        rows["TOA error with -p, without correction"] = stokes.fixed
+        rows["TOA error with -p and correction"] = stokes.bound
+        gains.append(_further_gain(stokes.bound / errors.bound))
     lines = [
         f"{forecast.title}: {forecast.pulses * forecast.period_s:.6g} s ({forecast.pulses:.0f} "
         f"pulses), peak S/N {forecast.snr:.4g} in {forecast.nbin} bins",
         f"{'':38} {'microturns':>11} {'us':>11}",
     ]
     lines += [f"{n:38} {_sizes(v, forecast.period_s)}" for n, v in rows.items() if v is not None]
-    gain = f"The gain at this length is {1 - errors.bound / errors.fixed:.0%}."
-    notes = textwrap.fill(" ".join([gain, *forecast.notes]), 100, break_on_hyphens=False)
-    return "\n".join([*lines, notes])
+    return "\n".join([*lines, _paragraph([*gains, *forecast.notes])])
 
 
-def simulated_table(rms: Array, honesty: Array, bound: float, period_s: float) -> str:
+def simulated_table(found: Comparison, period_s: float) -> str:
+    rms, bound = found.rms, found.bound
     lines = [f"{'Rms':6} {'microturns':>11} {'us':>11}  over fixed  over bound  over error"]
-    for name, value, ratio in zip(_NAMES, rms, honesty, strict=True):
-        ratios = f"{value / rms[0]:11.3f} {value / bound:11.3f} {ratio:11.2f}"
+    for column, name in _names(found.npol).items():
+        value = rms[column]
+        ratios = f"{value / rms[FIXED]:11.3f} {value / bound:11.3f} {found.honesty[column]:11.2f}"
         lines.append(f"{name:6} {_sizes(value, period_s)} {ratios}")
-    return "\n".join([*lines, f"{'Bound':6} {_sizes(bound, period_s)} {bound / rms[0]:11.3f}"])
+    return "\n".join([*lines, f"{'Bound':6} {_sizes(bound, period_s)} {bound / rms[FIXED]:11.3f}"])
 
 
-def _score_lines(scores: Scores | TimingFit, period_s: float) -> list[str]:
+def simulated_stokes_table(stokes: Comparison, intensity: Comparison, period_s: float) -> str:
+    if stokes.npol == 1:
+        return _further_gain(1.0)
+    gain = _further_gain(stokes.rms[GTM] / intensity.rms[GTM])
+    return f"With -p:\n{simulated_table(stokes, period_s)}\n{gain}"
+
+
+def _score_lines(scores: Scores | TimingFit, npol: int, period_s: float) -> list[str]:
     lines = [f"{'Scatter':7}{'microturns':>11} {'us':>11}  over fixed"]
-    for name, *row in zip(_NAMES, scores.scatter, scores.ratio, scores.ratio_error, strict=True):
-        lines.append(f"{name:6} {_sizes(row[0], period_s)}  {row[1]:.3f} ± {row[2]:.3f}")
+    for column, name in _names(npol).items():
+        ratio = f"{scores.ratio[column]:.3f} ± {scores.ratio_error[column]:.3f}"
+        lines.append(f"{name:6} {_sizes(scores.scatter[column], period_s)}  {ratio}")
     return lines
 
 
@@ -83,8 +116,22 @@ def held_out_table(model: JitterModel) -> str:
                 f"{prefix}{training.census.scored} of {training.census.given} sub-integrations "
                 f"held out and scored; {outside} outside the model"
             )
-            lines += _score_lines(training.scores, model.period_s)
+            lines += _score_lines(training.scores, model.npol, model.period_s)
         if scored := len(training.timing_fit.times):
             lines.append(f"{prefix}{scored} observations held out, against the timing model")
-            lines += _score_lines(training.timing_fit, model.period_s)
+            lines += _score_lines(training.timing_fit, model.npol, model.period_s)
     return "\n".join(lines)
+
+
+def stokes_table(model: JitterModel) -> str:
+    """For a model whose training tried four Stokes parameters."""
+    lines = []
+    for band in model.bands:
+        heading = f"{band_name(band)}: held out"
+        lines.append(f"{heading:30} {'microturns':>11} {'us':>11}")
+        for npol, scatter in zip((1, 4), band.training.stokes.scatter, strict=True):
+            for column in (FIXED, GTM):
+                name = f"{_names(npol)[column]}, {'with -p' if npol > 1 else 'total intensity'}"
+                lines.append(f"{name:30} {_sizes(scatter[column], model.period_s)}")
+    trainings = [band.training for band in model.bands]
+    return "\n".join([*lines, _paragraph(polarisation_gain(trainings, model.period_s))])
