@@ -33,7 +33,7 @@ th, td { vertical-align: top }
 
 
 def subint_points(toas: ArchiveTOAs) -> Array:
-    """Rows of band, MJD, mean correction in microseconds and misfit."""
+    """Rows of band, MJD, mean correction in microseconds, misfit, and any Jones parameters."""
     columns, corrections = toas.columns, toas.corrections
     if not corrections or not len(toas):
         return np.zeros((0, 4))
@@ -41,7 +41,11 @@ def subint_points(toas: ArchiveTOAs) -> Array:
     _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     means = np.bincount(group, corrections.jitcorr_us) / np.bincount(group)
     mjds = columns.mjd_day[first] + columns.mjd_seconds[first] / 86400
-    return np.stack([corrections.band[first], mjds, means, corrections.misfit[first]], 1)
+    middle = first + np.bincount(group) // 2
+    jones = columns.boost[middle], columns.rotation[middle]
+    return np.column_stack(
+        [corrections.band[first], mjds, means, corrections.misfit[first], *jones]
+    )
 
 
 def _figure(title: str, caption: str, figure: Figure) -> str:
@@ -117,18 +121,32 @@ def _observation_figures(training: Training, period_s: float, seconds: float) ->
         )
 
 
+def _calibration_figure(training: Training, timed: Array) -> Iterator[str]:
+    mjds, found, whose = training.stokes.times, training.stokes.transformations, "training"
+    if timed[:, 4:].size:
+        mjds, found, whose = timed[:, 1], timed[:, 4:], "timed"
+    if len(mjds):
+        yield _figure(
+            "Calibration error against date",
+            f"The Jones matrix that turns the template into the {whose} archives. Faraday "
+            "rotation is about V, by twice the position angle.",
+            between.calibration(mjds, found),
+        )
+
+
 def _band_section(model: JitterModel, band: Band, timed: Array, seconds: float) -> Iterator[str]:
     training, period_us = band.training, 1e6 * model.period_s
     facts, held_out = band_facts(model, band), training.held_out
     dates, whose = (held_out.times, period_us * held_out.corrections, held_out.misfits), "training"
     if len(timed):
-        dates, whose = tuple(timed.T[1:]), "timed"
+        dates, whose = tuple(timed.T[1:4]), "timed"
         outside = np.sum(timed[:, 3] > MISFIT_LIMIT)
         facts["Timed archives"] = f"{outside} of {len(timed)} sub-integrations outside the model"
     yield f"<h2>{band_name(band)}</h2>{_table(facts)}"
     if not training.model.changes.pulses:
         yield from _jitter_figures(training, model.period_s)
     yield from _observation_figures(training, model.period_s, seconds)
+    yield from _calibration_figure(training, timed)
     yield _figure(
         "Correction and misfit against date",
         f"For the {whose} archives. Corrections should scatter about zero at every date. Above "
@@ -142,7 +160,7 @@ def report_page(
 ) -> str:
     """`points` come from `subint_points` of timed archives, and `problems` from timing them."""
     seconds = seconds or observation_seconds(model)
-    timed = np.concatenate([np.zeros((0, 4)), *points])
+    timed = np.concatenate([rows for rows in points if len(rows)] or [np.zeros((0, 4))])
     outside = float(np.mean(timed[:, 3] > MISFIT_LIMIT)) if len(timed) else 0.0
     sentence = verdict(model, seconds)
     if outside > _TOO_MANY_OUTSIDE:

@@ -5,35 +5,46 @@ from matplotlib.figure import Figure
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Training
-from pint_jitter.core.fourier import synthesize
+from pint_jitter.core.fourier import separate, synthesize
 from pint_jitter.core.shape import FIXED, GTM
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.output.plots import COLOURS, MICROSECONDS, panels
 
-BEFORE_AFTER = ((FIXED, "Fixed template", COLOURS["FDM"]), (GTM, "Corrected", COLOURS["GTM"]))
 SHOWN_SHAPES = 4
 
 
+def before_and_after(training: Training) -> tuple[tuple[int, str, str], ...]:
+    """The columns of the plain and the corrected TOAs, with their names and colours."""
+    plain = "Matrix matching" if training.model.npol > 1 else "Fixed template"
+    return (FIXED, plain, COLOURS["FDM"]), (GTM, "Corrected", COLOURS["GTM"])
+
+
 def _shapes(training: Training, changes: Array, title: str) -> Figure:
-    """The template, beside `changes` (shapes, harmonics)."""
-    model = training.model
-    figure, (left, right) = panels(1, 2, 10, 3.2, sharex=True)
-    template = synthesize(training.template, model.nbin)
-    template -= template.min()
+    """The template beside `changes` (shapes, harmonics), with a row for each Stokes parameter."""
+    nbin, npol = training.model.nbin, training.model.npol
+    figure, axes = panels(npol, 2, 10, 3.2 if npol == 1 else 7.5, sharex=True)
+    template = synthesize(separate(training.template, npol), nbin)
+    template -= np.median(template[:, template[0] <= np.quantile(template[0], 0.15)], 1)[:, None]
+    curves = synthesize(separate(changes[:SHOWN_SHAPES], npol), nbin) / template[0].max()
     # Centre the pulse, so that one at the edge of the turn is not cut in two.
-    roll = model.nbin // 2 - int(template.argmax())
-    phases = (np.arange(model.nbin) - roll + 0.5) / model.nbin
-    left.plot(phases, np.roll(template, roll) / template.max(), color="black")
-    left.set(title="Template", xlabel="Phase (turns)", ylabel="Intensity / peak")
-    for number, change in enumerate(changes[:SHOWN_SHAPES]):
-        curve = np.roll(synthesize(change, model.nbin), roll) / template.max()
-        right.plot(phases, curve, linewidth=1.2, label=str(number + 1))
+    roll = nbin // 2 - int(template[0].argmax())
+    phases = (np.arange(nbin) - roll + 0.5) / nbin
+    template, curves = np.roll(template, roll, -1) / template[0].max(), np.roll(curves, roll, -1)
+    for row, name in enumerate("IQUV" if npol > 1 else ["Intensity"]):
+        left, right = axes[2 * row : 2 * row + 2]
+        left.plot(phases, template[row], color="black")
+        left.set_ylabel(f"{name} / peak")
+        for number, curve in enumerate(curves[:, row]):
+            right.plot(phases, curve, linewidth=1.2, label=str(number + 1))
+        right.set_ylabel("Rms change / peak")
     if len(changes):
-        right.legend(frameon=False)
+        axes[1].legend(frameon=False)
     else:
-        right.text(0.5, 0.5, "None above the noise", ha="center", transform=right.transAxes)
-    right.set(title=title, xlabel="Phase (turns)", ylabel="Rms change / peak")
-    on = phases[np.roll(template - np.median(template), roll) > 0.03 * template.max()]
+        axes[1].text(0.5, 0.5, "None above the noise", ha="center", transform=axes[1].transAxes)
+    for top, bottom, name in zip(axes[:2], axes[-2:], ("Template", title), strict=True):
+        top.set_title(name)
+        bottom.set_xlabel("Phase (turns)")
+    on = phases[template[0] - np.median(template[0]) > 0.03]
     margin = 0.5 * np.ptp(on) + 0.01
     left.set_xlim(max(on[0] - margin, phases[0]), min(on[-1] + margin, phases[-1]))
     return figure
@@ -46,9 +57,9 @@ def jitter_shapes(training: Training) -> Figure:
 
 
 def change_shapes(training: Training) -> Figure:
-    changes = training.model.changes
-    sizes = np.sqrt(changes.variances)
-    return _shapes(training, sizes[:, None] * changes.shapes, "Leading changes")
+    model = training.model
+    sizes = np.sqrt(model.changes.variances)
+    return _shapes(training, sizes[:, None] * model.shapes[model.blocks[1]], "Leading changes")
 
 
 def eigenvalues(training: Training) -> Figure:
@@ -64,7 +75,7 @@ def eigenvalues(training: Training) -> Figure:
 
 def residuals(training: Training, period_us: float) -> Figure:
     figure, axes = panels(1, 2, 10, 3.2, sharey=True)
-    for axis, (column, name, colour) in zip(axes, BEFORE_AFTER, strict=True):
+    for axis, (column, name, colour) in zip(axes, before_and_after(training), strict=True):
         values = period_us * training.held_out.residuals[:, column]
         axis.plot(values, ".", color=colour, markersize=3)
         scatter = period_us * training.scores.scatter[column]
@@ -77,7 +88,7 @@ def normalised_errors(training: Training) -> Figure:
     figure, axes = panels(1, 2, 10, 3, sharey=True)
     sizes = training.held_out.residuals / training.held_out.errors
     grid = np.linspace(-5, 5, 201)
-    for axis, (column, name, colour) in zip(axes, BEFORE_AFTER, strict=True):
+    for axis, (column, name, colour) in zip(axes, before_and_after(training), strict=True):
         bins = np.linspace(-5, 5, 41 if len(sizes) > 300 else 21)
         axis.hist(sizes[:, column].clip(-5, 5), bins, density=True, color=colour)
         axis.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="black", linewidth=1)
@@ -90,7 +101,7 @@ def scaling(training: Training, period_s: float) -> Figure:
     figure, (axis,) = panels(1, 1, 10, 3.2)
     found, length = training.scaling, training.model.pulses * period_s
     line = np.array([0.7, 1.5 * max(found.factors[-1], 8)])
-    for column, name, colour in BEFORE_AFTER:
+    for column, name, colour in before_and_after(training):
         first = 1e6 * period_s * training.scores.scatter[column]
         values = first * np.sqrt(found.ratios[:, column] / found.factors)
         errors = values * found.errors / 2
