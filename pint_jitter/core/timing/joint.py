@@ -15,6 +15,7 @@ from pint_jitter.core.timing.fixed import RESIDUAL_FLOOR
 
 _MAX_STEPS = 60  # ordinary profiles need under ten; this only bounds the time for the rest
 _TOLERANCE = 0.02  # of the shift's error, which such a last step raises by 0.02%
+_MOST_FROM_MEAN = 1 / 3  # of the residual; the mean's error is known only to a quarter or so
 _WILD_SHAPE = 0.02  # of the mean profile's power; single pulses pass it, and long sums do not
 _OTHER_STARTS = np.array([-1.5, 1.5, -3.5, 3.5])  # in pulse widths: the neighbouring sub-pulses
 
@@ -59,6 +60,9 @@ class _Point:
         match = np.vecdot(value, mix)
         self.scale = np.maximum(match / self.norm, 1e-6 * np.sqrt(total / self.norm))
         residual = total - self.scale * (2 * match - self.scale * self.norm)
+        if basis.model.npol > 1:  # Four times the harmonics hold as much more of the mean's noise.
+            in_mean = self.scale**2 * basis.model.tolerance.mean_error
+            residual -= np.minimum(in_mean, _MOST_FROM_MEAN * residual)
         self.noise = np.maximum(residual, RESIDUAL_FLOOR * total) / problem.freedom[rows]
         self.weight = used * self.scale**2 / self.noise
         self.precision = problem.precision[rows]

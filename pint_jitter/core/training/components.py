@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Spectrum
@@ -12,15 +11,14 @@ from pint_jitter.core.fourier import (
     derivative,
     dot,
     from_parts,
-    interleave,
     parts,
     power,
-    separate,
 )
 from pint_jitter.core.shape import Components, Skewness
 from pint_jitter.core.skewness import skewness, skewness_gain
 from pint_jitter.core.timing.fixed import shift_of
 from pint_jitter.core.training.couplings import fit_couplings
+from pint_jitter.core.training.denoising import denoised, without_noise
 from pint_jitter.core.training.principal import Moments, principal_axes
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.training.trend import robust_sigma
@@ -83,20 +81,13 @@ class ShapeFit:
     count: float
 
 
-def _without_noise(mean: Array, noise: float, npol: int) -> Array:
-    """Wiener-filtered, since Q, U and V may be noise where I is not, and would pass for slope."""
-    each = separate(mean, npol)
-    local = scipy.ndimage.uniform_filter1d(np.abs(each) ** 2, 5)
-    return interleave(each * (1 - 2 * noise / np.maximum(local, 2 * noise)))
-
-
 def _mean_profile(
     found: Decomposition, weights: Array, template: Array, npol: int
 ) -> tuple[Array, Array]:
     """The mean profile, moved to the template's zero point, and how far it was moved."""
     mean = weights @ found.scaled / weights.sum()
     if npol > 1:
-        mean = _without_noise(mean, weights**2 @ found.noise / weights.sum() ** 2, npol)
+        mean = without_noise(mean, weights**2 @ found.noise / weights.sum() ** 2, npol)
     moved = shift_of(mean, template, npol)
     return advance(mean, moved, npol), moved
 
@@ -202,6 +193,7 @@ def fit_shape(
     components = Components(from_parts(axes), variances, couplings)
     if wanted is None and len(axes) < len(parts(mean)) - 2:
         components = _add_hidden_component(components, series, found, fitting_weights, left, mean)
+    components = denoised(components, mean, sums.noise / sums.per_pulse / sums.freedom, npol)
     return ShapeFit(mean, components, spectrum, share**2 @ found.noise, 1 / (share @ share))
 
 

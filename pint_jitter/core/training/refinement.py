@@ -10,6 +10,7 @@ from pint_jitter.core.shape import Components, ShapeModel
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import band_average_batch
 from pint_jitter.core.training.components import decompose_profiles, sum_moments
+from pint_jitter.core.training.denoising import denoised
 from pint_jitter.core.training.principal import Moments, principal_axes
 from pint_jitter.core.training.screening import noise_ratio
 from pint_jitter.core.training.segments import Segment
@@ -49,7 +50,8 @@ def _refine_model(model: ShapeModel, sums: Moments) -> ShapeModel:
     # Shrink each slope by its own error, then undo the dilution by the noise in the amplitudes.
     slopes *= np.maximum(1 - left * np.diag(np.linalg.inv(gram)) / (slopes**2 + 1e-300), 0)
     couplings = slopes * (1 + sums.noise / (variances * sums.per_pulse))
-    return replace(model, components=Components(from_parts(axes), variances, couplings))
+    found, noise = Components(from_parts(axes), variances, couplings), sums.noise / sums.per_pulse
+    return replace(model, components=denoised(found, model.mean, noise / sums.freedom, model.npol))
 
 
 def refine_training(pilot: Training, sums: Moments | None, given: int) -> Training:

@@ -40,15 +40,17 @@ def _held_out_ratio(found: JonesEstimate, variances: Array) -> float:
     """The error with a prior from other observations, over the error without, whose are given.
 
     This is Stein's estimate, which needs no true shifts: an offset gains twice its expected
-    covariance with the noise, and costs its own square.
+    covariance with the noise, and costs its own square. It is never below what the errors claim.
     """
-    folds, gains = contiguous_folds(len(variances)), np.zeros(len(variances))
+    folds, (claimed, costs) = contiguous_folds(len(variances)), np.zeros((2, len(variances)))
     for fold in np.unique(folds):
         effect = prior_effect(
             take_rows(found, folds == fold), *_prior(take_rows(found, folds != fold))
         )
-        gains[folds == fold] = 2 * (effect.removed - effect.lasting) - effect.offset**2
-    return float(np.sqrt(max(1 - np.mean(gains / variances), 0)))
+        claimed[folds == fold] = effect.removed - effect.lasting
+        costs[folds == fold] = effect.offset**2
+    gain = min(np.mean((2 * claimed - costs) / variances), np.mean(claimed / variances))
+    return float(np.sqrt(max(1 - gain, 0)))
 
 
 def learn_calibration(

@@ -21,6 +21,7 @@ from pint_jitter.core.training.trend import Groups, Projection, Trend, capped_sq
 _LARGEST_BLOCK = 0.25  # of the rows; a model without more would understate the gain
 _LEAST_REST = 20  # degrees of freedom: about what the smallest training set leaves to a fold
 _LEAST_SCALE = 0.25  # so that calibration at most halves the error that the fit gave
+_HARMLESS = 0.02  # of the scatter: a loss that is small beside what a prior may then gain
 _LEAST_SUMS = 10  # degrees of freedom; fewer give a variance to no better than a half
 # A mean correction is removed if it is 3 sigma from zero and a tenth of the TOAs' scatter.
 _OFFSET_SIGMAS, _OFFSET_FRACTION = 3, 0.1
@@ -170,7 +171,7 @@ class Validation:
         self.residuals = self.trend.remove(self.shifts)
         self.scores = score_methods(self.residuals, self.trend)
         # A Jones fit may leave nothing to gain, yet the couplings tell it how the jitter looks.
-        limit = 1 + (draft.npol > 1) * 2 * self.scores.ratio_error[GTM]
+        limit = 1 + (draft.npol > 1) * max(2 * self.scores.ratio_error[GTM], _HARMLESS)
         self.gains = draft.components.corrects and self.scores.ratio[GTM] < limit
 
         # For each factor: sums of that many profiles, and their held-out shifts.
