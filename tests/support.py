@@ -11,6 +11,7 @@ from astropy.io import fits
 
 import pint_jitter as pj
 from pint_jitter import core
+from pint_jitter.core import jones
 from pint_jitter.simulation import Component, Recipe, simulate
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -20,6 +21,7 @@ ARCHIVES = sorted(EXAMPLE.glob("*.ar"))
 TEMPLATE = EXAMPLE / "J0100+0100.std"
 MODEL_V1 = ROOT / "tests" / "model" / "model_v1.fits"
 MODEL_V2 = MODEL_V1.with_name("model_v2.fits")
+MODEL_V3 = MODEL_V1.with_name("model_v3.fits")
 # Three components under one swinging position angle.
 POLARISED = Recipe(
     components=(
@@ -48,8 +50,13 @@ def trained(recipe, **options):
         pulses=recipe.pulses,
         groups=data.groups,
         frequencies_mhz=data.frequencies_mhz,
+        polarised=recipe.polarisations > 1,
         **options,
     )
+
+
+def with_components(recipe, **changes):
+    return replace(recipe, components=tuple(replace(c, **changes) for c in recipe.components))
 
 
 def against_par(recipe):
@@ -57,15 +64,53 @@ def against_par(recipe):
     return trained(recipe, predicted=0.0)
 
 
+def j1713_epochs(folder):
+    """The real profiles, and their days from the start of April 2021."""
+    dates = np.loadtxt(folder / "parkes_J1713_stokes_dates.txt", "datetime64[D]")
+    days = (dates - np.datetime64("2021-04-01")).astype(int)
+    return np.load(folder / "parkes_J1713_stokes.npy").astype(float), days
+
+
+def j1713_jones_fit(folder):
+    """What a Jones fit does to the real epochs before the event, each against the others' mean.
+
+    That is the share of the change of shape that it removes, in all four Stokes parameters and in
+    I, how far it moves each shift, and the errors of the total-intensity shifts.
+    """
+    profiles, days = j1713_epochs(folder)
+    profiles = profiles[days < 0] - profiles[days < 0].mean(-1, keepdims=True)
+    mean = profiles[np.argmax(profiles[:, 0].std(-1) / np.diff(profiles[:, 0]).std(-1))]
+    for _ in range(3):
+        plain = core.measure(profiles[:, 0], mean[0])
+        aligned = delayed(profiles, -plain.shift[:, None]) / plain.scale[:, None, None]
+        weights = np.minimum(plain.shift_error**-2, np.median(plain.shift_error**-2))
+        mean = np.average(aligned, 0, weights)
+    powers, moves, errors = [], [], []
+    for number, profile in enumerate(aligned):
+        others = np.average(aligned, 0, weights * (np.arange(len(weights)) != number))
+        plain, full = core.measure(profile[:1], others[0]), core.measure(profile[None], others)
+        matrix = jones.to_matrices(np.append(full.boost, full.rotation))
+        fits = (
+            plain.scale * delayed(others, plain.shift),
+            full.scale * delayed(matrix @ others, full.shift),
+        )
+        spectra = np.abs(np.fft.rfft(profile - np.array(fits))) ** 2
+        # The pulse lies in the lowest 100 harmonics, and the top half of them is noise.
+        powers.append(np.sum(spectra[..., 1:101] - spectra[..., 256:-1].mean(-1)[..., None], -1))
+        moves.append(full.shift[0] - plain.shift[0])
+        errors.append(plain.shift_error[0])
+    before, after = np.average(powers, 0, weights)
+    removed = 1 - after.sum() / before.sum(), 1 - after[0] / before[0]
+    return removed, np.array(moves), np.array(errors)
+
+
 def j1713_flags(folder):
     """Of the real epochs: which held-out ones before April 2021 are flagged, and which after.
 
     The days from the start of that month to the later ones come third.
     """
-    profiles = np.load(folder / "parkes_J1713_stokes.npy")[:, 0]
-    dates = np.loadtxt(folder / "parkes_J1713_stokes_dates.txt", "datetime64[D]")
-    days = (dates - np.datetime64("2021-04-01")).astype(int)
-    early = np.flatnonzero(days < 0)
+    stokes, days = j1713_epochs(folder)
+    profiles, early = stokes[:, 0], np.flatnonzero(days < 0)
 
     def flagged(known, timed):
         model = core.train(profiles[known], groups=known, shapes_only=True)
