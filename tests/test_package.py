@@ -7,8 +7,9 @@ from operator import attrgetter
 import pint_jitter as pj
 
 RELEASED = {
-    "train": "archives template jobs per_channel bands components harmonics reader executor par",
-    "measure": "archives model template algorithm jobs per_channel reader executor cache",
+    "train": "archives template jobs per_channel bands components harmonics reader executor par "
+    "polarised",
+    "measure": "archives model template algorithm jobs per_channel reader executor cache polarised",
     "read_model": "path",
     "JitterModel.write": "self path",
     "JitterModel.summary": "self seconds",
@@ -17,7 +18,7 @@ RELEASED = {
     "TOAs.to_table": "self",
     "TOAs.write_table": "self path",
     "core.train": "profiles template pulses groups times frequencies_mhz components harmonics "
-    "predicted design shapes_only",
+    "predicted design shapes_only polarised",
     "core.measure": "profiles model method pulses frequencies_mhz",
     "core.posterior": "profiles model pulses points",
     "simulation.load_recipe": "path changes",

@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ARCHIVES, MODEL_V1, MODEL_V2, POLARISED, ROOT, TEMPLATE, with_header
+from support import ARCHIVES, MODEL_V1, MODEL_V2, MODEL_V3, POLARISED, ROOT, TEMPLATE, with_header
 
 import pint_jitter as pj
 from pint_jitter.core.evidence import Census
@@ -59,6 +59,19 @@ def test_format_version_2_still_opens_whole():
     found = pj.core.measure(profiles, training)
     assert 1e6 * found.correction == pytest.approx([-26.988, -121.519, -121.095, -37.962], abs=0.01)
     assert 1e6 * found.shift_error == pytest.approx([41.599, 40.291, 43.417, 43.570], abs=0.01)
+
+
+def test_format_version_3_still_opens_whole():
+    model = pj.read_model(MODEL_V3)
+    assert model.hash == fits.getval(MODEL_V3, "MODELID")
+    training = model.bands[0].training
+    assert (model.npol, model.template.stokes.shape) == (4, (1, 4, 128))
+    assert training.stokes.transformations.shape == (12, 6)
+    shape = {"polarisations": 4, "bins": 128, "subints": 4, "pulses": 160_000, "snr": 2800.0}
+    profiles = simulate(replace(POLARISED, calibration_error=1e-3, seed=1, **shape)).profiles
+    found = pj.core.measure(profiles, training, pulses=160_000)
+    assert 1e6 * found.correction == pytest.approx([-12.802, -9.552, -21.157, 5.303], abs=0.01)
+    assert 1e6 * found.shift_error == pytest.approx([8.812, 8.382, 8.4, 8.535], abs=0.01)
 
 
 def test_the_specification_names_every_table_and_column(model_file):
