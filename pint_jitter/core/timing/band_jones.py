@@ -17,6 +17,8 @@ _MAX_DEGREE = 3  # in the square of the wavelength; past that, every channel get
 _TERM_CHI2 = 12  # 3.5 sigma, which noise gives one of the 18 terms in 1% of bands
 _OWN_SIGMAS = 5  # of the chi-squared that is left, for each channel to get a matrix of its own
 _SETTLED = 0.01  # in chi-squared; the joint fit takes the last step
+_DAMPING = 0.02  # halves a step whose error of second order would equal the misfit
+_GRID_LOSS = 0.03  # of the fit: a winding that gains less may only make up for the other's grid
 _MOST_WINDING = 48  # radians from the band's centre to an edge that are searched, in steps of 1/2
 
 
@@ -55,7 +57,7 @@ def _winding(correlations: Array, axis: int, position: Array, *, first: bool) ->
     pattern = "ncij,tckj->ntik" if first else "ncjk,tcji->ntik"
     sums = np.einsum(pattern, correlations, trials, optimize=True)
     gains = 2 * jones.best_rotation(sums)[1].sum(-1)
-    gains[:, reach] += 2 * _TERM_CHI2
+    gains[:, reach] += 2 * _TERM_CHI2 + _GRID_LOSS * gains[:, reach]
     return trials[gains.argmax(1)]
 
 
@@ -89,13 +91,26 @@ class _Reduced:
         gradient = found.gradient[..., :6] - (mixed.mT @ self.own_step[..., None])[..., 0]
         self.information = information * weights[..., None, None]
         self.gradient = gradient * weights[..., None]
+        self.strength = np.trace(self.information, axis1=-2, axis2=-1)
         self.own_gain = weights * np.vecdot(self.own_step, found.gradient[..., 6:])
 
     def whole_step(self, step: Array) -> Array:
         return np.concatenate([step, self.own_step + (self.response @ step[..., None])[..., 0]], -1)
 
-    def separate_covariance(self) -> Array:
-        return np.linalg.inv(self.information + np.diag(RIDGE))
+    def separate_step(self, damping: Array) -> tuple[Array, Array]:
+        """Each channel's own step, and its covariance."""
+        ridge = (RIDGE + damping[..., None])[..., None] * np.eye(6)
+        covariance = np.linalg.inv(self.information + ridge)
+        return (covariance @ self.gradient[..., None])[..., 0], covariance
+
+
+def _damping(gain: Array, strength: Array) -> Array:
+    """Levenberg's, in proportion to the misfit.
+
+    A pulsar that is polarised along one axis leaves directions almost open, and a long step in
+    one of those would cost more than the misfit that there is to gain.
+    """
+    return _DAMPING * np.sqrt(np.maximum(gain, 0) * strength)
 
 
 class _SmoothStep:
@@ -109,9 +124,13 @@ class _SmoothStep:
         gradient = (terms.mT @ reduced.gradient).reshape(count, size)
         gradient[:, :3] -= RIDGE[:3] * boosts
         both = chosen[:, None] & chosen[..., None]
-        covariance = np.linalg.inv(np.where(both, matrix, np.eye(size))) * both
+        fitted = np.where(both, matrix, np.eye(size))
+        covariance = np.linalg.inv(fitted) * both
         step = (covariance @ gradient[..., None])[..., 0]
-        self.step, self.gain = terms @ step.reshape(count, -1, 6), np.vecdot(step, gradient)
+        self.gain = np.vecdot(step, gradient)
+        damping = _damping(self.gain, reduced.strength.sum(1))[:, None, None] * np.eye(size)
+        damped = np.linalg.solve(fitted + damping, (chosen * gradient)[..., None])
+        self.step = terms @ damped.reshape(count, -1, 6)
         left = np.einsum("nkk->nk", matrix - matrix @ covariance @ matrix)
         pull = gradient - (matrix @ step[..., None])[..., 0]
         self.others = ~chosen * pull**2 / np.maximum(left, 1)
@@ -141,18 +160,18 @@ def _fit_smooth(state: Matching, terms: Array, weights: Array, shares: Array) ->
 
 def _free_channels(state: Matching, weights: Array) -> tuple[Array, Array]:
     """Give each channel its own matrix in the rows that need it: those, and the variances."""
-    needed = None
-    for _ in range(3):
+    needed, freedom = None, 6 * np.count_nonzero(weights, 1)
+    for _ in range(MAX_STEPS):
         reduced = _Reduced(state.linearise(), weights)
-        covariance = reduced.separate_covariance()
-        step = (covariance @ reduced.gradient[..., None])[..., 0]
+        step, covariance = reduced.separate_step(0 * weights)
+        gains = np.vecdot(step, reduced.gradient)
         if needed is None:
-            freedom = 6 * np.count_nonzero(weights, 1)
-            chi2 = np.vecdot(step, reduced.gradient).sum(1)
-            needed = chi2 > freedom + _OWN_SIGMAS * np.sqrt(2 * freedom)
-        if not needed.any():
+            needed = gains.sum(1) > freedom + _OWN_SIGMAS * np.sqrt(2 * freedom)
+        moving = needed & (gains.max(1) > _SETTLED)
+        if not moving.any():
             break
-        state.move(reduced.whole_step(step) * needed[:, None, None])
+        step = reduced.separate_step(_damping(gains, reduced.strength))[0]
+        state.move(reduced.whole_step(step) * moving[:, None, None])
     leverage = reduced.response[..., 1:, :]
     return np.asarray(needed), (leverage @ covariance @ leverage.mT)[..., 0, 0]
 

@@ -15,6 +15,9 @@ from pint_jitter.core.timing.joint import JointFit, climb
 from pint_jitter.core.timing.jones_prior import JonesEstimate
 from pint_jitter.core.timing.matrix import noise_shape, upper_half
 
+# The variance of what the matrices absorbed, over the jitter's share of the power. With a wider
+# prior, directions that the data leave open would take long steps in noise.
+_ABSORBED = 10
 _LARGEST_STEP = 0.3  # radians; only a profile far outside the model asks for more
 
 
@@ -36,7 +39,9 @@ def _without_jitter(
     undone = jones.transform(harmonics, jones.inverse(band.matrices))
     plain = fit_fixed(undone, basis.means, STOKES)
     used = valid & (plain.snr > DETECTION_SNR)
-    fit = climb(undone, basis, plain.shift, used, basis.model.prior(pulses))
+    prior = basis.model.prior(pulses)
+    prior[:, -6:] = _ABSORBED * prior[:, :-6].sum(1, keepdims=True) / power(basis.model.mean)
+    fit = climb(undone, basis, plain.shift, used, prior)
     return replace(band, matrices=_followed_by(band, fit.amplitudes))
 
 

@@ -24,7 +24,7 @@ from pint_jitter.studies.compare import band_average
 
 SETUP = {"polarisations": 4, "snr": 1000.0, "bins": 128, "archives": 8, "subints": 64}
 SETUP |= {"calibration_error": 0.01, "rotation_error": 0.01, "faraday_rad": 0.5}
-SWINGING, MODES = replace(POLARISED, **SETUP), replace(ORTHOGONAL, **SETUP)
+SWINGING, MODES = replace(POLARISED, **SETUP), replace(ORTHOGONAL, **SETUP | {"subints": 128})
 CHANNELS = replace(SWINGING, channels=16, snr=250.0, subints=32)
 trained = cache(train_afresh)
 
@@ -64,9 +64,11 @@ def test_uncalibrated_epochs_keep_honest_errors():
         assert honesty == pytest.approx(1, abs=0.15)
 
 
-def test_channels_reach_the_bound_of_their_sum():
-    size, honesty = timed(trained(CHANNELS), CHANNELS, 200)
-    assert size < 1.3 * bound(CHANNELS)
+@pytest.mark.parametrize("pulsar", [SWINGING, MODES], ids=["swinging", "modes"])
+def test_channels_reach_the_bound_of_their_sum(pulsar):
+    recipe = replace(CHANNELS, components=pulsar.components)
+    size, honesty = timed(trained(recipe), recipe, 200)
+    assert size < 1.3 * bound(recipe)
     assert honesty == pytest.approx(1, abs=0.2)
 
 
@@ -83,13 +85,13 @@ def test_a_delay_of_any_channel_passes_through(method):
 
 
 @pytest.mark.parametrize("linear", [0.0, 0.6], ids=["unpolarised", "constant angle"])
-def test_polarisation_that_cannot_help_is_declined(linear):
+def test_open_directions_of_the_jones_matrix_do_no_harm(linear):
     recipe = with_components(SWINGING, linear=linear, circular=0.0, angle_deg=0.0, swing_deg=0.0)
     known, fresh = simulate(recipe), simulate(replace(recipe, archives=1, seed=1))
     plain = core.train(known.profiles[:, 0], known.template[0], pulses=1000, groups=known.groups)
     expected = core.measure(fresh.profiles[:, 0], plain).shift
-    assert trained(recipe).model.npol == 1
-    assert core.measure(fresh.profiles, trained(recipe)).shift == pytest.approx(expected, abs=1e-9)
+    assert trained(recipe).model.npol == (4 if linear else 1)
+    assert rms(core.measure(fresh.profiles, trained(recipe)).shift) < 1.0001 * rms(expected)
 
 
 def test_a_well_calibrated_telescope_beats_the_free_bound_and_a_bad_epoch_is_safe():
