@@ -1,15 +1,20 @@
 """The one way to open an archive, whatever its format."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
+from pint_jitter.archives.binary import GZIP_SIGNATURE, BinaryFile
 from pint_jitter.archives.observation import Observation, Source
-from pint_jitter.archives.psrfits.fitsfile import FITS_SIGNATURE, GZIP_SIGNATURE
-from pint_jitter.archives.psrfits.loader import open_psrfits
-from pint_jitter.common.errors import naming_file
+from pint_jitter.archives.psrfits.fitsfile import is_fits
+from pint_jitter.archives.psrfits.loader import load_psrfits
+from pint_jitter.common.errors import JitterError, naming_file
 
 READERS = ("pypulse", "direct")
-SIGNATURES = (FITS_SIGNATURE, GZIP_SIGNATURE)  # the first bytes of an archive
+
+
+def is_archive(head: bytes) -> bool:
+    """Whether a file that begins so is for `open_archive`."""
+    return head.startswith(GZIP_SIGNATURE) or (len(head) > 8 and is_fits(head))
 
 
 @contextmanager
@@ -26,6 +31,9 @@ def open_archive(
     `npol` is 1 or 4. Without `total`, that one is the first polarisation. A template is not
     `timed`: it needs no start time, and a period only where one can be found.
     """
-    opened = open_psrfits(source, reader=reader, total=total, npol=npol, timed=timed)
-    with naming_file(source.name), opened as archive:
-        yield archive
+    with naming_file(source.name), closing(BinaryFile(source.path, source.name)) as file:
+        if is_fits(file.head):
+            yield load_psrfits(file, source, reader=reader, total=total, npol=npol, timed=timed)
+        else:
+            cause = "is not PSRFITS; if it is a TIMER or other PSRCHIVE archive, convert it with"
+            raise JitterError(f"{cause} 'pam -a PSRFITS -e fits'")

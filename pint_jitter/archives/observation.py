@@ -14,6 +14,7 @@ from pint_jitter.common.arrays import Array
 BLOCK_SAMPLES = 2**19
 # Wider than any back end's range, but a damaged header is refused before it fills the memory.
 MIN_BINS, MAX_BINS = 8, 2**20
+MAX_CHANNELS, MAX_PROFILES = 2**20, 2**27
 
 Reader = Callable[[range, range], Array]
 

@@ -4,34 +4,26 @@ General FITS libraries spend several times as long opening a small archive as pa
 it. This reads only the cards that are asked for, and checks every size before using it.
 """
 
-import gzip
 import math
-import os
 import re
-import tempfile
-import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
+from pint_jitter.archives.binary import BinaryFile
 from pint_jitter.common.arrays import Array
-from pint_jitter.common.errors import FileError, unreadable
 
-FITS_SIGNATURE, GZIP_SIGNATURE = b"SIMPLE  =", b"\x1f\x8b"
 BLOCK = 2880
 MAX_HEADER_BLOCKS = 1000
 MAX_EXTENSIONS = 1000
 MAX_TABLE_BYTES = 2**28  # for a table that is read whole
-MAX_UNZIPPED_BYTES = 2**36
 
 _TYPES = {"L": "i1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _WIDTHS = {"A": 1, "X": 1 / 8, "C": 8, "M": 16, "P": 8, "Q": 16}
 _WIDTHS |= {code: np.dtype(kind).itemsize for code, kind in _TYPES.items()}
-_CUT_SHORT = "is cut short; copy or download it again"
 
 
 class Header(Mapping[str, Any]):
@@ -119,20 +111,7 @@ class Table:
 
     def _bytes(self, rows: range, offset: int, size: int) -> Array:
         """The same run of bytes from each row: (len(rows), size)."""
-        first = self.start + rows.start * self.row_bytes
-        if self.row_bytes - size > 2**14 or len(rows) == 1:
-            result = np.empty((len(rows), size), np.uint8)
-            for index, target in enumerate(result):
-                self.file.read_into(first + index * self.row_bytes + offset, target)
-            return result
-        step = max(1, 2**22 // self.row_bytes)
-        pieces = [np.empty((0, size), np.uint8)]
-        for index in range(0, len(rows), step):
-            block = np.empty((min(step, len(rows) - index), self.row_bytes), np.uint8)
-            self.file.read_into(first + index * self.row_bytes, block)
-            piece = block[:, offset : offset + size]
-            pieces.append(piece if len(rows) <= step else piece.copy())
-        return pieces[-1] if len(pieces) == 2 else np.concatenate(pieces)
+        return self.file.binary.read_rows(self.start, self.row_bytes, rows, offset, size)
 
     def _decode(self, column: Column, data: Array) -> Array:
         if not column.numeric:
@@ -178,84 +157,32 @@ class Table:
         return [str(line) for column in columns.values() for line in column]
 
 
+def is_fits(head: bytes) -> bool:
+    """Also true of one that is cut short within its signature."""
+    return b"SIMPLE  =".startswith(head[:9])
+
+
 class FitsFile:
-    """An open FITS file. Messages call it `name`."""
+    """The headers and tables of an open file."""
 
-    def __init__(self, path: str | os.PathLike[str], name: str) -> None:
-        self.name, self.path = name, os.fspath(path)
-        self.has_stray_bytes = self.is_gzipped = False
+    def __init__(self, binary: BinaryFile) -> None:
+        self.binary, self.damaged = binary, binary.damaged
+        self.has_stray_bytes = False
         self.tables: dict[str, Table] = {}
-        try:
-            if Path(path).is_fifo():
-                raise FileError(name, "is a pipe; save the archive to a file first")
-            self._file: BinaryIO = Path(path).open("rb", buffering=0)  # noqa: SIM115
-        except OSError as error:
-            raise unreadable(name, error) from None
-        try:
-            self._identify()
-            self._walk()
-        except BaseException as error:
-            self.close()
-            if isinstance(error, OSError):
-                raise unreadable(name, error) from None
-            raise
+        self._walk()
 
-    def close(self) -> None:
-        self._file.close()
-
-    def damaged(self, cause: str) -> FileError:
-        return FileError(self.name, f"is damaged ({cause}); restore it from the original")
-
-    def read_into(self, position: int, target: Array) -> None:
-        view = target.reshape(-1).data
-        try:
-            self._file.seek(position)
-            while len(view):
-                if not (count := self._file.readinto(view)):  # type: ignore[attr-defined]
-                    raise FileError(self.name, _CUT_SHORT)
-                view = view[count:]
-        except OSError as error:
-            raise unreadable(self.name, error) from None
-
-    def _identify(self) -> None:
-        head = self._file.read(BLOCK)
-        if head.startswith(GZIP_SIGNATURE):
-            head, self.is_gzipped = self._unzip(), True
-        if not head:
-            raise FileError(self.name, "is empty; copy or download it again")
-        if not FITS_SIGNATURE.startswith(head[:9]):
-            cause = "is not PSRFITS; if it is a TIMER or other PSRCHIVE archive, convert it with"
-            raise FileError(self.name, f"{cause} 'pam -a PSRFITS -e fits'")
-
-    def _unzip(self) -> bytes:
-        self._file.seek(0)
-        with self._file as packed, gzip.open(packed) as source:
-            self._file = tempfile.TemporaryFile()  # noqa: SIM115
-            try:
-                head = source.read(BLOCK)
-                self._file.write(head)
-                while head.startswith(b"SIMPLE") and (piece := source.read(2**22)):
-                    self._file.write(piece)
-                    if self._file.tell() > MAX_UNZIPPED_BYTES:
-                        raise FileError(self.name, "is too large to unzip here; run gunzip first")
-            except (EOFError, zlib.error, gzip.BadGzipFile):
-                raise self.damaged("it does not unzip") from None
-            except OSError as error:
-                cause = f"cannot be unzipped into {tempfile.gettempdir()} ({error.strerror})"
-                raise FileError(self.name, f"{cause}; set TMPDIR, or run gunzip first") from None
-        return head
-
-    def _header(self) -> Header:
+    def _header(self, position: int) -> tuple[Header, int]:
+        """The header at this position, and where its data start."""
         text = ""
         for _ in range(MAX_HEADER_BLOCKS):
-            block = self._file.read(BLOCK).decode("latin-1")
+            block = self.binary.read(position + len(text), BLOCK).decode("latin-1")
             end = block.find("END     ")
             while end > 0 and end % 80:
                 end = block.find("END     ", end + 1)
             if len(block) < BLOCK:
-                raise FileError(self.name, _CUT_SHORT)
+                raise self.binary.cut_short()
             if end >= 0:
-                return Header(text + block[:end])
+                return Header(text + block[:end]), position + len(text) + BLOCK
             text += block
         raise self.damaged("a header has no end")
 
@@ -271,19 +198,17 @@ class FitsFile:
         return values * abs(whole("BITPIX")) // 8
 
     def _walk(self) -> None:
-        size = self._file.seek(0, os.SEEK_END)
+        size = self.binary.unpack()
         position = 0
         for index in range(MAX_EXTENSIONS):
-            self._file.seek(position)
-            head = self._file.read(80)
+            head = self.binary.read(position, 80)
             if index and not b"XTENSION".startswith(head[:8] or b"end"):
                 self.has_stray_bytes = bool(head.strip(b"\0 \r\n"))
                 return
-            self._file.seek(position)
-            header = self._header()
-            start, length = self._file.tell(), self._data_bytes(header)
+            header, start = self._header(position)
+            length = self._data_bytes(header)
             if start + length > size:
-                raise FileError(self.name, _CUT_SHORT)
+                raise self.binary.cut_short()
             if not index:
                 self.primary = header
             elif header.get("XTENSION") == "BINTABLE" and header["NAXIS"] == 2:

@@ -1,15 +1,20 @@
 """Turn the raw tables of a fold-mode PSRFITS file into an Observation, by PSRCHIVE's rules."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
 from dataclasses import replace
 from fractions import Fraction
-from functools import partial
 
 import numpy as np
 
+from pint_jitter.archives.binary import BinaryFile
 from pint_jitter.archives.epochs import DAY, Epochs
-from pint_jitter.archives.observation import MAX_BINS, MIN_BINS, Observation, Source
+from pint_jitter.archives.observation import (
+    MAX_BINS,
+    MAX_CHANNELS,
+    MAX_PROFILES,
+    MIN_BINS,
+    Observation,
+    Source,
+)
 from pint_jitter.archives.predictors import (
     Predictor,
     fraction_of_turn,
@@ -23,22 +28,21 @@ from pint_jitter.archives.psrfits.pypulse_reader import read_with_pypulse
 from pint_jitter.archives.psrfits.raw import RawTables, Rows, number, read_direct, read_rows, text
 from pint_jitter.archives.psrfits.samples import Samples
 from pint_jitter.archives.psrfits.stokes import hand_notes, stokes_matrix
+from pint_jitter.archives.spectra import make_reader
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 
-MAX_CHANNELS, MAX_PROFILES = 2**20, 2**27  # as with the bins, only damage goes beyond them
 _SIZES = {"NPOL": (1, 16), "NCHAN": (1, MAX_CHANNELS), "NBIN": (MIN_BINS, MAX_BINS)}
 _CALIBRATORS = {"CAL", "LEVCAL", "FOF", "FON", "PCM"}
 
 
-@contextmanager
-def open_psrfits(
-    source: Source, *, reader: str, total: bool, npol: int, timed: bool
-) -> Iterator[Observation]:
-    with closing(FitsFile(source.path, source.name)) as file:
-        _check_kind(file, timed=timed)
-        raw = (read_with_pypulse(file) if reader == "pypulse" else None) or read_direct(file)
-        yield _observation(source, file, raw, total=total, npol=npol, timed=timed)
+def load_psrfits(
+    binary: BinaryFile, source: Source, *, reader: str, total: bool, npol: int, timed: bool
+) -> Observation:
+    file = FitsFile(binary)
+    _check_kind(file, timed=timed)
+    raw = (read_with_pypulse(file) if reader == "pypulse" else None) or read_direct(file)
+    return _observation(source, file, raw, total=total, npol=npol, timed=timed)
 
 
 def _check_kind(file: FitsFile, *, timed: bool) -> None:
@@ -193,7 +197,7 @@ def _observation(
         extra_dm=extra_dm * (number(last.get("AUX_DM_C")) != 1),
         frequencies_mhz=frequencies,
         weights=weights,
-        read=partial(samples.total, summed) if matrix is None else partial(samples.stokes, matrix),
+        read=make_reader(samples.stored, summed, matrix),
         notes=(*file_notes, *(state_notes if total else ())),
     )
     return _with_faraday_rotation(replace(archive, npol=npol), raw, rows) if npol > 1 else archive

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pint_jitter.archives.binary import BinaryFile
 from pint_jitter.archives.predictors import POLYCO_COLUMNS
 from pint_jitter.archives.psrfits.fitsfile import FitsFile
 from pint_jitter.archives.psrfits.raw import HISTORY_COLUMNS, RawTables
@@ -60,14 +61,14 @@ def _t2predict(archive: Any) -> list[str]:
 
 def read_with_pypulse(file: FitsFile) -> RawTables | None:
     """The tables as PyPulse reads them, or None for a file that it cannot open."""
-    if file.is_gzipped:  # PyPulse would unpack all of it into memory.
+    if file.binary.is_gzipped:  # PyPulse would unpack all of it into memory.
         return None
     archive_class = _archive_class()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             archive = archive_class(
-                file.path, prepare=False, onlyheader=True, lowmem=True, verbose=False
+                file.binary.path, prepare=False, onlyheader=True, lowmem=True, verbose=False
             )
             lines = _t2predict(archive)
             if "T2PREDICT" in file.tables and not lines:
@@ -124,8 +125,8 @@ def _edits(archive: Any, fresh: Any) -> list[str]:
     if not _same(archive._data, getattr(archive, "data_orig", fresh._data)):
         changed.append("samples")
     if archive._data is not None:
-        with closing(FitsFile(archive.filename, archive.filename)) as file:
-            frequencies = file.tables["SUBINT"].read(("DAT_FREQ",))["DAT_FREQ"]
+        with closing(BinaryFile(archive.filename, archive.filename)) as file:
+            frequencies = FitsFile(file).tables["SUBINT"].read(("DAT_FREQ",))["DAT_FREQ"]
         if not _same(np.ravel(archive.freq), frequencies.ravel()):
             changed.append("frequencies")
         if not _same(archive.durations, fresh.getSubintinfo("TSUBINT")):
@@ -140,7 +141,7 @@ def resolve_object(archive: Any) -> tuple[str, Array | None]:
     file. An object with any other edit in memory is refused, or the edit would be lost.
     """
     name = str(archive.filename)
-    FitsFile(name, name).close()  # A file that has gone is best explained by our own errors.
+    BinaryFile(name, name).close()  # A file that has gone is best explained by our own errors.
     steps = {entry.partition("(")[0] for entry in archive.pypulse_history}
     changed = sorted(steps - _LOADING_STEPS - _HARMLESS_STEPS)
     if not changed:

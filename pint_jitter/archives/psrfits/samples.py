@@ -1,13 +1,11 @@
-"""Stream spectra from the rows of a SUBINT table."""
-
-from collections.abc import Iterator
+"""Stream samples from the rows of a SUBINT table."""
 
 import numpy as np
 
 from pint_jitter.archives.psrfits.fitsfile import Table
+from pint_jitter.archives.spectra import above_baseline
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import interleave, to_spectra
 
 
 class Samples:
@@ -31,43 +29,13 @@ class Samples:
         cells = self.table.cells(name, subints, row + channels.start, len(channels))
         return cells.astype(np.float32)
 
-    def _polarisations(
-        self, count: int, subints: range, channels: range
-    ) -> Iterator[tuple[Array, Array]]:
-        """Each one's samples (n, channels, nbin) above a baseline (n, channels), and that.
-
-        The baseline stays out of the transform, where it would use up single precision.
-        """
+    def stored(self, pol: int, subints: range, channels: range) -> tuple[Array, Array]:
         shape = len(subints), len(channels), self.nbin
-        for pol in range(count):
-            first = (pol * self.nchan + channels.start) * self.nbin
-            cells = self.table.cells("DATA", subints, first, shape[1] * self.nbin).reshape(shape)
-            scale, offset = np.ones(shape[:2], np.float32), np.zeros(shape[:2], np.float32)
-            if self.scaled:
-                scale = self._factor("DAT_SCL", subints, channels, pol)
-                offset = self._factor("DAT_OFFS", subints, channels, pol)
-                scale[scale == 0] = 1  # as PSRCHIVE reads it
-            samples: Array = cells.astype(np.float64 if cells.itemsize > 4 else np.float32)
-            base = samples[..., 0].copy()
-            samples -= base[..., None]
-            samples *= scale[..., None]
-            yield samples, base * scale + offset
-
-    # Damaged numbers become NaN or infinite in these two, and their profiles are skipped later.
-    @np.errstate(all="ignore")
-    def total(self, summed: int, subints: range, channels: range) -> Array:
-        """The spectra of the sum of the first `summed` polarisations."""
-        (samples, level), *others = self._polarisations(summed, subints, channels)
-        for more, above in others:
-            samples, level = samples + more, level.astype(float) + above
-        spectra = to_spectra(samples)
-        spectra[..., 0] += level
-        return spectra
-
-    @np.errstate(all="ignore")
-    def stokes(self, matrix: Array, subints: range, channels: range) -> Array:
-        """The spectra of all four, which `matrix` takes to Stokes parameters."""
-        samples, levels = zip(*self._polarisations(4, subints, channels), strict=True)
-        spectra = to_spectra(matrix.astype(samples[0].dtype) @ np.stack(samples, -2))
-        spectra[..., 0] += np.stack(levels, -1) @ matrix.T
-        return interleave(spectra)
+        first = (pol * self.nchan + channels.start) * self.nbin
+        cells = self.table.cells("DATA", subints, first, shape[1] * self.nbin).reshape(shape)
+        scale, offset = np.ones(shape[:2], np.float32), np.zeros(shape[:2], np.float32)
+        if self.scaled:
+            scale = self._factor("DAT_SCL", subints, channels, pol)
+            offset = self._factor("DAT_OFFS", subints, channels, pol)
+            scale[scale == 0] = 1  # as PSRCHIVE reads it
+        return above_baseline(cells, scale, offset)

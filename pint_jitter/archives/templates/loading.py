@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from pint_jitter.archives.arrays import load_array
-from pint_jitter.archives.formats import SIGNATURES, open_archive
+from pint_jitter.archives.binary import HEAD_BYTES
+from pint_jitter.archives.formats import is_archive, open_archive
 from pint_jitter.archives.observation import MAX_BINS, MIN_BINS, Source, usable_spectra
 from pint_jitter.archives.polarisation import needs_four
 from pint_jitter.archives.scrunch import defaraday, scrunch_frequency, scrunch_time
@@ -116,10 +117,10 @@ def load_template(
     name = expand_home(os.fspath(path))
     try:
         with Path(name).open("rb") as file:
-            head = file.read(9)
+            head = file.read(HEAD_BYTES)
     except OSError as error:
         raise unreadable(name, error) from None
-    if head.startswith(SIGNATURES) and not paas:
+    if is_archive(head) and not paas:
         return _from_archive(name, reader, warn, channels=channels, total=total, npol=npol)
     with naming_file(name):
         if head.startswith(b"\x80\x02"):

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from support import ARCHIVES
 
+from pint_jitter.archives.binary import BinaryFile
 from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.observation import Source
 from pint_jitter.archives.psrfits.fitsfile import FitsFile
@@ -19,7 +20,9 @@ from pint_jitter.common.errors import FileError
 
 NUMBERS = {"B": "u1", "I": "i2", "J": "i4", "K": "i8", "E": "f4", "D": "f8"}
 TEXT = st.text(st.characters(min_codepoint=32, max_codepoint=126), max_size=30)
-VALUES = TEXT | st.integers(-(2**63), 2**63) | st.floats(-1e300, 1e300)
+# astropy itself misreads a quote that comes before a slash.
+WORDS = TEXT.filter(lambda text: "'/" not in text.replace(" ", ""))
+VALUES = WORDS | st.integers(-(2**63), 2**63) | st.floats(-1e300, 1e300)
 
 
 @st.composite
@@ -65,8 +68,9 @@ def test_headers_and_tables_are_astropys(tmp_path, content, zipped):
     (tmp_path / "a.fits").write_bytes(gzip.compress(content) if zipped else content)
     with (
         fits.open(io.BytesIO(content)) as hdus,
-        contextlib.closing(FitsFile(tmp_path / "a.fits", "a.fits")) as file,
+        contextlib.closing(BinaryFile(tmp_path / "a.fits", "a.fits")) as binary,
     ):
+        file = FitsFile(binary)
         assert list(file.tables) == [hdu.name for hdu in hdus[1:]]
         headers = [file.primary, *(table.header for table in file.tables.values())]
         for ours, hdu in zip(headers, hdus, strict=True):
@@ -119,7 +123,8 @@ def outcomes(path, content, read, trials):
 
 
 def read_tables(path):
-    with contextlib.closing(FitsFile(path, path.name)) as file:
+    with contextlib.closing(BinaryFile(path, path.name)) as binary:
+        file = FitsFile(binary)
         dict(file.primary)
         for table in file.tables.values():
             table.read(tuple(table.columns))

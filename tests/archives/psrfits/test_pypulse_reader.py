@@ -3,6 +3,7 @@ import pytest
 from support import ARCHIVES, TEMPLATE
 
 import pint_jitter as pj
+from pint_jitter.archives.binary import BinaryFile
 from pint_jitter.archives.psrfits.fitsfile import FitsFile
 from pint_jitter.archives.psrfits.pypulse_reader import read_with_pypulse
 
@@ -24,9 +25,9 @@ def test_both_readers_give_identical_toas(jpat, real):
 
 @pytest.mark.parametrize(("name", "opens"), [("gbt_J0337.ar", True), ("wsrt_B1839.ar", False)])
 def test_pypulse_reads_what_it_can(real, name, opens):
-    file = FitsFile(name, name)
+    file = FitsFile(BinaryFile(name, name))
     assert (read_with_pypulse(file) is not None) == opens
-    file.close()
+    file.binary.close()
 
 
 @pytest.fixture
