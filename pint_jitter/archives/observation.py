@@ -131,11 +131,18 @@ class Observation:
         """Cover the profiles in order. With `whole`, a sub-integration is never divided."""
         subints = range(self.nsub) if subints is None else subints
         channels = range(self.nchan) if channels is None else channels
-        profiles = max(1, BLOCK_SAMPLES // (self.nbin * self.npol))
-        rows, width = max(1, profiles // len(channels)), len(channels) if whole else profiles
-        for row in range(0, len(subints), rows):
-            for channel in range(0, len(channels), width):
-                yield subints[row : row + rows], channels[channel : channel + width]
+        return cover(subints, channels, self.nbin * self.npol, whole=whole)
+
+
+def cover(
+    subints: range, channels: range, samples: int, *, whole: bool = False
+) -> Iterator[tuple[range, range]]:
+    """Blocks of profiles that each have so many `samples`."""
+    profiles = max(1, BLOCK_SAMPLES // samples)
+    rows, width = max(1, profiles // len(channels)), len(channels) if whole else profiles
+    for row in range(0, len(subints), rows):
+        for channel in range(0, len(channels), width):
+            yield subints[row : row + rows], channels[channel : channel + width]
 
 
 def block_index(subints: range, channels: range) -> tuple[slice, slice]:

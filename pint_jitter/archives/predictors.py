@@ -1,4 +1,4 @@
-"""Pulse phase and period from a POLYCO or T2PREDICT table.
+"""Pulse phase and period from the predictors of tempo and tempo2.
 
 A phase runs to 1e11 turns and is needed to 1e-8, so its large terms are summed as fractions.
 """
@@ -6,7 +6,7 @@ A phase runs to 1e11 turns and is needed to 1e-8, so its large terms are summed 
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
 
 import numpy as np
@@ -35,17 +35,17 @@ class _Span(ABC):
 
 
 class _Polynomial(_Span):
-    def __init__(self, row: Mapping[str, Array]) -> None:
-        value = {name: float(cells[0]) for name, cells in row.items()}
-        self.coefficients = row["COEFF"][: int(value["NCOEF"])].astype(float)
-        if not 1 <= value["NCOEF"] <= min(len(row["COEFF"]), MAX_COEFFICIENTS):
-            raise ValueError("NCOEF does not match COEFF")
-        if not np.isfinite([*self.coefficients, *value.values()]).all():
+    """tempo's block of `minutes`, which has phase `start` and frequency `spin` at its centre."""
+
+    def __init__(
+        self, centre: Fraction, minutes: float, start: Fraction, spin: Fraction, coefficients: Array
+    ) -> None:
+        if not 1 <= len(coefficients) <= MAX_COEFFICIENTS:
+            raise ValueError("its number of coefficients is implausible")
+        if not np.isfinite([*coefficients, minutes]).all():
             raise ValueError("a value is not finite")
-        # tempo prints the reference time to ten decimals; a double does not hold them exactly.
-        self.centre = round(Fraction(value["REF_MJD"]), 10)
-        self.reach = 30 * value["NSPAN"] * 1.2  # PSRCHIVE allows a tenth of the span on each side
-        self.spin, self.start = Fraction(value["REF_F0"]), Fraction(value["REF_PHS"])
+        self.centre, self.start, self.spin, self.coefficients = centre, start, spin, coefficients
+        self.reach = 30 * minutes * 1.2  # PSRCHIVE allows a tenth of the span on each side
 
     def frequency(self, seconds: Array) -> Array:
         rate = polynomial.polyval(seconds / 60, polynomial.polyder(self.coefficients))
@@ -155,9 +155,20 @@ def fraction_of_turn(phase: Fraction) -> float:
     return float(phase - math.trunc(phase))
 
 
-def _unreadable(table: str, error: Exception) -> JitterError:
+def _unreadable(kind: str, error: Exception) -> JitterError:
     cause = f"{error} is missing" if isinstance(error, KeyError) else error
-    return JitterError(f"its {table} table is damaged ({cause}); replace it with 'pam -E'")
+    return JitterError(f"its {kind} is damaged ({cause}); replace it with 'pam -E'")
+
+
+def _block_from_row(row: Mapping[str, Array]) -> _Polynomial:
+    value = {name: float(cells[0]) for name, cells in row.items()}
+    if not 1 <= value["NCOEF"] <= len(row["COEFF"]):
+        raise ValueError("NCOEF does not match COEFF")
+    # tempo prints the reference time to ten decimals; a double does not hold them exactly.
+    centre = round(Fraction(value["REF_MJD"]), 10)
+    phase = Fraction(value["REF_PHS"]), Fraction(value["REF_F0"])
+    coefficients = row["COEFF"][: int(value["NCOEF"])].astype(float)
+    return _Polynomial(centre, value["NSPAN"], *phase, coefficients)
 
 
 def parse_polyco(table: Mapping[str, Array]) -> Predictor | None:
@@ -170,9 +181,11 @@ def parse_polyco(table: Mapping[str, Array]) -> Predictor | None:
         if not 1 <= count <= rows:
             raise ValueError(f"NPBLK is {count}, with {rows} rows")
         chosen = range(rows - count, rows)
-        return Predictor([_Polynomial({n: table[n][i] for n in POLYCO_COLUMNS}) for i in chosen])
+        return Predictor(
+            [_block_from_row({n: table[n][i] for n in POLYCO_COLUMNS}) for i in chosen]
+        )
     except (KeyError, ValueError, ArithmeticError, IndexError, TypeError, AttributeError) as error:
-        raise _unreadable("POLYCO", error) from None
+        raise _unreadable("POLYCO table", error) from None
 
 
 def parse_t2predict(lines: list[str]) -> Predictor | None:
@@ -194,4 +207,29 @@ def parse_t2predict(lines: list[str]) -> Predictor | None:
         frequency = sum(map(_exact, segments[0]["FREQ_RANGE"]), Fraction(0)) / 2
         return Predictor([_Chebyshev(segment, frequency) for segment in segments])
     except (KeyError, ValueError, ArithmeticError, IndexError) as error:
-        raise _unreadable("T2PREDICT", error) from None
+        raise _unreadable("T2PREDICT table", error) from None
+
+
+def _blocks_from_text(text: str) -> Iterator[_Polynomial]:
+    """Each has a line with its centre, one with its phase and sizes, then its coefficients."""
+    lines = filter(str.strip, text.splitlines())
+    for line in lines:
+        centre = _exact(line[10:].split()[2])  # after the pulsar, the date and the time
+        start, spin, _, minutes, count, *_ = next(lines, "").split()
+        words: list[str] = []
+        while len(words) < int(count) and (more := next(lines, "")):
+            words += more.upper().replace("D", "E").split()
+        if len(words) != int(count):
+            raise ValueError("a block is incomplete")
+        coefficients = np.array(words, float)
+        yield _Polynomial(centre, float(minutes), _exact(start), _exact(spin), coefficients)
+
+
+def parse_predictor_text(text: str) -> Predictor | None:
+    """As either program writes it."""
+    if "ChebyModel" in text or not text.strip():
+        return parse_t2predict(text.splitlines())
+    try:
+        return Predictor(list(_blocks_from_text(text)))
+    except (ValueError, ArithmeticError, IndexError) as error:
+        raise _unreadable("polyco", error) from None
