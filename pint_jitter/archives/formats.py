@@ -7,6 +7,8 @@ from pint_jitter.archives.binary import GZIP_SIGNATURE, BinaryFile
 from pint_jitter.archives.observation import Observation, Source
 from pint_jitter.archives.psrfits.fitsfile import is_fits
 from pint_jitter.archives.psrfits.loader import load_psrfits
+from pint_jitter.archives.timer.header import is_timer
+from pint_jitter.archives.timer.loader import load_timer
 from pint_jitter.common.errors import JitterError, naming_file
 
 READERS = ("pypulse", "direct")
@@ -14,7 +16,7 @@ READERS = ("pypulse", "direct")
 
 def is_archive(head: bytes) -> bool:
     """Whether a file that begins so is for `open_archive`."""
-    return head.startswith(GZIP_SIGNATURE) or (len(head) > 8 and is_fits(head))
+    return head.startswith(GZIP_SIGNATURE) or (len(head) > 8 and is_fits(head)) or is_timer(head)
 
 
 @contextmanager
@@ -34,6 +36,8 @@ def open_archive(
     with naming_file(source.name), closing(BinaryFile(source.path, source.name)) as file:
         if is_fits(file.head):
             yield load_psrfits(file, source, reader=reader, total=total, npol=npol, timed=timed)
+        elif is_timer(file.head):
+            yield load_timer(file, total=total, npol=npol, timed=timed)
         else:
-            cause = "is not PSRFITS; if it is a TIMER or other PSRCHIVE archive, convert it with"
+            cause = "is neither PSRFITS nor TIMER; if PSRCHIVE reads it, convert it with"
             raise JitterError(f"{cause} 'pam -a PSRFITS -e fits'")

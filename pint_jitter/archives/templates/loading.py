@@ -120,7 +120,8 @@ def load_template(
             head = file.read(HEAD_BYTES)
     except OSError as error:
         raise unreadable(name, error) from None
-    if is_archive(head) and not paas:
+    is_array = head.startswith(b"\x93NUMPY") and not paas
+    if is_archive(head) and not (paas or is_array):
         return _from_archive(name, reader, warn, channels=channels, total=total, npol=npol)
     with naming_file(name):
         if head.startswith(b"\x80\x02"):
@@ -128,7 +129,7 @@ def load_template(
                 "is a pickle, such as a PulsePortraiture spline model, and those are never opened; "
                 "save its profile as PSRFITS or a plain array"
             )
-        if head.startswith(b"\x93NUMPY") and not paas:
+        if is_array:
             values = load_array(name)
             if values.size > MAX_TEMPLATE_SAMPLES:
                 raise JitterError("is too large for a template")

@@ -1,0 +1,1 @@
+"""TIMER, the older binary format of PSRCHIVE."""
