@@ -56,13 +56,13 @@ def test_sizes_are_checked_against_the_file(jpat, tmp_path, key, value):
 def test_bad_files_get_a_line_each_and_the_rest_are_timed(jpat, tmp_path):
     (tmp_path / "empty").touch()
     (tmp_path / "folder").mkdir()
-    (tmp_path / "timer").write_bytes(bytes(range(256)) * 20)
+    (tmp_path / "other").write_bytes(bytes(range(256)) * 20)
     with_header(GOOD, tmp_path / "search", OBS_MODE="SEARCH")
     with_header(GOOD, tmp_path / "cal", OBS_MODE="CAL")
     edited(GOOD, tmp_path / "period", lambda hdus: hdus["SUBINT"].data["PERIOD"].fill(0))
     causes = {"missing": "no such file", "empty": "is empty", "folder": "is a folder"}
     causes |= {
-        "timer": "pam -a PSRFITS",
+        "other": "pam -a PSRFITS",
         "search": "fold it",
         "cal": "calibrator",
         "period": "pam -E",
@@ -77,10 +77,10 @@ def test_bad_files_get_a_line_each_and_the_rest_are_timed(jpat, tmp_path):
 
 def test_real_files_that_are_not_folded_pulsars(jpat, real):
     run = jpat("-s", "templates/gbt_J0337.std", "refuse/*")
-    assert (run.status, run.out) == (1, "")
-    for line, word in zip(
-        run.err.splitlines(), ("calibrator", "search-mode", "TIMER"), strict=True
-    ):
+    assert run.status == 1
+    assert {line.split()[0] for line in run.out.splitlines()} == {"refuse/timer_format.ar"}
+    errors = [line for line in run.err.splitlines() if "error" in line]
+    for line, word in zip(errors, ("calibrator", "search-mode"), strict=True):
         assert word in line
 
 
