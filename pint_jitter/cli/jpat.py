@@ -10,10 +10,10 @@ from pint_jitter.common.version import __version__
 HELP = """\
 Usage: jpat [options] ARCHIVE...
 
-Times folded PSRFITS archives as PSRCHIVE's pat does, and corrects pulse jitter.
+Times folded PSRFITS or TIMER archives as PSRCHIVE's pat does, and corrects pulse jitter.
 
 Template and model
-  -s FILE          template: PSRFITS, text, .bestprof, paas model or .npy
+  -s FILE          template: an archive, text, .bestprof, paas model or .npy
   -a "FILE..."     templates, of which each archive takes the nearest in frequency
   -m FILE          paas model, used as a template
   -P               keep the template's channels
@@ -30,7 +30,8 @@ Archives
   --reader NAME    pypulse (default) or direct, which is faster
 
 Fit
-  -A NAME          PGS, FDM: fixed template. GTM, GML, PCR, SKW: corrected.
+  -A NAME          PGS, FDM, SIS, GIS, PIS, ZPS: fixed template.
+                   GTM, GML, PCR, SKW: corrected.
                    The default is PGS, or GTM with --model. Without --model,
                    a correcting algorithm first trains on the archives.
   -p               fit all four Stokes parameters, and a Jones matrix

@@ -15,7 +15,7 @@ from pint_jitter.output.tim.style import TimStyle, parse_style
 from pint_jitter.output.toas import table_format
 from pint_jitter.pipeline.inputs import glob_names
 from pint_jitter.pipeline.reading import Reading
-from pint_jitter.pipeline.timing.plan import CORRECTING, Fitting
+from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Fitting
 
 _TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 _DEVICES = {"PNG": "png", "TPNG": "png", "PDF": "pdf"}
@@ -77,8 +77,10 @@ def _integrates(algorithm: str, settings: list[tuple[str, str]], notes: list[str
     for origin, text in settings:
         for setting in filter(str.strip, re.split("[,:]", text)):
             key, _, value = (word.strip() for word in setting.partition("="))
-            if algorithm == "PGS":
-                raise UsageError(f"{origin}PGS has no setting {key!r}; did you mean -A FDM?")
+            if algorithm in ("PGS", *INTERPOLATING):
+                raise UsageError(
+                    f"{origin}{algorithm} has no setting {key!r}; did you mean -A FDM?"
+                )
             if key == "mcmc" and value.lower() in _TRUTH:
                 integrate = _TRUTH[value.lower()]
             elif key == "err" and value in ("mcmc", "num", "trad"):
@@ -170,6 +172,8 @@ def to_request(options: list[tuple[str, str]], arguments: list[str]) -> Request:
     harmonics = _count("-n", given.get("-n", "0"), 0, 2**20)
     if 0 < harmonics < 3:
         raise UsageError("-n needs at least 3 harmonics to fit a shift and a scale")
+    if algorithm in INTERPOLATING and (harmonics or "-c" in given) and "-p" not in given:
+        raise UsageError(f"{algorithm} uses every harmonic, so -n and -c need PGS or FDM")
     fitting = Fitting(
         algorithm,
         integrate=_integrates(algorithm, [("", inline), *_entries(options, "-e", "-E")], notes),

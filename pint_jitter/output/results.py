@@ -27,6 +27,7 @@ class Header(Labels):
     template: str
     template_flag: str  # tmplt, or model for a paas model
     algorithm: str
+    has_gof: bool  # among pat's IPTA flags
     observation: str  # a name that survives renaming the file
     model: str  # its hash, or empty
     band_correlation: str  # empty unless the model has sub-bands

@@ -106,7 +106,7 @@ def measure(
         The model that corrects the TOAs. It carries a template.
     template : path-like, pypulse.Archive or array_like, optional
         A template, in place of the model's.
-    algorithm : {"GTM", "GML", "PCR", "SKW", "PGS", "FDM"}, optional
+    algorithm : {"GTM", "GML", "PCR", "SKW", "PGS", "FDM", "SIS", "GIS", "PIS", "ZPS"}, optional
         By default GTM with a model, and PGS without. One that corrects, given no model, first
         trains on the archives.
     jobs : str or iterable of str, optional

@@ -11,7 +11,12 @@ from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.verdict import verdict
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.reading import Reading
-from pint_jitter.pipeline.timing.plan import CORRECTING, Fitting, Plan
+from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Fitting, Plan
+
+_ARBITRARY_ERRORS = (
+    "as in pat, the errors of {} follow a rule of thumb, and can be many times off; SIS and FDM "
+    "measure theirs"
+)
 
 
 def timing_npol(asked: int, algorithm: str, model: JitterModel | None) -> int:
@@ -42,6 +47,8 @@ def make_plan(
         fitting = replace(fitting, per_channel=fitting.per_channel or model.template.nchan > 1)
     if fitting.algorithm == "SKW" and reading.npol > 1:
         raise JitterError("SKW works on total intensity alone; with -p, use GTM, GML or PCR")
+    if fitting.algorithm in INTERPOLATING and reading.npol == 1 and fitting.algorithm != "SIS":
+        listener.note("", _ARBITRARY_ERRORS.format(fitting.algorithm))
     if model or fitting.algorithm not in CORRECTING:
         return Plan(reading, fitting, tuple(templates), model)
     from pint_jitter.pipeline.training.many_archives import Choices, train_archives

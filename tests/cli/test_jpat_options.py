@@ -79,7 +79,7 @@ def test_spellings_of_one_command_agree(jpat):
         *(([option], option) for option in ("-I", "-g", "-S", "-r", "-u", "-o", "-z", "-Y")),
         (["-t2"], "-t2"),
         (["--fast"], "--fast"),
-        (["-A", "SIS"], "SIS"),
+        (["-A", "COF"], "COF"),
         (["-j", "F,zap median"], "zap"),
         (["-C", "chan az"], "az"),
         (["-f", "itoa"], "itoa"),

@@ -3,10 +3,13 @@
 import runpy
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
-from support import flags_of, toa_lines
+from support import ARCHIVES, TEMPLATE, flags_of, seconds_of, toa_lines
+
+import pint_jitter as pj
 
 
 def test_all_of_pats_cases_with_the_direct_reader(shared):
@@ -70,9 +73,33 @@ def test_pint_fits_our_toas_as_it_fits_pats(jpat, real, offline_pint, tmp_path):
 def test_pats_awkward_cases(jpat, shared, real, reader):
     compare = runpy.run_path(str(shared / "pat" / "compare.py"))
     cases = compare["read_cases"](shared / "pat" / "more_cases.txt", real)
-    odd = [case for case in cases if case.name.startswith("odd_")]
-    assert len(odd) == 6
-    for case in odd:
+    exact = [case for case in cases if case.name.startswith(("odd_", "timer_", "sinc"))]
+    assert len(exact) == 11
+    for case in exact:
         run = jpat("--reader", reader, *case.arguments)
         expected = (shared / "pat" / f"{case.name}.tim").read_text()
+        # PINT takes a line that begins with "time" for a command, and so loses all of pat's.
+        expected = expected.replace("\ntimer/", "\n./timer/")
         assert (run.status, compare["check"](run.out, expected, case)) == (0, None), case.name
+
+
+def test_gis_is_pats_but_for_its_rounding(jpat, real):
+    """This template's baseline is 600 times its pulse, which costs pat four of its errors."""
+    run = jpat("-A", "GIS", "-f", "tempo2", "-s", "templates/gbt_J0337.std", "gbt_J0337.ar")
+    texts = run.out, (real.parent / "pat" / "gaussian_interpolation.tim").read_text()
+    ours, theirs = (np.array([float(line.split()[3]) for line in toa_lines(t)]) for t in texts)
+    gaps_us = 1e6 * (seconds_of(texts[0]) - seconds_of(texts[1])).astype(float)
+    assert np.sum(ours == theirs) == 54
+    assert np.all(np.abs(gaps_us) < 0.3 * theirs)
+    assert "rule of thumb" in run.err
+
+
+@pytest.mark.parametrize("algorithm", ["SIS", "GIS", "PIS", "ZPS"])
+def test_interpolation_finds_the_peak_with_any_number_of_bins(algorithm):
+    def shifts(algorithm):
+        options = {"template": TEMPLATE, "algorithm": algorithm, "reader": "direct"}
+        table = pj.measure(ARCHIVES[0], jobs="F, B x2", **options).to_table()
+        return np.array(table["shift"])
+
+    with warnings.catch_warnings(action="ignore"):
+        assert shifts(algorithm) == pytest.approx(shifts("FDM"), abs=3e-4)

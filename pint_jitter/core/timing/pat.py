@@ -1,10 +1,13 @@
 """pat's fixed-template fits, with the harmonics that it uses for each."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import power
+from pint_jitter.core.fourier import power, resize, to_profiles, wrap
 from pint_jitter.core.jones import STOKES
+from pint_jitter.core.timing.correlation import gaussian_peak, parabolic_peak
 from pint_jitter.core.timing.fixed import FixedFit, fit_fixed
 from pint_jitter.core.timing.matrix import MatrixFit, fit_matrix, upper_half
 
@@ -52,6 +55,23 @@ def fit_pgs(
     if _FIRST_REFINEMENT <= refined < terms:
         shift = fit_fixed(data[..., : refined - 1], template[:, : refined - 1]).shift
     return fit_fixed(data, template, shift=shift)
+
+
+def fit_interpolated(
+    algorithm: str, spectra: Array, nbin: int, template: Array, template_nbin: int
+) -> FixedFit:
+    """SIS, GIS, PIS or ZPS. The first and the last find the correlation's own peak."""
+    count = pgs_terms(nbin, template_nbin) - 1
+    fit = fit_fixed(spectra[..., 1 : count + 1], template[:, :count])
+    if algorithm == "SIS":
+        return fit
+    if algorithm == "ZPS":
+        return replace(fit, shift_error=np.full(fit.shift.shape, 1 / nbin))
+    cross = spectra * np.conj(resize(np.pad(template, ((0, 0), (1, 0))), nbin // 2 + 1))
+    correlations = to_profiles(cross, nbin).reshape(-1, nbin)
+    found = (gaussian_peak if algorithm == "GIS" else parabolic_peak)(correlations)
+    shift, error = np.reshape(found, (2, *fit.shift.shape)) / nbin
+    return replace(fit, shift=wrap(shift), shift_error=error)
 
 
 def fit_mtm(

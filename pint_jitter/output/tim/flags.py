@@ -63,7 +63,8 @@ def line_flags(toas: ArchiveTOAs, style: TimStyle) -> list[Flag]:
         flags += [front, back, Flag("f", f"{front.text}_{back.text}"), constant("bw", "chan_bw")]
         flags.append(Flag("tobs", "%.5g", columns.duration))
         flags.append(Flag(header.template_flag, safe_value(_escaped(header.template))))
-        flags += [Flag("gof", "%.3g", columns.gof), constant("nbin", "nbin")]
+        flags += [Flag("gof", "%.3g", columns.gof)] if header.has_gof else []
+        flags.append(constant("nbin", "nbin"))
         flags += [constant("nch", "nch")] if header.nch else []
     letters = {"i": "backend", "r": "rcvr", "c": "nchan", "s": "nsubint"}
     flags += [constant(letter, key) for letter, key in letters.items() if letter in style.flags]

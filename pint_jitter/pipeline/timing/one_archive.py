@@ -21,7 +21,7 @@ from pint_jitter.core.timing.measurement import goodness_of_fit
 from pint_jitter.output.results import ArchiveTOAs, Columns, Corrections, Header
 from pint_jitter.pipeline import pairing
 from pint_jitter.pipeline.timing.correction import Corrector
-from pint_jitter.pipeline.timing.plan import CORRECTING, Plan
+from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Plan
 
 _PART = 2**14  # Results are handed on in parts of about this many TOAs, so that memory stays flat.
 _BRIGHTER = (
@@ -77,6 +77,7 @@ def _header(paired: Paired, plan: Plan) -> Header:
         template=template.name,
         template_flag="model" if template.analytic else "tmplt",
         algorithm=plan.fitting.algorithm,
+        has_gof=plan.fitting.algorithm not in INTERPOLATING or archive.npol > 1,
         observation=hashlib.sha256(ascii([*identity, archive.nsub]).encode()).hexdigest()[:12],
         model=model.hash if model else "",
         band_correlation=f"{model.band_correlation:.2f}" if model and model.bands[1:] else "",
@@ -131,6 +132,9 @@ class _Timer:
             return matrix, matrix, gof
         if fitting.algorithm == "PGS":
             fixed = pat.fit_pgs(*arguments, limit=self.limit)
+            return fixed, pat.fit_fdm(*arguments) if fitting.flux else fixed, ones
+        if fitting.algorithm in INTERPOLATING:
+            fixed = pat.fit_interpolated(fitting.algorithm, *arguments)
             return fixed, pat.fit_fdm(*arguments) if fitting.flux else fixed, ones
         integrate = fitting.integrate and not self.corrector
         fixed = pat.fit_fdm(*arguments, limit=self.limit, integrate=integrate)

@@ -8,7 +8,8 @@ from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.pipeline.cross_fit import CrossFit
 from pint_jitter.pipeline.reading import Reading
 
-PLAIN = ("PGS", "FDM")
+INTERPOLATING = ("SIS", "GIS", "PIS", "ZPS")
+PLAIN = ("PGS", "FDM", *INTERPOLATING)
 CORRECTING = ("GTM", "GML", "PCR", "SKW")
 
 
