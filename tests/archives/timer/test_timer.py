@@ -203,4 +203,5 @@ def test_real_archives_give_what_their_psrfits_does(real, name, template, option
     paths = (real / "timer" / name).with_suffix(".ar"), name
     ours, theirs = (pj.measure(path, **options).to_table() for path in paths)
     gaps_us = 1e6 * (ours["mjd_seconds"] - theirs["mjd_seconds"])
-    assert np.all(np.abs(gaps_us) < 0.05 * theirs["error_us"])
+    # TIMER keeps the band and the DM in single precision, which moves the GMRT's TOA by 10 ns.
+    assert np.all(np.abs(gaps_us) < 0.2 * theirs["error_us"])
