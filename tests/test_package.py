@@ -9,7 +9,8 @@ import pint_jitter as pj
 RELEASED = {
     "train": "archives template jobs per_channel bands components harmonics reader executor par "
     "polarised",
-    "measure": "archives model template algorithm jobs per_channel reader executor cache polarised",
+    "measure": "archives model template algorithm jobs per_channel reader executor cache polarised "
+    "wideband dm_frame",
     "read_model": "path",
     "JitterModel.write": "self path",
     "JitterModel.summary": "self seconds",

@@ -35,6 +35,9 @@ Fit
                    The default is PGS, or GTM with --model. Without --model,
                    a correcting algorithm first trains on the archives.
   -p               fit all four Stokes parameters, and a Jones matrix
+  -I N             wideband: a DM and N TOAs for each sub-integration
+  --dm-frame NAME  of that DM: barycentric, as PINT expects (default when
+                   correcting), or topocentric, as in pat
   -e KEY=VALUE     FDM's errors: mcmc=0 or err=trad (curvature); otherwise the posterior
   -E FILE          file of such settings
   -n N, -c         use up to N harmonics, or choose how many
@@ -60,10 +63,11 @@ Running
   -h, --version    print this, or the version
 """
 
-_LONG_WITH_VALUE = ("model", "reader", "output", "table", "workers", "scheduler", "cache")
+_LONG_WITH_VALUE = ["model", "reader", "output", "table", "workers", "scheduler", "cache"]
+_LONG_WITH_VALUE += ["dm-frame"]
 # Whether each option takes a value.
 OPTIONS = {
-    **{f"-{letter}": True for letter in "samMjJAeEnfGCXK"},
+    **{f"-{letter}": True for letter in "samMjJAeEnfGCXKI"},
     **{f"-{letter}": False for letter in "pPDFTxcdRbtqvVh"},
     **{f"--{name}": True for name in _LONG_WITH_VALUE},
     "--help": False,
@@ -71,7 +75,6 @@ OPTIONS = {
 }
 REFUSED = {
     "-o": "files of matrix model parameters; --table has them",
-    "-I": "sub-band TOAs with a fitted DM",
     "-g": "Gaussian model fitting",
     "-S": "zapping of periodic spikes",
     "-r": "reference phase and dt",

@@ -154,14 +154,29 @@ def _without_strays(
     return [word for word in arguments if word not in strays]
 
 
+def _wideband(given: dict[str, str], jobs: tuple[Job, ...], notes: list[str]) -> int:
+    if "-I" not in given:
+        return 0
+    if Job("F") in jobs:
+        raise UsageError("-I fits a DM to the channels, so they cannot be scrunched to one")
+    if "-b" in given or "-t" in given:
+        raise UsageError("-b and -t show single channels, so they cannot be used with -I")
+    if given.get("-f", "tempo2").lower().split() not in (["tempo2"], ["tempo2", "ipta"]):
+        notes.append('as in pat, -I writes "tempo2 IPTA" whatever -f says')
+    return _count("-I", given["-I"], 1, 2**20)
+
+
 @usage_errors()
 def to_request(options: list[tuple[str, str]], arguments: list[str]) -> Request:
     given, notes = dict(options), list[str]()
     name, _, inline = given.get("-A", "GTM" if "--model" in given else "PGS").partition(":")
     keys = [value for option, value in options if option == "-C"]
     algorithm = Fitting(name.strip().upper()).algorithm
+    jobs = _jobs(options)
+    wideband = _wideband(given, jobs, notes)
+    usual = "tempo2" if algorithm in CORRECTING and "-R" not in given else "parkes"
     style = parse_style(
-        given.get("-f", "tempo2" if algorithm in CORRECTING and "-R" not in given else "parkes"),
+        "tempo2 IPTA" if wideband else given.get("-f", usual),
         keys,
         given.get("-X", ""),
         separator=given.get("-G", " "),
@@ -179,11 +194,12 @@ def to_request(options: list[tuple[str, str]], arguments: list[str]) -> Request:
         integrate=_integrates(algorithm, [("", inline), *_entries(options, "-e", "-E")], notes),
         harmonics=harmonics or None,
         choose_harmonics="-c" in given,
-        per_channel="-P" in given,
+        per_channel="-P" in given or bool(wideband),
         positive="-d" in given,
         flux=not {"flux", "fluxe"}.isdisjoint(style.keys),
+        wideband=wideband,
+        dm_frame=given.get("--dm-frame"),
     )
-    jobs = _jobs(options)
     if "-x" in given and "-p" not in given and Job("Coherence") in jobs:
         raise UsageError("-x times the first polarisation as it is stored; convert it with pam")
     total = "-x" not in given or "-p" in given or Job("p") in jobs or Job("Stokes") in jobs

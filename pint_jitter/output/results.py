@@ -30,6 +30,7 @@ class Header(Labels):
     has_gof: bool  # among pat's IPTA flags
     observation: str  # a name that survives renaming the file
     model: str  # its hash, or empty
+    dm_frame: str  # empty unless the TOAs are wideband
     band_correlation: str  # empty unless the model has sub-bands
 
 
@@ -38,6 +39,7 @@ class Columns:
     """One row for each TOA. The shift is in turns.
 
     `boost` and `rotation` have a last axis of Q, U and V, which is empty for total intensity.
+    `dm` and `dm_error` have an empty last axis unless the TOAs are wideband.
     """
 
     mjd_day: Array
@@ -59,6 +61,8 @@ class Columns:
     duration: Array
     boost: Array
     rotation: Array
+    dm: Array
+    dm_error: Array
 
 
 @dataclass(frozen=True)

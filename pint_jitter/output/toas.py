@@ -24,6 +24,7 @@ _CORRECTED_ORDER = """mjd_day mjd_seconds frequency_mhz subint chan shift snr fl
 misfit trusted band amplitudes amplitude_errors error_us jitcorr_us jiterr_us jitobserr_us
 jitobsown_us jitobs"""
 _UNITS = {"_us": "us", "_mhz": "MHz", "_seconds": "s", "period": "s", "duration": "s"}
+_UNITS |= {"dm": "pc / cm3", "dm_error": "pc / cm3"}
 
 
 def table_format(path: str | os.PathLike[str]) -> str:
@@ -59,6 +60,8 @@ class TOAs:
 
     def _style(self, format: str, keys: str | Iterable[str], extra: str) -> TimStyle:
         style = parse_style(format, keys, extra)
+        if any(part.header.dm_frame for part in self._parts) and not style.has_flags:
+            raise JitterError("wideband TOAs need the tempo2 format, for their DMs")
         notes = {note: p.name for p in self._parts[::-1] for note in reader_notes(p, style)}
         own = style_notes(style) if style.has_flags or keys != DEFAULT_KEYS else ()
         for message in (*own, *(f"{name}: {note}" for note, name in notes.items())):
@@ -140,6 +143,7 @@ class TOAs:
                 unit = next((unit for end, unit in _UNITS.items() if name.endswith(end)), None)
                 table.add_column(Column(column, name, unit=unit))
         table.meta.update({"JITALG": header.algorithm, "JITMODEL": header.model})
+        table.meta.update({"DMFRAME": header.dm_frame} if header.dm_frame else {})
         return table
 
     def write_table(self, path: str | os.PathLike[str]) -> None:

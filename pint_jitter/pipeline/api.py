@@ -95,6 +95,8 @@ def measure(
     executor: Executor | None = None,
     cache: str | os.PathLike[str] | None = None,
     polarised: bool = False,
+    wideband: int = 0,
+    dm_frame: str | None = None,
 ) -> TOAs:
     """Time archives with a model, a template or both, as ``jpat`` does.
 
@@ -122,6 +124,11 @@ def measure(
     polarised : bool, optional
         Fit all four Stokes parameters and a Jones matrix, as ``pat -p`` does. A model that was
         trained so implies it.
+    wideband : int, optional
+        Fit a DM to each sub-integration, and give this many TOAs for it, as ``pat -I`` does.
+    dm_frame : {"barycentric", "topocentric"}, optional
+        That of the DM. By default, corrected TOAs have the first, which PINT expects, and plain
+        ones have the second, as in ``pat``.
 
     Returns
     -------
@@ -142,7 +149,9 @@ def measure(
         raise JitterError("timing needs a model or a template")
     if isinstance(model, str | os.PathLike):
         model = read_model(model)
-    fitting = Fitting((algorithm or ("GTM" if model else "PGS")).upper(), per_channel=per_channel)
+    name = (algorithm or ("GTM" if model else "PGS")).upper()
+    per_channel = per_channel or bool(wideband)
+    fitting = Fitting(name, per_channel=per_channel, wideband=wideband, dm_frame=dm_frame)
     npol = timing_npol(4 if polarised else 1, fitting.algorithm, model)
     reading = Reading(parse_jobs(jobs), reader, npol=npol)
     listener, templates = Listener(), []

@@ -13,6 +13,14 @@ from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Fitting, Plan
 
+_TOPOCENTRIC = (
+    "as in pat, -pp_dm is topocentric, but PINT expects a barycentric DM, which differs by up to "
+    "1e-4 of it over a year; choose with --dm-frame, or dm_frame= in Python"
+)
+_NOT_INDEPENDENT = (
+    "the TOAs of a sub-integration lie on one line and share one DM, so a fit that takes them as "
+    "independent will understate its errors; -I 1 has all their information"
+)
 _ARBITRARY_ERRORS = (
     "as in pat, the errors of {} follow a rule of thumb, and can be many times off; SIS and FDM "
     "measure theirs"
@@ -30,6 +38,16 @@ def timing_npol(asked: int, algorithm: str, model: JitterModel | None) -> int:
     return model.npol
 
 
+def _for_wideband(fitting: Fitting, listener: Listener) -> Fitting:
+    """Plain TOAs keep pat's DM unless asked, and corrected ones have the one that PINT expects."""
+    if fitting.wideband > 1:
+        listener.note("", _NOT_INDEPENDENT)
+    if fitting.dm_frame or fitting.algorithm in CORRECTING:
+        return replace(fitting, dm_frame=fitting.dm_frame or "barycentric")
+    listener.note("", _TOPOCENTRIC)
+    return replace(fitting, dm_frame="topocentric")
+
+
 def make_plan(
     sources: Sequence[Source],
     reading: Reading,
@@ -40,6 +58,8 @@ def make_plan(
     executor: Executor | None = None,
 ) -> Plan:
     """Needs a template or a model. To correct without a model, it trains one on the sources."""
+    if fitting.wideband:
+        fitting = _for_wideband(fitting, listener)
     if model and not templates:
         if reading.npol > model.template.npol:
             raise JitterError("the model's template is of total intensity; give -p another with -s")

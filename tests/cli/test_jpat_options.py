@@ -76,7 +76,7 @@ def test_spellings_of_one_command_agree(jpat):
 @pytest.mark.parametrize(
     ("words", "name"),
     [
-        *(([option], option) for option in ("-I", "-g", "-S", "-r", "-u", "-o", "-z", "-Y")),
+        *(([option], option) for option in ("-g", "-S", "-r", "-u", "-o", "-z", "-Y")),
         (["-t2"], "-t2"),
         (["--fast"], "--fast"),
         (["-A", "COF"], "COF"),

@@ -26,13 +26,15 @@ _MOST_WINDING = 48  # radians from the band's centre to an edge that are searche
 class BandJones:
     """`matrices` (n, channels, 4, 4), and each channel's share of the `weights` in their fit.
 
-    `variance` (n, channels) is what their variation with frequency adds to the `shifts`.
+    `variance` (n, channels) is what their variation with frequency adds to the `shifts`. Where
+    that is smooth, the channels' errors go together, in proportion to the signed `tilt`.
     """
 
     matrices: Array
     shifts: Array
     weights: Array
     variance: Array
+    tilt: Array
 
     def mean_parameters(self) -> Array:
         """Those of the band: (n, 6)."""
@@ -139,9 +141,9 @@ class _SmoothStep:
         self.variance = np.vecdot(leverage @ covariance[:, 6:, 6:], leverage)
 
 
-def _fit_smooth(state: Matching, terms: Array, weights: Array, shares: Array) -> Array:
-    """Add the terms that the data call for, strongest first. Gives the variance that they add."""
-    chosen = np.tile(np.arange(6 * terms.shape[-1]) < 6, (len(terms), 1))
+def _fit_smooth(state: Matching, terms: Array, weights: Array, shares: Array, least: int) -> Array:
+    """Past the `least` degrees, add what the data call for. Gives the variance of the terms."""
+    chosen = np.tile(np.arange(6 * terms.shape[-1]) < 6 * least, (len(terms), 1))
     moving = np.ones(len(terms), bool)
     for _ in range(MAX_STEPS):
         reduced = _Reduced(state.linearise(), weights)
@@ -177,11 +179,17 @@ def _free_channels(state: Matching, weights: Array) -> tuple[Array, Array]:
 
 
 def fit_band(
-    harmonics: Array, means: Array, noise: Array, valid: Array, frequencies_mhz: Array
+    harmonics: Array,
+    means: Array,
+    noise: Array,
+    valid: Array,
+    frequencies_mhz: Array,
+    for_dm: bool = False,
 ) -> BandJones:
     """Fit profiles (n, channels, 4K) of this `noise` with `means` (1 or channels, 4K).
 
-    Each channel keeps a free shift and scale, so no delay can change the result.
+    Each channel keeps a free shift and scale, so no delay can change the result. `for_dm` fits
+    every slope in frequency, because one too weak to detect can still bias a DM.
     """
     channels = valid.shape[1]
     known = np.all(frequencies_mhz > 0) and np.ptp(frequencies_mhz) > 0
@@ -193,8 +201,10 @@ def fit_band(
     shares /= shares.sum(1, keepdims=True)
     correlations = state.correlations()[0] * (weights * state.scale)[..., None, None]
     state.matrices = _start(correlations, frequencies)
-    variance = _fit_smooth(state, _polynomials(frequencies, shares), weights, shares)
+    variance = _fit_smooth(state, _polynomials(frequencies, shares), weights, shares, 1 + for_dm)
+    tilt = np.sqrt(np.abs(variance)) * np.sign(frequencies - (shares @ frequencies)[:, None])
     if channels > 1:
         needed, separate = _free_channels(state, weights)
+        tilt[needed] = 0
         variance = np.where(needed[:, None] & bright, separate * (1 - shares), variance)
-    return BandJones(state.matrices, state.shift, shares, variance)
+    return BandJones(state.matrices, state.shift, shares, variance, tilt)

@@ -51,12 +51,14 @@ class Calibrated:
     The joint fit then has six more modes, for the error of those matrices.
     """
 
-    def __init__(self, harmonics: Array, basis: Basis, valid: Array, pulses: Array) -> None:
+    def __init__(
+        self, harmonics: Array, basis: Basis, valid: Array, pulses: Array, for_dm: bool
+    ) -> None:
         self.basis = basis
         noise, shape = noise_shape(upper_half(harmonics))
         noise += 1e-14 * power(harmonics)
         lower = harmonics[..., : basis.count]
-        band = fit_band(lower, basis.means, noise, valid, basis.frequencies_mhz)
+        band = fit_band(lower, basis.means, noise, valid, basis.frequencies_mhz, for_dm)
         self.band = _without_jitter(band, lower, basis, valid, pulses)
         undo = jones.inverse(self.band.matrices)
         self.harmonics = jones.transform(harmonics, undo)

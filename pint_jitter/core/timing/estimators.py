@@ -52,7 +52,8 @@ class Batch:
     `zero` (channels,) is the fixed-template shift of the model's own mean profiles. Adding it
     to a shift against the model keeps the zero point of the template in every channel.
 
-    Four polarisations are first `calibrated`. The estimators then start from their `own` fit.
+    Four polarisations are first `calibrated`, with `for_dm` as in `fit_band`. The estimators then
+    start from their `own` fit.
     """
 
     def __init__(
@@ -63,12 +64,13 @@ class Batch:
         zero: Array,
         pulses: Array,
         valid: Array,
+        for_dm: bool = False,
     ) -> None:
         self.basis, self.model, self.fixed = basis, basis.model, fixed
         self.pulses, self.valid, self.plain = pulses, valid, fixed.shift - zero
         self.own, self.start, self.calibrated = fixed, self.plain, None
         if self.model.npol > 1:
-            self.calibrated = Calibrated(harmonics, basis, valid, pulses)
+            self.calibrated = Calibrated(harmonics, basis, valid, pulses, for_dm)
             harmonics, self.own = self.calibrated.harmonics, self.calibrated.fit
             self.start = self.own.shift
         self.harmonics, self.used = harmonics, valid & (self.own.snr > DETECTION_SNR)

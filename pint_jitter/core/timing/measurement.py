@@ -20,7 +20,8 @@ class Measurement:
     and `shared_error` common to them; with one channel, `error` holds both. Neither has
     the `observation_error`, which is common to every sub-integration of an observation.
     `extrapolated` marks errors that are mostly an allowance for what training could not measure.
-    `transformations` (n, channels, 6 or 0) are the parameters of the Jones matrices.
+    `transformations` (n, channels, 6 or 0) are the parameters of the Jones matrices, and `tilt`
+    the signed part of each `error` that is common to the band through their slope in frequency.
     """
 
     correction: Array
@@ -36,6 +37,7 @@ class Measurement:
     trusted: Array
     extrapolated: Array
     transformations: Array
+    tilt: Array
 
 
 def _fallback_variance(batch: Batch, jitter: Array) -> Array:
@@ -97,6 +99,7 @@ def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolati
         trusted,
         doubt > shared + lasting + 1 / np.maximum(np.sum(batch.valid / variance, 1), 1e-300),
         batch.transformations(found),
+        batch.calibrated.band.tilt if batch.calibrated else np.zeros_like(variance),
     )
 
 

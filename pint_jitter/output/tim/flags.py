@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.output.results import ArchiveTOAs, Corrections
+from pint_jitter.output.results import ArchiveTOAs, Columns, Corrections
 from pint_jitter.output.tim.style import ALIASES, RESERVED_FLAGS, TOA_KEYS, TimStyle
 
 # PINT takes a line that begins with any of these, in any case, for a command or a comment.
@@ -66,6 +66,7 @@ def line_flags(toas: ArchiveTOAs, style: TimStyle) -> list[Flag]:
         flags += [Flag("gof", "%.3g", columns.gof)] if header.has_gof else []
         flags.append(constant("nbin", "nbin"))
         flags += [constant("nch", "nch")] if header.nch else []
+    flags += _dm_flags(columns) if header.dm_frame else []
     letters = {"i": "backend", "r": "rcvr", "c": "nchan", "s": "nsubint"}
     flags += [constant(letter, key) for letter, key in letters.items() if letter in style.flags]
     for key in style.keys:
@@ -78,6 +79,14 @@ def line_flags(toas: ArchiveTOAs, style: TimStyle) -> list[Flag]:
     flags += [constant("o", "observer")] if "o" in style.flags else []
     flags += [Flag(name, value) for name, value in style.extra]
     return flags + (_jitter_flags(toas, toas.corrections) if toas.corrections else [])
+
+
+def _dm_flags(columns: Columns) -> list[Flag]:
+    """pat's seven digits, and more wherever those would not resolve a tenth of the error."""
+    decimals = 1 - np.floor(np.log10(columns.dm_error))
+    digits = np.maximum(decimals + np.floor(np.log10(np.abs(columns.dm) + 1e-300)) + 1, 7)
+    texts = [f"{dm:.{count:.0f}g}" for dm, count in zip(columns.dm, digits, strict=True)]
+    return [Flag("pp_dm", "%s", np.array(texts)), Flag("pp_dme", "%.7g", columns.dm_error)]
 
 
 def _jitter_flags(toas: ArchiveTOAs, corrections: Corrections) -> list[Flag]:

@@ -34,12 +34,13 @@ def _observations(archive: Observation) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Corrected:
-    """The `change` and `error` of the shifts in turns, gof, and the Jones matrices' parameters."""
+    """The `change` and `error` of the shifts in turns, and the rest as in `Measurement`."""
 
     change: Array
     error: Array
     goodness: Array
     transformations: Array
+    tilt: Array
 
 
 class Corrector:
@@ -79,7 +80,7 @@ class Corrector:
     ) -> tuple[Corrected, Corrections]:
         """The second has the further columns. All are (n, channels, ...)."""
         npol, transformations = self.archive.npol, fitted_transformations(fixed)
-        correction, error, goodness, shared, lasting, misfit = np.zeros((6, *valid.shape))
+        correction, error, goodness, shared, lasting, misfit, tilt = np.zeros((7, *valid.shape))
         amplitudes, errors = np.full((2, *valid.shape, self.components), np.nan, np.float32)
         trusted, alone = np.ones(valid.shape, bool), valid.sum(1) == 1
         for band in np.unique(self.bands):
@@ -91,7 +92,8 @@ class Corrector:
                 at = (_as_slice(rows) if isinstance(channels, slice) else rows[:, None], channels)
                 harmonics = spectra[at][..., npol : npol * ((self.archive.nbin + 1) // 2)]
                 pulses = np.nan_to_num(self.pulses[subints.start + rows], nan=basis.model.pulses)
-                batch = Batch(harmonics, basis, take_rows(fixed, at), zero, pulses, valid[at])
+                plain, for_dm = take_rows(fixed, at), bool(self.plan.fitting.wideband)
+                batch = Batch(harmonics, basis, plain, zero, pulses, valid[at], for_dm)
                 brighter = self.model.bands[band].training.extrapolation
                 found = measure_batch(batch, self.plan.fitting.algorithm, alone[rows], brighter)
                 self.extrapolated |= bool(found.extrapolated.any())
@@ -99,7 +101,7 @@ class Corrector:
                 goodness[at], shared[at] = found.goodness, found.shared_error[:, None]
                 misfit[at], trusted[at] = found.misfit[:, None], found.trusted[:, None]
                 lasting[at] = found.observation_error[:, None]
-                transformations[at] = found.transformations
+                transformations[at], tilt[at] = found.transformations, found.tilt
                 # Models that left out a block have components of their own, which do not compare.
                 if fold < 0:
                     size = found.amplitudes.shape[1]
@@ -120,4 +122,4 @@ class Corrector:
             jitobsown_us=own * periods * 1e6,
             jitobs=np.broadcast_to(self.observations[subints, None], valid.shape),
         )
-        return Corrected(correction, np.hypot(error, own), goodness, transformations), more
+        return Corrected(correction, np.hypot(error, own), goodness, transformations, tilt), more

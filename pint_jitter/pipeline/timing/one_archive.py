@@ -11,17 +11,18 @@ import numpy as np
 from pint_jitter.archives.observation import Observation, Source, block_index, usable_spectra
 from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import bin_offset, wrap
+from pint_jitter.core.fourier import advance, bin_offset, wrap
 from pint_jitter.core.shape import MIN_MODEL_BINS
 from pint_jitter.core.template import Template
 from pint_jitter.core.timing import pat
 from pint_jitter.core.timing.fixed import FixedFit
 from pint_jitter.core.timing.matrix import fitted_transformations
 from pint_jitter.core.timing.measurement import goodness_of_fit
-from pint_jitter.output.results import ArchiveTOAs, Columns, Corrections, Header
+from pint_jitter.output.results import ArchiveTOAs, Columns, Header
 from pint_jitter.pipeline import pairing
 from pint_jitter.pipeline.timing.correction import Corrector
 from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Plan
+from pint_jitter.pipeline.timing.wideband import Rows, Wideband
 
 _PART = 2**14  # Results are handed on in parts of about this many TOAs, so that memory stays flat.
 _BRIGHTER = (
@@ -48,7 +49,7 @@ def open_with_template(source: Source, plan: Plan) -> Iterator[Paired]:
     with plan.reading.open(source) as as_read:
         archive = plan.reading.run_jobs(as_read)
         template = pairing.nearest_template(plan.templates, archive)
-        if plan.fitting.per_channel:
+        if plan.fitting.per_channel and (template.nchan > 1 or not plan.fitting.wideband):
             archive, template = pairing.match_channels(archive, template)
         template = template.resampled(archive.nbin) if template.analytic else template
         yield Paired(as_read, archive, template)
@@ -59,6 +60,8 @@ def _header(paired: Paired, plan: Plan) -> Header:
     labels, start, original = first.labels, first.epochs, first.original_channels
     identity = [labels.name, labels.site, labels.rcvr, labels.backend]
     identity += map(str, (start.days[0], start.seconds[0], first.centre_mhz))
+    fitting = plan.fitting
+    has_bands = model and model.bands[1:] and not fitting.wideband
     return Header(
         **vars(archive.labels),
         nbin=str(archive.nbin),
@@ -76,11 +79,13 @@ def _header(paired: Paired, plan: Plan) -> Header:
         nch="" if original is None else str(original // archive.nchan),
         template=template.name,
         template_flag="model" if template.analytic else "tmplt",
-        algorithm=plan.fitting.algorithm,
-        has_gof=plan.fitting.algorithm not in INTERPOLATING or archive.npol > 1,
+        algorithm=fitting.algorithm,
+        has_gof=not fitting.wideband
+        and (fitting.algorithm not in INTERPOLATING or archive.npol > 1),
+        dm_frame=fitting.dm_frame or "",
         observation=hashlib.sha256(ascii([*identity, archive.nsub]).encode()).hexdigest()[:12],
         model=model.hash if model else "",
-        band_correlation=f"{model.band_correlation:.2f}" if model and model.bands[1:] else "",
+        band_correlation=f"{model.band_correlation:.2f}" if model and has_bands else "",
     )
 
 
@@ -105,6 +110,10 @@ class _Timer:
             self.corrector = Corrector(
                 archive, plan, model, self.harmonics[:, : archive.npol * self.count], folds
             )
+        self.wideband = None
+        if self.fitting.wideband:
+            self.wideband = Wideband(archive, template, self.fitting, self.corrector)
+            self.notes += self.wideband.notes
 
     def _skip(self, reason: str, valid: Array, good: Array) -> Array:
         self.skipped[reason] += int(np.count_nonzero(valid & ~good))
@@ -142,8 +151,15 @@ class _Timer:
         unused = spectra[..., max(self.count, pat.fdm_harmonics(*nbins)) + 1 :]
         return fixed, fixed, ones if self.corrector else goodness_of_fit(fixed.noise, unused)
 
-    def time_block(self, subints: range, channels: range) -> tuple[Columns, Corrections | None]:
-        """Steps 2 to 5 of "Timing" in docs/method.md, with a row for each TOA."""
+    def _correlated(self, spectra: Array, shifts: Array, channels: Array) -> tuple[Array, Array]:
+        """The intensity of profiles at their plain `shifts`, and that of their templates."""
+        npol, template = self.archive.npol, self.template
+        count = min(pat.last_harmonic(template.harmonics[:, ::npol]), self.count)
+        shapes = self.harmonics[channels * (template.nchan > 1), : npol * count : npol]
+        return advance(spectra[:, npol : npol * (count + 1) : npol], shifts), shapes
+
+    def time_block(self, subints: range, channels: range) -> Rows:
+        """Steps 2 to 6 of "Timing" in docs/method.md, with a row for each TOA."""
         archive, template, corrections = self.archive, self.template, None
         own = slice(channels.start, channels.stop) if template.nchan > 1 else slice(None)
         # 2. Set aside what cannot be timed.
@@ -153,12 +169,12 @@ class _Timer:
         snr, error = np.sqrt(np.maximum(fixed.snr**2 - 1 / gof, 0)), fixed.shift_error
         shift = wrap(fixed.shift + bin_offset(archive.nbin, template.nbin))
         shift += self.fitting.positive * (shift < 0)
-        transformations = fitted_transformations(fixed)
+        transformations, tilt = fitted_transformations(fixed), np.zeros(valid.shape)
         # 4. Correct.
         if self.corrector:
             found, corrections = self.corrector.correct(subints, spectra, valid, fixed)
             shift, error, gof = shift + found.change, found.error, found.goodness
-            transformations = found.transformations
+            transformations, tilt = found.transformations, found.tilt
             self.notes += [_BRIGHTER] * self.corrector.extrapolated
         # 5. Go from turns to times.
         valid = self._skip("no fit", valid, np.isfinite(shift + error) & (error > 0))
@@ -186,8 +202,17 @@ class _Timer:
             duration=archive.durations[rows],
             boost=transformations[..., :3][valid],
             rotation=transformations[..., 3:][valid],
+            dm=np.zeros((len(rows), 0)),
+            dm_error=np.zeros((len(rows), 0)),
         )
-        return columns, corrections and take_rows(corrections, valid)
+        result = columns, corrections and take_rows(corrections, valid)
+
+        # 6. Fit a DM.
+        if self.wideband:
+            profiles = self._correlated(spectra[valid], fixed.shift[valid], chans)
+            result, lost = self.wideband.combine(result, tilt[valid], *profiles)
+            self.skipped["too faint or too few for a DM"] += lost
+        return result
 
 
 def time_archive(plan: Plan, source: Source) -> Iterator[ArchiveTOAs]:
@@ -195,7 +220,7 @@ def time_archive(plan: Plan, source: Source) -> Iterator[ArchiveTOAs]:
     with open_with_template(source, plan) as paired:  # 1. Read, and pair with a template.
         archive, header, timer = paired.archive, _header(paired, plan), _Timer(paired, plan)
         blocks, size = [], 0
-        for subints, channels in archive.blocks(whole=bool(timer.corrector)):
+        for subints, channels in archive.blocks(whole=bool(timer.corrector or timer.wideband)):
             # Extreme samples end as values that are not finite, and are counted as "no fit".
             with np.errstate(all="ignore"):
                 blocks.append(timer.time_block(subints, channels))

@@ -1,0 +1,150 @@
+"""Turn the channels' TOAs into wideband ones: pat's -I."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pint_jitter.archives.dispersion import dispersion_delay
+from pint_jitter.archives.observation import Observation
+from pint_jitter.common.arrays import Array, join_rows, take_rows
+from pint_jitter.common.errors import JitterError
+from pint_jitter.core.fourier import wrap
+from pint_jitter.core.template import Template
+from pint_jitter.core.timing.wideband import Channels, Line, fit_dispersion
+from pint_jitter.output.results import Columns, Corrections
+from pint_jitter.pipeline.timing.correction import Corrector
+from pint_jitter.pipeline.timing.dm_frame import barycentric_factors
+from pint_jitter.pipeline.timing.plan import Fitting
+
+# pat gives the pulse that is the whole dispersion delay from the epoch. In this many seconds, the
+# tightest orbits change the period enough to move it by 0.1 ns; past that, the nearest is given.
+_STEADY_SECONDS = 0.05
+
+Rows = tuple[Columns, Corrections | None]
+
+
+def _shared_variance(coefficients: Array, found: Corrections, rho: float) -> float:
+    """In microseconds squared. Sub-bands share only `rho` of what their own channels do."""
+    by_band = np.bincount(found.band, coefficients * found.jiterr_us)
+    return float(rho * by_band.sum() ** 2 + (1 - rho) * by_band @ by_band)
+
+
+class Wideband:
+    """For one archive, of which `notes` are warnings."""
+
+    def __init__(
+        self,
+        archive: Observation,
+        template: Template,
+        fitting: Fitting,
+        corrector: Corrector | None,
+    ) -> None:
+        if archive.nchan < 2 or not np.all(archive.frequencies_mhz[archive.weights > 0] > 0):
+            raise JitterError("a wideband fit needs two or more channels of known frequency")
+        if archive.dedispersed and not archive.dm_known:
+            raise JitterError("is dedispersed by an unknown DM; set it with 'psredit -c dm='")
+        self.archive, self.count, self.corrector = archive, fitting.wideband, corrector
+        self.factors, self.notes = np.ones(archive.nsub), list[str]()
+        if fitting.dm_frame == "barycentric":
+            self.factors, self.notes = barycentric_factors(archive)
+        # Of data that are not dedispersed, this only chooses among the turns.
+        own = archive.dedispersed or not template.centre_mhz > 0
+        self.reference_mhz = archive.centre_mhz if own else template.centre_mhz
+
+    def _dispersion(self, frequencies_mhz: Array | float) -> Array:
+        """The header's delay after the reference frequency, in seconds."""
+        dm = self.archive.dm
+        return dispersion_delay(dm, frequencies_mhz) - dispersion_delay(dm, self.reference_mhz)
+
+    def _subbands(self, line: Line) -> Iterator[tuple[slice, float]]:
+        """pat's equal runs of the usable channels, each with its weighted mean lever."""
+        size = max(len(line.levers) // self.count, 1)
+        for start in range(0, size * min(self.count, len(line.levers)), size):
+            run = slice(start, start + size)
+            if (weights := line.weights[run]).any():
+                yield run, float(weights @ line.levers[run] / weights.sum())
+
+    def _plain(self, own: Columns, line: Line, run: slice, lever: float) -> tuple[Columns, int]:
+        """One TOA on the line, and the channel that lends it its labels."""
+        period, coefficients = own.period[0], line.for_delay(lever)
+        frequency = np.sqrt(dispersion_delay(1.0, 1.0) / (lever * period))
+        shift = coefficients @ line.delays + self._dispersion(frequency) / period
+        shift = wrap(shift) if abs(shift * period) > _STEADY_SECONDS else shift
+        nearest = int(np.abs(line.levers - lever).argmin())
+        epoch = self.archive.epochs[own.subint[:1]]
+        arrival = epoch.plus(shift * period + self.archive.backend_delay)
+        shares = own.weight[run] / own.weight[run].sum()
+        numbers = {
+            "frequency_mhz": frequency,
+            "channel_mhz": frequency,
+            "shift": shift,
+            "error_us": 1e6 * period * line.variance(coefficients) ** 0.5,
+            "gof": line.goodness,
+            "weight": own.weight[run].sum(),
+            "flux": shares @ own.flux[run],
+            "flux_error": np.linalg.norm(shares * own.flux_error[run]),
+            "dm": self.archive.dm + line.for_dm @ line.delays,
+            "dm_error": line.variance(line.for_dm) ** 0.5,
+        }
+        columns = {name: np.array([value]) for name, value in numbers.items()}
+        row = replace(take_rows(own, [nearest]), **columns)
+        return replace(row, mjd_day=arrival.days, mjd_seconds=arrival.seconds), nearest
+
+    def _with_shared_errors(
+        self, row: Columns, found: Corrections, tilt: Array, line: Line, lever: float, nearest: int
+    ) -> Rows:
+        """An error that every channel has alike moves the TOA, and cancels in the DM."""
+        assert self.corrector
+        rho, coefficients = self.corrector.model.band_correlation, line.for_delay(lever)
+        in_dm = _shared_variance(line.for_dm, found, rho) + (line.for_dm @ found.jitobserr_us) ** 2
+        in_dm = in_dm / (1e6 * row.period) ** 2 + (line.for_dm @ tilt) ** 2
+        shared = np.sqrt([_shared_variance(coefficients, found, rho)])
+        lasting = np.abs([coefficients @ found.jitobserr_us])
+        alone = self.count == 1
+        own = lasting * (alone and self.corrector.only[row.subint[0]])
+        error = np.sqrt(row.error_us**2 + alone * shared**2 + own**2)
+        more = replace(
+            take_rows(found, [nearest]),
+            misfit=found.misfit.max(keepdims=True),
+            trusted=np.array([found.trusted.all()]),
+            jitcorr_us=np.array([coefficients @ found.jitcorr_us]),
+            jiterr_us=shared * (not alone),
+            jitobserr_us=lasting - own,
+            jitobsown_us=own,
+        )
+        return replace(row, error_us=error, dm_error=np.sqrt(row.dm_error**2 + in_dm)), more
+
+    def _fit(
+        self, own: Columns, found: Corrections | None, tilt: Array, aligned: Array, template: Array
+    ) -> Iterator[Rows]:
+        period, archive = own.period[0], self.archive
+        delays = own.shift - (not archive.dedispersed) * self._dispersion(own.channel_mhz) / period
+        errors, levers = own.error_us / (1e6 * period), dispersion_delay(1.0, own.channel_mhz)
+        fit = fit_dispersion(Channels(wrap(delays), errors, levers / period, aligned, template))
+        if not fit:
+            return
+        (line, snr), factor = fit, self.factors[own.subint[0]]
+        for number, (run, lever) in enumerate(self._subbands(line)):
+            (row, nearest), more = self._plain(own, line, run, lever), None
+            if found:
+                row, more = self._with_shared_errors(row, found, tilt, line, lever, nearest)
+            row = replace(row, chan=np.array([number]), snr=np.array([snr]))
+            yield replace(row, dm=factor * row.dm, dm_error=factor * row.dm_error), more
+
+    def combine(self, rows: Rows, tilt: Array, aligned: Array, template: Array) -> tuple[Rows, int]:
+        """The wideband rows, and how many profiles gave none.
+
+        For each of the channels' `rows`, the others are as in `Corrected` and `Channels`.
+        """
+        (columns, corrections), lost = rows, 0
+        none = replace(take_rows(columns, slice(0)), dm=np.zeros(0), dm_error=np.zeros(0))
+        results = [(none, corrections and take_rows(corrections, slice(0)))]
+        starts = np.flatnonzero(np.diff(columns.subint, prepend=-1))
+        for at in map(slice, starts, [*starts[1:], len(columns.subint)]):
+            own = take_rows(columns, at), corrections and take_rows(corrections, at)
+            fitted = list(self._fit(*own, tilt[at], aligned[at], template[at]))
+            results += fitted
+            lost += 0 if fitted else len(tilt[at])
+        plain, more = zip(*results, strict=True)
+        return (join_rows(plain), corrections and join_rows(more)), lost
