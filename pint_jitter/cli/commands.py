@@ -198,6 +198,14 @@ def report(arguments: Namespace) -> int:
     return int(bool(console.failures))
 
 
+def pint(arguments: Namespace) -> int:
+    from pint_jitter.output.pint.programs import find_program, run_program
+
+    with usage_errors():
+        program = find_program(arguments.program)
+    return run_program(program, arguments.words)
+
+
 def ecorr(arguments: Namespace) -> int:
     found = stand_ins(arguments.tim, arguments.flag.lstrip("-").lower())
     for stand_in in found:

@@ -94,10 +94,10 @@ def _drop_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def run_command(program: str, command: Callable[[], int]) -> int:
+def run_command(program: str, command: Callable[[], int], *, threads: bool = False) -> int:
     """The exit status: 0, 1 if anything failed, or 2 for a usage error. Never a traceback."""
-    # Work is divided by archive, so more BLAS threads would only cost time to start.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if not threads:  # Our work is divided by archive, so more would only cost time to start.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
         status = command()

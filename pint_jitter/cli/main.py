@@ -114,10 +114,14 @@ def make_parser() -> argparse.ArgumentParser:
     )
     ecorr.add_argument("tim")
     ecorr.add_argument("--flag", default="f", help="the flag that names the groups (default: f)")
+
+    pint = command("pint", "run one of PINT's programs so that it obeys JITSCALE")
+    pint.add_argument("program", metavar="PROGRAM", help="such as pintempo or pintk")
+    pint.add_argument("words", nargs=argparse.REMAINDER, metavar="...", help="its own arguments")
     return parser
 
 
-def _run(words: Sequence[str] | None) -> int:
+def _run(words: Sequence[str]) -> int:
     parser = make_parser()
     arguments, rest = parser.parse_known_args(words)
     # argparse cannot take more archives once an option has interrupted them.
@@ -133,4 +137,5 @@ def _run(words: Sequence[str] | None) -> int:
 def main(words: Sequence[str] | None = None) -> int:
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")  # for a terminal that has no plus-minus sign
-    return run_command("pint-jitter", lambda: _run(words))
+    words = sys.argv[1:] if words is None else words
+    return run_command("pint-jitter", lambda: _run(words), threads=list(words[:1]) == ["pint"])
