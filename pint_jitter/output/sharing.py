@@ -109,6 +109,11 @@ def shared_errors(found: Sequence[Share | None]) -> Any:
     return scipy.sparse.csr_array((errors, (rows, places)), (len(found), count), float)
 
 
+def scaled_variance(scale: float) -> float:
+    """That of each column of U, in seconds squared. Fitters divide by it, so it is never zero."""
+    return (max(abs(scale), 1e-9) * 1e-6) ** 2
+
+
 def without_lasting(found: Sequence[Share | None]) -> list[Share | None]:
     """Errors of sub-integrations alone, which leave each observation's mean as uncertain."""
     result = list(found)

@@ -9,9 +9,8 @@ from pint.models.parameter import floatParameter
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterWarning
-from pint_jitter.output.sharing import shared_errors, shares
+from pint_jitter.output.sharing import scaled_variance, shared_errors, shares
 
-_MICROSECOND = 1e-6
 _DERIVATIVES = "toasigma_deriv_funcs"
 
 
@@ -72,9 +71,7 @@ class JitterNoise(CorrelatedNoiseComponent):
         if not any("jiterr" in row for row in flags):
             warnings.warn("JITSCALE is set, but no TOA has -jiterr", JitterWarning, stacklevel=2)
         basis = shared_errors(shares(flags)).toarray()
-        size = basis.shape[1]
-        # The fitters divide by the weights, so a scale of zero must leave a trace.
-        return basis, np.full(size, (max(abs(self.JITSCALE.value), 1e-9) * _MICROSECOND) ** 2)
+        return basis, np.full(basis.shape[1], scaled_variance(self.JITSCALE.value))
 
     def get_noise_basis(self, toas: Any) -> Array:
         return self.jitter_basis_weight_pair(toas)[0]
