@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
-from pint_jitter.archives.binary import GZIP_SIGNATURE, BinaryFile
 from pint_jitter.archives.observation import Observation, Source
-from pint_jitter.archives.psrfits.fitsfile import is_fits
 from pint_jitter.archives.psrfits.loader import load_psrfits
 from pint_jitter.archives.timer.header import is_timer
 from pint_jitter.archives.timer.loader import load_timer
+from pint_jitter.common.binary import GZIP_SIGNATURE, BinaryFile
 from pint_jitter.common.errors import JitterError, naming_file
+from pint_jitter.common.fitsfile import is_fits
 
 READERS = ("pypulse", "direct")
 

@@ -5,7 +5,6 @@ from fractions import Fraction
 
 import numpy as np
 
-from pint_jitter.archives.binary import BinaryFile
 from pint_jitter.archives.epochs import DAY, Epochs
 from pint_jitter.archives.observation import (
     MAX_BINS,
@@ -22,7 +21,6 @@ from pint_jitter.archives.predictors import (
     parse_t2predict,
 )
 from pint_jitter.archives.psrfits import quirks
-from pint_jitter.archives.psrfits.fitsfile import FitsFile
 from pint_jitter.archives.psrfits.labels import header_labels, polarisation_state, rotation_measure
 from pint_jitter.archives.psrfits.pypulse_reader import read_with_pypulse
 from pint_jitter.archives.psrfits.raw import RawTables, Rows, number, read_direct, read_rows, text
@@ -30,7 +28,9 @@ from pint_jitter.archives.psrfits.samples import Samples
 from pint_jitter.archives.psrfits.stokes import hand_notes, stokes_matrix
 from pint_jitter.archives.spectra import make_reader
 from pint_jitter.common.arrays import Array
+from pint_jitter.common.binary import BinaryFile
 from pint_jitter.common.errors import JitterError
+from pint_jitter.common.fitsfile import FitsFile
 
 _SIZES = {"NPOL": (1, 16), "NCHAN": (1, MAX_CHANNELS), "NBIN": (MIN_BINS, MAX_BINS)}
 _CALIBRATORS = {"CAL", "LEVCAL", "FOF", "FON", "PCM"}

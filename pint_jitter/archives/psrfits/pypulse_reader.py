@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from pint_jitter.archives.binary import BinaryFile
 from pint_jitter.archives.predictors import POLYCO_COLUMNS
-from pint_jitter.archives.psrfits.fitsfile import FitsFile
 from pint_jitter.archives.psrfits.raw import HISTORY_COLUMNS, RawTables
 from pint_jitter.common.arrays import Array
+from pint_jitter.common.binary import BinaryFile
 from pint_jitter.common.errors import FileError
+from pint_jitter.common.fitsfile import FitsFile
 
 # What PyPulse does by itself on loading. None of it loses anything that the file still has.
 _LOADING_STEPS = {"__init__", "pscrunch", "dedisperse", "center", "removeBaseline"}

@@ -12,9 +12,9 @@ import numpy as np
 
 from pint_jitter.archives.epochs import Epochs
 from pint_jitter.archives.predictors import Predictor
-from pint_jitter.archives.psrfits.fitsfile import FitsFile
 from pint_jitter.archives.psrfits.raw import RawTables, number, text
 from pint_jitter.common.errors import JitterError
+from pint_jitter.common.fitsfile import FitsFile
 
 # TBIN comes from a period at another moment, or without the Doppler shift, which are 1e-3 off at
 # most. Bins that span more of a turn than this are the whole of it.

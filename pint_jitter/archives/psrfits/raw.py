@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from pint_jitter.archives.predictors import POLYCO_COLUMNS
-from pint_jitter.archives.psrfits.fitsfile import FitsFile, Table
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
+from pint_jitter.common.fitsfile import FitsFile, Table
 
 HISTORY_COLUMNS = (
     *("POL_TYPE", "NPOL", "NBIN", "NBIN_PRD", "TBIN", "CTR_FREQ", "NCHAN", "CHAN_BW", "DM", "RM"),

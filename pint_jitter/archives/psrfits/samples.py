@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pint_jitter.archives.psrfits.fitsfile import Table
 from pint_jitter.archives.spectra import above_baseline
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
+from pint_jitter.common.fitsfile import Table
 
 
 class Samples:

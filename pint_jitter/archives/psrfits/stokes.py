@@ -5,11 +5,11 @@ import re
 import numpy as np
 
 from pint_jitter.archives.polarisation import needs_four, to_stokes
-from pint_jitter.archives.psrfits.fitsfile import FitsFile
 from pint_jitter.archives.psrfits.quirks import header_version
 from pint_jitter.archives.psrfits.raw import RawTables, number, text
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
+from pint_jitter.common.fitsfile import FitsFile
 
 
 def _is_conjugate(raw: RawTables, bandwidth_mhz: float) -> bool:

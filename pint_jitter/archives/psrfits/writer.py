@@ -8,9 +8,9 @@ import numpy as np
 from astropy.io import fits
 
 from pint_jitter.archives.observation import Observation
-from pint_jitter.archives.psrfits.fitsfile import BLOCK
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.atomic import replacing
+from pint_jitter.common.fitsfile import BLOCK
 
 
 def _ascii(text: str) -> str:

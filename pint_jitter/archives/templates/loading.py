@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from pint_jitter.archives.arrays import load_array
-from pint_jitter.archives.binary import HEAD_BYTES
 from pint_jitter.archives.formats import is_archive, open_archive
 from pint_jitter.archives.observation import MAX_BINS, MIN_BINS, Source, usable_spectra
 from pint_jitter.archives.polarisation import needs_four
@@ -17,6 +16,7 @@ from pint_jitter.archives.templates.axis import is_axis
 from pint_jitter.archives.templates.components import is_paas, parse_paas, refuse_other_models
 from pint_jitter.archives.templates.text import parse_rows, pulsar_name
 from pint_jitter.common.arrays import Array
+from pint_jitter.common.binary import HEAD_BYTES
 from pint_jitter.common.errors import JitterError, naming_file, unreadable
 from pint_jitter.common.textfile import expand_home, read_text
 from pint_jitter.core.fourier import separate, to_profiles

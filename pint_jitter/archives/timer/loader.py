@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from pint_jitter.archives.binary import BinaryFile
 from pint_jitter.archives.epochs import DAY, Epochs
 from pint_jitter.archives.observation import (
     MAX_BINS,
@@ -21,6 +20,7 @@ from pint_jitter.archives.timer import header as timer
 from pint_jitter.archives.timer.header import Header
 from pint_jitter.archives.timer.subints import Subints
 from pint_jitter.common.arrays import Array
+from pint_jitter.common.binary import BinaryFile
 from pint_jitter.common.errors import JitterError
 
 _MAX_PREDICTOR_BYTES = 2**24  # thousands of blocks; a day's has a few dozen

@@ -6,11 +6,11 @@ archive `has_weights`, a bandpass and a record for each profile, polarisation by
 
 import numpy as np
 
-from pint_jitter.archives.binary import BinaryFile
 from pint_jitter.archives.observation import block_index, cover
 from pint_jitter.archives.spectra import above_baseline
 from pint_jitter.archives.timer.header import STATES, Header
 from pint_jitter.common.arrays import Array
+from pint_jitter.common.binary import BinaryFile
 
 _SUBINT = np.dtype(
     {

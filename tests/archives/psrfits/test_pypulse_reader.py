@@ -3,9 +3,9 @@ import pytest
 from support import ARCHIVES, TEMPLATE
 
 import pint_jitter as pj
-from pint_jitter.archives.binary import BinaryFile
-from pint_jitter.archives.psrfits.fitsfile import FitsFile
 from pint_jitter.archives.psrfits.pypulse_reader import read_with_pypulse
+from pint_jitter.common.binary import BinaryFile
+from pint_jitter.common.fitsfile import FitsFile
 
 
 def test_both_readers_give_identical_toas(jpat, real):

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from pint_jitter.archives.binary import BinaryFile
 from pint_jitter.common.arrays import Array
+from pint_jitter.common.binary import BinaryFile
 
 BLOCK = 2880
 MAX_HEADER_BLOCKS = 1000

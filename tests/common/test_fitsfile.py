@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from support import ARCHIVES
 
-from pint_jitter.archives.binary import BinaryFile
 from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.observation import Source
-from pint_jitter.archives.psrfits.fitsfile import FitsFile
+from pint_jitter.common.binary import BinaryFile
 from pint_jitter.common.errors import FileError
+from pint_jitter.common.fitsfile import FitsFile
 
 NUMBERS = {"B": "u1", "I": "i2", "J": "i4", "K": "i8", "E": "f4", "D": "f8"}
 TEXT = st.text(st.characters(min_codepoint=32, max_codepoint=126), max_size=30)
