@@ -5,8 +5,7 @@ from contextlib import closing, contextmanager
 
 from pint_jitter.archives.observation import Observation, Source
 from pint_jitter.archives.psrfits.loader import load_psrfits
-from pint_jitter.archives.timer.header import is_timer
-from pint_jitter.archives.timer.loader import load_timer
+from pint_jitter.archives.timer.signature import is_timer
 from pint_jitter.common.binary import GZIP_SIGNATURE, BinaryFile
 from pint_jitter.common.errors import JitterError, naming_file
 from pint_jitter.common.fitsfile import is_fits
@@ -37,6 +36,8 @@ def open_archive(
         if is_fits(file.head):
             yield load_psrfits(file, source, reader=reader, total=total, npol=npol, timed=timed)
         elif is_timer(file.head):
+            from pint_jitter.archives.timer.loader import load_timer
+
             yield load_timer(file, total=total, npol=npol, timed=timed)
         else:
             cause = "is neither PSRFITS nor TIMER; if PSRCHIVE reads it, convert it with"

@@ -12,7 +12,6 @@ from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import read_lines
 from pint_jitter.output.tim.style import TimStyle, parse_style
-from pint_jitter.output.toas import table_format
 from pint_jitter.pipeline.inputs import glob_names
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Fitting
@@ -212,6 +211,8 @@ def to_request(options: list[tuple[str, str]], arguments: list[str]) -> Request:
     if "--workers" in given and "--scheduler" in given:
         raise UsageError("--workers and --scheduler cannot be used together")
     if "--table" in given:
+        from pint_jitter.output.toas import table_format
+
         table_format(given["--table"])
     arguments = _without_strays(options, arguments, notes)
     if len({value for option, value in options if option == "-M"}) > 1:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import count, groupby
 
+import pint_jitter
 from pint_jitter.archives.observation import Source
 from pint_jitter.archives.templates.loading import load_template
 from pint_jitter.cli.console import Console
@@ -15,16 +16,13 @@ from pint_jitter.cli.jpat_options import Request
 from pint_jitter.common.atomic import check_output, replacing
 from pint_jitter.common.errors import FileError
 from pint_jitter.core.template import Template
-from pint_jitter.model.jitter_model import read_model
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.output.tim.lines import format_toas, preamble, reader_notes, style_notes
-from pint_jitter.output.toas import TOAs
 from pint_jitter.pipeline.inputs import to_sources
 from pint_jitter.pipeline.planning import make_plan, timing_npol
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Plan
-from pint_jitter.pipeline.timing.residuals import comparisons, write_residuals
 from pint_jitter.pipeline.workers import open_executor
 
 Results = Iterable[tuple[Source, ArchiveTOAs]]
@@ -46,6 +44,8 @@ def _with_pictures(
     results: Results, request: Request, plan: Plan, console: Console
 ) -> Iterator[tuple[Source, ArchiveTOAs]]:
     """Pass the results on, and write each archive's residuals and plots."""
+    from pint_jitter.pipeline.timing.residuals import comparisons, write_residuals
+
     pages = count(1)
     for _, group in groupby(results, key=lambda result: id(result[0])):
         found = list(group)
@@ -72,7 +72,7 @@ def run(request: Request, *, quiet: bool, verbose: bool) -> int:
     inputs = [request.model, *request.templates, *(source.path for source in sources)]
     for path in filter(None, (request.output, request.table, request.plot and request.plot[0])):
         check_output(path, inputs)
-    model = read_model(request.model) if request.model else None
+    model = pint_jitter.read_model(request.model) if request.model else None
     reading, fitting = request.reading, request.fitting
     reading = replace(reading, npol=timing_npol(reading.npol, fitting.algorithm, model))
     with ExitStack() as stack:
@@ -104,5 +104,5 @@ def run(request: Request, *, quiet: bool, verbose: bool) -> int:
             if request.output and console.failures and not written:
                 raise FileError(request.output, "was not written, because no archive gave a TOA")
         if request.table and kept:
-            TOAs(tuple(kept)).write_table(request.table)
+            pint_jitter.TOAs(tuple(kept)).write_table(request.table)
     return 1 if console.failures else 0

@@ -1,8 +1,7 @@
 """Replace a file in one step, so that a failed write leaves the old one whole."""
 
 import os
-import secrets
-import shutil
+import stat
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,7 +14,7 @@ from pint_jitter.common.errors import FileError
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` once the block has ended without an error."""
     target = Path(os.path.realpath(path))
-    partial = target.parent / f".{target.name[:100]}.{secrets.token_hex(4)}.partial"
+    partial = target.parent / f".{target.name[:100]}.{os.urandom(4).hex()}.partial"
     try:
         if Path(path).exists() and not Path(path).is_file():
             # A device or a pipe has no old content to keep, and must not be renamed over.
@@ -28,7 +27,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
                 file.flush()
                 os.fsync(file.fileno())
             if target.exists():
-                shutil.copymode(target, partial)
+                partial.chmod(stat.S_IMODE(target.stat().st_mode))
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)

@@ -1,5 +1,6 @@
-"""An archive's bytes, whatever its format, and even if it is gzipped."""
+"""A file's bytes, whatever its format, and even if it is gzipped."""
 
+import io
 import os
 from pathlib import Path
 from typing import BinaryIO
@@ -14,20 +15,26 @@ HEAD_BYTES = 2880  # enough to tell every format
 MAX_UNZIPPED_BYTES = 2**36
 
 
+def _open(path: Path, name: str) -> BinaryIO:
+    try:
+        if path.is_fifo():
+            raise FileError(name, "is a pipe; save the archive to a file first")
+        return path.open("rb", buffering=0)
+    except OSError as error:
+        raise unreadable(name, error) from None
+
+
 class BinaryFile:
     """An open file, which messages call `name`. Its `head` is that of the unzipped content.
 
-    Only once its format is known should it be `unpacked`.
+    Only once its format is known should it be `unpacked`. Any `content` was already read from it.
     """
 
-    def __init__(self, path: str | os.PathLike[str], name: str) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], name: str, content: bytes | None = None
+    ) -> None:
         self.name, self.path = name, os.fspath(path)
-        try:
-            if Path(path).is_fifo():
-                raise FileError(name, "is a pipe; save the archive to a file first")
-            self._file: BinaryIO = Path(path).open("rb", buffering=0)  # noqa: SIM115
-        except OSError as error:
-            raise unreadable(name, error) from None
+        self._file = _open(Path(path), name) if content is None else io.BytesIO(content)
         try:
             self.head = self.read(0, HEAD_BYTES)
             self.is_gzipped = self.head.startswith(GZIP_SIGNATURE)

@@ -168,7 +168,8 @@ class FitsFile:
     def __init__(self, binary: BinaryFile) -> None:
         self.binary, self.damaged = binary, binary.damaged
         self.has_stray_bytes = False
-        self.tables: dict[str, Table] = {}
+        self.all_tables: list[Table] = []
+        self.tables: dict[str, Table] = {}  # the first of each name
         self._walk()
 
     def _header(self, position: int) -> tuple[Header, int]:
@@ -214,7 +215,7 @@ class FitsFile:
             elif header.get("XTENSION") == "BINTABLE" and header["NAXIS"] == 2:
                 if header["NAXIS1"] * header["NAXIS2"] > length:
                     raise self.damaged("a table's sizes disagree")
-                name = str(header.get("EXTNAME")).upper()
-                self.tables.setdefault(name, Table(self, header, start))
+                self.all_tables.append(Table(self, header, start))
+                self.tables.setdefault(str(header.get("EXTNAME")).upper(), self.all_tables[-1])
             position = start + -(-length // BLOCK) * BLOCK
         raise self.damaged(f"it has over {MAX_EXTENSIONS} extensions")

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import chdtr
+import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import Extrapolation, extrapolate
@@ -63,9 +63,10 @@ class Scaling:
     @property
     def holds(self) -> bool:
         ratios, freedom = self.ratios[:, [FIXED, GTM]], 2 / self.errors[:, None] ** 2
-        chance = chdtr(freedom, freedom * ratios)
-        unlikely = np.minimum(chance, 1 - chance) < _SCALING_CHANCE
-        return not np.any(unlikely & (np.abs(np.log(ratios)) > _SCALING_LOG_RATIO))
+        if not (far := np.abs(np.log(ratios)) > _SCALING_LOG_RATIO).any():
+            return True
+        chance = scipy.special.chdtr(freedom, freedom * ratios)
+        return not np.any(far & (np.minimum(chance, 1 - chance) < _SCALING_CHANCE))
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ noise, which brighter data lose, and jitter, which they keep. See "Brighter data
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import TWO_PI, power
+from pint_jitter.core.normal import log_normal_cdf
 from pint_jitter.core.shape import FIXED, GML, GTM, METHODS, ShapeModel
 
 
@@ -30,7 +30,7 @@ class Extrapolation:
 def positive_mean(measured: Array, error: Array) -> Array:
     """The posterior mean of a quantity that cannot be negative, with a flat prior."""
     z = measured / error
-    return measured + error * np.exp(-(z**2) / 2 - log_ndtr(z)) / np.sqrt(TWO_PI)
+    return measured + error * np.exp(-(z**2) / 2 - log_normal_cdf(z)) / np.sqrt(TWO_PI)
 
 
 def extrapolate(model: ShapeModel, errors: Array, radiometer: Array, trained: int) -> Extrapolation:

@@ -11,7 +11,6 @@ that axis.
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import fft
 
 from pint_jitter.common.arrays import Array
 
@@ -35,11 +34,13 @@ def interleave(harmonics: Array) -> Array:
 
 def to_spectra(profiles: Array) -> Array:
     """Spectra along the last axis, in the precision of the profiles."""
-    return fft.rfft(profiles, norm="forward")
+    return np.fft.rfft(profiles, norm="forward")
 
 
 def to_profiles(spectra: Array, nbin: int) -> Array:
-    return fft.irfft(spectra, nbin, norm="forward")
+    profiles = np.fft.irfft(spectra, nbin)  # With norm="forward", it would use double precision.
+    profiles *= nbin
+    return profiles
 
 
 def synthesize(harmonics: Array, nbin: int) -> Array:

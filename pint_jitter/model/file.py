@@ -4,13 +4,15 @@ import io
 import json
 import math
 import os
-import warnings
 from pathlib import Path
 
 import numpy as np
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.atomic import replacing
+from pint_jitter.common.binary import BinaryFile
 from pint_jitter.common.errors import FileError, unreadable
+from pint_jitter.common.fitsfile import FitsFile, Table
 from pint_jitter.common.version import __version__
 from pint_jitter.model import schema
 from pint_jitter.model.record import ModelRecord
@@ -18,6 +20,7 @@ from pint_jitter.model.record import ModelRecord
 MAX_MODEL_BYTES = 2**30
 _KIND = "pint-jitter model"
 _FORMS = {"f": "D", "c": "M", "i": "K", "u": "B"}
+_TYPES = {"D": ">f8", "M": ">c16", "K": ">i8", "B": "u1"}
 
 
 def write_record(model: ModelRecord, path: str | os.PathLike[str]) -> None:
@@ -52,26 +55,28 @@ def write_record(model: ModelRecord, path: str | os.PathLike[str]) -> None:
         file.write(content.getvalue())
 
 
-def _parse(name: str, content: bytes) -> ModelRecord:
-    from astropy.io import fits
+def _cells(table: Table) -> dict[str, Array]:
+    row, cells = table.file.binary.read(table.start, table.row_bytes), {}
+    for name, column in table.columns.items():
+        shape = json.loads(table.header[f"SHAPE{column.number}"])
+        values = np.frombuffer(row, _TYPES[column.code], column.count, column.offset)
+        cells[name] = schema.to_cell(values[: math.prod(shape)].reshape(shape))
+    return cells
 
+
+def _parse(name: str, content: bytes) -> ModelRecord:
+    """With our own reader, because importing astropy takes longer than timing a small archive."""
     if not content.startswith(b"SIMPLE") or _KIND.encode() not in content[:2880]:
         raise FileError(name, "is not a pint-jitter model; make one with 'pint-jitter train'")
-    with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(content)) as hdus:
-        header = hdus[0].header
-        if (version := header["FORMATV"]) > schema.FORMAT_VERSION:
-            raise FileError(name, f"has the newer model format {version}; upgrade pint-jitter")
-        tables: schema.Tables = {}
-        for hdu in hdus[1:]:
-            if not 0 <= hdu.size <= len(content):
-                raise ValueError("a table is larger than the file")
-            cells = tables[hdu.name, hdu.ver] = {}
-            for number, column in enumerate(hdu.columns.names, 1):
-                shape = json.loads(hdu.header[f"SHAPE{number}"])
-                values = hdu.data[column].ravel()[: math.prod(shape)]
-                cells[column] = schema.to_cell(values.reshape(shape))
-        if version < 1 or schema.checksum(tables) != header["SHA256"]:
-            raise ValueError("the checksum differs")
+    try:
+        file = FitsFile(BinaryFile(name, name, content))
+    except FileError as error:
+        raise ValueError(error.cause) from None
+    if (version := file.primary["FORMATV"]) > schema.FORMAT_VERSION:
+        raise FileError(name, f"has the newer model format {version}; upgrade pint-jitter")
+    tables = {(t.header["EXTNAME"], t.header.get("EXTVER", 1)): _cells(t) for t in file.all_tables}
+    if version < 1 or schema.checksum(tables) != file.primary["SHA256"]:
+        raise ValueError("the checksum differs")
     return schema.from_tables(tables, version)
 
 
@@ -87,6 +92,6 @@ def read_record(path: str | os.PathLike[str]) -> ModelRecord:
         return _parse(name, content)
     except FileError:
         raise
-    except Exception:  # astropy raises many kinds of error on damaged bytes.
+    except Exception:  # Damaged bytes raise many kinds.
         cause = "is a damaged or incomplete model; restore it or train again"
         raise FileError(name, cause) from None

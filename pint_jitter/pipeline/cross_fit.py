@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pint_jitter.archives.observation import Observation
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.shape import ShapeModel
+
+if TYPE_CHECKING:
+    from pint_jitter.core.shape import ShapeModel
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class CrossFit:
     has one column.
     """
 
-    models: tuple[tuple[ShapeModel, ...], ...] = ()
+    models: tuple[tuple["ShapeModel", ...], ...] = ()
     blocks: Mapping[str, Array] = field(default_factory=dict)
 
     def folds_of(self, as_read: Observation, shape: tuple[int, int]) -> Array:

@@ -2,16 +2,19 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pint_jitter.archives.observation import Observation
 from pint_jitter.archives.scrunch import scrunch_frequency
-from pint_jitter.archives.templates.table import is_one_from_usual
+from pint_jitter.archives.templates.axis import is_one_from_usual
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.template import Template
-from pint_jitter.model.jitter_model import JitterModel
+
+if TYPE_CHECKING:
+    from pint_jitter.model.jitter_model import JitterModel
 
 _POSITION = re.compile(r"([BJ]?)(\d\d)(\d\d)([+-]\d+)")
 # Orbits change a period by up to 0.2%, and decades of spinning down by about as much.
@@ -81,7 +84,7 @@ def nearest_bands(edges_mhz: Array, frequencies_mhz: Array) -> Array:
     return np.searchsorted(edges_mhz, frequencies_mhz, side="right")
 
 
-def model_notes(archive: Observation, model: JitterModel) -> Iterator[str]:
+def model_notes(archive: Observation, model: "JitterModel") -> Iterator[str]:
     if not same_pulsar(archive.labels.name, model.pulsar):
         yield f"the model is for {model.pulsar}, not {archive.labels.name}"
     elif abs(archive.periods[0] / model.period_s - 1) > _PERIOD_CHANGE:
@@ -102,7 +105,7 @@ def model_notes(archive: Observation, model: JitterModel) -> Iterator[str]:
                 "the model was trained on far longer, scrunched profiles, so the errors of these "
                 "are too large; scrunch them with -T, or train on sub-integrations"
             )
-        if not band.training.scaling.holds and np.any(np.abs(np.log2(lengths / shape.pulses)) > 1):
+        if np.any(np.abs(np.log2(lengths / shape.pulses)) > 1) and not band.training.scaling.holds:
             yield (
                 "this pulsar's jitter does not average down as 1/N; train on sub-integrations "
                 "as long as these"

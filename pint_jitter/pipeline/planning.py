@@ -1,17 +1,22 @@
 """Decide how archives are to be timed, which may mean training on them first."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from pint_jitter.archives.observation import Source
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.template import Template
-from pint_jitter.model.jitter_model import JitterModel
-from pint_jitter.model.verdict import verdict
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Fitting, Plan
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from pint_jitter.model.jitter_model import JitterModel
 
 _TOPOCENTRIC = (
     "as in pat, -pp_dm is topocentric, but PINT expects a barycentric DM, which differs by up to "
@@ -71,6 +76,7 @@ def make_plan(
         listener.note("", _ARBITRARY_ERRORS.format(fitting.algorithm))
     if model or fitting.algorithm not in CORRECTING:
         return Plan(reading, fitting, tuple(templates), model)
+    from pint_jitter.model.verdict import verdict
     from pint_jitter.pipeline.training.many_archives import Choices, train_archives
 
     choices = Choices(cross_fit=True)

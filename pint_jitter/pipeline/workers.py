@@ -1,20 +1,23 @@
 """Run one task for each archive, here or on any executor, with results in input order."""
 
-import multiprocessing
+from __future__ import annotations
+
 import os
 import signal
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import contextmanager
 from itertools import takewhile
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pint_jitter.common.errors import FileError, JitterError
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor, Future
 
 
 class Named(Protocol):
@@ -107,6 +110,8 @@ def run_tasks(
             for source in sources:
                 yield source, _failures_as_values(task, source)
         return
+    from concurrent.futures import BrokenExecutor
+
     workers = getattr(executor, "_max_workers", None)
     lookahead = 3 * workers if workers else _LOOKAHEAD
     size = max(1, min(_CHUNK, len(sources) // (4 * lookahead)))
@@ -136,6 +141,8 @@ def run_tasks(
 
 def _start_worker(stop: Any) -> None:
     """Leave interrupts to the parent, and do not outlive it."""
+    import multiprocessing
+
     global _stop
     _stop = stop
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -165,6 +172,7 @@ def open_executor(workers: int, scheduler: str | None) -> Iterator[Executor | No
             # Files can change between runs, so Dask must not reuse an earlier result.
             yield client.get_executor(pure=False)
     elif workers > 1:
+        import multiprocessing
         from concurrent.futures import ProcessPoolExecutor
 
         stop = multiprocessing.Event()

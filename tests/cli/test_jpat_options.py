@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import (
     ARCHIVES,
+    MODEL_V1,
     TEMPLATE,
     edited,
     flags_of,
@@ -28,6 +29,7 @@ from pint_jitter.cli.jpat import HELP, OPTIONS
 from pint_jitter.simulation import expected_errors, simulate_archives
 from pint_jitter.simulation.theory import paper_recipe
 
+HEAVY = "pypulse pint matplotlib astropy distributed"
 BASE = ("-s", TEMPLATE, ARCHIVES[0])
 WORDS = [
     "-F",
@@ -134,7 +136,9 @@ def test_words_left_outside_quotes_are_passed_over_as_in_pat(jpat, option, value
     [
         (["-h"], "numpy pypulse pint matplotlib"),
         (["-A", "SIS"], "pypulse pint matplotlib"),
-        (["--reader", "direct", *BASE], "pypulse pint matplotlib astropy distributed"),
+        (["--reader", "direct", *BASE], f"{HEAVY} scipy multiprocessing pint_jitter.core.shape"),
+        (["--reader", "direct", "-A", "FDM", *BASE], "scipy"),
+        (["--reader", "direct", "--model", MODEL_V1, ARCHIVES[0]], f"{HEAVY} scipy.special"),
     ],
 )
 def test_heavy_libraries_load_only_when_needed(words, forbidden):

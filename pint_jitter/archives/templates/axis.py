@@ -85,3 +85,8 @@ def one_turn(axis: Array, values: Array, name: str) -> Array:
         f"its axis spans {axis[0]:g} to {axis[-1]:g}, which is no whole turn in bins, turns, "
         f"degrees or radians; {_REMEDY}"
     )
+
+
+def is_one_from_usual(nbin: int) -> bool:
+    """Profiles nearly always have a power of two of bins, so one beside that has a row astray."""
+    return nbin > 60 and 1 in ((nbin - 1).bit_count(), (nbin + 1).bit_count())

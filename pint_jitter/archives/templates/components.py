@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 import scipy
-from scipy.special import i0e, i1e
 
 from pint_jitter.archives.templates.axis import is_axis
 from pint_jitter.archives.templates.table import to_number
@@ -44,6 +43,7 @@ def _concentration(value: float) -> float:
     variance = (2 * np.pi * value) ** 2
     if not (value > 0 and 1e-9 < variance < 1 - 1e-9):
         raise JitterError(f"{value:g} is neither a concentration nor a width that paas allows")
+    i0e, i1e = scipy.special.i0e, scipy.special.i1e
     return scipy.optimize.brentq(lambda kappa: 1 - i1e(kappa) / i0e(kappa) - variance, 1e-12, 1e12)
 
 

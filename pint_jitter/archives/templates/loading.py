@@ -13,8 +13,6 @@ from pint_jitter.archives.observation import MAX_BINS, MIN_BINS, Source, usable_
 from pint_jitter.archives.polarisation import needs_four
 from pint_jitter.archives.scrunch import defaraday, scrunch_frequency, scrunch_time
 from pint_jitter.archives.templates.axis import is_axis
-from pint_jitter.archives.templates.components import is_paas, parse_paas, refuse_other_models
-from pint_jitter.archives.templates.text import parse_rows, pulsar_name
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.binary import HEAD_BYTES
 from pint_jitter.common.errors import JitterError, naming_file, unreadable
@@ -92,6 +90,9 @@ def _from_archive(
 
 
 def _from_text(name: str, *, paas: bool, total: bool, npol: int) -> Template:
+    from pint_jitter.archives.templates.components import is_paas, parse_paas, refuse_other_models
+    from pint_jitter.archives.templates.text import parse_rows, pulsar_name
+
     text = read_text(name)
     refuse_other_models(text)
     if paas or is_paas(text):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pint_jitter.archives.templates.axis import is_one_from_usual
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.common.textfile import content_lines
@@ -98,8 +99,3 @@ def read_table(text: str) -> Table:
         doubtful = rows[first - 1][:2]
     names = _names(text.split("\n", rows[first][0] - 1)[:-1][-3:], len(usual))
     return Table(table, tuple(n for n, kept in zip(names, usual, strict=True) if kept), doubtful)
-
-
-def is_one_from_usual(nbin: int) -> bool:
-    """Profiles nearly always have a power of two of bins, so one beside that has a row astray."""
-    return nbin > 60 and 1 in ((nbin - 1).bit_count(), (nbin + 1).bit_count())

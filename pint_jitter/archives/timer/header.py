@@ -5,6 +5,7 @@ import struct
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from pint_jitter.archives.timer.signature import has_a_date
 from pint_jitter.common.errors import JitterError
 
 HEADER_BYTES = 1024
@@ -64,18 +65,8 @@ class Header:
         return self.major_version + self.minor_version
 
 
-def _has_a_date(head: bytes, order: str) -> bool:
-    """The format has no signature. No text has a fraction of a day and an MJD in these bytes."""
-    fraction, day = struct.unpack_from(f"{order}di", head, 104)
-    return bool(-1 <= fraction <= 2 and 2000 <= day <= 500_000)
-
-
-def is_timer(head: bytes) -> bool:
-    return len(head) >= 116 and (_has_a_date(head, ">") or _has_a_date(head, "<"))
-
-
 def parse_header(head: bytes) -> Header:
-    if not _has_a_date(head, ">"):
+    if not has_a_date(head, ">"):
         raise _unsupported("that is little-endian", "PSRCHIVE cannot read it either")
     values = []
     for item in fields(Header):

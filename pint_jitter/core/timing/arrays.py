@@ -18,9 +18,9 @@ from pint_jitter.core.inputs import (
 from pint_jitter.core.shape import METHODS
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import Batch
-from pint_jitter.core.timing.fixed import fit_fixed
+from pint_jitter.core.timing.fixed import fit_fixed, goodness_of_fit
 from pint_jitter.core.timing.matrix import fit_template, fitted_transformations, template_shifts
-from pint_jitter.core.timing.measurement import goodness_of_fit, measure_batch
+from pint_jitter.core.timing.measurement import measure_batch
 from pint_jitter.core.timing.pat import fit_mtm
 from pint_jitter.core.timing.posterior import correlate
 

@@ -14,6 +14,7 @@ from pint_jitter.core.fourier import (
     parts,
     phasors,
     power,
+    rough_power,
     synthesize,
     wrap,
 )
@@ -188,3 +189,9 @@ def shift_of(harmonics: Array, template: Array, npol: int = 1) -> Array:
     """The fixed-template shift alone, over the harmonics that both have."""
     count = min(harmonics.shape[-1], template.shape[-1])
     return fit_fixed(harmonics[..., :count], template[..., :count], npol).shift
+
+
+def goodness_of_fit(residual_noise: Array, unused: Array) -> Array:
+    """Reduced chi-squared, with the noise taken from harmonics that the fit did not use."""
+    noise = rough_power(unused) / max(2 * unused.shape[-1], 1)
+    return residual_noise / np.maximum(noise, 1e-30 * residual_noise)

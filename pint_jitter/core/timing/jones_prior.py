@@ -6,7 +6,7 @@ See "Polarisation" in docs/method.md.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import TWO_PI, wrap
@@ -51,7 +51,7 @@ def prior_effect(found: JonesEstimate, centre: Array, widths: Array) -> PriorEff
     gain = np.vecdot(precision, found.with_shift[:, None])
     offset, saved = -np.vecdot(gain, gaps), np.vecdot(gain, found.with_shift) + 1e-300
     chi2 = np.vecdot(gaps, np.vecdot(precision, gaps[:, None]))
-    trust = expit(np.minimum(_good_odds(offset**2 / saved, 1), _good_odds(chi2, 6)))
+    trust = scipy.special.expit(np.minimum(_good_odds(offset**2 / saved, 1), _good_odds(chi2, 6)))
     assumed = np.vecdot(gain**2, widths**2)
     doubt = trust * (1 - trust) * offset**2
     return PriorEffect(trust * offset, trust * (saved + assumed), trust * assumed + doubt)

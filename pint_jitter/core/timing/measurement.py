@@ -6,9 +6,9 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import Extrapolation
-from pint_jitter.core.fourier import rough_power
 from pint_jitter.core.shape import METHODS
 from pint_jitter.core.timing.estimators import Batch
+from pint_jitter.core.timing.fixed import goodness_of_fit
 from pint_jitter.core.unexplained import unexplained_variance
 
 
@@ -101,9 +101,3 @@ def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolati
         batch.transformations(found),
         batch.calibrated.band.tilt if batch.calibrated else np.zeros_like(variance),
     )
-
-
-def goodness_of_fit(residual_noise: Array, unused: Array) -> Array:
-    """Reduced chi-squared, with the noise taken from harmonics that the fit did not use."""
-    noise = rough_power(unused) / max(2 * unused.shape[-1], 1)
-    return residual_noise / np.maximum(noise, 1e-30 * residual_noise)

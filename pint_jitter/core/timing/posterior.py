@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import parts, phasors, synthesize, wrap
+from pint_jitter.core.normal import log_normal_cdf
 
 # Maps correlations (n, curves, nodes) and the rows they belong to onto a log density (n, nodes).
 LogDensity = Callable[[Array, Array], Array]
@@ -57,7 +57,7 @@ def fixed_shape_width(cross: Array, sigma: Array, scale: Array) -> Array:
         log = np.maximum(z, 0) ** 2 / 2
         # The prior's cut at zero amplitude matters only where there is mass and z is small.
         near = (z < 8) & (log > log.max(-1, keepdims=True) - 60)
-        log[near] = z[near] ** 2 / 2 + log_ndtr(z[near])
+        log[near] = z[near] ** 2 / 2 + log_normal_cdf(z[near])
         return log
 
     return posterior_width(cross[:, None], sigma, log_density)

@@ -7,6 +7,8 @@ import numpy as np
 from pint_jitter.archives.observation import Observation
 from pint_jitter.archives.scans import find_scans
 from pint_jitter.common.arrays import Array, take_rows
+from pint_jitter.common.errors import JitterError
+from pint_jitter.core.shape import MIN_MODEL_BINS
 from pint_jitter.core.timing.basis import Basis, lay_out_model
 from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.timing.fixed import FixedFit
@@ -52,6 +54,8 @@ class Corrector:
     def __init__(
         self, archive: Observation, plan: Plan, model: JitterModel, template: Array, folds: Array
     ) -> None:
+        if archive.nbin < MIN_MODEL_BINS:
+            raise JitterError(f"has {archive.nbin} bins, and correction needs {MIN_MODEL_BINS}")
         self.archive, self.plan, self.model, self.folds = archive, plan, model, folds
         self.template = np.broadcast_to(template, (archive.nchan, template.shape[1]))
         self.centres, self.pulses = archive.channel_centres_mhz(), archive.pulses

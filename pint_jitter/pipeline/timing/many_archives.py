@@ -1,21 +1,35 @@
 """Time many archives."""
 
+from __future__ import annotations
+
 import os
 from collections import Counter
 from collections.abc import Generator, Sequence
-from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
+from typing import TYPE_CHECKING
 
 from pint_jitter.archives.observation import Source
 from pint_jitter.common.errors import FileError
-from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.pipeline.listener import Listener
-from pint_jitter.pipeline.timing.cache import CachedTiming
 from pint_jitter.pipeline.timing.one_archive import time_archive
 from pint_jitter.pipeline.timing.plan import Plan
 from pint_jitter.pipeline.workers import Task, run_tasks
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+
+def _fell_back(subints: list[int]) -> str:
+    from pint_jitter.core.timing.misfit import MISFIT_LIMIT
+
+    listed = ", ".join(map(str, subints[:8])) + ", ..." * (len(subints) > 8)
+    return (
+        f"{len(subints)} sub-integration{'s' * (len(subints) > 1)} ({listed}) outside the model "
+        f"(misfit over {MISFIT_LIMIT:g}) fell back to fixed-template TOAs with the full "
+        "jitter error"
+    )
 
 
 def time_archives(
@@ -28,6 +42,8 @@ def time_archives(
     """TOAs in input order. Failures, fallbacks and skipped profiles go to the listener."""
     task: Task[Source, ArchiveTOAs] = partial(time_archive, plan)
     if cache is not None:
+        from pint_jitter.pipeline.timing.cache import CachedTiming
+
         task = CachedTiming.create(plan, cache)
     skipped: Counter[str] = Counter()
     listener.begin("Timing", len(sources))
@@ -45,13 +61,7 @@ def time_archives(
                     outside.update(part.columns.subint[~part.corrections.trusted].tolist())
                 yield source, part
             if outside:
-                listed = ", ".join(map(str, sorted(outside)[:8])) + ", ..." * (len(outside) > 8)
-                listener.say(
-                    "warning",
-                    f"{source.name}: {len(outside)} sub-integration{'s' * (len(outside) > 1)} "
-                    f"({listed}) outside the model (misfit over {MISFIT_LIMIT:g}) fell back to "
-                    "fixed-template TOAs with the full jitter error",
-                )
+                listener.say("warning", f"{source.name}: {_fell_back(sorted(outside))}")
             listener.advance(source.name)
     if skipped:
         counts = ", ".join(f"{count} {reason}" for reason, count in sorted(skipped.items()))

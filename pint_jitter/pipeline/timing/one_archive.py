@@ -10,19 +10,14 @@ import numpy as np
 
 from pint_jitter.archives.observation import Observation, Source, block_index, usable_spectra
 from pint_jitter.common.arrays import Array, join_rows, take_rows
-from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import advance, bin_offset, wrap
-from pint_jitter.core.shape import MIN_MODEL_BINS
 from pint_jitter.core.template import Template
 from pint_jitter.core.timing import pat
-from pint_jitter.core.timing.fixed import FixedFit
+from pint_jitter.core.timing.fixed import FixedFit, goodness_of_fit
 from pint_jitter.core.timing.matrix import fitted_transformations
-from pint_jitter.core.timing.measurement import goodness_of_fit
-from pint_jitter.output.results import ArchiveTOAs, Columns, Header
+from pint_jitter.output.results import ArchiveTOAs, Columns, Corrections, Header
 from pint_jitter.pipeline import pairing
-from pint_jitter.pipeline.timing.correction import Corrector
 from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Plan
-from pint_jitter.pipeline.timing.wideband import Rows, Wideband
 
 _PART = 2**14  # Results are handed on in parts of about this many TOAs, so that memory stays flat.
 _BRIGHTER = (
@@ -103,8 +98,8 @@ class _Timer:
         # A zapped channel of the template still needs some shape for the arithmetic.
         self.harmonics = np.where(template.weights[:, None] > 0, template.harmonics, 1.0)
         if (model := plan.model) and self.fitting.algorithm in CORRECTING:
-            if archive.nbin < MIN_MODEL_BINS:
-                raise JitterError(f"has {archive.nbin} bins, and correction needs {MIN_MODEL_BINS}")
+            from pint_jitter.pipeline.timing.correction import Corrector
+
             self.notes += pairing.model_notes(archive, model)
             folds = plan.cross_fit.folds_of(paired.as_read, (len(model.bands), archive.nsub))
             self.corrector = Corrector(
@@ -112,6 +107,8 @@ class _Timer:
             )
         self.wideband = None
         if self.fitting.wideband:
+            from pint_jitter.pipeline.timing.wideband import Wideband
+
             self.wideband = Wideband(archive, template, self.fitting, self.corrector)
             self.notes += self.wideband.notes
 
@@ -158,7 +155,7 @@ class _Timer:
         shapes = self.harmonics[channels * (template.nchan > 1), : npol * count : npol]
         return advance(spectra[:, npol : npol * (count + 1) : npol], shifts), shapes
 
-    def time_block(self, subints: range, channels: range) -> Rows:
+    def time_block(self, subints: range, channels: range) -> tuple[Columns, Corrections | None]:
         """Steps 2 to 6 of "Timing" in docs/method.md, with a row for each TOA."""
         archive, template, corrections = self.archive, self.template, None
         own = slice(channels.start, channels.stop) if template.nchan > 1 else slice(None)

@@ -1,12 +1,15 @@
 """Everything that decides an archive's TOAs."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.template import Template
-from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.pipeline.cross_fit import CrossFit
 from pint_jitter.pipeline.reading import Reading
+
+if TYPE_CHECKING:
+    from pint_jitter.model.jitter_model import JitterModel
 
 INTERPOLATING = ("SIS", "GIS", "PIS", "ZPS")
 PLAIN = ("PGS", "FDM", *INTERPOLATING)
@@ -50,5 +53,5 @@ class Plan:
     reading: Reading
     fitting: Fitting
     templates: tuple[Template, ...]
-    model: JitterModel | None = None
+    model: "JitterModel | None" = None
     cross_fit: CrossFit = field(default_factory=CrossFit)
