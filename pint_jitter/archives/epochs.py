@@ -43,5 +43,6 @@ class Epochs:
 
     @classmethod
     def from_exact(cls, mjds: list[Fraction]) -> "Epochs":
-        days = np.array([mjd // 1 for mjd in mjds], np.int64)
-        return cls(days, np.array([float(mjd % 1 * DAY) for mjd in mjds]))
+        days = np.array([mjd.numerator // mjd.denominator for mjd in mjds], np.int64)
+        seconds = [mjd.numerator % mjd.denominator * DAY / mjd.denominator for mjd in mjds]
+        return cls(days, np.array(seconds))

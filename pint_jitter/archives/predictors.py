@@ -7,7 +7,9 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
+from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
@@ -56,11 +58,23 @@ class _Polynomial(_Span):
         return self.start + self.spin * seconds + Fraction(rest)
 
 
+@lru_cache(64)
 def _exact(word: str) -> Fraction:
     # A huge exponent would take Fraction for ever.
     if not re.fullmatch(r"[+-]?(\d{1,40}\.?\d{0,80}|\.\d{1,80})([eE][+-]?\d{1,3})?", word):
         raise ValueError(f"{word[:30]!r} is not a number")
-    return Fraction(word)
+    return Fraction(Decimal(word))
+
+
+@lru_cache(16)
+def _across(position: float, count: int) -> Array:
+    """The terms in frequency. The series counts its first row and column at half weight."""
+    return np.append(0.5, chebyshev.chebvander(position, count - 1)[0, 1:])
+
+
+@lru_cache(16)
+def _differentiation(count: int) -> Array:
+    return chebyshev.chebder(np.eye(count))
 
 
 class _Chebyshev(_Span):
@@ -77,24 +91,22 @@ class _Chebyshev(_Span):
         self.centre, self.half = (start + end) / 2, (end - start) / 2 * DAY
         self.reach = float(self.half) + 1e-3
         position = float(2 * (frequency_mhz - low) / (high - low) - 1) if high != low else 0.0
-        # The series counts its first row and column at half weight.
-        self.across = chebyshev.chebvander(position, frequencies - 1)[0]
-        self.across[0] = 0.5
-        self.words = np.reshape(words["COEFFS"], (times, frequencies))
-        self.series = self.words.astype(float) @ self.across
+        self.across, self.words = _across(position, frequencies), words["COEFFS"]
+        self.series = np.array(list(map(float, self.words))).reshape(times, -1) @ self.across
         if not np.isfinite(self.series).all():
             raise ValueError("a coefficient is not finite")
         self.dispersion = _exact(words["DISPERSION_CONSTANT"][0]) / frequency_mhz**2
 
     def frequency(self, seconds: Array) -> Array:
         half = float(self.half)
-        return chebyshev.chebval(seconds / half, chebyshev.chebder(self.series)) / half
+        slopes = _differentiation(len(self.series)) @ self.series
+        return chebyshev.chebval(seconds / half, slopes) / half
 
     def phase(self, seconds: Fraction) -> Fraction:
         across = self.across
         constant, linear = (
             sum(_exact(word) * Fraction(share) for word, share in zip(row, across, strict=True))
-            for row in self.words[:2]
+            for row in (self.words[: len(across)], self.words[len(across) : 2 * len(across)])
         )
         position = seconds / self.half
         rest = chebyshev.chebval(float(position), np.concatenate([[0, 0], self.series[2:]]))

@@ -1,7 +1,9 @@
 """The jpat command."""
 
+import gc
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 from pint_jitter.cli.console import run_command
 from pint_jitter.cli.getopt import split_options
@@ -86,18 +88,31 @@ REFUSED = {
 }
 
 
-def _run(words: Sequence[str]) -> int:
-    options, arguments = split_options(words, OPTIONS, REFUSED)
+@contextmanager
+def _never_collected() -> Iterator[None]:
+    """Searching what the imports make for garbage, then and at exit, is a tenth of a short run."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _run(words: Sequence[str] | None) -> int:
+    """With no `words`, the process is our own."""
+    options, arguments = split_options(sys.argv[1:] if words is None else words, OPTIONS, REFUSED)
     names = {name for name, _ in options}
     if names & {"-h", "--help", "--version"}:
         print(f"jpat {__version__}\n" if "--version" in names else HELP, end="")
         return 0
-    from pint_jitter.cli.jpat_options import to_request
-    from pint_jitter.cli.jpat_run import run
+    with _never_collected() if words is None else nullcontext():
+        from pint_jitter.cli.jpat_options import to_request
+        from pint_jitter.cli.jpat_run import run
 
     request = to_request(options, arguments)
     return run(request, quiet="-q" in names, verbose=bool(names & {"-v", "-V"}))
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    return run_command("jpat", lambda: _run(sys.argv[1:] if words is None else words))
+    return run_command("jpat", lambda: _run(words))

@@ -2,7 +2,7 @@
 
 import io
 import os
-from pathlib import Path
+import stat
 from typing import BinaryIO
 
 import numpy as np
@@ -13,13 +13,19 @@ from pint_jitter.common.errors import FileError, unreadable
 GZIP_SIGNATURE = b"\x1f\x8b"
 HEAD_BYTES = 2880  # enough to tell every format
 MAX_UNZIPPED_BYTES = 2**36
+_READ_WHOLE = 2**18  # bytes, which cost less than the dozens of reads that they save
 
 
-def _open(path: Path, name: str) -> BinaryIO:
+def _open(path: str, name: str) -> BinaryIO:
     try:
-        if path.is_fifo():
+        found = os.stat(path)  # noqa: PTH116
+        if stat.S_ISFIFO(found.st_mode):
             raise FileError(name, "is a pipe; save the archive to a file first")
-        return path.open("rb", buffering=0)
+        file = open(path, "rb", buffering=0)  # noqa: PTH123, SIM115
+        if not 0 < found.st_size <= _READ_WHOLE:
+            return file
+        with file:
+            return io.BytesIO(file.read())
     except OSError as error:
         raise unreadable(name, error) from None
 
@@ -34,7 +40,7 @@ class BinaryFile:
         self, path: str | os.PathLike[str], name: str, content: bytes | None = None
     ) -> None:
         self.name, self.path = name, os.fspath(path)
-        self._file = _open(Path(path), name) if content is None else io.BytesIO(content)
+        self._file = _open(self.path, name) if content is None else io.BytesIO(content)
         try:
             self.head = self.read(0, HEAD_BYTES)
             self.is_gzipped = self.head.startswith(GZIP_SIGNATURE)

@@ -26,8 +26,43 @@ _WIDTHS = {"A": 1, "X": 1 / 8, "C": 8, "M": 16, "P": 8, "Q": 16}
 _WIDTHS |= {code: np.dtype(kind).itemsize for code, kind in _TYPES.items()}
 
 
+@dataclass(frozen=True)
+class Column:
+    """`count` values of FITS type `code`, which fill `size` bytes from `offset` in a row.
+
+    `scaling` is their TSCAL and TZERO.
+    """
+
+    number: int
+    offset: int
+    size: int
+    count: int
+    code: str
+    scaling: tuple[Any, Any]
+
+    @property
+    def numeric(self) -> bool:
+        return self.code in _TYPES
+
+
+@lru_cache(4096)
+def _value(card: str) -> Any:
+    text = card.lstrip()
+    if quoted := re.match(r"'((?:[^']|'')*)'", text):
+        return quoted[1].replace("''", "'").rstrip()
+    text = text.partition("/")[0].strip()
+    try:
+        is_whole = text.lstrip("+-").isdigit()
+        return int(text) if is_whole else float(text.upper().replace("D", "E"))
+    except ValueError:
+        return text or None
+
+
 class Header(Mapping[str, Any]):
-    """Cards by keyword. A value is a string, a number, or None where it is blank."""
+    """Cards by keyword. A value is a string, a number, or None where it is blank.
+
+    Its properties raise ValueError if it is damaged.
+    """
 
     def __init__(self, text: str) -> None:
         # Backwards, so that the first of repeated keywords wins, as in other readers.
@@ -35,18 +70,13 @@ class Header(Mapping[str, Any]):
         self._cards = {text[i : i + 9]: text[i + 9 : i + 80] for i in starts}
 
     def raw(self, key: str) -> str:
-        return self._cards.get(f"{key:8}=", "")
+        return self._cards.get(key.ljust(8) + "=", "")
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return _value(card) if (card := self.raw(key)) else default
 
     def __getitem__(self, key: str) -> Any:
-        text = self._cards[f"{key:8}="].lstrip()
-        if quoted := re.match(r"'((?:[^']|'')*)'", text):
-            return quoted[1].replace("''", "'").rstrip()
-        text = text.partition("/")[0].strip()
-        try:
-            is_whole = text.lstrip("+-").isdigit()
-            return int(text) if is_whole else float(text.upper().replace("D", "E"))
-        except ValueError:
-            return text or None
+        return _value(self._cards[key.ljust(8) + "="])
 
     def __iter__(self) -> Iterator[str]:
         return (key[:8].rstrip() for key in self._cards if key.endswith("="))
@@ -54,35 +84,46 @@ class Header(Mapping[str, Any]):
     def __len__(self) -> int:
         return sum(1 for _ in self)
 
+    @cached_property
+    def data_bytes(self) -> int:
+        def whole(key: str, default: int | None = None) -> int:
+            value = self.get(key, default)
+            if not isinstance(value, int) or (value < 0 and key != "BITPIX"):
+                raise ValueError(f"{key} is not a valid size")
+            return value
 
-@dataclass(frozen=True)
-class Column:
-    """`count` values of FITS type `code`, starting `offset` bytes into a row."""
+        axes = [whole(f"NAXIS{n + 1}") for n in range(min(whole("NAXIS"), 999))]
+        values = (math.prod(axes) + whole("PCOUNT", 0)) * whole("GCOUNT", 1) if axes else 0
+        return values * abs(whole("BITPIX")) // 8
 
-    number: int
-    offset: int
-    count: int
-    code: str
+    @cached_property
+    def columns(self) -> dict[str, Column]:
+        numbers = range(1, min(int(self.get("TFIELDS") or 0), 999) + 1)
+        keys = (f"{key}{n}" for n in numbers for key in ("TTYPE", "TFORM", "TSCAL", "TZERO"))
+        columns, size = _columns(tuple(map(self.raw, keys)))
+        if size != self["NAXIS1"] or not size:
+            raise ValueError(f"its columns fill {size} bytes of a {self['NAXIS1']}-byte row")
+        return columns
 
-    @property
-    def numeric(self) -> bool:
-        return self.code in _TYPES
 
-    @property
-    def size(self) -> int:
-        return math.ceil(self.count * _WIDTHS[self.code])
+# The files of one back end share most of their headers, and all of their layouts.
+_shared_header, _SHARED_BYTES = lru_cache(32)(Header), 8 * BLOCK
 
 
 @lru_cache(64)
-def _columns(cards: tuple[tuple[str, str], ...]) -> tuple[dict[str, Column], int]:
-    """Columns by name, and the row's size. The files of one backend share their layouts."""
+def _columns(cards: tuple[str, ...]) -> tuple[dict[str, Column], int]:
+    """Columns by name, and the row's size, from each one's TTYPE, TFORM, TSCAL and TZERO."""
     columns: dict[str, Column] = {}
     offset = 0
-    for number, (name, form) in enumerate(cards, 1):
+    for number in range(1, len(cards) // 4 + 1):
+        name, form, scale, zero = cards[4 * number - 4 : 4 * number]
         match = re.match(r"\s*'\s*(\d*)([LXBIJKAEDCMPQ])", form.upper())
         if not match:
             raise ValueError(f"column {number} has no valid TFORM")
-        column = Column(number, offset, int(match[1] or 1), match[2])
+        count, scaling = int(match[1] or 1), (_value(scale or "1"), _value(zero or "0"))
+        column = Column(
+            number, offset, math.ceil(count * _WIDTHS[match[2]]), count, match[2], scaling
+        )
         columns.setdefault([*name.split("'"), ""][1].strip().upper(), column)
         offset += column.size
     return columns, offset
@@ -96,18 +137,12 @@ class Table:
         self.row_bytes: int = header["NAXIS1"]
         self.rows: int = header["NAXIS2"]
 
-    @cached_property
+    @property
     def columns(self) -> dict[str, Column]:
-        header = self.header
         try:
-            numbers = range(1, min(int(header.get("TFIELDS") or 0), 999) + 1)
-            cards = tuple((header.raw(f"TTYPE{n}"), header.raw(f"TFORM{n}")) for n in numbers)
-            columns, size = _columns(cards)
-            if size != self.row_bytes or not size:
-                raise ValueError(f"its columns fill {size} bytes of a {self.row_bytes}-byte row")
+            return self.header.columns
         except (ValueError, OverflowError) as error:
-            raise self.file.damaged(f"the {header.get('EXTNAME')} table: {error}") from None
-        return columns
+            raise self.file.damaged(f"the {self.header.get('EXTNAME')} table: {error}") from None
 
     def _bytes(self, rows: range, offset: int, size: int) -> Array:
         """The same run of bytes from each row: (len(rows), size)."""
@@ -115,14 +150,15 @@ class Table:
 
     def _decode(self, column: Column, data: Array) -> Array:
         if not column.numeric:
-            cells = (bytes(row).partition(b"\0")[0] for row in data)
-            return np.array([cell.decode("latin-1").strip() for cell in cells], object)
+            text, size = data.tobytes().decode("latin-1"), column.size
+            cells = [text[row * size : (row + 1) * size] for row in range(len(data))]
+            return np.array([cell.partition("\0")[0].strip() for cell in cells], object)
         values = data.view(_TYPES[column.code])
-        scale = self.header.get(f"TSCAL{column.number}", 1)
-        zero = self.header.get(f"TZERO{column.number}", 0)
-        if not all(isinstance(value, int | float) for value in (scale, zero)):
+        if column.scaling == (1, 0):
+            return values
+        if not all(isinstance(value, int | float) for value in column.scaling):
             raise self.file.damaged(f"column {column.number} has a scale that is not a number")
-        return values if (scale, zero) == (1, 0) else values * float(scale) + float(zero)
+        return values * float(column.scaling[0]) + float(column.scaling[1])
 
     def cells(self, name: str, rows: range, first: int, count: int) -> Array:
         """`count` values of a numeric column from index `first` on: (len(rows), count)."""
@@ -132,17 +168,16 @@ class Table:
 
     def read(self, names: tuple[str, ...]) -> dict[str, Array]:
         """Those of the named columns that exist: numbers as (rows, count), text as (rows,)."""
-        found = {name: self.columns[name] for name in names if name in self.columns}
         runs: list[dict[str, Column]] = []
         end = -np.inf
-        for name, column in sorted(found.items(), key=lambda item: item[1].offset):
-            if column.offset > end + 256:
-                runs.append({})
-            runs[-1][name], end = column, column.offset + column.size
+        for name, column in self.columns.items():
+            if name in names:
+                runs += [{}] * (column.offset > end + 256)
+                runs[-1][name], end = column, column.offset + column.size
         result = {}
         for run in runs:
-            low = min(c.offset for c in run.values())
-            size = max(c.offset + c.size for c in run.values()) - low
+            first, last = next(iter(run.values())), next(reversed(run.values()))
+            low, size = first.offset, last.offset + last.size - first.offset
             if size * self.rows > MAX_TABLE_BYTES * (8 if "DATA" in self.columns else 1):
                 cause = f"the {self.header.get('EXTNAME')} table is implausibly large"
                 raise self.file.damaged(cause)
@@ -183,20 +218,10 @@ class FitsFile:
             if len(block) < BLOCK:
                 raise self.binary.cut_short()
             if end >= 0:
-                return Header(text + block[:end]), position + len(text) + BLOCK
+                parse = _shared_header if len(text) < _SHARED_BYTES else Header
+                return parse(text + block[:end]), position + len(text) + BLOCK
             text += block
         raise self.damaged("a header has no end")
-
-    def _data_bytes(self, header: Header) -> int:
-        def whole(key: str, default: int | None = None) -> int:
-            value = header.get(key, default)
-            if not isinstance(value, int) or (value < 0 and key != "BITPIX"):
-                raise self.damaged(f"{key} is not a valid size")
-            return value
-
-        axes = [whole(f"NAXIS{n + 1}") for n in range(min(whole("NAXIS"), 999))]
-        values = (math.prod(axes) + whole("PCOUNT", 0)) * whole("GCOUNT", 1) if axes else 0
-        return values * abs(whole("BITPIX")) // 8
 
     def _walk(self) -> None:
         size = self.binary.unpack()
@@ -207,7 +232,10 @@ class FitsFile:
                 self.has_stray_bytes = bool(head.strip(b"\0 \r\n"))
                 return
             header, start = self._header(position)
-            length = self._data_bytes(header)
+            try:
+                length = header.data_bytes
+            except ValueError as error:
+                raise self.damaged(str(error)) from None
             if start + length > size:
                 raise self.binary.cut_short()
             if not index:

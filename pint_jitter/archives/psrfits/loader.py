@@ -1,7 +1,7 @@
 """Turn the raw tables of a fold-mode PSRFITS file into an Observation, by PSRCHIVE's rules."""
 
+import math
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 
@@ -88,7 +88,8 @@ def _start(raw: RawTables) -> Epochs:
         raise JitterError(f"has no start time ({key} is unset); restore it from the original")
     if not (0 < day < 1e5 and abs(second) < 1e9 and abs(offset) < 1e9):
         raise JitterError(f"has an impossible start time (MJD {day:g}); restore it")
-    return Epochs.from_exact([int(day) + (int(second) + Fraction(offset)) / DAY])
+    days, seconds = divmod(int(second) + math.floor(offset), DAY)
+    return Epochs(np.array([int(day) + days]), np.array([seconds + offset % 1]))
 
 
 def _timing(file: FitsFile, raw: RawTables, rows: Rows) -> tuple[Epochs, Array, Predictor | None]:
@@ -128,9 +129,13 @@ def _band(raw: RawTables, nchan: int, *, old: bool) -> tuple[float, float]:
     return next(filter(None, centres), 0.0), next(filter(None, widths), 0.0)
 
 
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 def _with_faraday_rotation(archive: Observation, raw: RawTables, rows: Rows) -> Observation:
     rm = rotation_measure(raw) * (number(raw.latest.get("RM_CORR")) != 1)
-    extra = np.nan_to_num(rows.aux_rm, posinf=0, neginf=0)
+    extra = _finite(rows.aux_rm)
     needed = extra.any() and number(raw.latest.get("AUX_RM_C")) != 1
     notes = archive.notes + (hand_notes(raw) if rm and archive.nchan > 1 else ())
     return replace(archive, rm=rm, extra_rm=extra if needed else None, notes=notes)
@@ -153,13 +158,13 @@ def _observation(
         if source.weights.size != weights.size:
             raise JitterError("the object's weights do not match the file's channels")
         weights = source.weights.reshape(weights.shape)
-    weights = np.where(np.isfinite(weights), np.abs(weights), 0.0)
+    weights = np.abs(_finite(weights))
 
-    placeholders = np.all(frequencies == 1, 1)  # as early writers left them
-    frequencies[placeholders] = centre + bandwidth * ((np.arange(nchan) + 0.5) / nchan - 0.5)
-    if not np.all(np.abs(frequencies[weights != 0]) < 1e12):
+    if (placeholders := (frequencies == 1).all(1)).any():  # as early writers left them
+        frequencies[placeholders] = centre + bandwidth * ((np.arange(nchan) + 0.5) / nchan - 0.5)
+    if weights[~(plausible := np.abs(frequencies) < 1e12)].any():
         raise JitterError("its DAT_FREQ column is damaged; restore it from the original")
-    frequencies = np.where(np.abs(frequencies) < 1e12, frequencies, centre)
+    frequencies = np.where(plausible, frequencies, centre)
     dedispersed = number(last.get("DEDISP")) == 1
     if timed and dedispersed and not centre:
         raise JitterError("is dedispersed to an unknown frequency; set it with 'psredit -c freq='")
@@ -179,7 +184,6 @@ def _observation(
     file_notes = quirks.file_notes(file, raw) if timed or nchan > 1 else ()
     dm, dm_known = quirks.dispersion_measure(file, raw)
     channels = raw.history.get("NCHAN")
-    extra_dm = np.nan_to_num(rows.aux_dm, posinf=0, neginf=0)
     archive = Observation(
         labels=header_labels(raw, rows.par_ang, state, stored, total=total),
         nbin=nbin,
@@ -193,8 +197,8 @@ def _observation(
         predictor=predictor,
         epochs=epochs,
         periods=periods,
-        durations=np.nan_to_num(rows.tsubint, posinf=0, neginf=0),
-        extra_dm=extra_dm * (number(last.get("AUX_DM_C")) != 1),
+        durations=_finite(rows.tsubint),
+        extra_dm=_finite(rows.aux_dm) * (number(last.get("AUX_DM_C")) != 1),
         frequencies_mhz=frequencies,
         weights=weights,
         read=make_reader(samples.stored, summed, matrix),

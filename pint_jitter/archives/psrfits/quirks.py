@@ -77,13 +77,15 @@ def start_for_early_wbcorr(
 def refuse_gated(raw: RawTables, nbin: int, period: float) -> None:
     """Refuse bins that span part of a turn, whether SUBINT or the history says so."""
     covered = nbin * (number(raw.latest.get("TBIN")) or 0) / period
-    earlier = {number(value) for value in np.ravel(raw.history.get("NBIN", []))}
     for place, values in (("SUBINT", raw.subint), ("HISTORY", raw.latest)):
         bins, per_turn = number(values.get("NBIN")) or nbin, number(values.get("NBIN_PRD")) or 0
+        if per_turn <= bins:
+            continue
+        earlier = map(number, np.ravel(raw.history.get("NBIN", [])))
         # Some programs scrunch the bins and leave NBIN_PRD as it was.
         scrunched = per_turn in earlier or (place == "HISTORY" and covered > _WHOLE_TURN)
         stale = scrunched and not per_turn % bins and not 0 < covered < _WHOLE_TURN
-        if per_turn > bins and not stale:
+        if not stale:
             raise JitterError(
                 f"is gated to {bins:g} of {per_turn:g} bins (NBIN_PRD in {place}); fold it over "
                 "the whole period"

@@ -35,7 +35,7 @@ class RawTables:
     @cached_property
     def latest(self) -> dict[str, Any]:
         """The history's last row."""
-        return {n: np.ravel(cells[-1])[0] for n, cells in self.history.items() if np.size(cells)}
+        return {name: c[-1:].item(0) for name, c in self.history.items() if c.size}
 
 
 def read_direct(file: FitsFile) -> RawTables:

@@ -2,7 +2,8 @@
 
 import os
 import re
-from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,7 @@ _COMMANDS = (
 )
 
 
-@dataclass(frozen=True)
-class Flag:
+class Flag(NamedTuple):
     """A constant `text`, or a printf format for one of `values` on each line."""
 
     name: str
@@ -29,6 +29,8 @@ class Flag:
 
 def _escaped(name: str) -> str:
     """Spaces and control characters as %XX, which keeps different names different."""
+    if name.isprintable():
+        return name.replace(" ", "%20")
     return "".join(
         c if c.isprintable() and c != " " else "".join(f"%{byte:02X}" for byte in os.fsencode(c))
         for c in name
@@ -43,6 +45,7 @@ def safe_name(name: str) -> str:
     return f"./{name}" if misread else name
 
 
+@lru_cache(256)
 def safe_value(value: str) -> str:
     """One word that cannot be taken for a flag."""
     word = "".join(c if c.isprintable() and c != " " else "_" for c in value.strip()) or "unknown"

@@ -225,8 +225,10 @@ def time_archive(plan: Plan, source: Source) -> Iterator[ArchiveTOAs]:
             last = (subints.stop, channels.stop) == archive.weights.shape
             if last or size >= _PART:
                 timer.skipped["NaN"] += last * len(archive.damaged)
-                columns, corrections = zip(*blocks, strict=True)
-                joined = join_rows(columns), join_rows(corrections) if timer.corrector else None
+                joined = blocks[0]
+                if blocks[1:]:
+                    columns, corrections = zip(*blocks, strict=True)
+                    joined = join_rows(columns), join_rows(corrections) if timer.corrector else None
                 notes = tuple(dict.fromkeys(timer.notes))
                 yield ArchiveTOAs(source.name, header, *joined, dict(+timer.skipped), notes)
                 blocks, size, timer.notes, timer.skipped = [], 0, [], Counter()
