@@ -2,6 +2,7 @@ import os
 from collections import namedtuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.pop("JPAT_READER", None)
 
 import pytest
 from hypothesis import HealthCheck, settings

@@ -20,7 +20,7 @@ from pint_jitter.model.jitter_model import JitterModel, read_model
 from pint_jitter.output.pint.ecorr import stand_ins
 from pint_jitter.pipeline.inputs import to_sources, to_template
 from pint_jitter.pipeline.planning import make_plan
-from pint_jitter.pipeline.reading import Reading
+from pint_jitter.pipeline.reading import Reading, choose_reader
 from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Fitting
 from pint_jitter.pipeline.training.many_archives import Choices, train_archives
@@ -45,7 +45,8 @@ def _sources(arguments: Namespace) -> list[Source]:
 def _reading(arguments: Namespace, npol: int) -> Reading:
     texts = arguments.jobs + (read_lines(arguments.job_file) if arguments.job_file else [])
     with usage_errors():
-        return Reading(parse_jobs(texts) + (Job("F"),) * arguments.F, arguments.reader, npol=npol)
+        jobs = parse_jobs(texts) + (Job("F"),) * arguments.F
+        return Reading(jobs, choose_reader(arguments.reader), npol=npol)
 
 
 def _recipe(path: str, settings: list[str]) -> Recipe:

@@ -29,7 +29,8 @@ Archives
                    names; and state
   -J FILE          file of jobs
   -x               time the first polarisation, not total intensity
-  --reader NAME    pypulse (default) or direct, which is faster
+  --reader NAME    pypulse, or direct, which is faster. The default is
+                   JPAT_READER, or else pypulse
 
 Fit
   -A NAME          PGS, FDM, SIS, GIS, PIS, ZPS: fixed template.

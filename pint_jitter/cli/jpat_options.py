@@ -13,7 +13,7 @@ from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import read_lines
 from pint_jitter.output.tim.style import TimStyle, parse_style
 from pint_jitter.pipeline.inputs import glob_names
-from pint_jitter.pipeline.reading import Reading
+from pint_jitter.pipeline.reading import Reading, choose_reader
 from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Fitting
 
 _TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
@@ -202,7 +202,7 @@ def to_request(options: list[tuple[str, str]], arguments: list[str]) -> Request:
     if "-x" in given and "-p" not in given and Job("Coherence") in jobs:
         raise UsageError("-x times the first polarisation as it is stored; convert it with pam")
     total = "-x" not in given or "-p" in given or Job("p") in jobs or Job("Stokes") in jobs
-    reading = Reading(jobs, given.get("--reader", "pypulse"), total, 4 if "-p" in given else 1)
+    reading = Reading(jobs, choose_reader(given.get("--reader")), total, 4 if "-p" in given else 1)
     templates = _templates(options)
     if not templates and "--model" not in given:
         raise UsageError("timing needs a template (-s, -a or -m) or a --model")

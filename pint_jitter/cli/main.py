@@ -30,7 +30,8 @@ def _archive_options(parser: argparse.ArgumentParser) -> None:
     add("-F", action="store_true", help="scrunch in frequency")
     add("-j", dest="jobs", action="append", default=[], help='jobs as in pat, such as "T x4"')
     add("-J", dest="job_file", metavar="FILE", help="a file of jobs, run after those of -j")
-    add("--reader", choices=("pypulse", "direct"), default="pypulse", help="direct is faster")
+    text = "direct is faster (default: JPAT_READER, or pypulse)"
+    add("--reader", choices=("pypulse", "direct"), help=text)
     where = parser.add_mutually_exclusive_group().add_argument
     where("--workers", type=_number(int, 1, 4096), default=1, metavar="N", help="use N processes")
     where("--scheduler", metavar="ADDRESS", help="use a Dask cluster")

@@ -12,7 +12,7 @@ from pint_jitter.output.toas import TOAs
 from pint_jitter.pipeline.inputs import to_sources, to_template
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.planning import make_plan, timing_npol
-from pint_jitter.pipeline.reading import Reading
+from pint_jitter.pipeline.reading import Reading, choose_reader
 from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Fitting
 from pint_jitter.pipeline.training.many_archives import Choices, train_archives
@@ -27,7 +27,7 @@ def train(
     bands: int = 1,
     components: int | None = None,
     harmonics: int | None = None,
-    reader: str = "pypulse",
+    reader: str | None = None,
     executor: Executor | None = None,
     par: Any = None,
     polarised: bool = False,
@@ -49,7 +49,8 @@ def train(
     components, harmonics : int, optional
         The numbers of these. By default they are chosen from the data.
     reader : {"pypulse", "direct"}, optional
-        What reads the headers. Both give the same result, and ``"direct"`` is faster.
+        What reads the headers. Both give the same result, and ``"direct"`` is faster. The default
+        is the environment variable ``JPAT_READER``, or else ``"pypulse"``.
     executor : concurrent.futures.Executor, optional
         Spreads the archives over workers.
     par : path-like or pint.models.TimingModel, optional
@@ -74,7 +75,7 @@ def train(
     JitterWarning
         For each archive that cannot be read. The rest are used.
     """
-    reading = Reading(parse_jobs(jobs), reader, npol=4 if polarised else 1)
+    reading = Reading(parse_jobs(jobs), choose_reader(reader), npol=4 if polarised else 1)
     choices = Choices(bands, components, harmonics, par=par)
     listener = Listener()
     if template is not None:
@@ -91,7 +92,7 @@ def measure(
     algorithm: str | None = None,
     jobs: str | Iterable[str] = (),
     per_channel: bool = False,
-    reader: str = "pypulse",
+    reader: str | None = None,
     executor: Executor | None = None,
     cache: str | os.PathLike[str] | None = None,
     polarised: bool = False,
@@ -116,7 +117,8 @@ def measure(
     per_channel : bool, optional
         Keep the template's channels, as ``pat -P`` does.
     reader : {"pypulse", "direct"}, optional
-        What reads the headers. Both give the same result, and ``"direct"`` is faster.
+        What reads the headers. Both give the same result, and ``"direct"`` is faster. The default
+        is the environment variable ``JPAT_READER``, or else ``"pypulse"``.
     executor : concurrent.futures.Executor, optional
         Spreads the archives over workers.
     cache : path-like, optional
@@ -153,7 +155,7 @@ def measure(
     per_channel = per_channel or bool(wideband)
     fitting = Fitting(name, per_channel=per_channel, wideband=wideband, dm_frame=dm_frame)
     npol = timing_npol(4 if polarised else 1, fitting.algorithm, model)
-    reading = Reading(parse_jobs(jobs), reader, npol=npol)
+    reading = Reading(parse_jobs(jobs), choose_reader(reader), npol=npol)
     listener, templates = Listener(), []
     if template is not None:
         templates = [to_template(template, listener, reading, per_channel=per_channel)]

@@ -1,7 +1,8 @@
 """How archives are read, for training and timing alike."""
 
+import os
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pint_jitter.archives.formats import READERS, open_archive
 from pint_jitter.archives.jobs import Job, apply_jobs
@@ -10,18 +11,25 @@ from pint_jitter.archives.scrunch import defaraday
 from pint_jitter.common.errors import JitterError
 
 
+def choose_reader(name: str | None = None) -> str:
+    """The one that was named, or else JPAT_READER's, or else PyPulse."""
+    reader = os.environ.get("JPAT_READER", "").strip() or "pypulse" if name is None else name
+    if reader not in READERS:
+        origin = " (in JPAT_READER)" * (name is None)
+        raise JitterError(f"there is no reader {reader!r}{origin}; use {' or '.join(READERS)}")
+    return reader
+
+
 @dataclass(frozen=True)
 class Reading:
     """pat's -j and our --reader. `npol` is 4 for -p; one is `total` intensity, or the first."""
 
     jobs: tuple[Job, ...] = ()
-    reader: str = "pypulse"
+    reader: str = field(default_factory=choose_reader)
     total: bool = True
     npol: int = 1
 
     def __post_init__(self) -> None:
-        if self.reader not in READERS:
-            raise JitterError(f"there is no reader {self.reader!r}; use {' or '.join(READERS)}")
         if self.npol > 1 and Job("p") in self.jobs:
             raise JitterError(
                 "-p, or a model trained with it, needs the polarisations that a job here sums"

@@ -9,6 +9,9 @@ import time
 import pytest
 from support import ARCHIVES, TEMPLATE, toa_lines, with_header
 
+import pint_jitter as pj
+from pint_jitter.archives.psrfits import loader
+
 JPAT = ["jpat", "--reader", "direct", "-f", "tempo2", "-s", str(TEMPLATE)]
 MANY = [str(ARCHIVES[0])] * 3000
 
@@ -101,3 +104,18 @@ def test_a_model_for_another_band_draws_a_warning(jpat, real, model_file):
     err = jpat("--model", model_file, "gmrt_J1909.fits").err
     assert "the template is for 1400 MHz, not 399 MHz" in err
     assert "the model is for 1200 to 1600 MHz" in err
+
+
+def test_the_environment_chooses_the_reader_unless_the_command_does(jpat, command, monkeypatch):
+    opened = []
+    monkeypatch.setattr(loader, "read_with_pypulse", opened.append)
+    monkeypatch.setenv("JPAT_READER", "direct")
+    words = "-s", TEMPLATE, ARCHIVES[0]
+    assert (jpat(*words).status, len(pj.measure(ARCHIVES[0], template=TEMPLATE))) == (0, 96)
+    assert not opened
+    assert jpat("--reader", "pypulse", *words).status == 0
+    assert len(opened) == 2
+    monkeypatch.setenv("JPAT_READER", "fast")
+    for run in (jpat(*words), command("train", "-o", "unused.fits", *words)):
+        assert run.status == 2
+        assert "'fast' (in JPAT_READER)" in run.err

@@ -1,5 +1,6 @@
 """Wideband TOAs, against a known truth and against pat."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -148,6 +149,7 @@ def test_plain_dms_are_topocentric_with_one_warning(jpat, few, tmp_path):
 def test_a_year_at_a_real_telescope_fits_in_pint(trained, offline_pint, tmp_path):
     paths = year_at_green_bank(replace(RECIPE, archives=73, cadence_days=5.0, seed=3), tmp_path)
     options = {"wideband": 1, "reader": "direct"}
+    warnings.simplefilter("ignore", pj.JitterWarning)  # The model has another name.
     chi2, _, annual = fit_year(pj.measure(paths, trained, **options), "JITSCALE 1")
     assert chi2 == pytest.approx(1, abs=0.25)
     assert annual < 3
