@@ -126,12 +126,32 @@ class Observation:
         return digest.hexdigest()
 
     def blocks(
-        self, subints: range | None = None, channels: range | None = None, *, whole: bool = False
+        self,
+        subints: range | None = None,
+        channels: range | None = None,
+        *,
+        whole: bool = False,
+        size: int = 1,
     ) -> Iterator[tuple[range, range]]:
-        """Cover the profiles in order. With `whole`, a sub-integration is never divided."""
+        """Cover the profiles in order, in blocks of `size` times the usual.
+
+        With `whole`, a sub-integration is never divided.
+        """
         subints = range(self.nsub) if subints is None else subints
         channels = range(self.nchan) if channels is None else channels
-        return cover(subints, channels, self.nbin * self.npol, whole=whole)
+        return cover(subints, channels, max(self.nbin * self.npol // size, 1), whole=whole)
+
+    def read_large(self, subints: range, channels: range) -> Array:
+        """As `read`, but with the samples of one usual block in memory at a time."""
+        pieces = [rows for rows, _ in self.blocks(subints, channels, whole=True)]
+        first = self.read(pieces[0], channels)
+        if len(pieces) == 1:
+            return first
+        spectra = np.empty((len(subints), *first.shape[1:]), first.dtype)
+        spectra[: len(first)] = first
+        for rows in pieces[1:]:
+            spectra[rows.start - subints.start :][: len(rows)] = self.read(rows, channels)
+        return spectra
 
 
 def cover(

@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 from pint_jitter.common.arrays import Array
 
 TWO_PI = 2 * np.pi
+_FEW_PHASORS = 4096  # for which one running product costs less than the calls that doubling makes
 
 
 def by_stokes(harmonics: Array, npol: int) -> Array:
@@ -34,12 +35,12 @@ def interleave(harmonics: Array) -> Array:
 
 def to_spectra(profiles: Array) -> Array:
     """Spectra along the last axis, in the precision of the profiles."""
-    return np.fft.rfft(profiles, norm="forward")
+    return np.fft.rfft(np.ascontiguousarray(profiles), norm="forward")
 
 
 def to_profiles(spectra: Array, nbin: int) -> Array:
-    profiles = np.fft.irfft(spectra, nbin)  # With norm="forward", it would use double precision.
-    profiles *= nbin
+    profiles = np.fft.irfft(np.ascontiguousarray(spectra), nbin)
+    profiles *= nbin  # With norm="forward" in its place, NumPy would work in double precision.
     return profiles
 
 
@@ -73,8 +74,11 @@ def phasors(
     if npol > 1:
         return phasors(shifts, count // npol, first=first, dtype=dtype).repeat(npol, -1)
     step = np.exp(1j * TWO_PI * wrap(np.asarray(shifts, float)))[..., None]
-    table = np.empty((*step.shape[:-1], count), dtype)
+    small = step.size * count <= _FEW_PHASORS
+    table = step.repeat(count, -1) if small else np.empty((*step.shape[:-1], count), dtype)
     table[..., :1] = step**first
+    if small:
+        return np.multiply.accumulate(table, -1).astype(dtype, copy=False)
     filled = 1
     while filled < count:
         more = min(filled, count - filled)
@@ -114,6 +118,8 @@ def power(harmonics: Array) -> Array:
 
 def rough_power(harmonics: Array) -> Array:
     """`power`, summed in the precision of the harmonics: enough for a level of noise."""
+    if harmonics.strides[-1] != harmonics.itemsize:
+        return power(harmonics)
     values = harmonics.view(harmonics.real.dtype)
     with np.errstate(over="ignore"):
         result = np.vecdot(values, values).astype(float)

@@ -1,13 +1,16 @@
 """A shape model laid out for the channels and bins of one observation."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import bin_response, derivative, parts, power
+from pint_jitter.core.fourier import TWO_PI, bin_response, parts, power, wavenumbers
 from pint_jitter.core.shape import ShapeModel
+
+TERMS = 7
 
 
 @dataclass(frozen=True)
@@ -54,24 +57,24 @@ class Basis:
 
     @cached_property
     def _curves(self) -> tuple[Array, Array]:
-        """Means (channels, 2, 2K) and modes (2, m, 2K), each beside minus its derivative."""
-        npol = self.model.npol
-        return (
-            np.stack([parts(self.means), -parts(derivative(self.means, npol))], 1),
-            np.stack([parts(self.modes), -parts(derivative(self.modes, npol))]),
-        )
+        """Means (channels, TERMS, 2K) and modes (TERMS, m, 2K), as Taylor series in a delay."""
+        factors = -1j * TWO_PI * wavenumbers(self.count, self.model.npol)
+        series = np.array([factors**j / math.factorial(j) for j in range(TERMS)])
+        return parts(self.means[:, None] * series), parts(series[:, None] * self.modes)
 
-    def project(self, aligned: Array) -> Array:
-        """Correlations with the mean and modes, and their slopes in the shift.
+    def project(self, aligned: Array, terms: int) -> Array:
+        """Correlations with the mean and modes, as the first `terms` of a series in the shift.
 
-        (n, channels, K) -> (2, n, channels, 1 + m).
+        (n, channels, K) -> (terms, n, channels, 1 + m).
         """
         means, modes = self._curves
         values = parts(aligned)
-        result = np.empty((2, *values.shape[:2], 1 + len(self.modes)))
-        result[..., 0] = (means @ values.transpose(1, 2, 0)).transpose(1, 2, 0)
-        flat = values.reshape(-1, values.shape[-1]) @ modes.transpose(0, 2, 1)
-        result[..., 1:] = flat.reshape(*result.shape[:-1], len(self.modes))
+        result = np.empty((terms, *values.shape[:2], 1 + len(self.modes)))
+        result[..., 0] = (means[:, :terms] @ values.transpose(1, 2, 0)).transpose(1, 2, 0)
+        flat = values.reshape(-1, values.shape[-1]) @ modes[:terms].reshape(-1, 2 * self.count).T
+        result[..., 1:] = flat.reshape(*values.shape[:2], terms, len(self.modes)).transpose(
+            2, 0, 1, 3
+        )
         return result
 
     @cached_property

@@ -112,8 +112,11 @@ def _cross(harmonics: Array, template: Array) -> Array:
     return (harmonics * np.conj(template)).reshape(-1, template.shape[-1])
 
 
-def _peak(harmonics: Array, template: Array) -> tuple[Array, Array]:
-    """Search with the harmonics that carry the template's slope, then let the rest nudge."""
+def _peak(harmonics: Array, template: Array) -> tuple[Array, Array, Array]:
+    """The shifts, the terms of `_evaluate` there, and the profiles' power.
+
+    The harmonics that carry the template's slope are searched, and then the rest nudge.
+    """
     count = template.shape[-1]
     spectrum = np.sum(np.abs(template.reshape(-1, count)) ** 2, 0)
     slopes = np.cumsum(spectrum * np.arange(1, count + 1) ** 2)
@@ -122,8 +125,10 @@ def _peak(harmonics: Array, template: Array) -> tuple[Array, Array]:
     useful = useful if 2 * useful < count else count
     head = _cross(harmonics[..., :useful], template[..., :useful])
     shift, terms = _search(head, size, np.sqrt(slopes[-1] / spectrum.sum()))
+    total = power(harmonics[..., :useful])
     if useful < count:
         # The rest is so small a part that the data's own precision is enough for it.
+        total += rough_power(harmonics[..., useful:])
         unit = np.sqrt(spectrum.sum())
         rest = (template[..., useful:] / unit).astype(harmonics.dtype)
         tail = _cross(harmonics[..., useful:], rest)
@@ -134,7 +139,7 @@ def _peak(harmonics: Array, template: Array) -> tuple[Array, Array]:
         if len(rows):
             whole = np.concatenate([head[rows], unit * tail[rows].astype(complex)], 1)
             shift[rows], terms[:, rows] = _climb(whole, shift[rows], 1 / size)
-    return shift, terms
+    return shift, terms, total
 
 
 def match_stokes(harmonics: Array, template: Array, npol: int) -> tuple[Array, Array]:
@@ -166,12 +171,12 @@ def fit_fixed(
     shape, count = harmonics.shape[:-1], harmonics.shape[-1]
     template = template.astype(complex, copy=False)
     if shift is None:
-        shift, (height, _, curvature, _) = _peak(harmonics, template)
+        shift, (height, _, curvature, _), total = _peak(harmonics, template)
     else:
-        shift = shift.ravel()
+        shift, total = shift.ravel(), power(harmonics)
         height, _, curvature, _ = _evaluate(_cross(harmonics, template), shift)
     norm = np.broadcast_to(power(template) if template_power is None else template_power, shape)
-    norm, total = norm.ravel(), power(harmonics).ravel()
+    norm, total = norm.ravel(), total.ravel()
     amplitude = height / norm
     residual = np.maximum(total - amplitude * height, RESIDUAL_FLOOR * total)
     noise = np.maximum(residual / max(2 * count - 2, 1), np.finfo(float).tiny)

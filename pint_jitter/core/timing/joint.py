@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import advance, power
-from pint_jitter.core.timing.basis import Basis
+from pint_jitter.core.fourier import advance, power, rough_power
+from pint_jitter.core.timing.basis import TERMS, Basis
 from pint_jitter.core.timing.fixed import RESIDUAL_FLOOR
 
 _MAX_STEPS = 60  # ordinary profiles need under ten; this only bounds the time for the rest
 _TOLERANCE = 0.02  # of the shift's error, which such a last step raises by 0.02%
+_SERIES_REACH = 0.03  # turns of the last harmonic, which the series then gives to 1e-7
 _MOST_FROM_MEAN = 1 / 3  # of the residual; the mean's error is known only to a quarter or so
 _WILD_SHAPE = 0.02  # of the mean profile's power; single pulses pass it, and long sums do not
 _OTHER_STARTS = np.array([-1.5, 1.5, -3.5, 3.5])  # in pulse widths: the neighbouring sub-pulses
@@ -52,7 +53,7 @@ class _Point:
 
     def __init__(self, problem: "_Problem", rows: Array, shift: Array, amplitudes: Array) -> None:
         basis, total, used = problem.basis, problem.total[rows], problem.used[rows]
-        value, slope = basis.project(advance(problem.harmonics[rows], shift, basis.model.npol))
+        value, slope = problem.correlations(rows, shift)
         mix = np.concatenate([np.ones((len(rows), 1)), amplitudes], 1)
         overlap, turn, steep = (mix @ basis.grams).transpose(0, 2, 1, 3)
         mix = mix[:, None]
@@ -99,12 +100,34 @@ class _Point:
 
 @dataclass(frozen=True)
 class _Problem:
+    """`series` gives the correlations near the `start`, which spares each step a rotation."""
+
     basis: Basis
     harmonics: Array
+    start: Array
+    series: Array
     total: Array
     freedom: Array
     used: Array
     precision: Array
+
+    def correlations(self, rows: Array, shift: Array) -> tuple[Array, Array]:
+        """With the mean and the modes (n, channels, 1 + m), and their slopes in the shift."""
+        npol, moves = self.basis.model.npol, shift - self.start[rows]
+        series = self.series if len(rows) == len(self.start) else self.series[:, rows]
+        if not moves.any():
+            return series[0], series[1]
+        step = moves[..., None].repeat(series.shape[-1], -1)
+        value, slope = series[-1] * step + series[-2], series[-1].copy()
+        for term in series[-3::-1]:
+            slope *= step
+            slope += value
+            value *= step
+            value += term
+        if (far := np.abs(moves).max(1) * (self.basis.count // npol) > _SERIES_REACH).any():
+            aligned = advance(self.harmonics[rows[far]], shift[far], npol)
+            value[far], slope[far] = self.basis.project(aligned, 2)
+        return value, slope
 
 
 def climb(harmonics: Array, basis: Basis, start: Array, used: Array, variances: Array) -> JointFit:
@@ -117,10 +140,14 @@ def climb(harmonics: Array, basis: Basis, start: Array, used: Array, variances: 
     """
     count, modes = len(harmonics), len(basis.modes)
     lost = 2 + modes / np.maximum(used.sum(1, keepdims=True), 1)
+    own = harmonics[..., : basis.count]
+    aligned = advance(own, start, basis.model.npol)
     problem = _Problem(
         basis,
-        np.ascontiguousarray(harmonics[..., : basis.count], complex),
-        np.maximum(power(harmonics), 1e-200),
+        own,
+        start,
+        basis.project(aligned, TERMS),
+        np.maximum(power(aligned) + rough_power(harmonics[..., basis.count :]), 1e-200),
         np.maximum(2 * harmonics.shape[-1] - lost, 1.0),
         used,
         1 / variances,

@@ -11,6 +11,7 @@ from pint_jitter.output.tim.flags import Flag, line_flags, safe_name, safe_value
 from pint_jitter.output.tim.sites import Site, find_site
 from pint_jitter.output.tim.style import RESERVED_FLAGS, TimStyle
 
+_MANY_LINES = 32
 _TEMPO2_FLAGS, _TEMPO2_VALUE = 39, 31  # its MAX_FLAGS and MAX_FLAG_LEN, each less one
 # Flags that are more than labels to a reader, from tempo2's and PINT's source.
 _ACTIVE_FLAGS = {
@@ -50,6 +51,17 @@ def _literal(text: str) -> str:
     return text.replace("%", "%%")
 
 
+def _once_for_each_run(form: str, values: Array) -> tuple[str, list[Array]]:
+    """A format and any column for it. Most flags repeat, for a sub-integration or throughout."""
+    if len(values) < _MANY_LINES:
+        return form, [values]
+    changes = np.append(True, values[1:] != values[:-1])
+    if changes.mean() > 0.5:
+        return form, [values]
+    texts = np.array([form % value for value in values[changes].tolist()], object)
+    return ("%s", [texts[changes.cumsum() - 1]]) if len(texts) > 1 else (_literal(texts[0]), [])
+
+
 def _site(toas: ArchiveTOAs) -> Site:
     return find_site(toas.header.telescope, toas.header.backend)
 
@@ -65,17 +77,16 @@ def _tempo2(toas: ArchiveTOAs, style: TimStyle) -> str:
     decimals = np.maximum(3, 1 - np.floor(np.log10(errors))).astype(int)
     name, site = _literal(safe_name(toas.name)), _literal(site_code(toas))
     template = f"{name} %8.6f %d.%015d %7.*f  {site} "
+    values = [columns.frequency_mhz, *mjd_parts(columns.mjd_day, columns.mjd_seconds, 15)]
+    values += [decimals, errors]
     for flag in flags:
-        value = _literal(flag.text) if flag.values is None else flag.text
-        template += f" -{_literal(flag.name)} {value}"
-    return _fill(
-        template + "\n",
-        columns.frequency_mhz,
-        *mjd_parts(columns.mjd_day, columns.mjd_seconds, 15),
-        decimals,
-        errors,
-        *(flag.values for flag in flags if flag.values is not None),
-    )
+        if flag.values is None:
+            template += _literal(f" -{flag.name} {flag.text}")
+        else:
+            text, column = _once_for_each_run(flag.text, flag.values)
+            template += f" -{_literal(flag.name)} {text}"
+            values += column
+    return _fill(template + "\n", *values)
 
 
 def _shared_errors(toas: ArchiveTOAs) -> Array:

@@ -19,7 +19,7 @@ from pint_jitter.output.results import ArchiveTOAs, Columns, Corrections, Header
 from pint_jitter.pipeline import pairing
 from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Plan
 
-_PART = 2**14  # Results are handed on in parts of about this many TOAs, so that memory stays flat.
+_PART = 2**12  # Results are handed on in parts of about this many TOAs, so that memory stays flat.
 _BRIGHTER = (
     "it is far brighter than the training data, so its errors are mostly an allowance for jitter "
     "that training could not measure, and may be several times too large; train on data like it"
@@ -112,13 +112,19 @@ class _Timer:
             self.wideband = Wideband(archive, template, self.fitting, self.corrector)
             self.notes += self.wideband.notes
 
+    def blocks(self) -> Iterator[tuple[range, range]]:
+        """Correcting makes hundreds of calls for each, so it wants a thousand profiles in it."""
+        size = min(max(self.archive.nbin // 512, 1), 4) if self.corrector else 1
+        return self.archive.blocks(whole=bool(self.corrector or self.wideband), size=size)
+
     def _skip(self, reason: str, valid: Array, good: Array) -> Array:
         self.skipped[reason] += int(np.count_nonzero(valid & ~good))
         return valid & good
 
     def _read_usable(self, block: tuple[range, range], own: slice) -> tuple[Array, Array]:
         """Spectra (n, channels, ...), and which of them can give a TOA."""
-        spectra, weights = self.archive.read(*block), self.archive.weights[block_index(*block)]
+        spectra = self.archive.read_large(*block)
+        weights = self.archive.weights[block_index(*block)]
         finite, varied = usable_spectra(spectra, self.archive.npol)
         valid = self._skip("zero weight", np.ones_like(finite), weights != 0)
         valid = self._skip("zero weight in the template", valid, self.template.weights[own] > 0)
@@ -217,7 +223,7 @@ def time_archive(plan: Plan, source: Source) -> Iterator[ArchiveTOAs]:
     with open_with_template(source, plan) as paired:  # 1. Read, and pair with a template.
         archive, header, timer = paired.archive, _header(paired, plan), _Timer(paired, plan)
         blocks, size = [], 0
-        for subints, channels in archive.blocks(whole=bool(timer.corrector or timer.wideband)):
+        for subints, channels in timer.blocks():
             # Extreme samples end as values that are not finite, and are counted as "no fit".
             with np.errstate(all="ignore"):
                 blocks.append(timer.time_block(subints, channels))

@@ -11,6 +11,7 @@ from support import delayed, rms, trained
 from pint_jitter import JitterError, core
 from pint_jitter.core.fourier import synthesize, wrap
 from pint_jitter.core.shape import METHODS
+from pint_jitter.core.timing import joint
 from pint_jitter.simulation import Component, Recipe, simulate
 from pint_jitter.simulation.theory import paper_recipe
 
@@ -166,3 +167,13 @@ def test_bad_arguments_are_explained(model):
     ):
         with pytest.raises(JitterError, match=words):
             call()
+
+
+def test_the_series_in_the_shift_gives_what_rotating_does(monkeypatch):
+    recipe = paper_recipe(3, 0.04, 0.3, bins=256, channels=3, subints=128, pulses=300)
+    model, fresh = trained(recipe), simulate(replace(recipe, seed=1))
+    by_series = core.measure(fresh.profiles, model)
+    monkeypatch.setattr(joint, "_SERIES_REACH", 0.0)
+    rotated = core.measure(fresh.profiles, model)
+    assert 0 < np.abs(by_series.shift - rotated.shift).max() < 1e-9
+    assert by_series.shift_error == pytest.approx(rotated.shift_error, rel=1e-4)
