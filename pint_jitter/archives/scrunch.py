@@ -90,6 +90,14 @@ def dedisperse(source: Observation) -> Observation:
     return replace(source, read=read, dedispersed=True, extra_dm=extra_dm, notes=notes)
 
 
+def _sum_runs(terms: Array, firsts: Array, axis: int) -> Array:
+    """NumPy's reduceat, which is several times as slow as a sum where the runs are equal."""
+    if np.ptp(np.diff(firsts, append=terms.shape[axis])):
+        return np.add.reduceat(terms, firsts, axis)
+    shape = *terms.shape[:axis], len(firsts), -1, *terms.shape[axis + 1 :]
+    return terms.reshape(shape).sum(axis + 1)
+
+
 def _average(
     source: Observation, factor: int, axis: int, delays: Array | float = 0.0
 ) -> Observation:
@@ -138,7 +146,7 @@ def _average(
                 source.damaged.update((block[0][i], block[1][j]) for i, j in lost)
             terms = _rotated(spectra, turns[block_index(*block)], source) * share[..., None]
             firsts = np.flatnonzero(np.diff(targets, prepend=-1))
-            result[place] += np.add.reduceat(terms, firsts, axis)
+            result[place] += _sum_runs(terms, firsts, axis)
         return result
 
     extra_dm = np.zeros(len(weights))

@@ -99,15 +99,17 @@ def run_tasks(
     executor: Executor | None,
     *,
     bulky: bool = False,
+    enough: Callable[[], bool] = bool,
 ) -> Generator[tuple[Item, Iterable[Result | FileError]], None, None]:
     """Each source with its results. Without an executor, those are computed as they are read.
 
-    Few `bulky` results are asked for ahead of their use.
+    Few `bulky` results are asked for ahead of their use. Once there are `enough`, only those that
+    were already asked for follow.
     """
     _keep_freed_memory()
     if executor is None:
         with ONE_THREAD:
-            for source in sources:
+            for source in takewhile(lambda _: not enough(), sources):
                 yield source, _failures_as_values(task, source)
         return
     from concurrent.futures import BrokenExecutor
@@ -116,13 +118,13 @@ def run_tasks(
     lookahead = 3 * workers if workers else _LOOKAHEAD
     size = max(1, min(_CHUNK, len(sources) // (4 * lookahead)))
     if bulky:
-        lookahead, size = min(lookahead, 16), 1
+        lookahead, size = min(4 * lookahead // 3, 16), 1
     chunks = deque(sources[start : start + size] for start in range(0, len(sources), size))
     pending: deque[tuple[Sequence[Item], Future[Any]]] = deque()
     try:
-        while chunks or pending:
+        while pending or (chunks and not enough()):
             try:
-                while chunks and len(pending) < lookahead:
+                while chunks and len(pending) < lookahead and not enough():
                     chunk = chunks.popleft()
                     pending.append((chunk, executor.submit(_run_chunk, task, chunk)))
                 chunk, future = pending.popleft()

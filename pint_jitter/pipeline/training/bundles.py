@@ -11,7 +11,7 @@ import numpy as np
 
 from pint_jitter.archives.observation import Source
 from pint_jitter.archives.scans import label_observations
-from pint_jitter.core.training.segments import segment_bounds
+from pint_jitter.core.training.segments import Segment, segment_bounds
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.training.one_archive import Facts
@@ -32,14 +32,22 @@ class Part:
 
 @dataclass(frozen=True, slots=True)
 class Run:
-    """Sub-integrations of one `observation` that share a trend, from one archive or several."""
+    """Sub-integrations of one `observation` that share a trend, from one archive or several.
+
+    If it was read before, it has its `segments`, one for each band.
+    """
 
     observation: int
     parts: tuple[Part, ...]
     compared: bool = True
+    segments: Sequence[Segment | None] | None = None
 
     def __len__(self) -> int:
         return sum(len(part.subints) for part in self.parts)
+
+    @property
+    def key(self) -> tuple[str, range]:
+        return self.parts[0].source.path, self.parts[0].subints
 
 
 @dataclass(frozen=True, slots=True)

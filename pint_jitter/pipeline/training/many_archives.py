@@ -7,6 +7,7 @@ model. If the archives hold more than that, or there is a timing model, a furthe
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -202,15 +203,15 @@ def _train_once(
     sampling = Sampling(reading, choices.bands, choices.comparing, scrunched=bool(par))
     passes = Passes(sources, sampling, one_channel, listener, executor)
     template = _starting_template(passes, one_channel)
-    runs = passes.read_sample(template)  # 1. Average the band.
-    with ONE_THREAD:
+    with closing(passes), ONE_THREAD:
+        runs = passes.read_sample(template)  # 1. Average the band.
         # 2 to 7. Screen, align, find components, regress, compare observations and validate.
         bands = [_train_band(passes, runs, b, template, choices) for b in range(choices.bands)]
         trainings = [band.jitter for band in bands if band.jitter]
         refine = not (passes.whole or choices.comparing or choices.cross_fit)
         if refine or par:  # 8 and 9. Refine, and compare all the observations.
             to_refine = [band.jitter if refine else None for band in bands]
-            found = passes.glean(template, [band.pilot for band in bands], to_refine)
+            found = passes.glean(template, runs, [band.pilot for band in bands], to_refine)
             pairs = zip(bands, found, strict=True)
             trainings = [_finish_band(passes, *pair, par, choices) for pair in pairs]
     model = _assemble_model(passes, trainings, given, par, choices)

@@ -57,8 +57,13 @@ def _read(archive: Observation, subints: range) -> _Profiles:
     return _Profiles(harmonics, valid, centres, times[subints], pulses)
 
 
-def _read_runs(sampling: Sampling, runs: Sequence[Run]) -> Iterator[tuple[Run, _Profiles, Stamps]]:
-    """One archive is open at a time, and stays so for as long as its runs last."""
+def _read_runs(
+    sampling: Sampling, runs: Sequence[Run]
+) -> Iterator[tuple[Run, _Profiles | None, Stamps]]:
+    """A run that has its segments is not read again.
+
+    One archive is open at a time, and stays so for as long as its runs last.
+    """
     with ExitStack() as files:
         path = None
         for run in runs:
@@ -68,9 +73,10 @@ def _read_runs(sampling: Sampling, runs: Sequence[Run]) -> Iterator[tuple[Run, _
                     files.close()
                     archive = files.enter_context(open_for_training(sampling, part.source)).archive
                     path = part.source.path
-                profiles.append(_read(archive, part.subints))
+                profiles += [] if run.segments else [_read(archive, part.subints)]
                 stamps.append(stamp_subints(archive, part.source.name, part.subints))
-            yield run, join_rows(profiles) if profiles[1:] else profiles[0], join_rows(stamps)
+            profiles = [join_rows(profiles)] if profiles[1:] else profiles
+            yield run, profiles.pop() if profiles else None, join_rows(stamps)
 
 
 def _model_bins(run: Run) -> int:
@@ -78,9 +84,11 @@ def _model_bins(run: Run) -> int:
 
 
 def _average_bands(
-    sampling: Sampling, run: Run, profiles: _Profiles, template: TrainingTemplate
+    sampling: Sampling, run: Run, profiles: _Profiles | None, template: TrainingTemplate
 ) -> list[Segment | None]:
     """A segment for each band that has a profile."""
+    if profiles is None:
+        return list(run.segments or ())
     harmonics, valid, centres = profiles.harmonics, profiles.valid, profiles.frequencies_mhz
     centres = np.median(centres, 0)
     bands = nearest_bands(np.array(sampling.edges_mhz), centres)
@@ -98,6 +106,7 @@ def guess_from_bundle(
 ) -> Iterator[tuple[TrainingTemplate, float]]:
     """A rough template from the longest run, and its score."""
     for run, profiles, _ in _read_runs(sampling, [max(bundle.runs, key=len)]):
+        assert profiles
         yield guess_template(
             profiles.harmonics, profiles.valid, _model_bins(run), sampling.reading.npol
         )

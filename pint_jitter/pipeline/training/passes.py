@@ -2,12 +2,13 @@
 
 import hashlib
 import os
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Hashable, Iterable, Sequence
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from pint_jitter.core.training.template import GUESSES, TrainingTemplate
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import surely_two_pulsars
 from pint_jitter.pipeline.training import one_bundle
-from pint_jitter.pipeline.training.bundles import Run, choose_compared, make_bundles
+from pint_jitter.pipeline.training.bundles import Bundle, Run, choose_compared, make_bundles
 from pint_jitter.pipeline.training.one_archive import Facts, Sampling, survey_archive
 from pint_jitter.pipeline.training.one_bundle import Gleanings
 from pint_jitter.pipeline.workers import Item, Result, Task, run_tasks
@@ -63,6 +64,8 @@ class Passes:
     ) -> None:
         self.sampling, self.listener, self.executor, self.whole = sampling, listener, executor, True
         self._overlapping: set[str] = set()  # paths that repeat a run of another's
+        self._reading = ExitStack()
+        self._ahead: Iterable[tuple[Bundle, list[list[Segment | None] | None]]] = ()
         self.archives = self._survey(sources, given)
         self.originals = [*{f.fingerprint: (s, f) for s, f in self.archives[::-1]}.values()][::-1]
         self.bundles = make_bundles(self.originals, listener)
@@ -72,17 +75,19 @@ class Passes:
         edges = np.linspace(self.low_mhz, self.high_mhz, sampling.bands + 1)[1:-1]
         self.sampling = replace(sampling, edges_mhz=tuple(edges.tolist()))
 
+    def close(self) -> None:
+        self._reading.close()
+
     def _results(
         self,
         activity: str,
         task: Task[Item, Result],
         items: Sequence[Item],
         executor: Executor | None,
-        *,
-        bulky: bool = False,
+        **options: Any,
     ) -> Generator[tuple[Item, Result], None, None]:
         self.listener.begin(activity, len(items))
-        with closing(run_tasks(task, items, executor, bulky=bulky)) as results:
+        with closing(run_tasks(task, items, executor, **options)) as results:
             for item, found in results:
                 for result in found:
                     if isinstance(result, FileError):
@@ -123,35 +128,40 @@ class Passes:
         return max(guesses, key=lambda guess: guess[1])[0]
 
     def read_sample(self, template: TrainingTemplate) -> list[SampledRun]:
-        """Runs in order of observation and time, until the sample is full."""
+        """Runs in order of observation and time, until the sample is full.
+
+        Workers go on with the bundles that they were given, for `glean`, while the sample is used.
+        """
         sample: dict[bytes, SampledRun] = {}
-        rows, task = 0, partial(one_bundle.sample_bundle, self.sampling, template)
-        reading = self._results("Reading", task, self.bundles, self.executor, bulky=True)
-        with closing(reading) as results:
-            for bundle, found in results:
-                most = one_bundle.sample_rows(bundle.runs[0].parts[0].facts.nbin)
-                for run, segments in zip(bundle.runs, found, strict=True):
-                    # Files that share a run would put the same profiles on both sides of a fold.
-                    filled = [s for s in segments or () if s and len(s.rows)]
-                    key = hashlib.sha256(b"".join(s.aligned.tobytes() for s in filled)).digest()
-                    if key in sample:
-                        self._overlapping.add(bundle.source.path)
-                        sample[key].copies.append(run)
-                    elif segments is None or rows >= most or len(sample) >= _MAX_RUNS:
-                        self.whole = False
-                    elif filled:
-                        start = min(segment.times[0] for segment in filled)
-                        sample[key] = SampledRun(start, segments, [run])
-                        rows += len(run)
-                if rows >= most or len(sample) >= _MAX_RUNS:
-                    self.whole &= bundle is self.bundles[-1]
-                    break
+        rows, full, task = 0, False, partial(one_bundle.sample_bundle, self.sampling, template)
+        options = {"bulky": True, "enough": lambda: full}
+        reading = self._results("Reading", task, self.bundles, self.executor, **options)
+        self._ahead = self._reading.enter_context(closing(reading))
+        for bundle, found in reading:
+            most = one_bundle.sample_rows(bundle.runs[0].parts[0].facts.nbin)
+            for run, segments in zip(bundle.runs, found, strict=True):
+                # Files that share a run would put the same profiles on both sides of a fold.
+                filled = [s for s in segments or () if s and len(s.rows)]
+                key = hashlib.sha256(b"".join(s.aligned.tobytes() for s in filled)).digest()
+                if key in sample:
+                    self._overlapping.add(bundle.source.path)
+                    sample[key].copies.append(run)
+                elif segments is None or rows >= most or len(sample) >= _MAX_RUNS:
+                    self.whole = False
+                elif filled:
+                    start = min(segment.times[0] for segment in filled)
+                    sample[key] = SampledRun(start, segments, [run])
+                    rows += len(run)
+            if full := rows >= most or len(sample) >= _MAX_RUNS:
+                self.whole &= bundle is self.bundles[-1]
+                break
         order = sorted((run.observation, run.start_mjd, key) for key, run in sample.items())
         return [sample[key] for _, _, key in order]
 
     def glean(
         self,
         template: TrainingTemplate,
+        sample: Sequence[SampledRun],
         pilots: Sequence[Pilot],
         to_refine: Sequence[Training | None],
     ) -> list[Gleanings]:
@@ -160,7 +170,13 @@ class Passes:
         distinct = [
             bundle for bundle in self.bundles if bundle.source.path not in self._overlapping
         ]
-        bundles = choose_compared(distinct, keep_trends=any(to_refine))
+        known: dict[Hashable, Any] = {run.copies[0].key: run.segments for run in sample}
+        for bundle, ahead in self._ahead:
+            known.update(zip((run.key for run in bundle.runs), ahead, strict=True))
+        bundles = [
+            Bundle(tuple(replace(run, segments=known.get(run.key)) for run in bundle.runs))
+            for bundle in choose_compared(distinct, keep_trends=any(to_refine))
+        ]
         task = partial(one_bundle.glean_bundle, self.sampling, template, pilots, to_refine)
         for _, found in self._results("Refining", task, bundles, self.executor):
             for total, more in zip(totals, found, strict=True):
