@@ -1,8 +1,9 @@
 """Time jpat, and pat if it is on PATH, as whole processes on archives made here.
 
-python tests/benchmarks/speed.py FOLDER [speed] [parallel] [memory] [epochs]
+python tests/benchmarks/speed.py FOLDER [small] [bulk] [parallel] [memory] [epochs]
 
 FOLDER keeps the archives between runs; all the parts need about 11 GB. Linux only.
+BESIDE may name the bin folder of another installation, whose figures then follow in brackets.
 """
 
 import os
@@ -20,6 +21,9 @@ from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.observation import Source
 from pint_jitter.pipeline.workers import ONE_THREAD
 from pint_jitter.simulation import Component, Recipe, simulate_archives
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from benchmarks.tables import heading, row
 
 COMPONENTS = tuple(
     Component(phase=phase, fwhm=fwhm, amplitude=height, jitter=0.3)
@@ -39,21 +43,38 @@ sys.exit(status != 0)
 """
 
 
-def run(command, *, cores=1, repeats=2):
-    """The shortest time in seconds, and that run's peak memory in MB."""
+def run_once(command, cores):
+    """Seconds, and the peak memory in MB."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
-    results = []
-    for _ in range(repeats):
-        done = subprocess.run(
-            [sys.executable, "-c", MEASURE, *map(str, command)],
-            capture_output=True,
-            text=True,
-            preexec_fn=lambda: os.sched_setaffinity(0, allowed),
-        )
-        if done.returncode:
-            sys.exit(f"{command[0]} failed: {done.stderr[-500:]}")
-        results.append(tuple(map(float, done.stdout.split())))
-    return min(results)
+    done = subprocess.run(
+        [sys.executable, "-c", MEASURE, *map(str, command)],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
+    )
+    if done.returncode:
+        sys.exit(f"{command[0]} failed: {done.stderr[-500:]}")
+    return tuple(map(float, done.stdout.split()))
+
+
+def run(*commands, cores=1, repeats=3):
+    """Each one's fastest run. They take turns, so that a slow spell of the machine hits all."""
+    rounds = [[run_once(command, cores) for command in commands] for _ in range(repeats)]
+    return np.array([min(results) for results in zip(*rounds, strict=True)])
+
+
+def both(program, *words):
+    """Our command, then any other installation's. Each keeps a model file of its own."""
+    commands = [[program, *words]]
+    if other := os.environ.get("BESIDE"):
+        own = (f"{word}.other" if str(word).endswith("model.fits") else word for word in words)
+        commands.append([Path(other) / program, *own])
+    return commands
+
+
+def cell(values, digits=1):
+    """Ours, and the other installation's in brackets."""
+    return "".join(f" ({v:.{digits}f})" if n else f"{v:.{digits}f}" for n, v in enumerate(values))
 
 
 def make(folder, name, finish=None, **values):
@@ -102,87 +123,79 @@ def floor(archives):
     return min(times)
 
 
-def speed(folder):
-    def row(load, count, unit, ours, theirs):
-        beside = f"{1e6 * theirs / count:.0f} | {theirs / ours:.2f}" if theirs else " | "
-        print(f"| {load} | {ours:.2f} | {1e6 * ours / count:.1f} a {unit} | {beside} |", flush=True)
+def pat_seconds(*words):
+    return run(["pat", *words], repeats=1)[0, 0] if shutil.which("pat") else np.nan
 
-    def pat(*words, repeats=1):
-        return run(["pat", *words], repeats=repeats)[0] if shutil.which("pat") else None
 
-    print("| Load | Seconds | us | pat's us | Times faster |\n|---|---|---|---|---|")
+def bulk(folder):
+    def timed(name, count, theirs, *words):
+        readers = ([], DIRECT)
+        times = [1e6 * run(*both("jpat", *words, *reader))[:, 0] / count for reader in readers]
+        row(name, f"{1e6 * theirs / count:.0f}", *map(cell, times))
+
+    heading("Microseconds a profile", "`pat`", "`jpat`", "`--reader direct`")
     for name, channels in (("64 channels", 64), ("1 channel", 1)):
         shape = {"channels": channels, "subints": 32768 // channels, "archives": 4}
         template, archives = make(folder, f"bulk{channels}", **shape)
         model = archives[0].with_name("model.fits")
-        train = ["pint-jitter", "train", *template, *DIRECT, "--components", 8, "-o", model]
-        run([*train, archives[0]], repeats=1)
-        theirs = pat(*CURVATURE, *template, *archives, repeats=2)
-        row(f"131,072 profiles, {name}: the floor", 131072, "profile", floor(archives), None)
-        for label, words in (
-            ("FDM", [*CURVATURE, *template]),
-            ("GTM, 8 components", ["--model", model, "-f", "tempo2 IPTA"]),
-        ):
-            for reader in ([], DIRECT):
-                ours = run(["jpat", *words, *reader, *archives])[0]
-                row(label + ", direct" * bool(reader), 131072, "profile", ours, theirs)
+        train = "train", *template, *DIRECT, "--components", 8, "-o", model, archives[0]
+        run(*both("pint-jitter", *train), repeats=1)
+        row(f"{name}: the floor", "", "", f"{1e6 * floor(archives) / 131072:.1f}")
+        theirs = pat_seconds(*CURVATURE, *template, *archives)
+        timed(f"{name}: FDM", 131072, theirs, *CURVATURE, *template, *archives)
+        timed(f"{name}: GTM", 131072, theirs, "--model", model, "-f", "tempo2 IPTA", *archives)
     template, archives = make(folder, "posterior", channels=64, subints=1, archives=60, snr=20.0)
-    theirs = pat(*FDM, *template, *archives)
-    for reader in ([], DIRECT):
-        ours = run(["jpat", *FDM, *template, *reader, *archives])[0]
-        row(
-            "60 files, FDM's default errors" + ", direct" * bool(reader),
-            3840,
-            "profile",
-            ours,
-            theirs,
-        )
+    words = *FDM, *template, *archives
+    timed("FDM's default errors", 3840, pat_seconds(*words), *words)
+
+
+def small(folder):
     shape = {"channels": 8, "subints": 1, "archives": 1000, "bins": 512}
     template, archives = make(folder, "small", like_a_telescope, **shape)
-    theirs = pat(*CURVATURE, *template, *archives, repeats=2)
-    ours = run(["jpat", *CURVATURE, *template, *DIRECT, *archives])[0]
-    row("1000 small files, direct", 1000, "file", ours, theirs)
-    row("jpat -h", 1, "run", run(["jpat", "-h"])[0], None)
+    heading("Seconds", "`pat`", "`import numpy`", "`jpat --reader direct`")
+    for count, repeats in ((1, 40), (1000, 7)):
+        words = *CURVATURE, *template, *archives[:count]
+        pat = [["pat", *words]] * bool(shutil.which("pat"))
+        commands = *pat, [sys.executable, "-c", "import numpy"], *both("jpat", *DIRECT, *words)
+        times = [np.nan] * (not pat) + [*run(*commands, repeats=repeats)[:, 0]]
+        row(count, f"{times[0]:.3f}", f"{times[1]:.3f}", cell(times[2:], 3))
+    row("`jpat -h`", "", "", cell(run(*both("jpat", "-h"), repeats=20)[:, 0], 3))
 
 
 def parallel(folder):
     template, archives = make(folder, "long", channels=64, subints=256, archives=64)
     model = archives[0].with_name("model.fits")
-    print("| 1,048,576 profiles in 64 files | 1 worker (s) | 2 workers (s) | Speed-up | MB |")
-    print("|---|---|---|---|---|")
+    heading("1,048,576 profiles in 64 files", "1 worker (s)", "2 workers (s)", "Speed-up", "MB")
     for name, command in (
         ("train", ["pint-jitter", "train", *template, "-o", model]),
         ("jpat, GTM", ["jpat", "--model", model]),
     ):
         (one, memory), (two, _) = (
-            run([*command, "--workers", n, *archives], cores=n, repeats=1) for n in (1, 2)
+            run(*both(*command, "--workers", n, *archives), cores=n, repeats=1).T for n in (1, 2)
         )
-        print(f"| {name} | {one:.1f} | {two:.1f} | {one / two:.2f} | {memory:.0f} |", flush=True)
+        row(name, cell(one), cell(two), cell(one / two, 2), cell(memory, 0))
 
 
 def memory(folder):
-    print("| Run | Input | Seconds | Peak MB |\n|---|---|---|---|")
+    def timed(name, size, *command):
+        seconds, peaks = run(*both(*command), repeats=1).T
+        row(name, size, cell(seconds), cell(peaks, 0))
 
-    def row(name, size, command):
-        seconds, peak = run(command, repeats=1)
-        print(f"| {name} | {size} | {seconds:.1f} | {peak:.0f} |", flush=True)
-
+    heading("Run", "Input", "Seconds", "Peak MB")
     for name, subints in (("tenth", 52_000), ("whole", 520_000)):
         template, archives = make(folder, name, subints=subints, pulses=100)
-        model, size = (
-            archives[0].with_name("model.fits"),
-            f"{archives[0].stat().st_size / 1e9:.2f} GB",
-        )
+        model = archives[0].with_name("model.fits")
+        size = f"{archives[0].stat().st_size / 1e9:.2f} GB"
         # The second archive of the training set is the first with other noise.
         _, more = make(folder, f"{name}-2", subints=subints, pulses=100, seed=1)
-        train = ["pint-jitter", "train", *template, "-o", model, *archives, *more]
-        row("train", f"{2 * subints:,} profiles", train)
-        row("jpat, FDM", size, ["jpat", *CURVATURE, *template, *archives])
-        row("jpat, GTM", size, ["jpat", "--model", model, *archives])
+        train = "pint-jitter", "train", *template, "-o", model, *archives, *more
+        timed("train", f"{2 * subints:,} profiles", *train)
+        timed("jpat, FDM", size, "jpat", *CURVATURE, *template, *archives)
+        timed("jpat, GTM", size, "jpat", "--model", model, *archives)
 
 
 def epochs(folder):
-    print("| Scrunched epochs | Seconds | Peak MB |\n|---|---|---|")
+    heading("Scrunched epochs", "Seconds", "Peak MB")
     shape = {"subints": 1, "channels": 16, "bins": 512, "pulses": 300_000, "snr": 1000.0}
     for count in (1000, 3000, 10_000):
         spread = {"archives": count, "cadence_days": 5000 / count, "site": "@"}
@@ -190,14 +203,14 @@ def epochs(folder):
         place = archives[0].parent
         (place / "list").write_text("\n".join(map(str, archives)))
         files = "--par", *place.glob("*.par"), "-o", place / "model.fits", "-M", place / "list"
-        seconds, peak = run(["pint-jitter", "train", *template, *DIRECT, *files], repeats=1)
-        print(f"| {count:,} | {seconds:.0f} | {peak:.0f} |", flush=True)
+        seconds, peak = run_once(["pint-jitter", "train", *template, *DIRECT, *files], 1)
+        row(f"{count:,}", f"{seconds:.0f}", f"{peak:.0f}")
 
 
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    parts = {"speed": speed, "parallel": parallel, "memory": memory, "epochs": epochs}
+    parts = {part.__name__: part for part in (small, bulk, parallel, memory, epochs)}
     for part in sys.argv[2:] or parts:
         parts[part](Path(sys.argv[1]))
         print()
