@@ -50,10 +50,11 @@ def join_means(means: Sequence[Means]) -> Means:
     return Means(series, arrivals, np.vstack([m.transformations for m in means]))
 
 
-def _corrections(series: Series, model: ShapeModel, template: Array) -> Array:
+def _corrected(series: Series, model: ShapeModel, template: Array) -> tuple[Array, Array]:
+    """GTM's shifts, and which of them the model trusts."""
     basis = lay_out_model(model, model.nbin)
     batch = band_average_batch(series.harmonics, basis, template, series.pulses)
-    return batch.correct("GTM").offset[:, 0]
+    return series.shifts + batch.correct("GTM").offset[:, 0], batch.trusted
 
 
 def _added(series: Series, harmonics: Array, template: Array) -> Series:
@@ -92,28 +93,41 @@ def _arrivals(segment: Segment, shifts: Array, model: ShapeModel) -> Arrivals:
     )
 
 
-def segment_means(
-    segment: Segment | None, label: int, model: ShapeModel, template: Array
-) -> Means | None:
-    """The mean profile of a segment of observation `label`; one for each row if it has no trend."""
+@dataclass(frozen=True)
+class Timed:
+    """A segment's usable rows. If they have a trend, also the results of `_corrected`."""
+
+    segment: Segment
+    series: Series
+    corrected: Array | None = None
+    trusted: Array | None = None
+
+
+def time_segment(segment: Segment | None, model: ShapeModel, template: Array) -> Timed | None:
     if segment is None or not len(segment.rows):
         return None
     series = join_segments([segment], template, model.nbin, model.npol, model.evolution)
-    has_trend = len(series) >= MIN_PER_ARCHIVE
-    series = on_trends(series) if has_trend else series
-    if not len(series):
+    if len(series) < MIN_PER_ARCHIVE:
+        return Timed(segment, series) if len(series) else None
+    if not len(series := on_trends(series)):
         return None
+    return Timed(segment, series, *_corrected(series, model, template))
+
+
+def segment_means(timed: Timed, label: int, model: ShapeModel, template: Array) -> Means:
+    """The mean profile of a segment of observation `label`; one for each row if it has no trend."""
+    segment, series, usual = timed.segment, timed.series, np.ones(len(timed.series), bool)
     if len(series) >= MIN_OBSERVATIONS:
-        series = series.take(has_usual_shape(series, len(model.mean)))
-    phases = np.zeros(len(series))
-    if has_trend:
-        corrected = series.shifts + _corrections(series, model, template)
+        usual = has_usual_shape(series, len(model.mean))
+    series, phases = series.take(usual), np.zeros(usual.sum())
+    if timed.corrected is not None:
+        corrected = timed.corrected[usual]
         phases = corrected - series.trend(series.timing_weights(), corrected).remove(corrected)
         mean = _added(series, advance(series.harmonics, phases, model.npol), template)
         middle = [np.argmin(np.abs(series.times - mean.times))]
         series, phases = replace(mean, rows=series.rows[middle]), phases[middle]
     # A profile left at its fixed-template shift would differ in shape, to second order.
-    own = series.shifts + _corrections(series, model, template)
+    own = _corrected(series, model, template)[0]
     aligned = advance(series.harmonics, own, model.npol).astype(np.complex64)
     labels = np.full(len(series), label)
     series = replace(series, harmonics=aligned, shifts=series.shifts - own, labels=labels)
@@ -125,9 +139,8 @@ def all_means(
     segments: Sequence[Segment | None], labels: Array, model: ShapeModel, template: Array
 ) -> Means:
     """Those of segments, of which one at least must have a pulse."""
-    pairs = zip(segments, labels.tolist(), strict=True)
-    found = (segment_means(segment, label, model, template) for segment, label in pairs)
-    return join_means([means for means in found if means])
+    pairs = zip((time_segment(s, model, template) for s in segments), labels.tolist(), strict=True)
+    return join_means([segment_means(t, label, model, template) for t, label in pairs if t])
 
 
 def whole_observations(means: Series, template: Array) -> tuple[Series, Array]:

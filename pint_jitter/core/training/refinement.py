@@ -7,29 +7,24 @@ import numpy as np
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.fourier import from_parts
 from pint_jitter.core.shape import Components, ShapeModel
-from pint_jitter.core.timing.basis import lay_out_model
-from pint_jitter.core.timing.estimators import band_average_batch
 from pint_jitter.core.training.components import decompose_profiles, sum_moments
 from pint_jitter.core.training.denoising import denoised
+from pint_jitter.core.training.means import Timed
 from pint_jitter.core.training.principal import Moments, principal_axes
 from pint_jitter.core.training.screening import noise_ratio
-from pint_jitter.core.training.segments import Segment
-from pint_jitter.core.training.series import MIN_PER_ARCHIVE, join_segments, on_trends
+from pint_jitter.core.training.series import MIN_PER_ARCHIVE
+
+_NOISE_ROWS = 256  # which measure the noise of a segment to a fraction of a percent
 
 
-def segment_moments(segment: Segment | None, pilot: Training) -> Moments | None:
-    """The sums of the profiles that the pilot model trusts, or None if there are too few."""
-    if segment is None or not len(segment.rows):
+def segment_moments(timed: Timed, model: ShapeModel) -> Moments | None:
+    """The sums of the profiles that the model trusts, or None if there are too few."""
+    if timed.corrected is None or timed.trusted is None:
         return None
-    model, template = pilot.model, pilot.template
-    series = on_trends(join_segments([segment], template, model.nbin, model.npol, model.evolution))
-    if not len(series):
-        return None
-    basis = lay_out_model(model, model.nbin)
-    batch = band_average_batch(series.harmonics, basis, template, series.pulses)
-    series = replace(series, noise=series.noise * noise_ratio(series, model.nbin))
-    corrected = series.shifts + batch.correct("GTM").offset[:, 0]
-    series, corrected = series.take(batch.trusted), corrected[batch.trusted]
+    series = timed.series
+    some = series.take(np.arange(0, len(series), -(-len(series) // _NOISE_ROWS)))
+    series = replace(series, noise=series.noise * noise_ratio(some, model.nbin))
+    series, corrected = series.take(timed.trusted), timed.corrected[timed.trusted]
     if len(series) < MIN_PER_ARCHIVE:
         return None
     weights = 1 / (series.shift_variances + model.excess.at("FDM", series.pulses))

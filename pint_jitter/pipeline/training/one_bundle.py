@@ -11,7 +11,7 @@ from pint_jitter.archives.observation import Observation, block_index, usable_sp
 from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.shape import MAX_MODEL_BINS
-from pint_jitter.core.training.means import Means, segment_means
+from pint_jitter.core.training.means import Means, segment_means, time_segment
 from pint_jitter.core.training.principal import Moments
 from pint_jitter.core.training.refinement import segment_moments
 from pint_jitter.core.training.segments import Segment, average_band
@@ -152,9 +152,11 @@ def glean_bundle(
     for run, profiles, stamps in _read_runs(sampling, bundle.runs):
         segments = _average_bands(sampling, run, profiles, template)
         for total, segment, pilot, jitter in zip(totals, segments, pilots, to_refine, strict=True):
-            if jitter:
-                total.add(Gleanings(segment_moments(segment, jitter)))
-            arguments = segment, run.observation, pilot.model, pilot.template.harmonics
-            if run.compared and (means := segment_means(*arguments)):
+            model = pilot.model, pilot.template.harmonics
+            timed = time_segment(segment, *model)
+            if timed and jitter:
+                total.add(Gleanings(segment_moments(timed, jitter.model)))
+            if timed and run.compared:
+                means = segment_means(timed, run.observation, *model)
                 total.add(Gleanings(None, [means], [take_rows(stamps, means.series.rows)]))
     yield totals
