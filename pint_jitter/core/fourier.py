@@ -90,7 +90,8 @@ def phasors(
 
 def advance(harmonics: Array, shifts: Array | float, npol: int = 1) -> Array:
     """Move each profile earlier by its shift, which aligns it with the template."""
-    return harmonics * phasors(shifts, harmonics.shape[-1], npol)
+    table = phasors(shifts, harmonics.shape[-1], npol)
+    return np.multiply(harmonics, table, out=table if table.shape == harmonics.shape else None)
 
 
 def derivative(harmonics: Array, npol: int = 1) -> Array:

@@ -4,6 +4,7 @@ PyPulse supplies the headers, the history and the predictors. It cannot load sam
 NumPy, and would load them all at once, so those stream from the file. Its timing is not used.
 """
 
+import gc
 import warnings
 from collections.abc import Mapping
 from contextlib import closing
@@ -28,8 +29,14 @@ _LOADING_OPTIONS = ("prepare", "center_pulse", "baseline_removal", "wcfreq")
 @cache
 def _archive_class() -> Any:
     # Importing PyPulse changes NumPy's error handling for the whole program, unless undone.
-    with np.errstate():
-        from pypulse import Archive
+    collecting = gc.isenabled()
+    gc.disable()  # It makes no garbage, and searching for some is a tenth of its time.
+    try:
+        with np.errstate():
+            from pypulse import Archive
+    finally:
+        if collecting:
+            gc.enable()
     return Archive
 
 

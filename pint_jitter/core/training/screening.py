@@ -49,12 +49,21 @@ class TrainingSet:
         return self.series.take(self.usual if rows is None else rows).in_long_groups()
 
 
+def _column_medians(values: Array) -> Array:
+    """Sorting contiguous rows takes a fifth of the time of NumPy's own."""
+    rows = values.T.copy()
+    rows.sort()
+    return (rows[:, (len(values) - 1) // 2] + rows[:, len(values) // 2]) / 2
+
+
 def _residuals(series: Series, count: int) -> tuple[Array, Array]:
     """The median profile, and each aligned profile's difference from it."""
     aligned = advance(series.harmonics[:, :count], series.shifts, series.npol)
-    centre = np.median(parts(aligned), 0).view(complex)
+    centre = _column_medians(parts(aligned)).view(complex)
     scale = np.maximum(dot(aligned, centre) / power(centre), 1e-3)
-    return centre, aligned / scale[:, None] - centre
+    aligned *= 1 / scale[:, None]
+    aligned -= centre
+    return centre, aligned
 
 
 def noise_ratio(series: Series, nbin: int) -> float:
@@ -65,8 +74,10 @@ def noise_ratio(series: Series, nbin: int) -> float:
     """
     count, npol = nbin // 4, series.npol
     upper = separate(_residuals(series, npol * count)[1], npol) * (np.arange(count) >= count // 2)
-    profiles = synthesize(upper / np.sqrt(series.noise)[:, None, None], nbin)
-    levels = np.mean(profiles**2, 0) / (4 * (count - count // 2))
+    upper *= series.noise[:, None, None] ** -0.5
+    pieces = np.array_split(upper, len(upper) // 256 + 1)
+    levels = sum(np.sum(synthesize(piece, nbin) ** 2, 0) for piece in pieces)
+    levels = levels / (4 * (count - count // 2) * len(series))
     # The median of a chi-squared lies below its mean, and removing the centre takes a profile.
     freedom = len(series) - 1
     return max(float(np.median(levels)) * len(series) / chdtri(freedom, 0.5), 0.1)
@@ -77,7 +88,7 @@ def useful_harmonics(series: Series, nbin: int, ratio: float) -> int:
     count, npol = nbin // 4, series.npol
     centre, residuals = _residuals(series, npol * count)
     # The median of an exponential variable is log 2 times its mean.
-    excess = np.median(np.abs(residuals) ** 2 / (2 * series.noise[:, None]), 0) / np.log(2)
+    excess = _column_medians(np.abs(residuals) ** 2 / (2 * series.noise[:, None])) / np.log(2)
     mean_noise = np.pi * ratio * np.median(series.noise) / len(series)
     profile = scipy.ndimage.uniform_filter1d(separate(np.abs(centre) ** 2 / mean_noise, npol), 5)
     scatter = scipy.ndimage.uniform_filter1d(separate(excess / ratio, npol), 5)

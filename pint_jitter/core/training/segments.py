@@ -65,6 +65,8 @@ def segment_bounds(count: int, width: int) -> list[tuple[int, int]]:
 
 def _weighted_sum(weights: Array, harmonics: Array) -> Array:
     """Sum (n, channels, H) over its second axis."""
+    if harmonics.shape[1] == 1:
+        return weights * harmonics[:, 0]
     return from_parts((weights[:, None] @ parts(harmonics))[:, 0])
 
 
@@ -166,10 +168,11 @@ def average_band(
     weights = (pull * amplitudes)[np.ix_(rows, channels)]
     row_weights, channel_weights = weights.sum(1)[:, None], weights.sum(0)
     # Least squares for "channel mean plus shared change", solved by alternating between them.
-    changes, means = np.zeros_like(by_row), by_channel
+    changes = np.zeros_like(parts(by_row))
     for _ in range(20 if len(channels) > 1 else 1):
-        means = (by_channel - weights.T @ changes) / channel_weights[:, None]
-        changes = (by_row - weights @ means) / row_weights
+        means = (parts(by_channel) - weights.T @ changes) / channel_weights[:, None]
+        changes = (parts(by_row) - np.dot(weights, means)) * (1 / row_weights)
+    changes, means = from_parts(changes), from_parts(means)
     band = channel_weights @ means / max(channel_weights.sum(), 1e-300)
     # Faint channels were not moved, so their delays are still in their means.
     slope = derivative(template, npol)

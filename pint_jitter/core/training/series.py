@@ -38,7 +38,7 @@ class Series:
         return len(self.labels)
 
     def take(self, chosen: Array) -> "Series":
-        return take_rows(self, chosen)
+        return self if chosen.dtype == bool and chosen.all() else take_rows(self, chosen)
 
     def with_profiles(self, harmonics: Array, template: Array) -> "Series":
         """The same rows with other profiles, and their plain fits."""
@@ -96,13 +96,11 @@ def join_segments(
 ) -> Series:
     """Join segments at `nbin` bins, without nulls."""
     count, lower = npol * ((nbin - 1) // 2), npol * (nbin // 4)
-    harmonics = np.concatenate(
-        [
-            restore_phases(s, evolution, count, npol) * bin_response(count, nbin, s.nbin, npol)
-            for s in segments
-        ],
-        dtype=np.complex64,
-    )
+    ends = np.cumsum([len(segment.rows) for segment in segments])
+    harmonics = np.empty((ends[-1], count), np.complex64)
+    for segment, part in zip(segments, np.split(harmonics, ends[:-1]), strict=True):
+        response = bin_response(count, nbin, segment.nbin, npol)
+        np.multiply(restore_phases(segment, evolution, count, npol), response, out=part)
     fit = take_rows(
         fit_template(harmonics[:, None], resize(template, lower), npol), (slice(None), 0)
     )
