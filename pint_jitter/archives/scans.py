@@ -41,16 +41,17 @@ def setup_name(archive: Observation) -> str:
 
 def find_scans(archive: Observation) -> dict[range, Span]:
     """The archive's sub-integrations, cut wherever a new observation begins."""
-    halves, mjds, setup = archive.durations / 2, archive.epochs.mjd, setup_name(archive)
-    gaps = np.abs(archive.epochs[1:].since(archive.epochs[:-1])) - halves[1:] - halves[:-1]
-    starts, ends = mjds - halves / DAY, mjds + halves / DAY
-    bounds = [0, *(np.flatnonzero(gaps > _GAP_SECONDS) + 1).tolist(), archive.nsub]
-    return {
-        range(first, last): Span(
-            setup, float(starts[first:last].min()), float(ends[first:last].max())
-        )
-        for first, last in pairwise(bounds)
-    }
+    epochs, lengths, setup = archive.epochs, archive.durations, setup_name(archive)
+    apart = np.abs(epochs[1:].since(epochs[:-1]))
+    long = np.flatnonzero(apart > _GAP_SECONDS)
+    cuts = long[apart[long] - (lengths[long] + lengths[long + 1]) / 2 > _GAP_SECONDS] + 1
+    del apart
+    scans = {}
+    for first, last in pairwise([0, *cuts.tolist(), archive.nsub]):
+        mjds, halves = epochs[first:last].mjd, lengths[first:last] / (2 * DAY)
+        span = Span(setup, float((mjds - halves).min()), float((mjds + halves).max()))
+        scans[range(first, last)] = span
+    return scans
 
 
 def label_observations(spans: Sequence[Span]) -> list[int]:

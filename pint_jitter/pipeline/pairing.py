@@ -98,6 +98,7 @@ def model_notes(archive: Observation, model: "JitterModel") -> Iterator[str]:
     lengths = archive.pulses
     if np.isnan(lengths).any():
         yield "it has no sub-integration length (TSUBINT), so errors assume that of training"
+    lengths = np.array([np.fmin.reduce(lengths), np.fmax.reduce(lengths)])
     for band in model.bands:
         shape = band.training.model
         if np.any(shape.changes.growth(np.nan_to_num(lengths, nan=np.inf)) > _MUCH_SHORTER):

@@ -130,7 +130,8 @@ def _band(raw: RawTables, nchan: int, *, old: bool) -> tuple[float, float]:
 
 
 def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0.0)
+    finite = np.isfinite(values)
+    return values if finite.all() else np.where(finite, values, 0.0)
 
 
 def _with_faraday_rotation(archive: Observation, raw: RawTables, rows: Rows) -> Observation:
@@ -198,7 +199,9 @@ def _observation(
         epochs=epochs,
         periods=periods,
         durations=_finite(rows.tsubint),
-        extra_dm=_finite(rows.aux_dm) * (number(last.get("AUX_DM_C")) != 1),
+        extra_dm=np.zeros(table.rows)
+        if number(last.get("AUX_DM_C")) == 1
+        else _finite(rows.aux_dm),
         frequencies_mhz=frequencies,
         weights=weights,
         read=make_reader(samples.stored, summed, matrix),

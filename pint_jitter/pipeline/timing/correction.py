@@ -26,12 +26,12 @@ def _as_slice(indices: Array) -> Array | slice:
     return slice(indices[0], indices[-1] + 1) if contiguous else indices
 
 
-def _observations(archive: Observation) -> tuple[Array, Array]:
-    """Each sub-integration's observation as text, and whether it is the only one with data."""
+def _observations(archive: Observation) -> tuple[Array, Array, Array]:
+    """Each observation's first row and its text, and which rows are alone in theirs with data."""
     scans, has_data = find_scans(archive), np.count_nonzero(archive.weights, 1) > 0
-    sizes = list(map(len, scans))
-    only = [has_data[rows].sum() == 1 for rows in scans]
-    return np.repeat(list(map(str, scans.values())), sizes), np.repeat(only, sizes)
+    only = [has_data[rows.start : rows.stop].sum() == 1 for rows in scans]
+    starts, texts = [rows.start for rows in scans], list(map(str, scans.values()))
+    return np.array(starts), np.array(texts), np.repeat(only, list(map(len, scans)))
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,9 @@ class Corrector:
         self.centres, self.pulses = archive.channel_centres_mhz(), archive.pulses
         self.bands = nearest_bands(np.array([b.low_mhz for b in model.bands[1:]]), self.centres)
         self.components = max(b.training.model.blocks[2].start for b in model.bands)
-        self.observations, self.only = _observations(archive)
+        self.starts, self.observations, self.only = _observations(archive)
         if not model.bands[0].training.model.changes.observations:
-            self.observations = np.full(archive.nsub, "")
+            self.observations = np.full(len(self.starts), "")
         self.extrapolated = False
         self._layouts: dict[tuple[int, int], tuple[Basis, Array]] = {}
 
@@ -114,6 +114,7 @@ class Corrector:
         periods, bands = self.archive.periods[subints, None], np.tile(self.bands, (len(valid), 1))
         # The only TOA that an archive has of an observation holds its whole error.
         own = lasting * (alone & self.only[subints])[:, None]
+        texts = self.observations[np.searchsorted(self.starts, subints, side="right") - 1]
         more = Corrections(
             misfit,
             trusted,
@@ -124,6 +125,6 @@ class Corrector:
             jiterr_us=shared * periods * 1e6,
             jitobserr_us=(lasting - own) * periods * 1e6,
             jitobsown_us=own * periods * 1e6,
-            jitobs=np.broadcast_to(self.observations[subints, None], valid.shape),
+            jitobs=np.broadcast_to(texts[:, None], valid.shape),
         )
         return Corrected(correction, np.hypot(error, own), goodness, transformations, tilt), more
