@@ -83,8 +83,9 @@ class _Point:
     def information(self) -> Array:
         """Fisher's matrix for x, with the scales and shifts eliminated."""
         matrix = self.weight.sum(1)[:, None, None] * self.mode_gram
-        for vectors, norm in ((self.overlap, self.norm), (self.turn, self.sharpness)):
-            matrix -= vectors.transpose(0, 2, 1) @ (vectors * (self.weight / norm)[..., None])
+        vectors = np.hstack([self.overlap, self.turn])
+        weights = np.hstack([self.weight / self.norm, self.weight / self.sharpness])
+        matrix -= vectors.mT @ (vectors * weights[..., None])
         diagonal = np.einsum("nkk->nk", matrix)
         diagonal *= 1 + 1e-12
         diagonal += self.precision

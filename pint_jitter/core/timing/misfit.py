@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import parts, phasors, power, rough_power, to_profiles
+from pint_jitter.core.fourier import from_parts, parts, phasors, power, rough_power, to_profiles
 from pint_jitter.core.shape import Tolerance
 from pint_jitter.core.timing.basis import Basis
 from pint_jitter.core.timing.noise import pulse_reach
@@ -25,6 +25,7 @@ _SPIKE_CENTRE, _SPIKE_SPREAD = 3.4, 0.55  # the tail of the largest of about 100
 # One giant pulse among a few gives amplitudes far beyond any that training saw. Simulated
 # log-normal pulses need that test widened by 1 + 60 / N, and by no more than 1.8.
 _FEW_PULSES, _MOST_WIDENING = 60, 1.8
+_SPIKE_ROWS = 64  # searched at once, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ def band_residual(
         factors = (share / scale).astype(values.dtype)[:, None]
         return (factors * values if share.shape[1] == 1 else factors @ values)[:, 0].view(dtype)
 
-    expected = share @ basis.means + share.sum(1, keepdims=True) * (amplitudes @ basis.modes)
+    mix = np.hstack([share, share.sum(1, keepdims=True) * amplitudes])
+    expected = from_parts(mix @ parts(np.vstack([basis.means, basis.modes])))
     # Beyond the model there is only noise, for which the data's own precision is enough.
     beyond = average(basis.count, count, harmonics.dtype)
     return BandResidual(average(0, basis.count, complex) - expected, beyond)
@@ -78,10 +80,12 @@ def _highest_spike(harmonics: Array, skipped: int) -> Array:
     """In profiles that lack their first `skipped` harmonics."""
     last = skipped + harmonics.shape[1]
     points = 1 << (2 * last).bit_length()
-    spectra = np.zeros((len(harmonics), points // 2 + 1), np.complex64)
-    spectra[:, skipped + 1 : last + 1] = harmonics
-    profiles = to_profiles(spectra, points)
-    return np.maximum(profiles.max(-1), -profiles.min(-1))
+    spectra, peaks = np.zeros((min(len(harmonics), _SPIKE_ROWS), points // 2 + 1), np.complex64), []
+    for piece in np.split(harmonics, range(_SPIKE_ROWS, len(harmonics), _SPIKE_ROWS)):
+        spectra[: len(piece), skipped + 1 : last + 1] = piece
+        profiles = to_profiles(spectra[: len(piece)], points)
+        peaks.append(np.maximum(profiles.max(-1), -profiles.min(-1)))
+    return np.concatenate(peaks)
 
 
 def misfit_statistics(

@@ -19,9 +19,11 @@ _FIRST_LOOK = 32
 
 def pulse_reach(beyond: Array, noise: Array) -> Array:
     """How many of the first harmonics in `beyond` (..., B) stand above `noise` (...)."""
-    level = 2 * noise[..., None]
-    surplus = np.cumsum(np.abs(beyond).astype(float) ** 2 - _PULSE_LEVEL * level, -1)
-    return (surplus.argmax(-1) + 1) * (surplus > _LEAST_SURPLUS * level).any(-1)
+    surplus = np.square(beyond.real, dtype=float)
+    surplus += np.square(beyond.imag, dtype=float)
+    surplus -= _PULSE_LEVEL * 2 * noise[..., None]
+    np.cumsum(surplus, -1, out=surplus)
+    return (surplus.argmax(-1) + 1) * (surplus.max(-1) > _LEAST_SURPLUS * 2 * noise)
 
 
 def _noise_within(aligned: Array, means: Array, axes: Array, npol: int) -> Array:

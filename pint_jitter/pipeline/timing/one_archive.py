@@ -113,8 +113,9 @@ class _Timer:
             self.notes += self.wideband.notes
 
     def blocks(self) -> Iterator[tuple[range, range]]:
-        """Correcting makes hundreds of calls for each, so it wants a thousand profiles in it."""
-        size = min(max(self.archive.nbin // 512, 1), 4) if self.corrector else 1
+        """Correcting makes hundreds of calls for each, so they hold several sub-integrations."""
+        wide = min(self.archive.nbin // 512, max(self.archive.nchan // 4, 2))
+        size = min(max(wide, 1), 4) if self.corrector else 1
         return self.archive.blocks(whole=bool(self.corrector or self.wideband), size=size)
 
     def _skip(self, reason: str, valid: Array, good: Array) -> Array:
