@@ -19,6 +19,7 @@ smartquotes = False  # it would turn the dashes of --model into one
 default_role = "py:obj"
 
 autodoc_member_order = "bysource"
+autodoc_mock_imports = ["enterprise"]
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 # Every parameter and result is described, under its right name and in order, with a type.
