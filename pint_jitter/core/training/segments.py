@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.common.arrays import Array
+from pint_jitter.common.arrays import Array, join_rows
 from pint_jitter.core.fourier import (
     TWO_PI,
     advance,
@@ -13,6 +13,7 @@ from pint_jitter.core.fourier import (
     dot,
     from_parts,
     parts,
+    phasors,
     power,
     resize,
     wrap,
@@ -27,6 +28,7 @@ from pint_jitter.core.training.trend import capped_squares
 _MAX_DEGREE = 5  # of the profile's evolution, which is smooth over one receiver's band
 _DELAY_SNR = 8  # of a channel's mean; as in timing arrays' cuts, a fainter shift may be noise
 _PULSE_SNR = 4  # of a band at a known phase, which noise gives once in 30,000 rows
+_CACHED = 2**16  # harmonics, which fit in the processor's cache with their temporaries
 _LEAST_CHANNEL_SCALE = 1.05  # a smaller excess would not matter, even if it is significant
 
 
@@ -63,49 +65,61 @@ def segment_bounds(count: int, width: int) -> list[tuple[int, int]]:
     return [(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
 
 
-def _weighted_sum(weights: Array, harmonics: Array) -> Array:
-    """Sum (n, channels, H) over its second axis."""
+def _pieces(harmonics: Array) -> list[slice]:
+    rows = max(_CACHED // harmonics[0].size, 1)
+    return [slice(first, first + rows) for first in range(0, len(harmonics), rows)]
+
+
+def _over_channels(weights: Array, harmonics: Array) -> Array:
+    """Sum (n, channels, H), of double precision, over its second axis."""
     if harmonics.shape[1] == 1:
         return weights * harmonics[:, 0]
-    return from_parts((weights[:, None] @ parts(harmonics))[:, 0])
+    return from_parts((weights[:, None] @ harmonics.view(float))[:, 0])
 
 
-def _remove_delays(
-    harmonics: Array, weights: Array, template: Array, npol: int
-) -> tuple[Array, Array]:
+def _over_time(weights: Array, harmonics: Array) -> Array:
+    return _over_channels(np.ascontiguousarray(weights.T), harmonics.swapaxes(0, 1))
+
+
+def _remove_delays(harmonics: Array, weights: Array, template: Array, npol: int) -> Array:
     """Move each channel so that its mean over time lines up with the others', and say how far."""
     if harmonics.shape[1] == 1:
-        return harmonics, np.zeros(1)
-    means = np.einsum("nc,nck->ck", weights, harmonics[..., : len(template)])
+        return np.zeros(1)
+    means = _over_time(weights, harmonics[..., : len(template)])
     fit = fit_fixed(means, template, npol)
     clear = fit.snr > _DELAY_SNR
     common = np.angle(np.sum(clear * fit.snr**2 * np.exp(1j * TWO_PI * fit.shift))) / TWO_PI
     delays = np.where(clear, wrap(fit.shift - common), 0)
-    return advance(harmonics, delays, npol), delays
+    harmonics *= phasors(delays, harmonics.shape[-1], npol)
+    return delays
 
 
 def _align(
     harmonics: Array, valid: Array, template: Array, npol: int
 ) -> tuple[Array, Array, Array]:
-    """Take out each sub-integration's shift, and each channel's constant delay."""
-    quiet = valid / np.maximum(power(harmonics), 1e-200)
-    harmonics, delays = _remove_delays(harmonics, quiet, template, npol)
-    shifts = shift_of(_weighted_sum(quiet, harmonics), template, npol)
+    """Take out each sub-integration's shift, and each channel's constant delay.
+
+    The steps share one copy, because workers that each make many soon wait for the memory.
+    """
+    aligned = harmonics.astype(complex, order="C")
+    aligned[~valid] = 0
+    quiet = valid / np.maximum(power(aligned), 1e-200)
+    delays = _remove_delays(aligned, quiet, template, npol)
+    shifts = shift_of(_over_channels(quiet, aligned[..., : len(template)]), template, npol)
+    aligned *= phasors(shifts[:, None], aligned.shape[-1], npol)
     # A drift smears the channels' means, so their delays are measured again without it.
-    aligned, further = _remove_delays(
-        advance(harmonics, shifts[:, None], npol), quiet, template, npol
-    )
-    return aligned, shifts, delays + further
+    return aligned, shifts, delays + _remove_delays(aligned, quiet, template, npol)
 
 
 def _calibrate(
     harmonics: Array, valid: Array, template: Array, frequencies_mhz: Array
 ) -> tuple[Array, Array]:
     """Undo the Jones matrices of the channels' means, which total intensity first aligns."""
+    harmonics = np.where(valid[..., None], harmonics, 0)
     shifts = _align(harmonics[..., ::STOKES], valid, template[::STOKES], 1)[1]
     quiet = valid / np.maximum(power(harmonics), 1e-200)
     shares = quiet / np.maximum(quiet.sum(0), 1e-300)
-    means = np.einsum("nc,nck->ck", shares, advance(harmonics, shifts[:, None], STOKES))
+    means = _over_time(shares, advance(harmonics, shifts[:, None], STOKES))
     matrices, parameters = segment_jones(means, valid.sum(0) > 0, template, frequencies_mhz)
     return transform(harmonics, inverse(matrices)), parameters
 
@@ -130,13 +144,10 @@ def _amplitudes(measured: Array, precision: Array) -> tuple[Array, Array]:
     return np.maximum(smooth + own * (measured - smooth), 0), detected
 
 
-def _shift_scatter(misses: Array, slope: Array) -> float:
-    """The apparent shifts in residuals (n, K), over what white noise of their power would give."""
-    if not len(misses):
-        return np.nan
+def _apparent_shifts(misses: Array, slope: Array) -> Array:
+    """Those in residuals (..., K), over what white noise of their power would give."""
     noise = power(misses) / (2 * len(slope)) + 1e-300
-    sizes = np.abs(dot(misses, slope)) / np.sqrt(noise * power(slope))
-    return float(np.sqrt(np.mean(capped_squares(sizes))))
+    return np.abs(dot(misses, slope)) / np.sqrt(noise * power(slope))
 
 
 def average_band(
@@ -154,17 +165,19 @@ def average_band(
     that, scintillation would turn a profile that evolves with frequency into false jitter.
     """
     template, npol, transformation = given.lower(nbin), given.npol, np.zeros(0)
-    harmonics = np.where(valid[..., None], harmonics, 0)
     if npol > 1:
         harmonics, transformation = _calibrate(harmonics, valid, template, frequencies_mhz)
     aligned, shifts, delays = _align(harmonics, valid, template, npol)
-    fit = fit_fixed(aligned[..., : len(template)], template, npol, shift=np.zeros(valid.shape))
+    lower, still = aligned[..., : len(template)], np.zeros(valid.shape)
+    fit = join_rows(
+        [fit_fixed(lower[at], template, npol, shift=still[at]) for at in _pieces(lower)]
+    )
     quiet = valid / np.where(valid, fit.noise, 1)
     amplitudes, detected = _amplitudes(fit.amplitude, quiet * power(template))
     pull = amplitudes * quiet * detected[:, None]
     rows, channels = np.flatnonzero(pull.any(1)), np.flatnonzero(pull.any(0))
-    by_row = _weighted_sum(pull, aligned)[rows]
-    by_channel = np.einsum("nc,nck->ck", pull, aligned)[channels]
+    by_row = _over_channels(pull, aligned)[rows]
+    by_channel = _over_time(pull, aligned)[channels]
     weights = (pull * amplitudes)[np.ix_(rows, channels)]
     row_weights, channel_weights = weights.sum(1)[:, None], weights.sum(0)
     # Least squares for "channel mean plus shared change", solved by alternating between them.
@@ -179,11 +192,17 @@ def average_band(
     delays = delays[channels] - dot((means - band)[:, : len(template)], slope) / power(slope)
     scatter = np.nan
     if len(channels) > 1 and len(rows) > 2:
-        at, count = np.ix_(rows, channels), len(template)
-        misses = changes[:, None, :count] + means[:, :count]
-        misses = aligned[..., :count][at] - fit.amplitude[at][..., None] * misses
+        sizes, count = np.empty(weights.shape), len(template)
+        for piece in _pieces(lower[: len(rows)]):
+            at, expected = (
+                np.ix_(rows[piece], channels),
+                changes[piece, None, :count] + means[:, :count],
+            )
+            expected *= fit.amplitude[at][..., None]
+            sizes[piece] = _apparent_shifts(lower[at] - expected, slope)
         freedom = (1 - weights / row_weights) * (1 - weights / channel_weights)
-        scatter = _shift_scatter(misses[(weights > 0) & (freedom > 0.25)], slope)
+        if (counted := (weights > 0) & (freedom > 0.25)).any():
+            scatter = float(np.sqrt(np.mean(capped_squares(sizes[counted]))))
     profiles = band + changes
     if npol > 1 and (own := drifting_jones(profiles, times[rows], template)) is not None:
         profiles, transformation = transform(profiles, inverse(own)), np.full(6, np.nan)

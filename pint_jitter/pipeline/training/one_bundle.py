@@ -97,7 +97,9 @@ def _average_bands(
         average_band(harmonics[:, own], valid[:, own], *common, centres[own])
         if valid[:, own].any()
         else None
-        for own in (bands == band for band in range(sampling.bands))
+        for own in (
+            [bands == b for b in range(sampling.bands)] if sampling.bands > 1 else [slice(None)]
+        )
     ]
 
 
