@@ -98,13 +98,13 @@ def run_tasks(
     sources: Sequence[Item],
     executor: Executor | None,
     *,
-    bulky: bool = False,
+    room: int | None = None,
     enough: Callable[[], bool] = bool,
 ) -> Generator[tuple[Item, Iterable[Result | FileError]], None, None]:
     """Each source with its results. Without an executor, those are computed as they are read.
 
-    Few `bulky` results are asked for ahead of their use. Once there are `enough`, only those that
-    were already asked for follow.
+    Of bulky results, only as many are asked for ahead of their use as there is `room` for, or as
+    keep the workers busy. Once there are `enough`, only those that were already asked for follow.
     """
     _keep_freed_memory()
     if executor is None:
@@ -117,8 +117,8 @@ def run_tasks(
     workers = getattr(executor, "_max_workers", None)
     lookahead = 3 * workers if workers else _LOOKAHEAD
     size = max(1, min(_CHUNK, len(sources) // (4 * lookahead)))
-    if bulky:
-        lookahead, size = min(4 * lookahead // 3, 16), 1
+    if room is not None:
+        lookahead, size = max(room, min(lookahead, 16)), 1
     chunks = deque(sources[start : start + size] for start in range(0, len(sources), size))
     pending: deque[tuple[Sequence[Item], Future[Any]]] = deque()
     try:

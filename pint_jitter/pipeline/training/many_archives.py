@@ -203,12 +203,14 @@ def _train_once(
     sampling = Sampling(reading, choices.bands, choices.comparing, scrunched=bool(par))
     passes = Passes(sources, sampling, one_channel, listener, executor)
     template = _starting_template(passes, one_channel)
+    only_sample = choices.comparing or choices.cross_fit
     with closing(passes), ONE_THREAD:
-        runs = passes.read_sample(template)  # 1. Average the band.
+        # 1. Average the band.
+        runs = passes.read_sample(template, read_on=bool(par) or not only_sample)
         # 2 to 7. Screen, align, find components, regress, compare observations and validate.
         bands = [_train_band(passes, runs, b, template, choices) for b in range(choices.bands)]
         trainings = [band.jitter for band in bands if band.jitter]
-        refine = not (passes.whole or choices.comparing or choices.cross_fit)
+        refine = not (passes.whole or only_sample)
         if refine or par:  # 8 and 9. Refine, and compare all the observations.
             to_refine = [band.jitter if refine else None for band in bands]
             found = passes.glean(template, runs, [band.pilot for band in bands], to_refine)

@@ -23,9 +23,13 @@ from pint_jitter.pipeline.training.one_archive import Sampling, open_for_trainin
 from pint_jitter.pipeline.training.timing_model import Stamps, stamp_subints
 
 
-def sample_rows(nbin: int) -> int:
-    """How many sub-integrations are held in memory to choose and validate a model."""
-    return int(np.clip(2**23 // min(nbin, MAX_MODEL_BINS), 4096, 2**14))
+def _model_bins(run: Run) -> int:
+    return min(run.parts[0].facts.nbin, MAX_MODEL_BINS)
+
+
+def sample_rows(bundle: Bundle) -> int:
+    """How many sub-integrations like these are held in memory to choose and validate a model."""
+    return int(np.clip(2**23 // _model_bins(bundle.runs[0]), 4096, 2**14))
 
 
 @dataclass(frozen=True)
@@ -79,10 +83,6 @@ def _read_runs(
             yield run, profiles.pop() if profiles else None, join_rows(stamps)
 
 
-def _model_bins(run: Run) -> int:
-    return min(run.parts[0].facts.nbin, MAX_MODEL_BINS)
-
-
 def _average_bands(
     sampling: Sampling, run: Run, profiles: _Profiles | None, template: TrainingTemplate
 ) -> list[Segment | None]:
@@ -118,7 +118,7 @@ def sample_bundle(
     sampling: Sampling, template: TrainingTemplate, bundle: Bundle
 ) -> Iterator[list[list[Segment | None] | None]]:
     """The segments of each run. If they would overfill the sample, None for all but a few."""
-    step = -(-sum(map(len, bundle.runs)) // sample_rows(_model_bins(bundle.runs[0])))
+    step = -(-sum(map(len, bundle.runs)) // sample_rows(bundle))
     found: list[list[Segment | None] | None] = [None] * len(bundle.runs)
     found[::step] = (
         _average_bands(sampling, run, profiles, template)

@@ -28,6 +28,8 @@ from pint_jitter.pipeline.training.one_bundle import Gleanings
 from pint_jitter.pipeline.workers import Item, Result, Task, run_tasks
 
 _MAX_RUNS = 512  # in the sample, because each keeps the mean profiles of its channels in memory
+# Workers read about this many more samples while one is fitted, from at most so many bundles.
+_SAMPLES_AHEAD, _BUNDLES_AHEAD = 3, 64
 _NOTHING_READ = "no archive could be read, so there is nothing to train on"
 
 
@@ -127,18 +129,20 @@ class Passes:
             raise JitterError(_NOTHING_READ)
         return max(guesses, key=lambda guess: guess[1])[0]
 
-    def read_sample(self, template: TrainingTemplate) -> list[SampledRun]:
+    def read_sample(self, template: TrainingTemplate, *, read_on: bool) -> list[SampledRun]:
         """Runs in order of observation and time, until the sample is full.
 
-        Workers go on with the bundles that they were given, for `glean`, while the sample is used.
+        With `read_on`, workers go on with further bundles, for `glean`, while the sample is used.
         """
         sample: dict[bytes, SampledRun] = {}
         rows, full, task = 0, False, partial(one_bundle.sample_bundle, self.sampling, template)
-        options = {"bulky": True, "enough": lambda: full}
+        largest = max(sum(map(len, b.runs)) / one_bundle.sample_rows(b) for b in self.bundles)
+        room = min(int(_SAMPLES_AHEAD / largest), _BUNDLES_AHEAD) if read_on else 0
+        options = {"room": room, "enough": lambda: full}
         reading = self._results("Reading", task, self.bundles, self.executor, **options)
         self._ahead = self._reading.enter_context(closing(reading))
         for bundle, found in reading:
-            most = one_bundle.sample_rows(bundle.runs[0].parts[0].facts.nbin)
+            most = one_bundle.sample_rows(bundle)
             for run, segments in zip(bundle.runs, found, strict=True):
                 # Files that share a run would put the same profiles on both sides of a fold.
                 filled = [s for s in segments or () if s and len(s.rows)]
