@@ -51,15 +51,32 @@ def _literal(text: str) -> str:
     return text.replace("%", "%%")
 
 
-def _once_for_each_run(form: str, values: Array) -> tuple[str, list[Array]]:
-    """A format and any column for it. Most flags repeat, for a sub-integration or throughout."""
+def _texts(form: str, values: Array) -> str | list[str]:
+    """One for each line, or one for all. Most values repeat, in a sub-integration or throughout."""
     if len(values) < _MANY_LINES:
-        return form, [values]
+        return [form % value for value in values.tolist()]
     changes = np.append(True, values[1:] != values[:-1])
-    if changes.mean() > 0.5:
-        return form, [values]
-    texts = np.array([form % value for value in values[changes].tolist()], object)
-    return ("%s", [texts[changes.cumsum() - 1]]) if len(texts) > 1 else (_literal(texts[0]), [])
+    distinct = values[changes].tolist()
+    texts = ("\n".join([form] * len(distinct)) % tuple(distinct)).split("\n")
+    if len(texts) == 1:
+        return texts[0]
+    return texts if changes.all() else np.array(texts, object)[changes.cumsum() - 1].tolist()
+
+
+def _join_lines(pieces: list[str | list[str]], count: int) -> str:
+    """One format for the whole line would take twice as long."""
+    columns, constant = [], ""
+    for piece in pieces:
+        if isinstance(piece, str):
+            constant += piece
+        else:
+            columns += [[constant] * count, piece] if constant else [piece]
+            constant = ""
+    columns.append([constant + "\n"] * count)
+    words = [""] * (count * len(columns))
+    for place, column in enumerate(columns):
+        words[place :: len(columns)] = column
+    return "".join(words)
 
 
 def _site(toas: ArchiveTOAs) -> Site:
@@ -70,23 +87,24 @@ def site_code(toas: ArchiveTOAs) -> str:
     return safe_value(_site(toas).code)
 
 
+def _error_texts(errors: Array) -> str | list[str]:
+    """Three decimals as in pat, and more wherever that would leave under two digits."""
+    decimals = 1 - np.floor(np.log10(errors))
+    if decimals.max() <= 3:
+        return _texts("%7.3f", errors)
+    return _fill("%7.*f\n", np.maximum(decimals, 3).astype(int), errors).splitlines()
+
+
 def _tempo2(toas: ArchiveTOAs, style: TimStyle) -> str:
-    columns, flags = toas.columns, line_flags(toas, style)
-    errors = columns.error_us
-    # Three decimals as in pat, and more wherever that would leave under two digits.
-    decimals = np.maximum(3, 1 - np.floor(np.log10(errors))).astype(int)
-    name, site = _literal(safe_name(toas.name)), _literal(site_code(toas))
-    template = f"{name} %8.6f %d.%015d %7.*f  {site} "
-    values = [columns.frequency_mhz, *mjd_parts(columns.mjd_day, columns.mjd_seconds, 15)]
-    values += [decimals, errors]
-    for flag in flags:
-        if flag.values is None:
-            template += _literal(f" -{flag.name} {flag.text}")
-        else:
-            text, column = _once_for_each_run(flag.text, flag.values)
-            template += f" -{_literal(flag.name)} {text}"
-            values += column
-    return _fill(template + "\n", *values)
+    columns = toas.columns
+    days, decimals = mjd_parts(columns.mjd_day, columns.mjd_seconds, 15)
+    pieces = [safe_name(toas.name), _texts(" %8.6f ", columns.frequency_mhz)]
+    pieces += [_texts("%d.", days), _texts("%015d ", decimals)]
+    pieces += [_error_texts(columns.error_us), f"  {site_code(toas)} "]
+    for flag in line_flags(toas, style):
+        pieces.append(f" -{flag.name} ")
+        pieces.append(flag.text if flag.values is None else _texts(flag.text, flag.values))
+    return _join_lines(pieces, len(toas))
 
 
 def _shared_errors(toas: ArchiveTOAs) -> Array:
