@@ -173,7 +173,11 @@ def block_index(subints: range, channels: range) -> tuple[slice, slice]:
 def usable_spectra(spectra: Array, npol: int = 1) -> tuple[Array, Array]:
     """Which spectra are finite, and which of those are not flat."""
     values = spectra[..., npol:].view(spectra.real.dtype)
-    peak = np.maximum(values.max(-1), -values.min(-1))
-    finite = np.isfinite(peak) & np.isfinite(spectra[..., :npol]).all(-1)
-    varied = peak > 0 if npol == 1 else spectra[..., npol::npol].any(-1)
+    with np.errstate(all="ignore"):
+        size = np.vecdot(values, values)
+    # The squares may have left the range of their type where the values have not.
+    if (doubtful := ~((size > 0) & (size < np.inf))).any():
+        size[doubtful] = np.abs(values[doubtful]).max(-1)
+    finite = np.isfinite(size) & np.isfinite(spectra[..., :npol]).all(-1)
+    varied = size > 0 if npol == 1 else spectra[..., npol::npol].any(-1)
     return finite, finite & varied
