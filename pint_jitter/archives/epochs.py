@@ -24,9 +24,11 @@ class Epochs:
     def plus(self, seconds: Array | float) -> "Epochs":
         # fmod is exact, so an offset of years costs no precision beyond its own.
         rest = np.fmod(seconds, DAY)
-        carried, within = np.divmod(self.seconds + rest, DAY)
-        whole = np.rint((seconds - rest) / DAY) + carried
-        return Epochs(self.days + whole.astype(np.int64), within)
+        days = self.days + np.rint((seconds - rest) / DAY).astype(np.int64)
+        rest = self.seconds + rest
+        days += (rest // DAY).astype(np.int64)
+        rest %= DAY
+        return Epochs(days, rest)
 
     def since(self, other: "Epochs") -> Array:
         """Seconds from `other` to these."""

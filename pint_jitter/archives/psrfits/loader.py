@@ -165,7 +165,7 @@ def _observation(
         frequencies[placeholders] = centre + bandwidth * ((np.arange(nchan) + 0.5) / nchan - 0.5)
     if weights[~(plausible := np.abs(frequencies) < 1e12)].any():
         raise JitterError("its DAT_FREQ column is damaged; restore it from the original")
-    frequencies = np.where(plausible, frequencies, centre)
+    frequencies[~plausible] = centre
     dedispersed = number(last.get("DEDISP")) == 1
     if timed and dedispersed and not centre:
         raise JitterError("is dedispersed to an unknown frequency; set it with 'psredit -c freq='")
@@ -185,6 +185,7 @@ def _observation(
     file_notes = quirks.file_notes(file, raw) if timed or nchan > 1 else ()
     dm, dm_known = quirks.dispersion_measure(file, raw)
     channels = raw.history.get("NCHAN")
+    aux_corrected = number(last.get("AUX_DM_C")) == 1
     archive = Observation(
         labels=header_labels(raw, rows.par_ang, state, stored, total=total),
         nbin=nbin,
@@ -199,9 +200,7 @@ def _observation(
         epochs=epochs,
         periods=periods,
         durations=_finite(rows.tsubint),
-        extra_dm=np.zeros(table.rows)
-        if number(last.get("AUX_DM_C")) == 1
-        else _finite(rows.aux_dm),
+        extra_dm=np.zeros(table.rows) if aux_corrected else _finite(rows.aux_dm),
         frequencies_mhz=frequencies,
         weights=weights,
         read=make_reader(samples.stored, summed, matrix),
