@@ -168,11 +168,14 @@ def parallel(folder):
     heading("1,048,576 profiles in 64 files", "1 worker (s)", "2 workers (s)", "Speed-up", "MB")
     for name, command in (
         ("train", ["pint-jitter", "train", *template, "-o", model]),
+        ("train, direct reader", ["pint-jitter", "train", *template, *DIRECT, "-o", model]),
         ("jpat, GTM", ["jpat", "--model", model]),
     ):
-        (one, memory), (two, _) = (
-            run(*both(*command, "--workers", n, *archives), cores=n, repeats=1).T for n in (1, 2)
-        )
+        rounds = [
+            [run(*both(*command, "--workers", n, *archives), cores=n, repeats=1).T for n in (1, 2)]
+            for _ in range(2)
+        ]
+        (one, memory), (two, _) = np.min(rounds, 0)
         row(name, cell(one), cell(two), cell(one / two, 2), cell(memory, 0))
 
 
