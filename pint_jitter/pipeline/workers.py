@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import signal
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -33,6 +35,7 @@ Task = Callable[[Item], Iterable[Result]]
 
 _CHUNK = 32  # archives in one message, at most
 _LOOKAHEAD = 256  # messages in flight, where the executor does not say how large it is
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # in glibc's malloc.h
 
 
 def _keep_freed_memory() -> None:
@@ -41,6 +44,16 @@ def _keep_freed_memory() -> None:
     Otherwise every batch's arrays are faulted in afresh, which takes a third of a run's time.
     """
     np.empty(30 * 2**20, np.uint8)
+
+
+def _keep_all_freed_memory() -> None:
+    """A worker holds nothing between tasks, so glibc would return its whole heap after each.
+
+    This cannot be undone, so it is only for processes of our own.
+    """
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_TRIM_THRESHOLD, 2**30)
+        mallopt(_M_MMAP_MAX, 0)
 
 
 class _OneThread:
@@ -147,6 +160,7 @@ def _start_worker(stop: Any) -> None:
 
     global _stop
     _stop = stop
+    _keep_all_freed_memory()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
