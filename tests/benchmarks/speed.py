@@ -19,7 +19,7 @@ from astropy.io import fits
 
 from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.observation import Source
-from pint_jitter.pipeline.workers import ONE_THREAD
+from pint_jitter.pipeline.workers import ONE_THREAD, _keep_freed_memory
 from pint_jitter.simulation import Component, Recipe, simulate_archives
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -112,6 +112,7 @@ def like_a_telescope(path):
 
 def floor(archives):
     """Seconds to read the samples and take one FFT of each profile."""
+    _keep_freed_memory()
     times = []
     for _ in range(2):
         start = time.perf_counter()
@@ -180,12 +181,12 @@ def parallel(folder):
 
 
 def memory(folder):
-    def timed(name, size, *command):
-        seconds, peaks = run(*both(*command), repeats=1).T
+    def timed(name, size, *command, repeats=1):
+        seconds, peaks = run(*both(*command), repeats=repeats).T
         row(name, size, cell(seconds), cell(peaks, 0))
 
     heading("Run", "Input", "Seconds", "Peak MB")
-    for name, subints in (("tenth", 52_000), ("whole", 520_000)):
+    for name, subints, repeats in (("tenth", 52_000, 6), ("whole", 520_000, 1)):
         template, archives = make(folder, name, subints=subints, pulses=100)
         model = archives[0].with_name("model.fits")
         size = f"{archives[0].stat().st_size / 1e9:.2f} GB"
@@ -193,8 +194,8 @@ def memory(folder):
         _, more = make(folder, f"{name}-2", subints=subints, pulses=100, seed=1)
         train = "pint-jitter", "train", *template, "-o", model, *archives, *more
         timed("train", f"{2 * subints:,} profiles", *train)
-        timed("jpat, FDM", size, "jpat", *CURVATURE, *template, *archives)
-        timed("jpat, GTM", size, "jpat", "--model", model, *archives)
+        timed("jpat, FDM", size, "jpat", *CURVATURE, *template, *archives, repeats=repeats)
+        timed("jpat, GTM", size, "jpat", "--model", model, *archives, repeats=repeats)
 
 
 def epochs(folder):
