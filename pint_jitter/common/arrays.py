@@ -10,6 +10,12 @@ Array = NDArray[Any]
 Record = TypeVar("Record")
 
 
+def as_slice(indices: Array) -> Array | slice:
+    """A slice where possible, since that needs no copy."""
+    contiguous = indices[-1] - indices[0] + 1 == len(indices)
+    return slice(indices[0], indices[-1] + 1) if contiguous else indices
+
+
 def take_rows(record: Record, index: Any) -> Record:
     """A field that is a plain number holds for every row."""
     fields = vars(record).values()

@@ -6,7 +6,7 @@ import numpy as np
 
 from pint_jitter.archives.observation import Observation
 from pint_jitter.archives.scans import find_scans
-from pint_jitter.common.arrays import Array, take_rows
+from pint_jitter.common.arrays import Array, as_slice, take_rows
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shape import MIN_MODEL_BINS
 from pint_jitter.core.timing.basis import Basis, lay_out_model
@@ -18,12 +18,6 @@ from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.output.results import Corrections
 from pint_jitter.pipeline.pairing import nearest_bands
 from pint_jitter.pipeline.timing.plan import Plan
-
-
-def _as_slice(indices: Array) -> Array | slice:
-    """A slice where possible, since that needs no copy."""
-    contiguous = indices[-1] - indices[0] + 1 == len(indices)
-    return slice(indices[0], indices[-1] + 1) if contiguous else indices
 
 
 def _observations(archive: Observation) -> tuple[Array, Array, Array]:
@@ -88,12 +82,12 @@ class Corrector:
         amplitudes, errors = np.full((2, *valid.shape, self.components), np.nan, np.float32)
         trusted, alone = np.ones(valid.shape, bool), valid.sum(1) == 1
         for band in np.unique(self.bands):
-            channels = _as_slice(np.flatnonzero(self.bands == band))
+            channels = as_slice(np.flatnonzero(self.bands == band))
             folds = self.folds[band, subints.start : subints.stop]
             for fold in np.unique(folds):
                 rows = np.flatnonzero(folds == fold)
                 basis, zero = self._layout(int(band), int(fold))
-                at = (_as_slice(rows) if isinstance(channels, slice) else rows[:, None], channels)
+                at = (as_slice(rows) if isinstance(channels, slice) else rows[:, None], channels)
                 harmonics = spectra[at][..., npol : npol * ((self.archive.nbin + 1) // 2)]
                 pulses = np.nan_to_num(self.pulses[subints.start + rows], nan=basis.model.pulses)
                 plain, for_dm = take_rows(fixed, at), bool(self.plan.fitting.wideband)
