@@ -8,7 +8,7 @@ import numpy as np
 
 from pint_jitter.archives.epochs import DAY
 from pint_jitter.archives.observation import Observation, block_index, usable_spectra
-from pint_jitter.common.arrays import Array, join_rows, take_rows
+from pint_jitter.common.arrays import Array, as_slice, join_rows, take_rows
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.shape import MAX_MODEL_BINS
 from pint_jitter.core.training.means import Means, segment_means, time_segment
@@ -93,14 +93,11 @@ def _average_bands(
     centres = np.median(centres, 0)
     bands = nearest_bands(np.array(sampling.edges_mhz), centres)
     common = template, _model_bins(run), profiles.times, profiles.pulses
-    return [
-        average_band(harmonics[:, own], valid[:, own], *common, centres[own])
-        if valid[:, own].any()
-        else None
-        for own in (
-            [bands == b for b in range(sampling.bands)] if sampling.bands > 1 else [slice(None)]
-        )
-    ]
+    segments: list[Segment | None] = [None] * sampling.bands
+    for band in np.unique(bands[valid.any(0)]):
+        own = as_slice(np.flatnonzero(bands == band))
+        segments[band] = average_band(harmonics[:, own], valid[:, own], *common, centres[own])
+    return segments
 
 
 def guess_from_bundle(
