@@ -28,10 +28,10 @@ _LOADING_OPTIONS = ("prepare", "center_pulse", "baseline_removal", "wcfreq")
 
 @cache
 def _archive_class() -> Any:
-    # Importing PyPulse changes NumPy's error handling for the whole program, unless undone.
     collecting = gc.isenabled()
-    gc.disable()  # It makes no garbage, and searching for some is a tenth of its time.
+    gc.disable()  # The import makes no garbage, and searching for some is a tenth of its time.
     try:
+        # Importing PyPulse changes NumPy's error handling for the whole program, unless undone.
         with np.errstate():
             from pypulse import Archive
     finally:

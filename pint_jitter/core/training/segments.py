@@ -194,10 +194,8 @@ def average_band(
     if len(channels) > 1 and len(rows) > 2:
         sizes, count = np.empty(weights.shape), len(template)
         for piece in _pieces(lower[: len(rows)]):
-            at, expected = (
-                np.ix_(rows[piece], channels),
-                changes[piece, None, :count] + means[:, :count],
-            )
+            at = np.ix_(rows[piece], channels)
+            expected = changes[piece, None, :count] + means[:, :count]
             expected *= fit.amplitude[at][..., None]
             sizes[piece] = _apparent_shifts(lower[at] - expected, slope)
         freedom = (1 - weights / row_weights) * (1 - weights / channel_weights)
