@@ -8,8 +8,8 @@ from pint_jitter.common.version import __version__
 
 if TYPE_CHECKING:
     from pint_jitter.model.jitter_model import JitterModel, read_model
-    from pint_jitter.output.toas import TOAs
     from pint_jitter.pipeline.api import measure, train
+    from pint_jitter.pipeline.toas import TOAs
 
 __all__ = ["train", "measure", "read_model", "JitterModel", "TOAs"]  # noqa: RUF022  (as shown)
 __all__ += ["JitterError", "JitterWarning", "__version__"]
@@ -17,7 +17,7 @@ __all__ += ["JitterError", "JitterWarning", "__version__"]
 # These load on first use, so that the command line starts without importing NumPy.
 _HOMES = {
     "JitterModel": "model.jitter_model",
-    "TOAs": "output.toas",
+    "TOAs": "pipeline.toas",
     "measure": "pipeline.api",
     "read_model": "model.jitter_model",
     "train": "pipeline.api",

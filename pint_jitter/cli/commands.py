@@ -16,8 +16,8 @@ from pint_jitter.common.atomic import check_output, make_folder, replacing, writ
 from pint_jitter.common.errors import FileError
 from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import read_lines
+from pint_jitter.interop.pint.ecorr import stand_ins
 from pint_jitter.model.jitter_model import JitterModel, read_model
-from pint_jitter.output.pint.ecorr import stand_ins
 from pint_jitter.pipeline.inputs import to_sources, to_template
 from pint_jitter.pipeline.planning import make_plan
 from pint_jitter.pipeline.reading import Reading, choose_reader
@@ -200,7 +200,7 @@ def report(arguments: Namespace) -> int:
 
 
 def pint(arguments: Namespace) -> int:
-    from pint_jitter.output.pint.programs import find_program, run_program
+    from pint_jitter.interop.pint.programs import find_program, run_program
 
     with usage_errors():
         program = find_program(arguments.program)

@@ -211,7 +211,7 @@ def to_request(options: list[tuple[str, str]], arguments: list[str]) -> Request:
     if "--workers" in given and "--scheduler" in given:
         raise UsageError("--workers and --scheduler cannot be used together")
     if "--table" in given:
-        from pint_jitter.output.toas import table_format
+        from pint_jitter.pipeline.toas import table_format
 
         table_format(given["--table"])
     arguments = _without_strays(options, arguments, notes)

@@ -8,13 +8,13 @@ from typing import Any
 from pint_jitter.archives.jobs import parse_jobs
 from pint_jitter.common.errors import JitterError
 from pint_jitter.model.jitter_model import JitterModel, read_model
-from pint_jitter.output.toas import TOAs
 from pint_jitter.pipeline.inputs import to_sources, to_template
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.planning import make_plan, timing_npol
 from pint_jitter.pipeline.reading import Reading, choose_reader
 from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Fitting
+from pint_jitter.pipeline.toas import TOAs
 from pint_jitter.pipeline.training.many_archives import Choices, train_archives
 
 

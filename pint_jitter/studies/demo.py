@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pint_jitter.output.pint.fits import fit_signal
+from pint_jitter.interop.pint.fits import fit_signal
 from pint_jitter.output.plots import save, signal_plot
 from pint_jitter.pipeline.api import measure, train
 from pint_jitter.simulation.archives import simulate_archives

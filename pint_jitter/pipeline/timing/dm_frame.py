@@ -51,7 +51,7 @@ def barycentric_factors(archive: Observation) -> tuple[Array, list[str]]:
     Approaching at v raises frequencies by v/c and shortens delays by as much, so the DM seems
     larger by v/c.
     """
-    from pint_jitter.output.pint.doppler import site_velocity
+    from pint_jitter.interop.pint.doppler import site_velocity
 
     site = find_site(archive.labels.telescope, archive.labels.backend).code
     velocities, known = site_velocity(site, archive.epochs.mjd)

@@ -51,7 +51,7 @@ from pint_jitter.pipeline.training.timing_model import find_misses
 from pint_jitter.pipeline.workers import ONE_THREAD
 
 if TYPE_CHECKING:
-    from pint_jitter.output.pint.residuals import TimingModel
+    from pint_jitter.interop.pint.timing_model import TimingModel
 
 MAX_BANDS = 64  # far more than any receiver has bands of independent jitter
 _USE_PAR = "a timing model: run 'pint-jitter train' with --par FILE, or give par= in Python"
@@ -89,7 +89,7 @@ class _Sampled:
 def _open_par(par: Any) -> "TimingModel | None":
     if par is None:
         return None
-    from pint_jitter.output.pint.residuals import TimingModel
+    from pint_jitter.interop.pint.timing_model import TimingModel
 
     return TimingModel(par)
 

@@ -14,7 +14,7 @@ from pint_jitter.core.training.means import Arrivals
 from pint_jitter.core.training.residuals import Misses
 
 if TYPE_CHECKING:
-    from pint_jitter.output.pint.residuals import TimingModel
+    from pint_jitter.interop.pint.timing_model import TimingModel
 
 
 @dataclass(frozen=True)

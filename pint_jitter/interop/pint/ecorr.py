@@ -12,7 +12,7 @@ import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, naming_file
-from pint_jitter.output.sharing import Share, shared_errors, shares, without_lasting
+from pint_jitter.interop.sharing import Share, shared_errors, shares, without_lasting
 from pint_jitter.output.tim.reader import TimLine, read_tim
 
 # PINT starts a new ECORR epoch at the first TOA this many seconds after the last one's start.

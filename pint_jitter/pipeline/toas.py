@@ -114,7 +114,7 @@ class TOAs:
         pint.toa.TOAs
             Ready for a fit.
         """
-        from pint_jitter.output.pint.toas import to_pint
+        from pint_jitter.interop.pint.toas import to_pint
 
         return to_pint(self._parts, self._style(DEFAULT_FORMAT, keys, extra), timing_model)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError, JitterWarning
-from pint_jitter.output.sharing import scaled_variance, shared_errors, shares
+from pint_jitter.interop.sharing import scaled_variance, shared_errors, shares
 
 try:
     from enterprise.signals import gp_signals, parameter, selections

@@ -1,0 +1,1 @@
+"""Other people's programs: par files, PINT, enterprise and tempo2."""
