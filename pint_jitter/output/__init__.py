@@ -1,1 +1,1 @@
-"""Results to tim files, PINT objects, plots and the report."""
+"""Results to tim files, tables, plots and the report."""
