@@ -148,7 +148,7 @@ class SignalSearch:
             yield _Term(chance_of_gain(fit, values, delays[kept, None]), delays[:, None], variances)
 
     def _add_best(self, fit: Projection, terms: list[_Term]) -> _Term | None:
-        spare = fit.freedom.sum() - max(MIN_FREEDOM, _LEAST_LEFT * len(self.columns))
+        spare = round(fit.freedom.sum()) - max(MIN_FREEDOM, _LEAST_LEFT * len(self.columns))
         useful = [t for t in terms if t.chance < CHANCE and t.columns.shape[1] <= spare]
         if not useful:
             return None
