@@ -8,7 +8,7 @@ import pint_jitter as pj
 
 RELEASED = {
     "train": "archives template jobs per_channel bands components harmonics reader executor par "
-    "polarised",
+    "polarised extra",
     "measure": "archives model template algorithm jobs per_channel reader executor cache polarised "
     "wideband dm_frame",
     "read_model": "path",

@@ -24,6 +24,7 @@ from pint_jitter.pipeline.reading import Reading, choose_reader
 from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Fitting
 from pint_jitter.pipeline.training.many_archives import Choices, train_archives
+from pint_jitter.pipeline.training.timing_model import parse_extra
 from pint_jitter.pipeline.workers import open_executor
 from pint_jitter.simulation import Recipe, load_recipe, simulate_archives
 from pint_jitter.simulation import simulate as simulate_arrays
@@ -67,7 +68,8 @@ def _train(
     """The model, one that tried four Stokes parameters if `comparing` can, and the status."""
     reading = _reading(arguments, 4 if arguments.p else 1)
     overrides = arguments.bands, arguments.components, arguments.harmonics
-    choices = Choices(*overrides, comparing, par=arguments.par)
+    with usage_errors():
+        choices = Choices(*overrides, comparing, par=arguments.par, extra=parse_extra(arguments.X))
     if arguments.P and not arguments.template:
         raise UsageError("-P keeps a template's channels, so it needs -s")
     with (
@@ -145,7 +147,7 @@ def compare(arguments: Namespace) -> int:
     names = arguments.archives
     simulated = arguments.paper or any(name.lower().endswith(".toml") for name in names)
     options = ("template", "P", "components", "harmonics", "list", "F", "jobs", "job_file", "par")
-    divided = arguments.scheduler or arguments.bands * arguments.workers > 1
+    divided = arguments.X or arguments.scheduler or arguments.bands * arguments.workers > 1
     given = divided or any(getattr(arguments, option) for option in options)
     if (simulated and given) or (arguments.paper and arguments.p):
         raise UsageError("the options for archives do not apply to a recipe or to --paper")

@@ -45,6 +45,8 @@ def _training_options(parser: argparse.ArgumentParser) -> None:
     add("-P", action="store_true", help="keep the template's channels")
     text = "a timing model, to correct what changes between observations"
     add("--par", metavar="FILE", help=text)
+    text = "flags for its JUMPs to select by, such as '-sys A', or 'mk_*.ar -sys B' for some"
+    add("-X", action="append", default=[], metavar="FLAGS", help=text)
     text = "a model for each of N sub-bands"
     add("--bands", type=_number(int, 1, 64), default=1, metavar="N", help=text)
     text = "default: chosen from the data"
@@ -122,9 +124,19 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _attach_flags(words: Sequence[str]) -> list[str]:
+    """argparse would take the value of -X, such as '-sys A', for an option."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] == ["-X"] and joined[0] != "pint":
+            word = f"{joined.pop()}={word}"
+        joined.append(word)
+    return joined
+
+
 def _run(words: Sequence[str]) -> int:
     parser = make_parser()
-    arguments, rest = parser.parse_known_args(words)
+    arguments, rest = parser.parse_known_args(_attach_flags(words))
     # argparse cannot take more archives once an option has interrupted them.
     if rest and ("archives" not in arguments or any(word.startswith("-") for word in rest)):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")

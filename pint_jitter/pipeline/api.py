@@ -16,6 +16,7 @@ from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Fitting
 from pint_jitter.pipeline.toas import TOAs
 from pint_jitter.pipeline.training.many_archives import Choices, train_archives
+from pint_jitter.pipeline.training.timing_model import parse_extra
 
 
 def train(
@@ -31,6 +32,7 @@ def train(
     executor: Executor | None = None,
     par: Any = None,
     polarised: bool = False,
+    extra: str | Iterable[str] = (),
 ) -> JitterModel:
     """Learn how a pulsar's shape varies, and how that moves its TOAs.
 
@@ -59,6 +61,9 @@ def train(
     polarised : bool, optional
         Use all four Stokes parameters, as ``-p`` does, unless total intensity does as well. An
         array for a template then has an axis of I, Q, U and V before the bins.
+    extra : str or iterable of str, optional
+        Flags for the JUMPs of `par` to select by, as ``-X`` takes them: ``"-sys A"``. A pattern
+        in front limits them to some archives: ``"mk_*.ar -sys B"``.
 
     Returns
     -------
@@ -76,7 +81,7 @@ def train(
         For each archive that cannot be read. The rest are used.
     """
     reading = Reading(parse_jobs(jobs), choose_reader(reader), npol=4 if polarised else 1)
-    choices = Choices(bands, components, harmonics, par=par)
+    choices = Choices(bands, components, harmonics, par=par, extra=parse_extra(extra))
     listener = Listener()
     if template is not None:
         template = to_template(template, listener, reading, per_channel=per_channel)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _POSITION = re.compile(r"([BJ]?)(\d\d)(\d\d)([+-]\d+)")
 # Orbits change a period by up to 0.2%, and decades of spinning down by about as much.
-_PERIOD_CHANGE = 0.01
+PERIOD_CHANGE = 0.01
 _OTHER_BAND = 0.2  # of the frequency: more than one receiver's set-ups differ, less than receivers
 _OTHER_CHANNELS = 1.5  # channel widths; zapping moves a scrunched channel by under one
 # A model's evolution is extended a tenth of its band, and a few edge channels may lie past that.
@@ -40,7 +40,7 @@ def same_pulsar(first: str, second: str) -> bool:
 def surely_two_pulsars(first: str, first_period: float, second: str, second_period: float) -> bool:
     """A nickname proves nothing, and a cluster's pulsars differ only in their periods."""
     placed = all(_POSITION.search(name.upper()) for name in (first, second))
-    apart = abs(first_period / second_period - 1) > _PERIOD_CHANGE
+    apart = abs(first_period / second_period - 1) > PERIOD_CHANGE
     return apart or (placed and not same_pulsar(first, second))
 
 
@@ -87,7 +87,7 @@ def nearest_bands(edges_mhz: Array, frequencies_mhz: Array) -> Array:
 def model_notes(archive: Observation, model: "JitterModel") -> Iterator[str]:
     if not same_pulsar(archive.labels.name, model.pulsar):
         yield f"the model is for {model.pulsar}, not {archive.labels.name}"
-    elif abs(archive.periods[0] / model.period_s - 1) > _PERIOD_CHANGE:
+    elif abs(archive.periods[0] / model.period_s - 1) > PERIOD_CHANGE:
         yield f"the model is for a pulsar with a period of {model.period_s:.6g} s"
     low, high = model.bands[0].low_mhz, model.bands[-1].high_mhz
     centres, margin = archive.channel_centres_mhz(), _BAND_MARGIN * (high - low) + 1e-3

@@ -17,10 +17,7 @@ class NotConnected(JitterError):
     """The timing model does not predict these arrivals."""
 
     def __init__(self, evidence: str) -> None:
-        super().__init__(
-            f"the timing model does not phase-connect these data: {evidence}. Check that it is "
-            "this pulsar's and covers these dates, and refit it to plain TOAs first"
-        )
+        super().__init__(f"the timing model does not phase-connect these data: {evidence}")
 
 
 @dataclass(frozen=True)

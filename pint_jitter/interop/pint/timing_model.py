@@ -3,35 +3,40 @@
 import copy
 import io
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pint.models
-import pint.residuals
 import pint.toa
 from loguru import logger
+from pint.models.parameter import maskParameter
 
-from pint_jitter.archives.epochs import Epochs
+from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.common.arrays import Array
-from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.common.errors import FileError, JitterError, naming_file
 from pint_jitter.common.textfile import read_text
-from pint_jitter.output.tim.flags import safe_name, safe_value
-from pint_jitter.output.tim.lines import mjd_parts
-from pint_jitter.output.tim.sites import find_site
+from pint_jitter.core.fourier import wrap
+from pint_jitter.interop.pint.orbits import kopeikin_delays, tempo2_less_pint
+from pint_jitter.interop.tempo2 import Translation, translate
 
 _MAX_PAR_BYTES = 2**24  # a thousand times a par file with hundreds of DMX ranges
+_CLOCK_WARNING = re.compile("Data points out of range in clock file '(.*)'")
 
 
 @contextmanager
-def _through_pint(name: str, failure: str) -> Iterator[None]:
-    """PINT, without its remarks on the model. Its errors, of many kinds, become ours."""
+def through_pint(name: object, failure: str) -> Iterator[list[warnings.WarningMessage]]:
+    """PINT, with its warnings collected and its log off. Its errors, of many kinds, become ours."""
     logger.disable("pint")
     try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            yield caught
+    except (JitterError, MemoryError):
+        raise
     except Exception as error:
         cause = " ".join(f"{type(error).__name__}: {error}".split())
         raise FileError(name, f"{failure} ({cause:.300})") from None
@@ -39,54 +44,122 @@ def _through_pint(name: str, failure: str) -> Iterator[None]:
         logger.enable("pint")
 
 
-def _tim_text(epochs: Epochs, frequencies_mhz: Array, labels: Array) -> str:
-    """With the flags of the IPTA format, by which a JUMP may select."""
-    lines = ["FORMAT 1\n"]
-    mjds = zip(*mjd_parts(epochs.days, epochs.seconds, 15), strict=True)
-    for (day, decimals), frequency, words in zip(mjds, frequencies_mhz, labels, strict=True):
-        name, telescope, front, back = words
-        site = safe_value(find_site(telescope, back).code)
-        front, back = safe_value(front), safe_value(back)
-        flags = f"-fe {front} -be {back} -f {front}_{back}"
-        lines.append(f"{safe_name(name)} {frequency:.9f} {day}.{decimals:015d} 1 {site} {flags}\n")
-    return "".join(lines)
+@dataclass(frozen=True)
+class Comparison:
+    """How late TOAs are in `turns`, within half a turn and up to a constant.
+
+    The `design` matrix (n, p) has a column for each of the `parameters`. `idle_jumps` select no
+    TOA, and `short_clocks` are the clock files that do not cover them all.
+    """
+
+    turns: Array
+    design: Array
+    parameters: list[str]
+    idle_jumps: list[str]
+    short_clocks: list[str]
+
+
+def _load(par: Translation) -> Any:
+    shapiro = "absorbed" if par.is_tempo2 else "full"
+    model = pint.models.get_model(io.StringIO(par.text), allow_tcb=True, ell1h_shapiro=shapiro)
+    for name in par.negated:
+        model[name].value = -model[name].value
+    if par.harmonics:
+        model.NHARMS.value = par.harmonics
+    return model
+
+
+def _selection(jump: Any) -> str:
+    """As the par file has it."""
+    key = "NAME" if jump.key.startswith("-in_name") else jump.key
+    values = (getattr(value, "value", value) for value in jump.key_value)
+    return " ".join([jump.prefix, key, *map(str, values)])
 
 
 class TimingModel:
-    """A par file, which may be as tempo2 writes it, or a PINT model, which is left as it is."""
+    """A par file, or a PINT model, which is left as it is. `notes` say what of a file was lost.
 
-    def __init__(self, par: Any) -> None:
+    Any time `scale` overrules a file's UNITS.
+    """
+
+    def __init__(self, par: Any, scale: str | None = None) -> None:
+        self._given = par
+        self._par: Translation | None = None
         if isinstance(par, pint.models.TimingModel):
-            self.name, self._model = str(par.name or "the PINT model"), par
+            self.name = str(par.name or "the PINT model")
+            self._model = par
         elif isinstance(par, str | os.PathLike):
-            self.name, text = os.fspath(par), read_text(par, limit=_MAX_PAR_BYTES)
-            with _through_pint(self.name, "is not a par file that PINT can read"):
-                self._model = pint.models.get_model(
-                    io.StringIO(text), allow_tcb=True, allow_T2=True
-                )
+            self.name = os.fspath(par)
+            text = read_text(par, limit=_MAX_PAR_BYTES)
+            with naming_file(par), through_pint(par, "is not a par file that PINT can read"):
+                self._par = translate(text, scale)
+                self._model = _load(self._par)
         else:
             raise JitterError(f"par must be a path or a PINT model, not {type(par).__name__}")
         self.pulsar = str(self._model.PSR.value or "")
+        self.units = self._par.units if self._par else "TDB"
+        self.notes = self._par.notes if self._par else []
+        self.span_mjd = self._model.START.value, self._model.FINISH.value
 
-    def residuals(
-        self, epochs: Epochs, frequencies_mhz: Array, labels: Array
-    ) -> tuple[Array, Array]:
-        """How late TOAs are in turns, within half a turn, and the design matrix (n, p).
+    def in_other_units(self) -> "TimingModel | None":
+        """The par file, read as TCB if it was TDB and the other way round."""
+        other = "TCB" if self.units == "TDB" else "TDB"
+        return TimingModel(self._given, other) if self._par else None
 
-        `labels` (n, 4) are each one's archive, telescope, receiver and back end. Every JUMP is
-        free. A DM for each epoch would leave nothing to learn from, so those are not.
+    def spin_hz(self, mjds: Array) -> Array:
+        """Without the Doppler shift, which is under a part in a thousand."""
+        model = self._model
+        if "F0" not in model or not model.F0.value:
+            raise FileError(self.name, "has no F0, so it predicts no phase")
+        seconds = 86400 * (mjds - float(model.PEPOCH.value or 0))
+        return float(model.F0.value) + float(("F1" in model and model.F1.value) or 0) * seconds
+
+    def _read_toas(self, tim: str, model: Any) -> Any:
+        toas = pint.toa.get_TOAs(io.StringIO(tim), model=model)
+        for flag, part in self._par.name_flags.items() if self._par else ():
+            for flags in toas.table["flags"]:
+                flags.update({flag: part} if part in flags["name"] else {})
+        return toas
+
+    def _further_delays(self, model: Any, toas: Any) -> tuple[Array, dict[str, Array]]:
+        """Those of tempo2's that PINT lacks, in seconds, and their columns of the design matrix."""
+        delays, columns = np.zeros(len(toas)), dict[str, Array]()
+        if self._par and self._par.inclination:
+            delays, columns = kopeikin_delays(model, toas, self._par.inclination)
+        if self._par and self._par.is_tempo2:
+            delays = delays + tempo2_less_pint(model, toas)
+        if self._par and self._par.dm_offsets:
+            dms = np.interp(toas.get_mjds().value, *np.transpose(self._par.dm_offsets))
+            delays = delays + dispersion_delay(dms, model.barycentric_radio_freq(toas).value)
+        return delays, columns
+
+    def compare(self, tim: str, *, freed: str = r"JUMP\d+") -> Comparison:
+        """With the TOAs in the text of a tim file. Parameters that match `freed` become free.
+
+        A DM for each epoch would leave nothing to learn from, so those never are.
         """
-        with _through_pint(self.name, "PINT could not compare it with these archives"):
+        with through_pint(self.name, "PINT could not compare it with these archives") as caught:
             model = copy.deepcopy(self._model)
-            text = _tim_text(epochs, frequencies_mhz, labels)
-            toas = pint.toa.get_TOAs(io.StringIO(text), model=model)
-            found = pint.residuals.Residuals(toas, model, subtract_mean=False, track_mode="nearest")
-            jumps = [name for name in model.params if name.startswith("JUMP")]
-            free = (set(model.free_params) | set(jumps)) & set(model.fittable_params)
+            toas = self._read_toas(tim, model)
+            masks = (model[name] for name in model.params if "JUMP" in name)
+            jumps = [m for m in masks if isinstance(m, maskParameter) and m.key]
+            jumps = [jump for jump in jumps if jump.prefix != "DMJUMP"]
+            idle = [jump for jump in jumps if not len(jump.select_toa_mask(toas))]
+            given = (name for name in model.params if model[name].value is not None)
+            free = {*model.free_params, *(name for name in given if re.fullmatch(freed, name))}
+            free = free.intersection(model.fittable_params) - {jump.name for jump in idle}
             model.free_params = [name for name in free if not name.startswith(("DMX", "DMJUMP"))]
-            model.find_empty_masks(toas, freeze=True)
-            design = model.designmatrix(toas)[0]
-            turns, design = np.asarray(found.phase_resids.value, float), np.asarray(design, float)
+            delays, columns = self._further_delays(model, toas)
+            turns = model.phase(toas, abs_phase=False).frac.value - delays * model.F0.value
+            design, names, _ = model.designmatrix(toas)
+            design = np.column_stack([design, *columns.values()]).astype(float)
         if not (np.isfinite(turns).all() and np.isfinite(design).all()):
-            raise FileError(self.name, "PINT predicts no finite phase from it; check its F0")
-        return turns, design
+            raise FileError(self.name, "PINT predicts no finite phase from it; check its values")
+        clocks = (_CLOCK_WARNING.search(str(warning.message)) for warning in caught)
+        return Comparison(
+            wrap(np.asarray(turns, float)),
+            design,
+            [*names, *columns],
+            list(map(_selection, idle)),
+            sorted({found[1] for found in clocks if found}),
+        )

@@ -48,7 +48,7 @@ class TimStyle:
         return self.format == "tempo2" and not self.phase_only
 
 
-def _extra_flags(text: str) -> tuple[tuple[str, str], ...]:
+def extra_flags(text: str) -> tuple[tuple[str, str], ...]:
     words = text.split()
     if len(words) % 2 or not all(word.isprintable() for word in words):
         raise JitterError(f"-X needs pairs of a flag and a value, such as '-pta X', not {text!r}")
@@ -84,4 +84,4 @@ def parse_style(
         if key not in (*HEADER_KEYS, *ALIASES, *TOA_KEYS):
             known = " ".join([*TOA_KEYS, *HEADER_KEYS, *ALIASES])
             raise JitterError(f"the -C key {key!r} is not supported; the keys are {known}")
-    return TimStyle(name.lower(), frozenset(flags), names, _extra_flags(extra), phase_only)
+    return TimStyle(name.lower(), frozenset(flags), names, extra_flags(extra), phase_only)

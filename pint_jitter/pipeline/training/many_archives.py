@@ -4,7 +4,6 @@ A survey of their headers sorts them into observations. A bounded sample chooses
 model. If the archives hold more than that, or there is a timing model, a further pass refines it.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import closing
@@ -43,11 +42,12 @@ from pint_jitter.pipeline.cross_fit import CrossFit
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import same_pulsar
 from pint_jitter.pipeline.reading import Reading
+from pint_jitter.pipeline.training.connection import check_spin, likely_cause
 from pint_jitter.pipeline.training.cross_fitting import make_cross_fit
 from pint_jitter.pipeline.training.one_archive import Sampling
 from pint_jitter.pipeline.training.one_bundle import Gleanings
 from pint_jitter.pipeline.training.passes import Passes, SampledRun
-from pint_jitter.pipeline.training.timing_model import find_misses
+from pint_jitter.pipeline.training.timing_model import ExtraFlags, arrivals_tim, find_misses
 from pint_jitter.pipeline.workers import ONE_THREAD
 
 if TYPE_CHECKING:
@@ -61,6 +61,7 @@ _USE_PAR = "a timing model: run 'pint-jitter train' with --par FILE, or give par
 class Choices:
     """The user's overrides, and a timing model as `par`: a path, or PINT's.
 
+    Its JUMPs may select by the `extra` flags.
     For `comparing` methods, .npy files are accepted too. `cross_fit` prepares to time the same
     archives without fitting a TOA to itself. Without a timing model, both stop at the sample.
     """
@@ -71,10 +72,13 @@ class Choices:
     comparing: bool = False
     cross_fit: bool = False
     par: Any = None
+    extra: tuple[ExtraFlags, ...] = ()
 
     def __post_init__(self) -> None:
         if not 1 <= (bands := self.bands) <= MAX_BANDS:
             raise JitterError(f"the number of bands must be from 1 to {MAX_BANDS}, not {bands}")
+        if self.extra and self.par is None:
+            raise JitterError(f"extra flags are for the JUMPs of {_USE_PAR}")
 
 
 @dataclass(frozen=True)
@@ -86,12 +90,15 @@ class _Sampled:
     folds: Folds | None = None
 
 
-def _open_par(par: Any) -> "TimingModel | None":
+def _open_par(par: Any, listener: Listener) -> "TimingModel | None":
     if par is None:
         return None
     from pint_jitter.interop.pint.timing_model import TimingModel
 
-    return TimingModel(par)
+    model = TimingModel(par)
+    for note in model.notes:
+        listener.note(model.name, note)
+    return model
 
 
 def _starting_template(passes: Passes, given: Template | None) -> TrainingTemplate:
@@ -139,11 +146,15 @@ def _finish_band(
         raise JitterError("the archives could not be read a second time")
     means, rest = join_means(found.means), (passes.subints, choices.components)
     if par:
-        misses = find_misses(par, means.arrivals, join_rows(found.stamps))
+        stamps = join_rows(found.stamps)
+        check_spin(par, stamps, passes.pulsar)
+        tim = arrivals_tim(means.arrivals, stamps, choices.extra)
+        misses = find_misses(par, tim, stamps, passes.listener)
         try:
             return train_observations(band.pilot, jitter, means, misses, *rest)
         except NotConnected as error:
-            raise FileError(par.name, str(error)) from None
+            cause = likely_cause(par, tim, stamps, passes.pulsar)
+            raise FileError(par.name, f"{error}. {cause}") from None
         except TooFewObservations as error:
             if not jitter:
                 raise
@@ -170,7 +181,7 @@ def _assemble_model(
 ) -> JitterModel:
     """The bands' models, with the record of where they came from."""
     facts, sampling = [facts for _, facts in passes.originals], passes.sampling
-    pulsar = min(Counter(f.pulsar for f in facts).items(), key=lambda item: (-item[1], item[0]))[0]
+    pulsar = passes.pulsar
     names = [(source.name, own.pulsar) for source, own in passes.archives]
     for name, own in names + ([(par.name, par.pulsar)] if par else []):
         if not same_pulsar(own, pulsar):
@@ -199,9 +210,13 @@ def _train_once(
     executor: Executor | None,
 ) -> tuple[JitterModel, CrossFit]:
     """The steps of "Training" in docs/method.md, on the polarisations that are read."""
-    par, one_channel = _open_par(choices.par), given and given.scrunched(1)
+    par = _open_par(choices.par, listener)
+    one_channel = given and given.scrunched(1)
     sampling = Sampling(reading, choices.bands, choices.comparing, scrunched=bool(par))
     passes = Passes(sources, sampling, one_channel, listener, executor)
+    for added in choices.extra:
+        if not any(added.covers(source.name) for source, _ in passes.archives):
+            raise JitterError(f"no archive matches {added.pattern}, the pattern of some flags")
     template = _starting_template(passes, one_channel)
     only_sample = choices.comparing or choices.cross_fit
     with closing(passes), ONE_THREAD:

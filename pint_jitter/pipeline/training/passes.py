@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections import Counter
 from collections.abc import Generator, Hashable, Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing
@@ -71,6 +72,8 @@ class Passes:
         self.archives = self._survey(sources, given)
         self.originals = [*{f.fingerprint: (s, f) for s, f in self.archives[::-1]}.values()][::-1]
         self.bundles = make_bundles(self.originals, listener)
+        names = Counter(facts.pulsar for _, facts in self.originals)
+        self.pulsar = max(sorted(names), key=names.__getitem__)
         self.subints = sum(facts.subints for _, facts in self.originals)
         self.low_mhz = min(facts.low_mhz for _, facts in self.originals)
         self.high_mhz = max(facts.high_mhz for _, facts in self.originals)

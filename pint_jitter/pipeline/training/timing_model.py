@@ -1,6 +1,9 @@
 """Compare the arrivals of mean profiles with a timing model."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import PurePath
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,9 +15,16 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.core.fourier import wrap
 from pint_jitter.core.training.means import Arrivals
 from pint_jitter.core.training.residuals import Misses
+from pint_jitter.output.tim.flags import safe_name, safe_value
+from pint_jitter.output.tim.lines import mjd_parts
+from pint_jitter.output.tim.sites import find_site
+from pint_jitter.output.tim.style import extra_flags
+from pint_jitter.pipeline.listener import Listener
 
 if TYPE_CHECKING:
     from pint_jitter.interop.pint.timing_model import TimingModel
+
+_MOST_NAMED = 4  # JUMPs in one warning; a release's par file can have a hundred
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,35 @@ class Stamps:
     centres_mhz: Array
     labels: Array
 
+    @property
+    def mjds(self) -> Array:
+        return self.days + self.seconds / 86400
+
+    @property
+    def setups(self) -> Array:
+        return np.array([ascii(words[1:].tolist()) for words in self.labels])
+
+
+@dataclass(frozen=True)
+class ExtraFlags:
+    """The `flags` of one -X, for the archives whose path or file name matches a `pattern`."""
+
+    pattern: str
+    flags: dict[str, str]
+
+    def covers(self, name: str) -> bool:
+        return any(fnmatchcase(text, self.pattern) for text in (name, PurePath(name).name))
+
+
+def parse_extra(texts: str | Iterable[str]) -> tuple[ExtraFlags, ...]:
+    """Each is as jpat's -X, and may begin with a pattern."""
+    parsed = []
+    for text in [texts] if isinstance(texts, str) else texts:
+        words = text.split()
+        pattern = words.pop(0) if len(words) > 1 and not words[0].startswith("-") else "*"
+        parsed.append(ExtraFlags(pattern, dict(extra_flags(" ".join(words)))))
+    return tuple(parsed)
+
 
 def stamp_subints(archive: Observation, name: str, subints: range) -> Stamps:
     rows, ones, labels = slice(subints.start, subints.stop), np.ones(len(subints)), archive.labels
@@ -44,7 +83,19 @@ def stamp_subints(archive: Observation, name: str, subints: range) -> Stamps:
     return Stamps(epochs.days, epochs.seconds, periods, *band, np.tile(words, (len(ones), 1)))
 
 
-def find_misses(par: "TimingModel", arrivals: Arrivals, stamps: Stamps) -> Misses:
+def _site_and_flags(labels: Array, extra: Sequence[ExtraFlags]) -> str:
+    """Those of jpat's flags that name an instrument, and the user's. A JUMP may select by any."""
+    name, telescope, receiver, backend = labels
+    front = safe_value(receiver)
+    back = safe_value(backend)
+    flags = {"fe": front, "be": back, "f": f"{front}_{back}", "r": front, "i": back}
+    for added in extra:
+        flags |= added.flags if added.covers(name) else {}
+    site = safe_value(find_site(telescope, backend).code)
+    return " ".join([site, *(f"-{flag} {value}" for flag, value in flags.items())])
+
+
+def arrivals_tim(arrivals: Arrivals, stamps: Stamps, extra: Sequence[ExtraFlags]) -> str:
     """Each arrival becomes a TOA at each of its two frequencies, with the dispersion put back."""
     squares = arrivals.inverse_squares
     frequencies = np.where(squares > 0, squares, np.inf) ** -0.5
@@ -54,6 +105,23 @@ def find_misses(par: "TimingModel", arrivals: Arrivals, stamps: Stamps) -> Misse
     # The period holds only near the epoch, so each TOA is the pulse that is nearest to it.
     seconds = wrap(arrivals.shifts + delays / periods) * periods
     epochs = Epochs(stamps.days.repeat(2), stamps.seconds.repeat(2)).plus(seconds.ravel())
-    turns, design = par.residuals(epochs, frequencies.ravel(), stamps.labels.repeat(2, 0))
-    setups = np.array([ascii(words[1:].tolist()) for words in stamps.labels])
-    return Misses(turns.reshape(-1, 2), (design[::2] + design[1::2]) / 2, setups)
+    days, decimals = mjd_parts(epochs.days, epochs.seconds, 15)
+    rows = zip(stamps.labels.repeat(2, 0), frequencies.ravel(), days, decimals, strict=True)
+    return "FORMAT 1\n" + "".join(
+        f"{safe_name(labels[0])} {mhz:.9f} {day}.{part:015d} 1 {_site_and_flags(labels, extra)}\n"
+        for labels, mhz, day, part in rows
+    )
+
+
+def find_misses(par: "TimingModel", tim: str, stamps: Stamps, listener: Listener) -> Misses:
+    """Of the TOAs of `arrivals_tim`."""
+    found = par.compare(tim)
+    if idle := found.idle_jumps:
+        more = f" and {len(idle) - _MOST_NAMED} more" * (len(idle) > _MOST_NAMED)
+        named = ", ".join(idle[:_MOST_NAMED]) + more
+        remedy = "if your TOAs get their flags from -X, give the same -X here"
+        listener.note(par.name, f"no archive is selected by {named}; {remedy}")
+    for clock in found.short_clocks:
+        listener.note(par.name, f"PINT's clock file {clock} does not cover all these archives")
+    design = (found.design[::2] + found.design[1::2]) / 2
+    return Misses(found.turns.reshape(-1, 2), design, stamps.setups)

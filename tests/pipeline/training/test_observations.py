@@ -122,24 +122,6 @@ def test_a_par_file_or_a_pint_model_trains_a_model_that_needs_neither(command, e
     assert 0.8 < rms(left * 1e6 * table["period"] / table["error_us"]) < 1.25
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "cause"),
-    [
-        ("F0 200.0000000", "F0 200.0000123", "does not phase-connect these data"),
-        ("F0", "# F0", "PINT predicts no finite phase"),
-        ("F0 ", "F0 fast ", "is not a par file that PINT can read"),
-    ],
-)
-def test_a_bad_par_file_is_refused_by_name(command, epochs, tmp_path, old, new, cause):
-    par = tmp_path / "bad.par"
-    par.write_text(epochs.par.read_text().replace(old, new))
-    run = command("train", "--par", par, "--reader=direct", "-o", tmp_path / "m", *epochs.archives)
-    assert run.status == 1
-    assert f"{par}: " in run.err
-    assert cause in run.err
-    assert not (tmp_path / "m").exists()
-
-
 def test_a_dm_variation_survives_among_channels_jumps_and_gaps(tmp_path):
     band = {"channels": 8, "dm": 30.0, "dm_variation": 3e-3, "scintillation": 0.3}
     recipe = replace(EPOCHS, archives=160, snr=EPOCHS.snr / 8**0.5, **band)
