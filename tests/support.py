@@ -224,7 +224,7 @@ def across_halves(archive, template, rows, jobs=()):
 
 
 @contextmanager
-def pint_without_network(cache):
+def pint_without_network(cache, clocks=SHARED / "pint-offline" / "clock"):
     """PINT with clock files and an ephemeris from local copies."""
     import astropy.config
     import astropy.utils.iers
@@ -236,7 +236,7 @@ def pint_without_network(cache):
     pint.logging.setup(level="ERROR")
     mirrors = global_clock_corrections.global_clock_correction_url_mirrors
     before = mirrors[:]
-    mirrors[:] = [(SHARED / "pint-offline" / "clock").as_uri() + "/"]
+    mirrors[:] = [clocks.as_uri() + "/"]
     with (
         astropy.config.set_temp_cache(cache),
         astropy.utils.iers.conf.set_temp("auto_download", False),
