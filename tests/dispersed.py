@@ -9,6 +9,9 @@ from support import rms, with_header
 
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.psrfits.writer import write_archive
+from pint_jitter.core.fourier import advance, from_parts, power
+from pint_jitter.core.timing.fixed import fit_fixed
+from pint_jitter.core.timing.wideband import Channels, fit_dispersion
 from pint_jitter.simulation import archives, pulses
 from pint_jitter.simulation.theory import paper_recipe
 
@@ -74,6 +77,36 @@ class Dispersed:
             errors = np.sqrt(errors**2 + table["jiterr_us"] ** 2 + table["jitobserr_us"] ** 2)
         errors = 1e-6 * np.array(errors) / self.recipe.period_s
         return rms(late), rms(late / errors), rms(dm / np.array(table["dm_error"]))
+
+
+def _channels(amplitudes, turns, template, rng):
+    """Noisy channels of these S/N, whose DM is so many `turns` across the band, and that DM."""
+    levers = dispersion_delay(1.0, np.linspace(1200, 1600, len(amplitudes))) / 0.005
+    dm, template = turns / np.ptp(levers), template / np.sqrt(power(template))
+    data = advance(amplitudes[:, None] * template, rng.random() - dm * levers)
+    data += from_parts(rng.normal(size=(len(data), 2 * len(template))))
+    fit = fit_fixed(data[None], template[None])
+    aligned, templates = advance(data, fit.shift[0]), np.tile(template, (len(data), 1))
+    return Channels(fit.shift[0], fit.shift_error[0], levers, aligned, templates), dm
+
+
+def scintillating_dms(draw, template, count, turns=0.003, seed=0):
+    """Misses over errors of the DMs that are given, for channels whose S/N are `draw(rng)`."""
+    rng, misses = np.random.default_rng(seed), []
+    for _ in range(count):
+        channels, dm = _channels(draw(rng), turns * rng.choice([-1, 1]), template, rng)
+        if (fit := fit_dispersion(channels)) and (line := fit[0]).has_dm:
+            misses.append((line.for_dm @ line.delays - dm) / line.variance(line.for_dm) ** 0.5)
+    return np.array(misses)
+
+
+def some_bright(count, snr=50.0, rest=0.0, channels=16):
+    return lambda rng: rng.permutation([snr] * count + [rest] * (channels - count))
+
+
+def one_scintle(peak, width, channels=64):
+    offsets = np.arange(channels) / width
+    return lambda rng: peak * np.exp(-((offsets - rng.uniform(0, offsets[-1])) ** 2) / 2)
 
 
 def year_at_green_bank(recipe, folder):

@@ -1,8 +1,8 @@
 """The tables of docs/wideband.md.
 
-python tests/benchmarks/wideband.py [channels] [plain] [year]
+python tests/benchmarks/wideband.py [channels] [scintles] [plain] [year]
 
-`plain` needs pat on PATH, and `year` the clock files in ../shared.
+`plain` needs pat on PATH, and `scintles` and `year` need ../shared.
 """
 
 import subprocess
@@ -15,13 +15,23 @@ from pathlib import Path
 import numpy as np
 
 import pint_jitter as pj
+from pint_jitter.archives.templates.loading import load_template
 from pint_jitter.simulation import expected_errors
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks.tables import heading, row, run_parts, span
-from dispersed import FAINT, Dispersed, fit_year, year_at_green_bank
+from dispersed import (
+    FAINT,
+    Dispersed,
+    fit_year,
+    one_scintle,
+    scintillating_dms,
+    some_bright,
+    year_at_green_bank,
+)
 from support import (
     POLARISED,
+    SHARED,
     flags_of,
     pint_without_network,
     rms,
@@ -78,6 +88,29 @@ def channels():
         row(name, span(sizes / bound.bound) if comparable else "", *map(span, others))
 
 
+def scintles():
+    names = "meerkat_J0437.std", "gbt_J2145.std"
+    shapes = [load_template(SHARED / "archives" / "templates" / name) for name in names]
+    cases = {
+        "None, with a summed S/N of 6": some_bright(0, rest=1.5),
+        "None, with a summed S/N of 10": some_bright(0, rest=2.5),
+        "One": some_bright(1),
+        "One, and the rest at S/N 1": some_bright(1, rest=1.0),
+        "One, and the rest at S/N 2": some_bright(1, rest=2.0),
+        "Two": some_bright(2),
+        "Two, at S/N 5": some_bright(2, 5.0),
+        "Four": some_bright(4),
+        "All": some_bright(16),
+        "One scintle, over a few of 64 channels": one_scintle(20.0, 1.5),
+    }
+    heading("Bright channels", "Share with a DM", "Scatter / error", "Over 5 errors off")
+    for name, draw in cases.items():
+        found = [scintillating_dms(draw, shape.harmonics[0, :127], 250) for shape in shapes]
+        misses = np.concatenate(found)
+        scatter = f"{rms(misses):.2f}" if len(misses) > 20 else ""
+        row(name, f"{len(misses) / 500:.2f}", scatter, np.sum(np.abs(misses) > 5))
+
+
 def plain():
     """With no jitter, the errors of a fixed template should be right."""
     recipe = with_components(replace(FAINT, channels=16, snr=50.0), modulation=0.0, jitter=0.0)
@@ -115,4 +148,4 @@ def year():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pj.JitterWarning)
-    run_parts(channels, plain, year)
+    run_parts(channels, scintles, plain, year)

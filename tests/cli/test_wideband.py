@@ -88,7 +88,7 @@ def test_four_polarisations_with_faraday_rotation_too_weak_to_detect(tmp_path):
     assert fresh.scores(plain)[2] == pytest.approx(1, abs=0.2)
 
 
-def test_zapped_channels_are_left_out_and_one_is_too_few(trained, tmp_path):
+def test_zapped_channels_are_left_out_and_one_gives_no_dm(trained, tmp_path):
     def zap(hdus):
         rows = hdus["SUBINT"].data
         rows["DAT_WTS"][:, :20] = rows["DAT_WTS"][0, :31] = 0
@@ -96,17 +96,28 @@ def test_zapped_channels_are_left_out_and_one_is_too_few(trained, tmp_path):
 
     fresh = Dispersed(replace(FEW, subints=128), tmp_path)
     edited(fresh.paths[0], fresh.paths[0], zap)
-    table = wideband(fresh.paths, trained)
-    assert list(table["subint"]) == list(range(1, 128))
+    with pytest.warns(pj.JitterWarning, match="too few frequencies to fix a DM"):
+        table = wideband(fresh.paths, trained)
+    assert list(table["dm_error"] > 1) == [True] + 127 * [False]
     assert min(table["frequency_mhz"]) > 1500
     assert fresh.scores(table)[1:] == pytest.approx((1, 1), abs=0.2)
+
+
+def test_one_scintle_keeps_its_toa_and_claims_no_dm(jpat, shared):
+    folder = shared / "reports" / "one-scintle"
+    run = jpat("-I", 1, "-s", folder / "template.std", folder / "data.ar")
+    lines = toa_lines(run.out)
+    assert len(lines) == 40
+    assert all(float(line.split()[3]) < 1 for line in lines)
+    assert all(abs(float(f["pp_dm"])) < 4 * float(f["pp_dme"]) for f in map(flags_of, lines))
+    assert "too few frequencies to fix a DM" in run.err
 
 
 def test_noise_alone_gives_no_toa(jpat, tmp_path):
     noise = Dispersed(replace(FEW, snr=1e-3), tmp_path)
     run = jpat("-I", 1, "--reader", "direct", "-s", noise.template, *noise.paths)
     assert not toa_lines(run.out)
-    assert "384 too faint or too few for a DM" in run.err
+    assert "384 too faint for a wideband TOA" in run.err
 
 
 def test_several_toas_lie_on_the_line_and_keep_the_shared_error_apart(trained, few):

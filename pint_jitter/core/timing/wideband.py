@@ -3,7 +3,7 @@
 See "Wideband TOAs" in docs/method.md.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,12 +14,15 @@ from pint_jitter.core.fourier import (
     advance,
     derivative,
     dot,
+    from_parts,
+    parts,
     phasors,
     power,
     synthesize,
     wavenumbers,
     wrap,
 )
+from pint_jitter.core.timing.faint import FaintRuns
 from pint_jitter.core.timing.fixed import DETECTION_SNR, RESIDUAL_FLOOR
 
 _MAX_STEPS, _SETTLED = 20, 0.01  # of a channel's error; a clear band needs about three steps
@@ -28,9 +31,9 @@ _OFF_THE_LINE = 5  # errors; a channel also a pulse's width off has locked onto 
 _SEARCH_POWER, _SEARCH_HARMONICS = 0.9, (4, 32)
 _MOST_TRIALS = 2048  # on each side of the header's DM, which bounds the time
 _MOST_SNR = 10  # that a channel counts for in the search, so that its grid decides nothing
-_PRIOR_INDEX = 3  # a DM that is n turns off across the band is (1 + n) to this power less likely
-_NEIGHBOURS = 9  # faint channels share an amplitude with at least this many, which fix it to 30%
-_LEAST_SNR = 0.3  # that a faint channel is taken to have
+# A DM that is n turns from the header's across the band has a prior of (these turns + n)^-index.
+_PRIOR_TURNS, _PRIOR_INDEX = 0.02, 3
+_MOST_DOUBT = 1e-3  # the chance of another DM, at which none is given
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,8 @@ class Line:
     """A weighted line through the channels' `delays`, against their `levers`.
 
     Delays are in turns, and levers in turns for each unit of DM. Whatever is linear in the delays
-    comes as their coefficients, so that any covariance can be carried through.
+    comes as their coefficients, so that any covariance can be carried through. Through one
+    frequency, the line is level.
     """
 
     delays: Array
@@ -50,7 +54,13 @@ class Line:
         return float(self.weights @ self.levers / self.weights.sum())
 
     @cached_property
+    def has_dm(self) -> bool:
+        return len(np.unique(self.levers[self.weights > 0])) > 1
+
+    @cached_property
     def for_dm(self) -> Array:
+        if not self.has_dm:
+            return np.zeros(len(self.levers))
         moments = self.weights * (self.levers - self.centre)
         return moments / (moments @ (self.levers - self.centre))
 
@@ -72,6 +82,15 @@ class Line:
         return float(self.weights @ (self.delays - self.fitted) ** 2 / freedom)
 
 
+@dataclass(frozen=True)
+class Search:
+    """The channels' `delays` on the likeliest line, and the `chances` of offsets `dms`."""
+
+    delays: Array
+    dms: Array
+    chances: Array
+
+
 class Channels:
     """Each channel's own `delays` and `errors`, and its correlation about that delay.
 
@@ -89,40 +108,51 @@ class Channels:
         self.spectrum = np.sum(np.abs(template) ** 2, 0)
         self.sharpness = power(derivative(template)) / norm
         self.width, self.bright = self.sharpness**-0.5, self.snr > DETECTION_SNR
-
-    def _line(self, delays: Array, weights: Array) -> Line | None:
-        spread = np.count_nonzero(weights) > 1 and np.ptp(self.levers[weights > 0]) > 0
-        return Line(delays, weights, self.levers) if spread else None
+        self.runs = FaintRuns(int(np.sum(~self.bright)))
 
     def without_search(self) -> Array | None:
-        """The bright channels' line, if they are all on it and fix it for the rest."""
+        """The bright channels' line, if they are most of the band and are all on it."""
         weights = self.bright / self.errors**2
         mean = np.angle(weights @ np.exp(1j * TWO_PI * self.delays)) / TWO_PI
-        line = self._line(mean + wrap(self.delays - mean), weights)
-        if line is None or np.any(self.bright * np.abs(line.delays - line.fitted) > self.width):
+        line = Line(mean + wrap(self.delays - mean), weights, self.levers)
+        if self.bright.mean() <= 0.5 or not line.has_dm:
             return None
-        ends = (line.variance(line.for_delay(end)) for end in (min(self.levers), max(self.levers)))
-        return line.fitted if 3 * max(ends) ** 0.5 < self.width.min() else None
+        off = self.bright * np.abs(line.delays - line.fitted) > self.width
+        return None if off.any() else line.fitted
 
-    def search(self) -> Array:
-        """The line of the highest summed correlation, out to where the channels would alias."""
-        held = np.searchsorted(np.cumsum(self.spectrum), _SEARCH_POWER * self.spectrum.sum())
-        count = min(int(np.clip(held + 1, *_SEARCH_HARMONICS)), len(self.spectrum))
+    def search(self) -> Search:
+        """Over delay and DM, out to where the channels would alias."""
+        held = np.cumsum(self.spectrum) / self.spectrum.sum()
+        count = int(np.clip(np.searchsorted(held, _SEARCH_POWER) + 1, *_SEARCH_HARMONICS))
+        count = min(count, len(held))
         sizes = np.minimum(self.snr, _MOST_SNR) ** 2 / np.maximum(self.snr, 1)
+        sizes = np.where(self.bright, sizes, held[count - 1] ** -0.5)
         cross = advance(self.cross[:, :count], -self.delays) * sizes[:, None]
+        # The bright channels make one sum, and each run of faint ones another.
+        members = np.zeros((1 + len(self.runs.members), len(cross)))
+        members[0, self.bright] = 1
+        members[1:, ~self.bright] = self.runs.members
         position = (self.levers - self.levers.mean()) / np.ptp(self.levers)
         reach = min(4 * count * (len(position) - 1), _MOST_TRIALS)
         trials = np.arange(-reach, reach + 1) / (8 * count)
-        sums = [
-            np.einsum("tck,ck->tk", phasors(np.outer(part, position), count), cross)
-            for part in np.array_split(trials, 1 + trials.size * cross.size // 2**19)
-        ]
-        scores = synthesize(np.vstack(sums), 16 * count) / 2
-        scores -= _PRIOR_INDEX * np.log1p(np.abs(trials))[:, None]
-        trial, lag = np.unravel_index(scores.argmax(), scores.shape)
-        return wrap(np.array(lag / (16 * count))) + trials[trial] * position
+        lags, evidence = [], []
+        cells = trials.size * max(cross.size, 16 * count * len(members))
+        for part in np.array_split(trials, min(1 + cells // 2**19, len(trials))):
+            moved = phasors(np.outer(position, part), count) * cross[:, None]
+            summed = from_parts(members @ parts(moved).reshape(len(cross), -1))
+            summed = summed.reshape(len(members), len(part), count)
+            sums = synthesize(summed.astype(np.complex64), 16 * count) / 2
+            scores = sums[0] + self.runs.log_likelihood(sums[1:])
+            lags.append(scores.argmax(1) / (16 * count))
+            top = scores.max(1)
+            evidence.append(top + np.log(np.exp(scores - top[:, None]).sum(1)))
+        logs = np.concatenate(evidence) - _PRIOR_INDEX * np.log(_PRIOR_TURNS + np.abs(trials))
+        best = logs.argmax()
+        delays = wrap(np.concatenate(lags)[best]) + trials[best] * position
+        chances = np.exp(logs - np.logaddexp.reduce(logs))
+        return Search(delays, trials / np.ptp(self.levers), chances)
 
-    def refit(self, expected: Array) -> tuple[Line | None, float]:
+    def refit(self, expected: Array) -> tuple[Line, float]:
         """The line, given where the pulse is `expected`, and the band's S/N there.
 
         A faint channel's own peak may be noise, so it gives the slope of its correlation instead.
@@ -133,26 +163,48 @@ class Channels:
         squared = np.sum(self.snr[self.bright & near] ** 2)
         if faint.any():
             cross, sharpness = advance(self.cross[faint], -gaps[faint]), self.sharpness[faint]
-            k, count = TWO_PI * wavenumbers(cross.shape[1]), len(cross)
-            apart = np.abs(np.subtract.outer(*2 * [np.arange(count)]))
-            beside = apart < max(_NEIGHBOURS, count // 8)
-            bend = np.maximum(beside @ (cross.real @ k**2) / beside.sum(1), _LEAST_SNR * sharpness)
-            gaps[faint], weights[faint] = -(cross.imag @ k) / bend, bend**2 / sharpness
-            squared += max(cross.real.sum(), 0) ** 2 / count
-        return self._line(expected + gaps, weights), float(np.sqrt(squared))
+            seen = cross.real.sum(1)
+            amplitudes = self.runs.amplitudes(seen)
+            slopes = cross.imag @ (TWO_PI * wavenumbers(cross.shape[1]))
+            gaps[faint] = -slopes / np.where(amplitudes > 0, amplitudes * sharpness, np.inf)
+            weights[faint] = amplitudes**2 * sharpness
+            squared += (amplitudes @ seen) ** 2 / max(amplitudes @ amplitudes, 1e-300)
+        return Line(expected + gaps, weights, self.levers), float(np.sqrt(squared))
+
+    def is_unambiguous(self, line: Line, search: Search) -> bool:
+        """Whether the search leaves little chance of a DM far from the line's."""
+        capped = replace(line, weights=np.minimum(line.weights, _MOST_SNR**2 * self.sharpness))
+        reach = _OFF_THE_LINE * capped.variance(capped.for_dm) ** 0.5
+        reach += self.width.max() / np.ptp(self.levers)
+        far = np.abs(search.dms - line.for_dm @ line.delays) > reach
+        return bool(search.chances[far].sum() < _MOST_DOUBT)
 
 
-def fit_dispersion(channels: Channels) -> tuple[Line, float] | None:
-    """The line and the band's S/N, or None if fewer than two frequencies show a pulse."""
-    if not np.ptp(channels.levers) > 0:
-        return None
-    expected = channels.without_search()
-    expected = channels.search() if expected is None else expected
+def _fit_line(channels: Channels) -> tuple[Line, float] | None:
+    expected, search = channels.without_search(), None
+    if expected is None:
+        search = channels.search()
+        expected = search.delays
     for _ in range(_MAX_STEPS):
         line, snr = channels.refit(expected)
-        if line is None:
+        if not line.has_dm:
             return None
         moved, expected = np.abs(line.fitted - expected), line.fitted
         if np.all(moved * np.sqrt(line.weights) < _SETTLED):
             break
-    return (line, snr) if line and snr > DETECTION_SNR else None
+    trusted = snr > DETECTION_SNR and (not search or channels.is_unambiguous(line, search))
+    return (line, snr) if trusted else None
+
+
+def fit_dispersion(channels: Channels) -> tuple[Line, float] | None:
+    """The line and the band's S/N, or None if there is no pulse to be sure of.
+
+    If the data do not fix the DM, the line has only the brightest channel, whose delay needs none.
+    """
+    if np.ptp(channels.levers) > 0 and (fit := _fit_line(channels)):
+        return fit
+    if not channels.bright.any():
+        return None
+    best = channels.snr.argmax()
+    weights = (np.arange(len(channels.snr)) == best) / channels.errors**2
+    return Line(channels.delays, weights, channels.levers), float(channels.snr[best])

@@ -110,7 +110,6 @@ class _Timer:
             from pint_jitter.pipeline.timing.wideband import Wideband
 
             self.wideband = Wideband(archive, template, self.fitting, self.corrector)
-            self.notes += self.wideband.notes
 
     def blocks(self) -> Iterator[tuple[range, range]]:
         """Correcting makes hundreds of calls for each, so they hold several sub-integrations."""
@@ -215,7 +214,8 @@ class _Timer:
         if self.wideband:
             profiles = self._correlated(spectra[valid], fixed.shift[valid], chans)
             result, lost = self.wideband.combine(result, tilt[valid], *profiles)
-            self.skipped["too faint or too few for a DM"] += lost
+            self.skipped["too faint for a wideband TOA"] += lost
+            self.notes += self.wideband.notes
         return result
 
 

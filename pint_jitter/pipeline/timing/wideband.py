@@ -20,6 +20,10 @@ from pint_jitter.pipeline.timing.plan import Fitting
 # pat gives the pulse that is the whole dispersion delay from the epoch. In this many seconds, the
 # tightest orbits change the period enough to move it by 0.1 ns; past that, the nearest is given.
 _STEADY_SECONDS = 0.05
+_NO_DM = (
+    "some sub-integrations show the pulse at too few frequencies to fix a DM. Each keeps the TOA "
+    "of its brightest channel, with the header's DM and an error so large that a fit ignores it"
+)
 
 Rows = tuple[Columns, Corrections | None]
 
@@ -52,6 +56,11 @@ class Wideband:
         own = archive.dedispersed or not template.centre_mhz > 0
         self.reference_mhz = archive.centre_mhz if own else template.centre_mhz
 
+    def _unknown_dm(self, period: float) -> float:
+        """The error of a DM that was not measured: half a turn from one channel to the next."""
+        sweep = np.ptp(dispersion_delay(1.0, self.archive.channel_centres_mhz()))
+        return float(0.5 * period * (self.archive.nchan - 1) / sweep)
+
     def _dispersion(self, frequencies_mhz: Array | float) -> Array:
         """The header's delay after the reference frequency, in seconds."""
         dm = self.archive.dm
@@ -80,12 +89,12 @@ class Wideband:
             "channel_mhz": frequency,
             "shift": shift,
             "error_us": 1e6 * period * line.variance(coefficients) ** 0.5,
-            "gof": line.goodness,
+            "gof": line.goodness if line.has_dm else own.gof[nearest],
             "weight": own.weight[run].sum(),
             "flux": shares @ own.flux[run],
             "flux_error": np.linalg.norm(shares * own.flux_error[run]),
             "dm": self.archive.dm + line.for_dm @ line.delays,
-            "dm_error": line.variance(line.for_dm) ** 0.5,
+            "dm_error": line.variance(line.for_dm) ** 0.5 or self._unknown_dm(period),
         }
         columns = {name: np.array([value]) for name, value in numbers.items()}
         row = replace(take_rows(own, [nearest]), **columns)
@@ -125,6 +134,7 @@ class Wideband:
         if not fit:
             return
         (line, snr), factor = fit, self.factors[own.subint[0]]
+        self.notes += [_NO_DM] * (not line.has_dm and _NO_DM not in self.notes)
         for number, (run, lever) in enumerate(self._subbands(line)):
             (row, nearest), more = self._plain(own, line, run, lever), None
             if found:
