@@ -8,7 +8,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import Extrapolation
 from pint_jitter.core.shape import METHODS
 from pint_jitter.core.timing.estimators import Batch
-from pint_jitter.core.timing.fixed import goodness_of_fit
+from pint_jitter.core.timing.noise import corrected_goodness
 from pint_jitter.core.unexplained import unexplained_variance
 
 
@@ -92,7 +92,7 @@ def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolati
         np.sqrt(lasting),
         fit.scale,
         np.sqrt(fit.scale_variance + through_shape),
-        goodness_of_fit(fit.noise, batch.harmonics[..., batch.lower.shape[-1] :]),
+        corrected_goodness(fit.noise, batch.harmonics[..., batch.lower.shape[-1] :], model.npol),
         found.amplitudes[:, : model.blocks[2].start],
         found.amplitude_errors[:, : model.blocks[2].start],
         batch.misfit,

@@ -7,14 +7,16 @@ brighter than the training set.
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import advance, derivative, dot, parts, power, rough_power
+from pint_jitter.core.fourier import advance, derivative, dot, parts, power, rough_power, separate
 from pint_jitter.core.timing.basis import Basis
+from pint_jitter.core.timing.fixed import goodness_of_fit
 
 # A run of harmonics is pulse while their power is this many times the noise's, and must gather
 # this much surplus, which noise alone does about once in 10,000 profiles.
 _PULSE_LEVEL, _LEAST_SURPLUS = 2.0, 12.0
 # Enough harmonics to span the nulls in the spectrum of components 1/32 of a turn apart.
 _FIRST_LOOK = 32
+_CLIP = 4.0  # times the mean power, which noise passes in 2% of the phases
 
 
 def pulse_reach(beyond: Array, noise: Array) -> Array:
@@ -24,6 +26,29 @@ def pulse_reach(beyond: Array, noise: Array) -> Array:
     surplus -= _PULSE_LEVEL * 2 * noise[..., None]
     np.cumsum(surplus, -1, out=surplus)
     return (surplus.argmax(-1) + 1) * (surplus.max(-1) > _LEAST_SURPLUS * 2 * noise)
+
+
+def _noise_off_pulse(unused: Array, npol: int) -> Array:
+    """The noise of harmonics (n, B) at the phases where they show no pulse."""
+    values = separate(unused, npol)
+    taper = np.hanning(values.shape[-1] + 2)[1:-1]  # or a bright pulse rings through the turn
+    powers = np.abs(np.fft.ifft(values * taper, norm="forward")) ** 2 / (2 * taper @ taper)
+    noise = np.median(powers, -1, keepdims=True) / np.log(2)
+    for _ in range(3):
+        quiet = powers <= _CLIP * noise
+        noise = np.mean(powers, -1, where=quiet, keepdims=True) / (1 - _CLIP / np.expm1(_CLIP))
+    return noise.mean((1, 2))
+
+
+def corrected_goodness(residual_noise: Array, unused: Array, npol: int) -> Array:
+    """`goodness_of_fit`, for a pulse that may be narrow or bright enough to reach the `unused`."""
+    goodness = goodness_of_fit(residual_noise, unused)
+    reached = pulse_reach(unused[..., : npol * _FIRST_LOOK], residual_noise) > 0
+    if reached.any():
+        residual = residual_noise[reached]
+        noise = _noise_off_pulse(unused[reached].astype(complex), npol)
+        goodness[reached] = residual / np.maximum(noise, 1e-30 * residual)
+    return goodness
 
 
 def _noise_within(aligned: Array, means: Array, axes: Array, npol: int) -> Array:

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import delayed, rms, trained
+from support import delayed, rms, trained, with_components
 
+import pint_jitter as pj
 from pint_jitter import core
 from pint_jitter.core.prediction import predict_from_model
 from pint_jitter.core.shape import METHODS
-from pint_jitter.simulation import simulate
+from pint_jitter.simulation import simulate, simulate_archives
 from pint_jitter.simulation.theory import paper_recipe
 
 
@@ -70,3 +71,12 @@ def test_noise_that_is_not_white_is_not_taken_for_pulse():
     model = core.train(noisy(0, 0.003), simulate(recipe).template, pulses=1000)
     found = core.measure(noisy(1, 0.01), model)
     assert 0.85 < rms(found.shift / found.shift_error) < 1.15
+
+
+@pytest.mark.parametrize(("fwhm", "snr"), [(0.01, 100.0), (0.01, 1000.0), (0.05, 1000.0)])
+def test_gof_is_near_one_when_the_pulse_reaches_the_highest_harmonics(tmp_path, fwhm, snr):
+    recipe = paper_recipe(2, 0.05, 0.1, channels=4, snr=snr, bins=256, archives=3, subints=32)
+    files = simulate_archives(with_components(recipe, fwhm=fwhm), tmp_path)
+    model = pj.train(files.archives[:2], files.template, reader="direct")
+    gof = pj.measure(files.archives[2], model, reader="direct").to_table()["gof"]
+    assert np.median(gof) == pytest.approx(1, abs=0.12)
