@@ -1,5 +1,6 @@
 """-p through the commands and the Python interface."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -18,6 +19,7 @@ from support import (
     seconds_of,
     toa_lines,
     truth_residuals,
+    with_components,
 )
 
 import pint_jitter as pj
@@ -161,6 +163,38 @@ def test_a_mirror_image_draws_a_warning(jpat, files, tmp_path):
     words = "-p", *DIRECT, "-s", files.template
     assert "mirror image" in jpat(*words, edited(files.archives[0], tmp_path / "a", reverse_v)).err
     assert "mirror image" not in jpat(*words, files.archives[0]).err
+
+
+@pytest.mark.parametrize("fault", ["zero", "noise", "halved", "another shape"])
+def test_a_bad_match_draws_a_warning_and_honest_errors(tmp_path, fault):
+    def spoil(hdus):
+        cross = hdus["SUBINT"].data["DATA"][:, 2:]
+        scales = hdus["SUBINT"].data["DAT_SCL"].reshape(cross.shape[0], 4, -1)[:, 2:]
+        if fault == "halved":
+            scales /= 2
+        elif fault == "another shape":
+            cross[:] = np.roll(cross, 3, -1)
+        else:
+            noise = np.random.default_rng(0).normal(size=cross.shape) * cross[..., :20].std()
+            cross[:] = noise * (fault == "noise")
+
+    steady = with_components(POLARISED, modulation=0.0, jitter=0.0)
+    made = simulate_archives(replace(steady, polarisations=4, archives=1, subints=32), tmp_path)
+    options = {"template": made.template, "polarised": True, "reader": "direct"}
+    with warnings.catch_warnings(action="error"):
+        pj.measure(made.archives, **options)
+    edited(made.archives[0], made.archives[0], spoil)
+    with pytest.warns(pj.JitterWarning, match="no Jones matrix"):
+        table = pj.measure(made.archives, **options).to_table()
+    assert rms(truth_residuals(table, made) * 1e6 * table["period"] / table["error_us"]) < 1.5
+
+
+def test_dead_cross_products_are_named(jpat, shared):
+    folder = shared / "reports" / "dead-cross-products"
+    run = jpat("-pR", "-s", folder / "template.std", folder / "data.ar")
+    assert "dead cross products" in run.err
+    shifts, errors = np.array([line.split()[3:5] for line in run.out.splitlines()], float).T
+    assert rms(shifts / errors) < 1.5
 
 
 def test_residuals_keep_four_polarisations(jpat, files, tmp_path):

@@ -24,6 +24,8 @@ MAX_STEPS = 40  # bright profiles need under ten; this only bounds the time for 
 SETTLED = 1e-4  # the chi-squared that a last step may gain: a hundredth of an error
 _LONGEST_STEP = 0.5  # in radians, or in pulse widths, over which the linear model roughly holds
 _MIRROR_CHI2 = 50  # seven sigma
+# A fit is bad if it clearly leaves this share of the pulse. So does the jitter of 100 pulses.
+_BAD_SHARE, _BAD_SIGMAS = 0.01, 7
 
 
 def upper_half(harmonics: Array) -> Array:
@@ -136,11 +138,37 @@ class Matching:
 class MatrixFit(FixedFit):
     """The `matrices` (..., 4, 4) turn the template into the data.
 
-    `mirrored` marks data that a reflection, which no Jones matrix can make, would fit far better.
+    `mirrored` marks data that a reflection, which no Jones matrix can make, would fit far better,
+    and `mismatched` those that fit badly for any reason. `intensity_shift` is that of I alone.
     """
 
     matrices: Array
     mirrored: Array
+    mismatched: Array
+    intensity_shift: Array
+
+
+def _is_excess(chi2: Array, freedom: float, scatter: float, pulse_chi2: Array) -> Array:
+    return chi2 - freedom > np.maximum(_BAD_SIGMAS * scatter, _BAD_SHARE * pulse_chi2)
+
+
+def _mismatched(state: Matching, value: Array, noise: Array, level: Array) -> Array:
+    """Where the residual's `noise` is above the true `level`, or holds the template's own shapes.
+
+    The second shows far sooner that Q, U and V are mixed as by no Jones matrix. It is tried on the
+    profiles' mean too, since a fault of the instrument is common to them.
+    """
+    powers = state.scale[..., None] ** 2 * np.einsum("...kk->...k", state.gram)
+    freedom = 2 * STOKES * state.data.shape[-1]
+    chi2 = freedom * noise / level
+    anywhere = _is_excess(chi2, freedom, np.sqrt(6 * freedom), powers.sum(-1) / level)
+    left = (value - state.scale[..., None, None] * state.matrices @ state.gram)[..., 1:, :]
+    mixing = np.sum(left @ np.linalg.pinv(state.gram, hermitian=True) * left, (-2, -1)) / noise
+    polarised = powers[..., 1:].sum(-1) / noise
+    terms = 3 * STOKES
+    each = _is_excess(mixing, terms, np.sqrt(2 * terms), polarised)
+    scatter = np.sqrt(2 * terms / mixing.size)
+    return anywhere | each | _is_excess(np.median(mixing), terms, scatter, np.median(polarised))
 
 
 def fit_matrix(harmonics: Array, template: Array, upper: Array) -> MatrixFit:
@@ -150,7 +178,7 @@ def fit_matrix(harmonics: Array, template: Array, upper: Array) -> MatrixFit:
     weighted by its own variance alone, but the errors count their correlations too. As with a
     fixed template, the noise's level is that of the residual.
     """
-    shape = noise_shape(upper)[1]
+    level, shape = noise_shape(upper)
     weights = np.linalg.inv(shape * np.eye(STOKES))
     state = Matching(harmonics, template, weights)
     state.matrices = jones.best_rotation(state.correlations()[0])[0]
@@ -168,8 +196,8 @@ def fit_matrix(harmonics: Array, template: Array, upper: Array) -> MatrixFit:
     state.weights = weights @ shape @ weights
     surplus = (state.linearise().information - found.information) / noise[..., None, None]
     variance = covariance[..., 7, 7] + np.vecdot(pull, np.vecdot(surplus, pull[..., None, :]))
-    aligned = jones.inverse(state.matrices) @ state.correlations()[0]
-    weakest = jones.best_rotation(aligned)[1][..., 2]
+    value = state.correlations()[0]
+    weakest = jones.best_rotation(jones.inverse(state.matrices) @ value)[1][..., 2]
     return MatrixFit(
         wrap(state.shift),
         np.minimum(np.sqrt(np.maximum(variance, covariance[..., 7, 7] / 4)), UNIFORM_RMS),
@@ -178,6 +206,8 @@ def fit_matrix(harmonics: Array, template: Array, upper: Array) -> MatrixFit:
         noise,
         state.matrices,
         -4 * weakest * state.scale > _MIRROR_CHI2 * noise,
+        _mismatched(state, value, noise, level if upper.size else noise),
+        state.first.shift,
     )
 
 

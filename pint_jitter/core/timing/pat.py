@@ -77,10 +77,15 @@ def fit_interpolated(
 def fit_mtm(
     spectra: Array, nbin: int, template: Array, template_nbin: int, *, limit: int | None = None
 ) -> tuple[MatrixFit, Array]:
-    """The fit of -p, over as many harmonics as PGS, and its reduced chi-squared."""
+    """The fit of -p, over as many harmonics as PGS, and its reduced chi-squared.
+
+    A bad match can be many errors off, so its error includes how far total intensity disagrees.
+    """
     end = STOKES * pgs_terms(nbin, template_nbin, limit)
     upper = upper_half(spectra[..., STOKES : STOKES * ((nbin + 1) // 2)])
     fit = fit_matrix(spectra[..., STOKES:end], template[:, : end - STOKES], upper)
+    doubt = fit.mismatched * wrap(fit.shift - fit.intensity_shift)
+    fit = replace(fit, shift_error=np.hypot(fit.shift_error, doubt))
     return fit, fit.noise / np.maximum(power(upper) / (2 * upper.shape[-1]), 1e-30 * fit.noise)
 
 

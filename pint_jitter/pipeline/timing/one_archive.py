@@ -14,7 +14,7 @@ from pint_jitter.core.fourier import advance, bin_offset, wrap
 from pint_jitter.core.template import Template
 from pint_jitter.core.timing import pat
 from pint_jitter.core.timing.fixed import FixedFit, goodness_of_fit
-from pint_jitter.core.timing.matrix import fitted_transformations
+from pint_jitter.core.timing.matrix import MatrixFit, fitted_transformations
 from pint_jitter.output.results import ArchiveTOAs, Columns, Corrections, Header
 from pint_jitter.pipeline import pairing
 from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Plan
@@ -28,6 +28,18 @@ _MIRRORED = (
     "its polarisation is a mirror image of the template's, which no Jones matrix can undo, so its "
     "TOAs may be biased; check BE_PHASE, BE_DCC and the sign of V in both"
 )
+_MISMATCHED = (
+    "no Jones matrix makes the template match its polarisation, so those TOAs may be biased, and "
+    "their errors include their distance from total intensity's. Look for dead cross products, "
+    "Faraday rotation within a channel, or a shape that changes, and try -P or leave out -p"
+)
+
+
+def _polarisation_notes(fit: MatrixFit, plain: Array) -> list[str]:
+    """`plain` marks the profiles whose TOAs come from this fit."""
+    if fit.mirrored.mean() > 0.5:
+        return [_MIRRORED]
+    return [_MISMATCHED] * bool(np.any(fit.mismatched & plain))
 
 
 @dataclass(frozen=True)
@@ -140,7 +152,6 @@ class _Timer:
         ones = np.ones(spectra.shape[:2])
         if self.archive.npol > 1:
             matrix, gof = pat.fit_mtm(*arguments, limit=self.limit)
-            self.notes += [_MIRRORED] * bool(matrix.mirrored.mean() > 0.5)
             return matrix, matrix, gof
         if fitting.algorithm == "PGS":
             fixed = pat.fit_pgs(*arguments, limit=self.limit)
@@ -179,6 +190,9 @@ class _Timer:
             shift, error, gof = shift + found.change, found.error, found.goodness
             transformations, tilt = found.transformations, found.tilt
             self.notes += [_BRIGHTER] * self.corrector.extrapolated
+        if isinstance(fixed, MatrixFit):
+            plain = valid & ~corrections.trusted if corrections else valid
+            self.notes += _polarisation_notes(fixed, plain)
         # 5. Go from turns to times.
         valid = self._skip("no fit", valid, np.isfinite(shift + error) & (error > 0))
         rows, chans = np.nonzero(valid)
