@@ -9,7 +9,13 @@ from pint_jitter.core.fourier import advance, parts, power, wrap
 from pint_jitter.core.skewness import skewness, skewness_gain
 from pint_jitter.core.timing.basis import Basis
 from pint_jitter.core.timing.calibrated import Calibrated
-from pint_jitter.core.timing.fixed import DETECTION_SNR, UNIFORM_RMS, FixedFit, match_stokes
+from pint_jitter.core.timing.fixed import (
+    CURVATURE_SNR,
+    DETECTION_SNR,
+    UNIFORM_RMS,
+    FixedFit,
+    match_stokes,
+)
 from pint_jitter.core.timing.joint import JointFit, climb, fit_joint
 from pint_jitter.core.timing.jones_prior import prior_effect
 from pint_jitter.core.timing.marginal import Marginal
@@ -17,9 +23,6 @@ from pint_jitter.core.timing.matrix import fit_template, fitted_transformations,
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT, band_residual, misfit, misfit_statistics
 from pint_jitter.core.timing.noise import fitted_harmonics
 from pint_jitter.core.timing.posterior import fixed_shape_width, posterior_width
-
-# Below this S/N the posterior has tails that its curvature misses; twice that of a detection.
-CURVATURE_SNR = 12.0
 
 
 @dataclass(frozen=True)

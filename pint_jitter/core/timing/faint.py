@@ -40,7 +40,7 @@ class FaintRuns:
     def amplitudes(self, snr: Array) -> Array:
         """The true S/N to expect of channels that show `snr`, or 0 where there may be no pulse."""
         amplitudes, odds, totals = zip(*self._by_length(self.members @ snr), strict=True)
-        shares = np.exp(totals - np.logaddexp.reduce(totals))
+        shares = np.exp(np.array(totals) - np.logaddexp.reduce(totals))
         lit = [share / (1 + np.exp(-each)) for share, each in zip(shares, odds, strict=True)]
         runs = [self.labels * len(each) // _RUNS[0] for each in lit]
         chance = sum(each[run] for each, run in zip(lit, runs, strict=True))

@@ -27,6 +27,8 @@ UNIFORM_RMS = 12**-0.5
 # Below this S/N a profile may have locked onto noise, so it has no say in the shape. The
 # highest of a thousand noise peaks is about 3.5.
 DETECTION_SNR = 6.0
+# Below this S/N the posterior has tails that its curvature misses; twice that of a detection.
+CURVATURE_SNR = 12.0
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from pint_jitter.core.fourier import (
     wrap,
 )
 from pint_jitter.core.timing.faint import FaintRuns
-from pint_jitter.core.timing.fixed import DETECTION_SNR, RESIDUAL_FLOOR
+from pint_jitter.core.timing.fixed import CURVATURE_SNR, DETECTION_SNR, RESIDUAL_FLOOR
 
 _MAX_STEPS, _SETTLED = 20, 0.01  # of a channel's error; a clear band needs about three steps
 _OFF_THE_LINE = 5  # errors; a channel also a pulse's width off has locked onto another peak
@@ -155,21 +155,27 @@ class Channels:
     def refit(self, expected: Array) -> tuple[Line, float]:
         """The line, given where the pulse is `expected`, and the band's S/N there.
 
-        A faint channel's own peak may be noise, so it gives the slope of its correlation instead.
+        Noise can move a weak channel's peak far, so it gives the slope of its correlation instead.
         """
         gaps = wrap(self.delays - expected)
         near = np.abs(gaps) < np.maximum(self.width, _OFF_THE_LINE * self.errors)
-        weights, faint = (self.bright & near) / self.errors**2, ~self.bright
-        squared = np.sum(self.snr[self.bright & near] ** 2)
-        if faint.any():
-            cross, sharpness = advance(self.cross[faint], -gaps[faint]), self.sharpness[faint]
-            seen = cross.real.sum(1)
-            amplitudes = self.runs.amplitudes(seen)
+        weights = near / self.errors**2
+        seen = self.snr.copy()
+        amplitudes = near * self.snr
+        if (weak := self.snr < CURVATURE_SNR).any():
+            cross = advance(self.cross[weak], -gaps[weak])
+            seen[weak] = cross.real.sum(1)
+            # Noise adds about 1 to a squared S/N.
+            amplitudes[weak] = near[weak] * np.sqrt(np.maximum(seen[weak], 1) ** 2 - 1)
+            amplitudes[~self.bright] = self.runs.amplitudes(seen[~self.bright])
+            bends = amplitudes[weak] * self.sharpness[weak]
+            # With four polarisations, a channel's own peak is not quite that of its intensity.
+            cross -= self.cross[weak] * self.bright[weak, None]
             slopes = cross.imag @ (TWO_PI * wavenumbers(cross.shape[1]))
-            gaps[faint] = -slopes / np.where(amplitudes > 0, amplitudes * sharpness, np.inf)
-            weights[faint] = amplitudes**2 * sharpness
-            squared += (amplitudes @ seen) ** 2 / max(amplitudes @ amplitudes, 1e-300)
-        return Line(expected + gaps, weights, self.levers), float(np.sqrt(squared))
+            gaps[weak] = -slopes / np.where(bends > 0, bends, np.inf)
+            weights[weak] = amplitudes[weak] * bends
+        snr = amplitudes @ seen / np.maximum(np.linalg.norm(amplitudes), 1e-300)
+        return Line(expected + gaps, weights, self.levers), float(snr)
 
     def is_unambiguous(self, line: Line, search: Search) -> bool:
         """Whether the search leaves little chance of a DM far from the line's."""
