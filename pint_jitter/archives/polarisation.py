@@ -9,6 +9,10 @@ _LIGHT_SPEED = 299.792458  # metres times MHz
 # AA, BB and the real and imaginary parts of AB*, to their sum, difference and doubled products.
 _FROM_COHERENCE = np.array([[1.0, 1, 0, 0], [1, -1, 0, 0], [0, 0, 2, 0], [0, 0, 0, 2]])
 _FROM_CIRCULAR = np.eye(4)[[0, 2, 3, 1]]
+SWAPPED_RECEPTORS = (
+    "its receptors are swapped (FD_HAND or rcvr:hand is -1) and not yet corrected, so as in "
+    "PSRCHIVE its RM turns the position angle the wrong way; calibrate it first, as with 'pac -P'"
+)
 
 
 def needs_four(npol: int) -> JitterError:

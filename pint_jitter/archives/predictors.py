@@ -226,7 +226,9 @@ def _blocks_from_text(text: str) -> Iterator[_Polynomial]:
     """Each has a line with its centre, one with its phase and sizes, then its coefficients."""
     lines = filter(str.strip, text.splitlines())
     for line in lines:
-        centre = _exact(line[10:].split()[2])  # after the pulsar, the date and the time
+        # The pulsar, the date and the time come first, but may be blank.
+        precise = re.search(r"\d{5}\.\d{7,}", line)
+        centre = _exact(precise[0] if precise else line[10:].split()[2])
         start, spin, _, minutes, count, *_ = next(lines, "").split()
         words: list[str] = []
         while len(words) < int(count) and (more := next(lines, "")):
@@ -238,8 +240,10 @@ def _blocks_from_text(text: str) -> Iterator[_Polynomial]:
 
 
 def parse_predictor_text(text: str) -> Predictor | None:
-    """As either program writes it."""
-    if "ChebyModel" in text or not text.strip():
+    """As either program writes it. One that is blank, or all zeros, is none."""
+    if not re.search("[1-9]", text):
+        return None
+    if "ChebyModel" in text:
         return parse_t2predict(text.splitlines())
     try:
         return Predictor(list(_blocks_from_text(text)))

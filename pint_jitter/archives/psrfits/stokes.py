@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from pint_jitter.archives.polarisation import needs_four, to_stokes
+from pint_jitter.archives.polarisation import SWAPPED_RECEPTORS, needs_four, to_stokes
 from pint_jitter.archives.psrfits.quirks import header_version
 from pint_jitter.archives.psrfits.raw import RawTables, number, text
 from pint_jitter.common.arrays import Array
@@ -40,7 +40,4 @@ def stokes_matrix(file: FitsFile, raw: RawTables, state: str, npol: int, bandwid
 def hand_notes(raw: RawTables) -> tuple[str, ...]:
     """For an archive whose Faraday rotation is still to be corrected."""
     swapped = number(raw.primary.get("FD_HAND")) == -1 and number(raw.latest.get("FD_CORR")) != 1
-    return (
-        "its receptors are swapped (FD_HAND = -1) and not yet corrected, so as in PSRCHIVE its "
-        "RM turns the position angle the wrong way; calibrate it first, as with 'pac -P'",
-    ) * swapped
+    return (SWAPPED_RECEPTORS,) * swapped

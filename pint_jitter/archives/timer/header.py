@@ -12,6 +12,7 @@ HEADER_BYTES = 1024
 PULSAR = 0  # the `obstype` of an observation that has a predictor and an ephemeris
 # Bits of `corrected`.
 FARADAY_DONE, DEDISPERSED, PHASE_DONE, SIDEBAND_DONE, _CLOCK_DONE = 0x1, 0x10, 0x20, 0x40, 0x1000
+_FEED_DONE = 0x8
 BASEBAND_MACHINES = ("CPSR", "CPSR2")
 # For each `mode` of the correlator: the state, and the number of polarisations.
 STATES = {0: ("Intensity", 1), 1: ("PPQQ", 2), 2: ("Coherence", 4), 5: ("Invariant", 1)}
@@ -50,6 +51,8 @@ class Header:
     bandwidth_mhz: float = _at(344, "d")
     mode: int = _at(364, "i")
     linear: int = _at(376, "i")
+    y_offset_deg: float = _at(484, "f")
+    supplement: int = _at(492, "i")
     rm: float = _at(496, "f")
     corrected: int = _at(624, "i")
     calibrated: int = _at(628, "i")
@@ -104,6 +107,13 @@ def refuse_variants(header: Header) -> None:
             raise _unsupported(kind)
     if header.turns > 1:
         raise _unsupported(f"of {header.turns} turns a profile", "fold it over one")
+
+
+def has_swapped_receptors(header: Header) -> bool:
+    """Still uncorrected. A left-handed feed is a linear one whose Y axis points west."""
+    described = header.supplement <= -2 and receiver_name(header) == header.receiver
+    left_handed = described and header.linear and abs(header.y_offset_deg) == 180
+    return bool(left_handed and not header.corrected & _FEED_DONE)
 
 
 def receiver_name(header: Header) -> str:

@@ -13,7 +13,7 @@ from pint_jitter.archives.observation import (
     Labels,
     Observation,
 )
-from pint_jitter.archives.polarisation import needs_four, to_stokes
+from pint_jitter.archives.polarisation import SWAPPED_RECEPTORS, needs_four, to_stokes
 from pint_jitter.archives.predictors import Predictor, parse_predictor_text
 from pint_jitter.archives.spectra import make_reader
 from pint_jitter.archives.timer import header as timer
@@ -142,6 +142,8 @@ def load_timer(file: BinaryFile, *, total: bool, npol: int, timed: bool) -> Obse
     durations = np.where(rows["version"] < 1.05, header.subint_seconds, rows["duration"])
     summed = 2 if total and timer.STATES[header.mode][0] in ("Coherence", "PPQQ") else 1
     longer = "it has data past its last sub-integration, so its header may not count them all"
+    rm_left = rm if npol > 1 and not header.corrected & timer.FARADAY_DONE else 0.0
+    swapped = bool(rm_left) and header.nchan > 1 and timer.has_swapped_receptors(header)
     return Observation(
         labels=_labels(header, float(rows["parang"][len(rows) // 2]), rm, total=total),
         nbin=header.nbin,
@@ -151,7 +153,7 @@ def load_timer(file: BinaryFile, *, total: bool, npol: int, timed: bool) -> Obse
         dm=header.dm,
         dm_known=bool(header.dm),
         dedispersed=bool(header.corrected & timer.DEDISPERSED),
-        rm=rm if npol > 1 and not header.corrected & timer.FARADAY_DONE else 0.0,
+        rm=rm_left,
         predictor=predictor,
         epochs=epochs,
         periods=periods,
@@ -160,5 +162,5 @@ def load_timer(file: BinaryFile, *, total: bool, npol: int, timed: bool) -> Obse
         frequencies_mhz=np.where(np.abs(frequencies) < 1e12, frequencies, header.centre_mhz),
         weights=weights,
         read=make_reader(subints.stored, summed, _stokes_matrix(header) if npol > 1 else None),
-        notes=(longer,) * (subints.end < size),
+        notes=(longer,) * (subints.end < size) + (SWAPPED_RECEPTORS,) * swapped,
     )

@@ -1,6 +1,7 @@
 """TIMER archives, built here byte by byte from a simulation with a known truth."""
 
 import gzip
+import re
 import struct
 import tracemalloc
 from dataclasses import replace
@@ -13,6 +14,7 @@ from support import POLARISED, seconds_of, toa_lines, with_components
 import pint_jitter as pj
 from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.observation import Source
+from pint_jitter.archives.timer.header import has_swapped_receptors, parse_header
 from pint_jitter.common.errors import FileError
 from pint_jitter.core.fourier import separate, to_profiles
 from pint_jitter.simulation import simulate
@@ -36,6 +38,8 @@ FIELDS = {
     "bandwidth": (344, "d", 400.0),
     "mode": (364, "i", 6),
     "linear": (376, "i", 1),
+    "y_offset": (484, "f", 0.0),
+    "supplement": (492, "i", 0),
     "rm": (496, "f", 0.0),
     "corrected": (624, "i", 0),
     "obstype": (632, "i", 0),
@@ -205,3 +209,34 @@ def test_real_archives_give_what_their_psrfits_does(real, name, template, option
     gaps_us = 1e6 * (ours["mjd_seconds"] - theirs["mjd_seconds"])
     # TIMER keeps the band and the DM in single precision, which moves the GMRT's TOA by 10 ns.
     assert np.all(np.abs(gaps_us) < 0.2 * theirs["error_us"])
+
+
+@pytest.mark.parametrize(
+    "predictor",
+    [" " * 31 + POLYCO[31:], " " * 10 + POLYCO[10:], " " * 99, re.sub("[1-9]", "0", POLYCO)],
+    ids=["no name or date", "no name", "spaces", "zeros"],
+)
+def test_a_blank_polyco_changes_no_toa(timed, predictor):
+    run = timed(timer(predictor=predictor))
+    assert (run.status, run.out) == (0, timed(timer()).out)
+
+
+def test_a_real_polyco_with_no_name_gives_pats_toas(jpat, real):
+    folder = real.parent / "reports" / "timer-blank-polyco"
+    words = "-A", "FDM", "-e", "mcmc=0", "-f", "tempo2", "-s", "templates/gbt_J0337.std"
+    ours = seconds_of(jpat(*words, folder / "data.ar").out)
+    assert np.abs(ours - seconds_of((folder / "pat.tim").read_text())).max() < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("changes", "swapped"),
+    [({}, True), ({"y_offset": 0}, False), ({"corrected": 0x8}, False), ({"rm": 0}, False)],
+)
+def test_swapped_receptors_with_an_rm_draw_a_warning(timed, changes, swapped):
+    run = timed(timer(**{"y_offset": 180, "supplement": -2, "rm": 1.0} | changes), "-p")
+    assert ("receptors are swapped" in run.err) == swapped
+
+
+def test_a_real_left_handed_feed_is_recognised(real):
+    for name, swapped in (("parkes_J1644_stokes.ar", True), ("gmrt_J1909.ar", False)):
+        assert has_swapped_receptors(parse_header((real / "timer" / name).read_bytes())) == swapped
