@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
+from pint_jitter.archives.foreign import refuse_foreign
 from pint_jitter.archives.observation import Observation, Source
 from pint_jitter.archives.psrfits.loader import load_psrfits
 from pint_jitter.archives.timer.signature import is_timer
@@ -40,5 +41,6 @@ def open_archive(
 
             yield load_timer(file, total=total, npol=npol, timed=timed)
         else:
+            refuse_foreign(file.head)
             cause = "is neither PSRFITS nor TIMER; if PSRCHIVE reads it, convert it with"
             raise JitterError(f"{cause} 'pam -a PSRFITS -e fits'")

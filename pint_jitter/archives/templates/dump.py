@@ -19,6 +19,8 @@ def is_dump(table: Array) -> bool:
     """Three columns of indices, of which only the bin's can count the rows."""
     if table.shape[1] < 4 or np.any(table[:, :3] % 1):
         return False
+    if not np.ptp(table[:, :2], axis=0).any():
+        return np.array_equal(np.sort(table[:, 2]), np.arange(len(table)))
     return not any(is_axis(np.sort(column)) for column in table.T[:2])
 
 
@@ -74,6 +76,9 @@ def parse_dump(table: Array, text: str, *, total: bool) -> tuple[Array, Array | 
     columns, frequencies = table[:, 3:].T.reshape(-1, *shape), None
     if len(columns) > 1 and columns[0].any() and not np.ptp(columns[0], axis=-1).any():
         columns, frequencies = columns[1:], columns[0, ..., 0].mean(0)
+    varied = np.ptp(columns, axis=-1).any((1, 2))
+    if varied.sum() == 1 and (len(columns) != 4 or columns[1:].any()):
+        columns = columns[varied]
     # pdv can add angles and fractions after the polarisations.
     stated = re.search(r"\bNpol: *([124])\b", text[:4000])
     profiles = columns[: int(stated[1]) if stated else None].mean(1)

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from pint_jitter.archives.arrays import load_array
+from pint_jitter.archives.foreign import refuse_foreign
 from pint_jitter.archives.formats import is_archive, open_archive
 from pint_jitter.archives.observation import MAX_BINS, MIN_BINS, Source, usable_spectra
 from pint_jitter.archives.polarisation import needs_four
@@ -125,11 +126,7 @@ def load_template(
     if is_archive(head) and not (paas or is_array):
         return _from_archive(name, reader, warn, channels=channels, total=total, npol=npol)
     with naming_file(name):
-        if head.startswith(b"\x80\x02"):
-            raise JitterError(
-                "is a pickle, such as a PulsePortraiture spline model, and those are never opened; "
-                "save its profile as PSRFITS or a plain array"
-            )
+        refuse_foreign(head)
         if is_array:
             values = load_array(name)
             if values.size > MAX_TEMPLATE_SAMPLES:

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -84,6 +85,11 @@ def read_table(text: str) -> Table:
         raise JitterError("holds no numbers, so it is not a template")
     ((usual, _),) = Counter(filter(any, layouts)).most_common(1)
     first = layouts.index(usual)
+    regular = [row[2] for row, layout in zip(rows, layouts, strict=True) if layout == usual]
+    # A column of text, or of nothing but NaN, is left out.
+    kept = np.isfinite(np.array(regular, float)).any(0)
+    if not kept.any():
+        raise bad_row(*rows[first][:2])
     doubtful = None
     for index, ((number, line, values), layout) in enumerate(zip(rows, layouts, strict=True)):
         if index < first and not re.match(r'"?[-+.]?\d', line) and not all(layout):
@@ -92,10 +98,10 @@ def read_table(text: str) -> Table:
                 doubtful = number, line
         elif len(layout) != len(usual) and all(layout):
             raise JitterError(f"line {number} has {len(layout)} columns, not {len(usual)}")
-        elif layout != usual or not all(np.isfinite(v) for v in values if v is not None):
+        elif layout != usual or not np.isfinite(np.array(values, float)[kept]).all():
             raise bad_row(number, line)
-    table = np.array([[v for v in values if v is not None] for _, _, values in rows[first:]])
+    table = np.array(regular, float)[:, kept]
     if first and len(usual) == 1 and is_one_from_usual(len(table)):
         doubtful = rows[first - 1][:2]
     names = _names(text.split("\n", rows[first][0] - 1)[:-1][-3:], len(usual))
-    return Table(table, tuple(n for n, kept in zip(names, usual, strict=True) if kept), doubtful)
+    return Table(table, tuple(compress(names, kept)), doubtful)

@@ -22,8 +22,9 @@ def _values(table: Table, axes: list[int], *, total: bool) -> Array:
         return by_name["aa"] + total * by_name["bb"]
     candidates = [i for i in varied if not _ERROR_NAME.search(table.names[i])]
     named = [i for i in candidates if _VALUE_NAME.search(table.names[i])]
-    # Without an axis, two nameless columns may be one with decimal commas.
-    chosen = candidates if axes and len(candidates) == 1 else named
+    # Without an axis, two nameless columns of whole numbers may be one with decimal commas.
+    distinct = axes or len(table.names) > 2 or np.any(table.values % 1)
+    chosen = candidates if distinct and len(candidates) == 1 else named
     if len(chosen) == 1:
         return table.values[:, chosen[0]]
     if axes and not varied:

@@ -194,3 +194,20 @@ def test_the_published_awkward_templates(jpat, real):
         assert words in timed(name).err
     summed = np.loadtxt("odd/template_pdv_4pol.txt", skiprows=1)[:, 3:5].sum(1)
     assert is_the_profile(load_template("odd/template_pdv_4pol.txt"), summed)
+
+
+@pytest.mark.parametrize("constant", [0, 1400, 1400.5, "nan", "inf", "I"])
+@pytest.mark.parametrize(
+    "layout",
+    ["cv", "vc", "cbv", "bcv", "ccbv", "cccbv", "ccbcv", "ccbvcc", "ccbccvc", "ccnv", "cccv"],
+)
+def test_constant_columns_are_passed_over_whatever_they_hold(load, layout, constant):
+    columns = {"c": [constant] * NBIN, "b": BINS, "n": BINS + 1, "v": VALUES}
+    assert is_the_profile(load(*(columns[letter] for letter in layout)))
+
+
+def test_a_published_layout_with_a_whole_frequency_gives_pats_toas(jpat, shared):
+    folder = shared / "reports" / "template-constant-columns"
+    run = jpat("-f", "tempo2", "-s", folder / "template.txt", folder / "data.ar")
+    gaps = seconds_of(run.out) - seconds_of((folder / "pat.tim").read_text())
+    assert np.abs(gaps).max() < 5e-9
