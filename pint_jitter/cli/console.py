@@ -1,5 +1,6 @@
 """Standard error, progress and exit status, for both commands."""
 
+import errno
 import os
 import signal
 import sys
@@ -94,15 +95,26 @@ def _drop_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
+def _stand_in_for_closed_streams() -> None:
+    """Output then fails once there is any, and messages go nowhere."""
+    if sys.stdout is None:
+        sys.stdout = os.fdopen(os.open(os.devnull, os.O_RDONLY), "w")
+    if sys.stderr is None:
+        sys.stderr = os.fdopen(os.open(os.devnull, os.O_WRONLY), "w")
+
+
 def run_command(program: str, command: Callable[[], int], *, threads: bool = False) -> int:
     """The exit status: 0, 1 if anything failed, or 2 for a usage error. Never a traceback."""
     if not threads:  # Our work is divided by archive, so more would only cost time to start.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    previous = signal.signal(signal.SIGTERM, _terminate)
+    _stand_in_for_closed_streams()
+    endings = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) != signal.SIG_IGN]
+    previous = {number: signal.signal(number, _terminate) for number in endings}
     try:
-        status = command()
-        sys.stdout.flush()
-        return status
+        try:
+            return command()
+        finally:
+            sys.stdout.flush()
     except JitterError as error:
         Console(program).say("error", str(error))
         return 2 if isinstance(error, UsageError) else 1
@@ -113,7 +125,8 @@ def run_command(program: str, command: Callable[[], int], *, threads: bool = Fal
         if not error.filename:
             _drop_output()
         name = error.filename or "standard output"
-        Console(program).say("error", str(FileError(name, error.strerror or str(error))))
+        cause = "is closed" if error.errno == errno.EBADF else error.strerror or str(error)
+        Console(program).say("error", str(FileError(name, cause)))
         return 1
     except MemoryError:
         Console(program).say("error", "out of memory; scrunch the archives, or use fewer workers")
@@ -121,4 +134,5 @@ def run_command(program: str, command: Callable[[], int], *, threads: bool = Fal
     except KeyboardInterrupt:
         return 130
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)

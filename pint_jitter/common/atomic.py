@@ -1,13 +1,34 @@
 """Replace a file in one step, so that a failed write leaves the old one whole."""
 
+import fcntl
 import os
 import stat
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import BinaryIO
 
 from pint_jitter.common.errors import FileError
+
+_ABANDONED_SECONDS = 86400  # for another file's, since a cluster's locks may hold on one node alone
+
+
+@cache
+def _partial_files(folder: Path) -> list[Path]:
+    """Listed once, because a cache's folder gets thousands of files."""
+    return list(folder.glob(f".*.{'[0-9a-f]' * 8}.partial"))
+
+
+def _clear_abandoned(partial: Path) -> None:
+    """Remove what killed runs left beside a new `partial`. A live one holds a lock on its own."""
+    for other in _partial_files(partial.parent):
+        with suppress(OSError), other.open("r+b") as file:
+            same = other.name.rsplit(".", 2)[0] == partial.name.rsplit(".", 2)[0]
+            if same or time.time() - other.stat().st_mtime > _ABANDONED_SECONDS:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                other.unlink()
 
 
 @contextmanager
@@ -21,14 +42,17 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             with Path(path).open("wb") as file:
                 yield file
             return
+        _clear_abandoned(partial)
         try:
             with partial.open("xb") as file:
+                with suppress(OSError):  # Some file systems have no locks.
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            if target.exists():
-                partial.chmod(stat.S_IMODE(target.stat().st_mode))
-            partial.replace(target)
+                if target.exists():
+                    partial.chmod(stat.S_IMODE(target.stat().st_mode))
+                partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
     except BrokenPipeError:

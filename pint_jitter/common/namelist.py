@@ -5,7 +5,7 @@ import re
 import sys
 
 from pint_jitter.common.errors import FileError
-from pint_jitter.common.textfile import content_lines, decode_text, expand_home, read_text
+from pint_jitter.common.textfile import content_lines, expand_home, read_stream, read_text
 
 _MOST_SPACES = 20  # in one name
 
@@ -27,5 +27,5 @@ def read_names(path: str) -> list[str]:
     elif sys.stdin is None:
         raise FileError("standard input", "is closed, so it lists no archives")
     else:
-        text = decode_text(sys.stdin.buffer.read(), "standard input")
+        text = read_stream(sys.stdin.buffer, "standard input")
     return [_name_in(line) for _, line in content_lines(text)]

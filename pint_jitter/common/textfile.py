@@ -3,11 +3,15 @@
 import codecs
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from pint_jitter.common.errors import FileError, unreadable
 
 MAX_TEXT_BYTES = 2**28
+_PIECE_BYTES = 2**20
+_BINARY = "is a binary file, where a text file was expected"
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -19,7 +23,7 @@ _MARKS = (
 _INVISIBLE = {0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " "}
 
 
-def _encoding(data: bytes) -> str:
+def _encoding(data: bytearray) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -32,21 +36,30 @@ def _encoding(data: bytes) -> str:
 
 
 def read_text(path: str | os.PathLike[str], *, limit: int = MAX_TEXT_BYTES) -> str:
-    """The file's text, as `decode_text` gives it."""
+    """The file's text, as `read_stream` gives it."""
     try:
         with Path(path).open("rb") as file:
-            data = b""
-            while len(data) <= limit and (more := file.read(max(2**20, len(data)))):
-                data += more
+            return read_stream(file, path, limit=limit)
     except OSError as error:
         raise unreadable(path, error) from None
-    if len(data) > limit:
-        cause = f"is over the limit of {limit // 2**20} MB for this kind of text file"
-        raise FileError(path, cause)
-    return decode_text(data, path)
 
 
-def decode_text(data: bytes, name: object) -> str:
+def read_stream(file: BinaryIO, name: object, *, limit: int = MAX_TEXT_BYTES) -> str:
+    """A file that is binary, or is known to be too large, is refused before it is read."""
+    size = 0
+    with suppress(OSError):
+        size = os.fstat(file.fileno()).st_size
+    data = bytearray(file.read(_PIECE_BYTES))
+    if bytes(8) in data or (b"\0" in data and _encoding(data) == "utf-8"):
+        raise FileError(name, _BINARY)
+    while max(size, len(data)) <= limit and (more := file.read(_PIECE_BYTES)):
+        data += more
+    if max(size, len(data)) > limit:
+        raise FileError(name, f"is over the limit of {limit // 2**20} MB for this kind of text")
+    return _decode(data, name)
+
+
+def _decode(data: bytearray, name: object) -> str:
     """Text with plain newlines and no byte-order mark, from the bytes of the file `name`.
 
     Bytes that are not UTF-8 survive as surrogates, so that they still name the same file.
@@ -57,7 +70,7 @@ def decode_text(data: bytes, name: object) -> str:
     except UnicodeDecodeError:
         raise FileError(name, f"is not valid {encoding} text; save it as UTF-8") from None
     if "\0" in text:
-        raise FileError(name, "is a binary file, where a text file was expected")
+        raise FileError(name, _BINARY)
     return re.sub(r"\r+\n|\r", "\n", text).translate(_INVISIBLE)
 
 

@@ -163,6 +163,8 @@ def _start_worker(stop: Any) -> None:
     _keep_all_freed_memory()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    if callable(signal.getsignal(signal.SIGHUP)):
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():

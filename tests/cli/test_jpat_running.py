@@ -27,20 +27,47 @@ def test_a_closed_pipe_is_quiet(more):
     assert run.returncode == 141
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 @pytest.mark.parametrize("more", [[], ["--workers", "2"]])
 def test_an_interrupt_leaves_the_old_output_whole(tmp_path, number, more):
     (tmp_path / "a.tim").write_text("old")
     with subprocess.Popen(
         [*JPAT, *more, "-v", "--output", tmp_path / "a.tim", *MANY],
         stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+        preexec_fn=lambda: [signal.signal(n, signal.SIG_DFL) for n in (number, signal.SIGINT)],
     ) as run:
         assert b"timing" in run.stderr.readline()
         run.send_signal(number)
         assert b"Traceback" not in run.stderr.read()
     assert run.returncode == 128 + number
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a.tim", "old")]
+
+
+def test_the_next_run_clears_what_a_killed_one_left_but_not_a_live_ones(tmp_path):
+    words = [*JPAT, "-v", "--output", tmp_path / "a.tim"]
+    with subprocess.Popen([*words, *MANY], stderr=subprocess.PIPE) as run:
+        assert b"timing" in run.stderr.readline()
+        run.send_signal(signal.SIGSTOP)
+        subprocess.run([*words, ARCHIVES[0]], check=True)
+        assert len(list(tmp_path.glob(".*.partial"))) == 1
+        run.kill()
+    (old := tmp_path / ".b.tim.0123abcd.partial").touch()
+    os.utime(old, (0, 0))
+    subprocess.run([*words, ARCHIVES[0]], check=True)
+    assert [path.name for path in tmp_path.iterdir()] == ["a.tim"]
+
+
+def test_closed_streams_give_no_traceback(tmp_path):
+    def run(descriptor, *words):
+        options = {"capture_output": True, "text": True}
+        return subprocess.run(words, **options, preexec_fn=lambda: os.close(descriptor))
+
+    for words in ([*JPAT, ARCHIVES[0]], ["pint-jitter", "--version"]):
+        found = run(1, *words)
+        assert found.returncode == 1
+        assert found.stderr.endswith(": error: standard output: is closed\n")
+    assert run(1, *JPAT, "--output", tmp_path / "a.tim", ARCHIVES[0]).returncode == 0
+    assert run(2, *JPAT, ARCHIVES[0], "lost.ar").stdout == (tmp_path / "a.tim").read_text()
 
 
 def test_a_full_disk_leaves_the_old_output_whole(tmp_path):

@@ -1,6 +1,7 @@
 import errno
 import io
 import os
+import tracemalloc
 
 import pytest
 from support import ARCHIVES, ROOT, TEMPLATE
@@ -104,3 +105,19 @@ def test_a_list_may_come_from_standard_input(jpat, command, tmp_path, monkeypatc
     assert jpat("-s", TEMPLATE, "-M", "-") == jpat("-s", TEMPLATE, *ARCHIVES)
     pipe()
     assert model.hash in command("train", "-s", TEMPLATE, "-o", tmp_path / "m", "-M", "-").out
+
+
+@pytest.mark.parametrize(
+    ("start", "cause"),
+    [(b"a.ar\n" * 2**18, "over the limit"), (b"", "binary")],
+    ids=["text", "binary"],
+)
+def test_a_huge_list_is_refused_before_it_is_read(tmp_path, start, cause):
+    (path := tmp_path / "list").write_bytes(start)
+    os.truncate(path, 300 * 2**20 if start else 100 * 2**20)
+    tracemalloc.start()
+    with pytest.raises(JitterError, match=cause):
+        read_lines(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**23
