@@ -47,7 +47,7 @@ def test_a_name_may_hold_spaces_and_hashes(tmp_path):
 
 
 def test_endless_and_binary_input_is_refused():
-    with pytest.raises(JitterError, match="over the limit"):
+    with pytest.raises(JitterError, match="is a binary file"):
         read_text("/dev/zero", limit=2**20)
     with pytest.raises(JitterError, match="binary"):
         read_text(ARCHIVES[0])

@@ -12,7 +12,7 @@ from pint_jitter.output.results import ArchiveTOAs, Columns, Corrections
 from pint_jitter.output.tim.style import ALIASES, RESERVED_FLAGS, TOA_KEYS, TimStyle
 
 # PINT takes a line that begins with any of these, in any case, for a command or a comment.
-_COMMANDS = (
+COMMANDS = (
     *("DITHER", "EFAC", "EMAX", "EMAP", "EMIN", "EQUAD", "FMAX", "FMIN", "INCLUDE", "INFO", "JUMP"),
     *("MODE", "NOSKIP", "PHA1", "PHA2", "PHASE", "SEARCH", "SIGMA", "SIM", "SKIP", "TIME", "TRACK"),
     *("ZAWGT", "FORMAT", "END", "#"),
@@ -41,7 +41,7 @@ def safe_name(name: str) -> str:
     """Cut lists match names exactly, so ./ goes in front only where a reader needs it."""
     name = _escaped(name)
     # tempo2 drops lines that begin with C or I, and one character would be a Princeton site.
-    misread = name.upper().startswith(_COMMANDS) or name.startswith(("C", "I")) or len(name) == 1
+    misread = name.upper().startswith(COMMANDS) or name.startswith(("C", "I")) or len(name) == 1
     return f"./{name}" if misread else name
 
 

@@ -8,7 +8,7 @@ import pint.logging
 import pytest
 from pint.fitter import Fitter
 from pint.models import get_model
-from pint.toa import get_TOAs
+from pint.toa import get_TOAs, read_toa_file
 
 pint.logging.setup(level="ERROR")
 PAR = "PSR J0\nF0 200 1\nPEPOCH 58000\nDM 0\nEPHEM builtin\nCLOCK TT(TAI)\nUNITS TDB\n"
@@ -83,3 +83,27 @@ def test_no_line_is_given_where_ecorr_would_be_false(tried, layout, cause):
 def test_groups_must_not_divide_a_subintegration(tried):
     run, _ = tried("--flag", "chan")
     assert (run.status, run.err.count("choose another --flag")) == (1, 4)
+
+
+def test_a_release_gives_the_line_of_the_toas_that_pint_keeps(tried, command, tmp_path):
+    alone = tried()[0].out
+    (ours,) = tmp_path.glob("*.tim")
+    wild = "z.ar 900 59000.1 1 @ -f L -jiterr 99 -jitsub z"
+    others = [
+        "TIME -0.0001 -sys A -group B",
+        "JUMP -to 1 -x 2",
+        f" {'old.ar':24}1400.0000  50000.1234567890123    0.00    1.50        7",
+        f"7{'':14}1400.000 50000.1234567890123     1.500{'':17}0.00000",
+        "zero.ar 1400 50001.5 0.000 @ -f L",
+        "hash.ar 1400 50002.5 1.0 @ -note #3",
+        f"C {wild}",
+        f"SKIP\n{wild}\nNOSKIP",
+        f"FMIN 1000\n{wild}",
+    ]
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old" / "others").write_text("\n".join(["FORMAT 1", *others, ""]))
+    (release := tmp_path / "all").write_text(
+        f"INCLUDE old/others\nINCLUDE {ours.name}\nEND\n{wild}"
+    )
+    assert len(read_toa_file(release)[0]) == 600 + 4
+    assert command("ecorr", release)[:2] == (0, alone)
