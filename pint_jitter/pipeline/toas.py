@@ -113,6 +113,11 @@ class TOAs:
         -------
         pint.toa.TOAs
             Ready for a fit.
+
+        Warns
+        -----
+        JitterWarning
+            If the TOAs share errors, and `timing_model` has neither ``JITSCALE`` nor an ``ECORR``.
         """
         from pint_jitter.interop.pint.toas import to_pint
 

@@ -9,9 +9,12 @@ from pint.models.parameter import floatParameter
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterWarning
+from pint_jitter.interop.pint import hooks
 from pint_jitter.interop.sharing import scaled_variance, shared_errors, shares
 
 _DERIVATIVES = "toasigma_deriv_funcs"
+
+hooks.install()
 
 
 class JitterNoise(CorrelatedNoiseComponent):

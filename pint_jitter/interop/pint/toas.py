@@ -7,6 +7,7 @@ from typing import Any
 import pint.toa
 
 from pint_jitter.common.errors import JitterError
+from pint_jitter.interop.pint import hooks
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.output.tim.lines import format_toas, preamble
 from pint_jitter.output.tim.style import TimStyle
@@ -17,4 +18,8 @@ def to_pint(parts: Sequence[ArchiveTOAs], style: TimStyle, timing_model: Any) ->
     if not any((part.columns.frequency_mhz >= 0).any() for part in parts):
         raise JitterError("there are no TOAs that PINT can use")
     text = preamble(style) + "".join(format_toas(part, style) for part in parts)
-    return pint.toa.get_TOAs(io.StringIO(text), model=timing_model)
+    toas = pint.toa.get_TOAs(io.StringIO(text), model=timing_model)
+    hooks.install()
+    if timing_model is not None:
+        hooks.warn_if_lost(toas, timing_model)
+    return toas
