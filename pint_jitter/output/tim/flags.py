@@ -27,7 +27,7 @@ class Flag(NamedTuple):
     values: Array | None = None
 
 
-def _escaped(name: str) -> str:
+def escaped(name: str) -> str:
     """Spaces and control characters as %XX, which keeps different names different."""
     if name.isprintable():
         return name.replace(" ", "%20")
@@ -39,7 +39,7 @@ def _escaped(name: str) -> str:
 
 def safe_name(name: str) -> str:
     """Cut lists match names exactly, so ./ goes in front only where a reader needs it."""
-    name = _escaped(name)
+    name = escaped(name)
     # tempo2 drops lines that begin with C or I, and one character would be a Princeton site.
     misread = name.upper().startswith(COMMANDS) or name.startswith(("C", "I")) or len(name) == 1
     return f"./{name}" if misread else name
@@ -57,7 +57,7 @@ def line_flags(toas: ArchiveTOAs, style: TimStyle) -> list[Flag]:
     header, columns = toas.header, toas.columns
 
     def constant(name: str, key: str) -> Flag:
-        value = _escaped(toas.name) if key == "file" else getattr(header, key)
+        value = escaped(toas.name) if key == "file" else getattr(header, key)
         return Flag(name, safe_value(value))
 
     flags = []
@@ -65,7 +65,7 @@ def line_flags(toas: ArchiveTOAs, style: TimStyle) -> list[Flag]:
         front, back = constant("fe", "rcvr"), constant("be", "backend")
         flags += [front, back, Flag("f", f"{front.text}_{back.text}"), constant("bw", "chan_bw")]
         flags.append(Flag("tobs", "%.5g", columns.duration))
-        flags.append(Flag(header.template_flag, safe_value(_escaped(header.template))))
+        flags.append(Flag(header.template_flag, safe_value(escaped(header.template))))
         flags += [Flag("gof", "%.3g", columns.gof)] if header.has_gof else []
         flags.append(constant("nbin", "nbin"))
         flags += [constant("nch", "nch")] if header.nch else []

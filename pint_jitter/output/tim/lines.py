@@ -1,5 +1,6 @@
 """Lines of a tim file, in pat's formats."""
 
+import re
 from collections.abc import Iterator
 from itertools import repeat
 
@@ -12,7 +13,9 @@ from pint_jitter.output.tim.sites import Site, find_site
 from pint_jitter.output.tim.style import RESERVED_FLAGS, TimStyle
 
 _MANY_LINES = 32
-_TEMPO2_FLAGS, _TEMPO2_VALUE = 39, 31  # its MAX_FLAGS and MAX_FLAG_LEN, each less one
+# Its MAX_FLAGS and MAX_FLAG_LEN, each less one; its MAX_FILELEN; and its line, less the newline.
+_TEMPO2_FLAGS, _TEMPO2_VALUE, _TEMPO2_NAME, _TEMPO2_LINE = 39, 31, 500, 998
+_LONGEST_NUMBER = 32  # that a flag of ours holds
 # Flags that are more than labels to a reader, from tempo2's and PINT's source.
 _ACTIVE_FLAGS = {
     "dm": "tempo2 uses its value in place of the timing model's DM",
@@ -165,6 +168,29 @@ def style_notes(style: TimStyle) -> Iterator[str]:
             yield f"the flag -{name} is not only a label: {_ACTIVE_FLAGS[name.lower()]}"
 
 
+def _tempo2_notes(toas: ArchiveTOAs, style: TimStyle, flags: list[Flag]) -> Iterator[str]:
+    """Its limits are in bytes. It takes any hyphen before a non-digit for the start of a flag."""
+    name = safe_name(toas.name)
+    hyphen = re.search(r"-(?!\d)(.*)", name)
+    if (count := len(flags) + bool(hyphen)) > _TEMPO2_FLAGS:
+        counted = ", counting a hyphen in the file's name" * bool(hyphen)
+        yield f"tempo2 holds only {_TEMPO2_FLAGS} flags, and these lines have {count}{counted}"
+    if hyphen and hyphen[1] in _ACTIVE_FLAGS:
+        yield f"tempo2 takes the end of its name for the flag {hyphen[0]}; rename it"
+    if len(name.encode()) > _TEMPO2_NAME:
+        yield f"tempo2 holds only {_TEMPO2_NAME} characters of a file's name"
+    for flag in flags:
+        # A template's path is often longer, in pat's lines too, and nothing selects by it.
+        if len(flag.text.encode()) > _TEMPO2_VALUE and flag.name != toas.header.template_flag:
+            yield f"tempo2 holds only {_TEMPO2_VALUE} characters of the value of -{flag.name}"
+        if len(flag.name.encode()) >= _TEMPO2_VALUE:
+            yield f"the name of the flag -{flag.name} is too long for tempo2"
+    words = (f" -{f.name} {f.text if f.values is None else _LONGEST_NUMBER * '0'}" for f in flags)
+    may_be_long = len("".join([name, *words]).encode()) + 3 * _LONGEST_NUMBER > _TEMPO2_LINE
+    if may_be_long and max(map(len, _tempo2(toas, style).encode().split(b"\n"))) > _TEMPO2_LINE:
+        yield f"tempo2 reads only {_TEMPO2_LINE} characters of a line, and will lose flags of these"
+
+
 def reader_notes(toas: ArchiveTOAs, style: TimStyle) -> Iterator[str]:
     """What PINT or tempo2 will lose or refuse when they read these lines."""
     if not len(toas):
@@ -183,13 +209,9 @@ def reader_notes(toas: ArchiveTOAs, style: TimStyle) -> Iterator[str]:
     if not style.has_flags:
         return
     flags = line_flags(toas, style)
-    if len(flags) > _TEMPO2_FLAGS:
-        yield f"tempo2 holds only {_TEMPO2_FLAGS} flags, and these lines have {len(flags)}"
+    yield from _tempo2_notes(toas, style, flags)
     first: dict[str, Flag] = {}
     for flag in flags:
         earlier = first.setdefault(flag.name.lower(), flag)
         if earlier.text != flag.text and (earlier.values is None or flag.values is None):
             yield f"the flag -{flag.name} is written twice, and PINT keeps only the last value"
-        # A template's path is often longer, in pat's lines too, and nothing selects by it.
-        if len(flag.text) > _TEMPO2_VALUE and flag.name != toas.header.template_flag:
-            yield f"tempo2 holds only {_TEMPO2_VALUE} characters of the value of -{flag.name}"

@@ -13,7 +13,6 @@ from pint_jitter.output.tim.flags import COMMANDS
 
 _MAX_INCLUDES = 20
 _SETTINGS = {"EFAC": 1, "EQUAD": 0, "EMIN": 0, "EMAX": math.inf, "FMIN": 0, "FMAX": math.inf}
-_FIXED_COLUMNS = re.compile(r"[0-9a-z@] | .{40}\.")  # the Princeton and Parkes formats
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +58,7 @@ def _as_fitted(toa: TimLine, settings: dict[str, float]) -> TimLine | None:
 
 
 def read_tim(path: Path) -> Iterator[TimLine]:
-    """The TOAs of the file and of those that it includes."""
+    """The TOAs of the file and of those that it includes. Other formats have no flags."""
     settings = dict(_SETTINGS)
     skipping = False
     for name, number, line in _lines(path):
@@ -77,5 +76,5 @@ def read_tim(path: Path) -> Iterator[TimLine]:
             continue
         elif toa := _toa(line):
             yield from filter(None, [_as_fitted(toa, settings)])
-        elif len(rest) >= 4 and not (first.startswith(COMMANDS) or _FIXED_COLUMNS.match(line)):
-            raise FileError(name, f"line {number} is no command, and no TOA with paired flags")
+        elif " -jit" in line:
+            raise FileError(name, f"line {number} is not a tempo2-format TOA with paired flags")
