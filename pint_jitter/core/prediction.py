@@ -37,7 +37,7 @@ def _noise(peak: float, snr: float, nbin: int) -> float:
 
 def predict(
     mean: Array,
-    covariance: Array,
+    jitter: Array,
     *,
     peak: float,
     snr: float,
@@ -47,33 +47,37 @@ def predict(
     npol: int = 1,
     jones_widths: Array | float = 1.0,
 ) -> Prediction:
-    """For `mean` harmonics and one pulse's `covariance` (2K, 2K), at a `snr` of peak over rms.
+    """For `mean` harmonics and one pulse's `jitter`, at a `snr` of peak over rms.
 
-    The covariance `between` observations does not average down. With `npol` = 4, the plain fit
-    has a free Jones matrix, and the bound one whose parameters have these rms `jones_widths`.
+    That is a factor F (m, 2K) of the covariance F' F. So is the change `between` observations,
+    which does not average down. With `npol` = 4, the plain fit has a free Jones matrix, and the
+    bound one whose parameters have these rms `jones_widths`.
     The paper's eqs. 8, 9 and 14, and "The bound" in docs/method.md.
     """
     slope, response = parts(derivative(mean, npol)), shift_response(mean, npol)
-    free = parts(jones_directions(mean, npol)).T * jones_widths
+    free = (parts(jones_directions(mean, npol)).T * jones_widths).T
     noise = _noise(peak, snr, nbin)
-    between = np.zeros_like(covariance) if between is None else between
-    values, vectors = np.linalg.eigh(covariance / pulses + between + free @ free.T)
-    design = vectors.T @ np.stack([slope, parts(mean)], 1)
-    information = design.T @ (design / (np.maximum(values, 0) + noise)[:, None])
+    between = jitter[:0] if between is None else between
+    factor = np.vstack([jitter / np.sqrt(pulses), between, free])
+    _, sizes, axes = np.linalg.svd(factor, full_matrices=False)
+    design = np.stack([slope, parts(mean)], 1)
+    along = axes @ design
+    rest = design - axes.T @ along
+    information = along.T @ (along / (sizes**2 + noise)[:, None]) + rest.T @ rest / noise
     bound = float(np.sqrt(np.linalg.inv(information)[0, 0]))
     return Prediction(
         # Negative harmonics double the mean square of the slope.
         effective_width=float(peak / np.sqrt(2 * slope @ slope)),
         radiometer=float(np.sqrt(noise * response @ response)),
-        jitter=float(np.sqrt(max(response @ covariance @ response, 0) / pulses)),
+        jitter=float(np.linalg.norm(jitter @ response) / np.sqrt(pulses)),
         bound=bound,
-        changes=float(np.sqrt(max(response @ between @ response, 0))),
+        changes=float(np.linalg.norm(between @ response)),
     )
 
 
-def _covariance(modes: Array, variances: Array, slope: Array, unseen: float) -> Array:
-    """That of these modes, and of a shift of variance `unseen` that no shape shows."""
-    return (modes.T * variances) @ modes + unseen * np.outer(slope, slope)
+def _factor(modes: Array, variances: Array, slope: Array, unseen: float) -> Array:
+    """Of the covariance of these modes, and of a shift of variance `unseen` that no shape shows."""
+    return np.vstack([np.sqrt(variances)[:, None] * modes, np.sqrt(max(unseen, 0)) * slope])
 
 
 def _peak(model: ShapeModel) -> float:
@@ -81,9 +85,9 @@ def _peak(model: ShapeModel) -> float:
 
 
 def predict_from_model(
-    training: Training, *, snr: float, nbin: int, pulses: float, further: Array | float = 0.0
+    training: Training, *, snr: float, nbin: int, pulses: float, further: Array | None = None
 ) -> Prediction:
-    """`further` is a covariance between observations that the model lacks."""
+    """`further` is a factor of a covariance between observations that the model lacks."""
     model, length, peak = training.model, np.array(pulses), _peak(training.model)
     noise, brighter = np.array(_noise(peak, snr, nbin)), training.extrapolation
     jitter, left = (
@@ -92,15 +96,16 @@ def predict_from_model(
     )
     slope, changes, known = parts(model.slope), model.changes, model.polarisation
     own, lasting, _ = (parts(model.all_modes[block]) for block in model.blocks)
-    between = _covariance(lasting, changes.variances, slope, changes.allowance)
+    between = _factor(lasting, changes.variances, slope, changes.allowance)
+    between = between * np.sqrt(changes.growth(length))
     found = predict(
         model.mean,
-        _covariance(own, model.components.variances, slope, left * pulses),
+        _factor(own, model.components.variances, slope, left * pulses),
         peak=peak,
         snr=snr,
         nbin=nbin,
         pulses=pulses,
-        between=between * changes.growth(length) + further,
+        between=between if further is None else np.vstack([between, further]),
         npol=model.npol,
         jones_widths=np.minimum(known.widths, 1) if known.has_prior(length) else 1.0,
     )
@@ -115,7 +120,7 @@ def trained_snr(training: Training) -> float:
     return float(unit / np.median(training.held_out.radiometer))
 
 
-def predict_length(training: Training, pulses: float, further: Array | float = 0.0) -> Prediction:
+def predict_length(training: Training, pulses: float, further: Array | None = None) -> Prediction:
     """For data like the training set's, but integrated over this many pulses."""
     snr, nbin = trained_snr(training) * np.sqrt(pulses / training.model.pulses), training.model.nbin
     return predict_from_model(training, snr=snr, nbin=nbin, pulses=pulses, further=further)

@@ -28,26 +28,29 @@ def _draw_covariance(component: Component, k: Array) -> Array:
     )
 
 
-def pulse_covariance(recipe: Recipe) -> Array:
-    """The exact covariance (2K, 2K) of the parts of one pulse's harmonics."""
+def _pulse_factor(recipe: Recipe) -> Array:
+    """A factor (m, 2K) of the exact covariance of the parts of one pulse's harmonics."""
     k, usual, terms = np.arange(harmonic_count(recipe) + 1), usual_conditions(recipe), []
     units = from_parts(np.eye(2 * len(k)))[:, None]
     for component in recipe.components:
         spectra = pulses.as_observed(recipe, component, units, usual, np.ones(1))
         response = parts(interleave(spectra[:, 0, :, 1:]))
-        terms.append(response.T @ _draw_covariance(component, k) @ response)
-    return np.sum(terms, 0)
+        values, vectors = np.linalg.eigh(_draw_covariance(component, k))
+        real = values > 1e-16 * values[-1]
+        terms.append((vectors[:, real] * np.sqrt(values[real])).T @ response)
+    return np.vstack(terms)
 
 
-def change_covariance(recipe: Recipe) -> Array | None:
-    """The covariance (2K, 2K) of the mean profile between observations, without any event."""
+def _change_factor(recipe: Recipe) -> Array | None:
+    """That of the mean profile's covariance between observations, without any event."""
     if recipe.polarisations > 1:  # The Jones matrix is fitted, so only scattering is left.
         recipe = replace(recipe, calibration_error=0.0, differential_gain=0.0, faraday_rad=0.0)
         recipe = replace(recipe, rotation_error=0.0, differential_phase_rad=0.0)
     if not (recipe.calibration_error or recipe.scattering_variation or recipe.differential_gain):
         return None
     drawn = (draw_conditions(recipe, index, -np.inf) for index in range(_CONDITIONS_DRAWN))
-    return np.cov([parts(pulses.mean_harmonics(recipe, c)) for c in drawn], rowvar=False)
+    means = np.array([parts(pulses.mean_harmonics(recipe, c)) for c in drawn])
+    return (means - means.mean(0)) / np.sqrt(len(means) - 1)
 
 
 def expected_errors(recipe: Recipe) -> Prediction:
@@ -67,12 +70,12 @@ def expected_errors(recipe: Recipe) -> Prediction:
     """
     return predict(
         pulses.mean_harmonics(recipe),
-        pulse_covariance(recipe) / recipe.jitter_bands,
+        _pulse_factor(recipe) / np.sqrt(recipe.jitter_bands),
         peak=pulses.template(recipe)[0].max(),
         snr=recipe.snr * np.sqrt(recipe.channels),
         nbin=recipe.bins,
         pulses=recipe.pulses,
-        between=change_covariance(recipe),
+        between=_change_factor(recipe),
         npol=recipe.polarisations,
     )
 

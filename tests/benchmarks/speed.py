@@ -1,6 +1,6 @@
 """Time jpat, and pat if it is on PATH, as whole processes on archives made here.
 
-python tests/benchmarks/speed.py FOLDER [small] [bulk] [parallel] [memory] [epochs]
+python tests/benchmarks/speed.py FOLDER [small] [bulk] [parallel] [memory] [epochs] [growth]
 
 FOLDER keeps the archives between runs; all the parts need about 11 GB. Linux only.
 BESIDE may name the bin folder of another installation, whose figures then follow in brackets.
@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
@@ -43,7 +44,7 @@ sys.exit(status != 0)
 """
 
 
-def run_once(command, cores):
+def run_once(command, cores, *, refused=False):
     """Seconds, and the peak memory in MB."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     done = subprocess.run(
@@ -52,7 +53,7 @@ def run_once(command, cores):
         text=True,
         preexec_fn=lambda: os.sched_setaffinity(0, allowed),
     )
-    if done.returncode:
+    if bool(done.returncode) != refused:
         sys.exit(f"{command[0]} failed: {done.stderr[-500:]}")
     return tuple(map(float, done.stdout.split()))
 
@@ -80,8 +81,8 @@ def cell(values, digits=1):
 def make(folder, name, finish=None, **values):
     place = folder / name
     if not (place / "done").exists():
-        values = {"site": "PARKES", "snr": 100.0, "pulses": 200} | values
-        files = simulate_archives(Recipe(components=COMPONENTS, **values), place)
+        values = {"components": COMPONENTS, "site": "PARKES", "snr": 100.0, "pulses": 200} | values
+        files = simulate_archives(Recipe(**values), place)
         for path in files.archives if finish else ():
             finish(path)
         (place / "done").touch()
@@ -211,10 +212,41 @@ def epochs(folder):
         row(f"{count:,}", f"{seconds:.0f}", f"{peak:.0f}")
 
 
+def growth(folder):
+    """Each cost that could grow too fast, at its usual size and at ten times that."""
+    heading("Run", "Size", "Seconds", "Peak MB")
+    for count in (1638, 16_384):
+        shape = {"channels": count, "subints": 1, "archives": 1, "bins": 256, "snr": 0.5}
+        template, archives = make(folder, f"channels{count}", **shape)
+        seconds, peaks = run(*both("jpat", "-I", 1, *DIRECT, *template, *archives), repeats=1).T
+        row("`-I 1`, no bright channel", f"{count:,} channels", cell(seconds), cell(peaks, 0))
+    for bins in (512, 5120):
+        # The pulse narrows with the bins, so that it fills as large a share of the harmonics.
+        narrow = [
+            replace(c, fwhm=c.fwhm * 256 / bins, linear=0.6, swing_deg=40) for c in COMPONENTS
+        ]
+        shape = {"polarisations": 4, "channels": 16, "subints": 32, "archives": 4, "bins": bins}
+        template, archives = make(folder, f"bins{bins}", components=tuple(narrow), **shape)
+        model = archives[0].with_name("model.fits")
+        for name, words in {
+            "jpat -p": ["jpat", "-p", *template],
+            "train -p": ["pint-jitter", "train", "-p", *template, "-o", model],
+            "jpat --model": ["jpat", "--model", model],
+        }.items():
+            seconds, peaks = run(*both(*words, *DIRECT, *archives), repeats=1).T
+            row(f"`{name}`", f"{bins} bins", cell(seconds), cell(peaks, 0))
+    for megabytes in (300, 3000):
+        (path := folder / "list").write_text("archive.ar\n" * 10**6)
+        os.truncate(path, megabytes * 2**20)
+        commands = both("jpat", *template, "-M", path)
+        seconds, peaks = np.transpose([run_once(words, 1, refused=True) for words in commands])
+        row("A list that is refused", f"{megabytes} MB", cell(seconds), cell(peaks, 0))
+
+
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    parts = {part.__name__: part for part in (small, bulk, parallel, memory, epochs)}
+    parts = {part.__name__: part for part in (small, bulk, parallel, memory, epochs, growth)}
     for part in sys.argv[2:] or parts:
         parts[part](Path(sys.argv[1]))
         print()

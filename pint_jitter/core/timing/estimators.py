@@ -190,6 +190,8 @@ class Batch:
         model, mean = self.model, self.basis.means.mean(0)
 
         def response(changes: Array) -> Array:
+            if not model.skewness.slope:  # as for four polarisations
+                return np.zeros(len(changes))
             return skewness(mean + changes, model.level) - skewness(mean, model.level)
 
         noise = self.fit.band_noise * skewness_gain(mean, model.level)

@@ -64,36 +64,39 @@ def decompose_means(means: Series, model: ShapeModel) -> tuple[Decomposition, Ar
     return found, weights / weights.sum()
 
 
-def _search_axes(model: ShapeModel, likely: Array) -> Array:
-    """The directions that a plain fit leaves: the jitter's, the likely ones, then the rest."""
+def _search_axes(model: ShapeModel, likely: Array, changes: Array) -> tuple[Array, int]:
+    """The directions that a plain fit leaves: the jitter's, the likely ones, then the `changes`'.
+
+    The number of all such directions comes too.
+    """
     taken = fitted_directions(model.mean, model.npol)
     jitter = parts(model.visible.shapes)
     known = np.linalg.qr(np.vstack([taken, jitter]).T)[0].T
     weighted = likely / np.arange(1, len(likely) + 1)[:, None]
     rest = np.linalg.svd(weighted - weighted @ known.T @ known, full_matrices=False)[2]
-    return np.linalg.qr(np.vstack([known, rest]).T, mode="complete")[0].T[len(taken) :]
+    axes = np.linalg.qr(np.vstack([known, rest, changes]).T)[0].T
+    return axes[len(taken) :], axes.shape[1] - len(taken)
 
 
 def find_shapes(means: Series, model: ShapeModel, likely: Array, wanted: int | None) -> FoundShapes:
     """The covariance of two or more `means`, in excess of their jitter and noise."""
     found, shares = decompose_means(means, model)
-    axes, jitter = _search_axes(model, likely), model.visible.variances
+    axes, size = _search_axes(model, likely, found.change)
+    jitter = model.visible.variances
     kept, freedom = shares * (1 - shares), len(means) - 1
     noise, per_pulse = (float(kept @ v / kept.sum()) for v in (found.noise, 1 / means.pulses))
     # In units of these, the jitter and the noise together are white.
     units = np.sqrt(noise + per_pulse * np.pad(jitter, (0, len(axes) - len(jitter))))
     change = (found.change - shares @ found.change) @ axes.T / units
-    scatter = (change.T * shares) @ change / kept.sum()
+    rows = change * np.sqrt(shares / kept.sum())[:, None]
     noisiness = kept * found.noise
     samples = noisiness.sum() ** 2 / np.sum(noisiness**2) * freedom / len(means)
 
     most = min(max(freedom // 3, _BOOSTS), MAX_COMPONENTS) if wanted is None else wanted
-    most = min(most, freedom, len(axes))
-    sizes = (*(model.npol * more for more in _LIKELY), len(axes))
-    cuts = {min(len(jitter) + max(more, wanted or 0), len(axes)) for more in sizes}
-    options = [
-        Eigen(scatter[:n, :n], samples, SHOWN_EIGENVALUES + most, _MARGIN) for n in sorted(cuts)
-    ]
+    most = min(most, freedom, size)
+    sizes = (*(model.npol * more for more in _LIKELY), size)
+    cuts = {min(len(jitter) + max(more, wanted or 0), size) for more in sizes}
+    options = [Eigen(rows, n, samples, SHOWN_EIGENVALUES + most, _MARGIN) for n in sorted(cuts)]
     best = max(options, key=lambda option: option.variances[:most] @ option.real[:most])
     count, searched = most if wanted else int(best.real[:most].sum()), len(best.axes.T)
     factor = np.sqrt(best.variances[:count, None]) * best.axes[:count] * units[:searched]
@@ -102,7 +105,7 @@ def find_shapes(means: Series, model: ShapeModel, likely: Array, wanted: int | N
     full = options[-1]
     spectrum = Spectrum(full.values[:SHOWN_EIGENVALUES], full.edge)
     hidden = noise * (full.edge - 1)
-    return FoundShapes(factor, noise / samples, searched, samples / per_pulse, hidden, spectrum)
+    return FoundShapes(factor, noise / samples, best.size, samples / per_pulse, hidden, spectrum)
 
 
 def centred_mean(means: Series, model: ShapeModel, template: TrainingTemplate) -> Array:

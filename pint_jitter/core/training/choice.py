@@ -26,7 +26,7 @@ def _with_leakage(intensity: Training, stokes: Training) -> Training:
     # Faraday rotation mixes the first two.
     variances = np.append([np.mean(widths[:2] ** 2)] * 2, widths[2] ** 2)
     unaware = replace(model, changes=replace(model.changes, allowance=0.0))
-    least = predict_length(replace(intensity, model=unaware), pulses, (leaks.T * variances) @ leaks)
+    least = predict_length(replace(intensity, model=unaware), pulses, (leaks.T * variances**0.5).T)
     lacking = least.bound**2 - predict_length(intensity, pulses).bound ** 2
     changes = replace(model.changes, allowance=model.changes.allowance + max(lacking, 0))
     return replace(intensity, model=replace(model, changes=changes))

@@ -19,7 +19,7 @@ from pint_jitter.core.skewness import skewness, skewness_gain
 from pint_jitter.core.timing.fixed import shift_of
 from pint_jitter.core.training.couplings import fit_couplings
 from pint_jitter.core.training.denoising import denoised, without_noise
-from pint_jitter.core.training.principal import Moments, principal_axes
+from pint_jitter.core.training.principal import Moments, compressed, principal_axes
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.training.trend import robust_sigma
 
@@ -59,7 +59,7 @@ def sum_moments(series: Series, found: Decomposition, weights: Array, guide: Arr
     shifts = trend.whitened(found.shifts)
     noise = weights * found.noise
     return Moments(
-        change.T @ change,
+        compressed(change),
         change.T @ shifts,
         float(shifts @ shifts),
         float(trend.freedom @ (weights / series.pulses)),

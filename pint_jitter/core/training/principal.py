@@ -19,11 +19,12 @@ _UNTILTED = 0.95  # the share of its variance that an axis must keep to need no 
 class Moments:
     """Weighted sums, which add over segments: E[scatter] = D `per_pulse` + I `noise`.
 
+    The scatter matrix is `rows`' `rows`, since four polarisations can make it far larger than they.
     `cross` (2K,) is the sum of the shape's change times the apparent shift, and `shift_power`
     that of the apparent shift squared.
     """
 
-    scatter: Array
+    rows: Array
     cross: Array
     shift_power: float
     per_pulse: float
@@ -33,20 +34,44 @@ class Moments:
     count: int
 
     def __add__(self, other: "Moments") -> "Moments":
-        return Moments(*(value + getattr(other, name) for name, value in vars(self).items()))
+        sums = {name: v + getattr(other, name) for name, v in vars(self).items() if name != "rows"}
+        return Moments(compressed(np.vstack([self.rows, other.rows])), **sums)
+
+
+def compressed(rows: Array) -> Array:
+    """Rows with the same scatter matrix, and at most four times as many as its size."""
+    if len(rows) <= 4 * rows.shape[1]:
+        return rows
+    values, vectors = np.linalg.eigh(rows.T @ rows)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T
+
+
+def leading_axes(rows: Array, count: int) -> tuple[Array, Array]:
+    """The `count` largest eigenvalues of `rows`' `rows`, and their axes, or 0 past its rank."""
+    few = len(rows) < rows.shape[1]
+    gram = rows @ rows.T if few else rows.T @ rows
+    found = min(count, len(gram))
+    values, axes = np.zeros(count), np.zeros((count, rows.shape[1]))
+    if found:
+        own, vectors = scipy.linalg.eigh(gram, subset_by_index=(len(gram) - found, len(gram) - 1))
+        vectors = vectors.T[::-1] @ rows if few else vectors.T[::-1]
+        values[:found] = own[::-1]
+        axes[:found] = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+    return values, axes
 
 
 class Eigen:
-    """The leading axes of a scatter matrix in units of its noise, from `samples` profiles.
+    """The leading axes of the scatter of `rows`, in units of its noise, from `samples` profiles.
 
-    The `real` ones pass the noise edge by `margin` times its wander.
+    It has `size` dimensions, of which the rows are cut to the first, or are zero in the last. The
+    `real` axes pass the noise edge by `margin` times its wander.
     """
 
-    def __init__(self, scatter: Array, samples: float, count: int, margin: float = 1.0) -> None:
-        size = len(scatter)
-        leading = max(size - count, 0), size - 1
-        values, vectors = scipy.linalg.eigh(scatter, subset_by_index=leading)
-        self.values, self.axes = values[::-1], vectors.T[::-1]
+    def __init__(
+        self, rows: Array, size: int, samples: float, count: int, margin: float = 1.0
+    ) -> None:
+        self.size = size
+        self.values, self.axes = leading_axes(rows[:, :size], min(count, size))
         ratio, roots = size / samples, np.sqrt([samples, size])
         # The largest noise eigenvalue wanders about the edge on the Tracy-Widom scale.
         wander = np.cbrt(np.sum(1 / roots)) / roots.sum()
@@ -70,17 +95,17 @@ def principal_axes(
     Weak components are sought among the low harmonics too. Jitter is concentrated there, and
     with fewer dimensions of noise an axis is both easier to detect and less tilted.
     """
-    size, samples = len(sums.scatter), sums.noise**2 / sums.noise_squared
-    scatter = sums.scatter / sums.noise
-    full = Eigen(scatter, samples, min(size - 2, max(SHOWN_EIGENVALUES, wanted or 0)))
+    size, samples = sums.rows.shape[1], sums.noise**2 / sums.noise_squared
+    rows = sums.rows / np.sqrt(sums.noise)
+    full = Eigen(rows, size, samples, min(size - 2, max(SHOWN_EIGENVALUES, wanted or 0)))
     most = min(MAX_COMPONENTS, int(sums.freedom / 3), size - 2) if wanted is None else wanted
     strong = min(int(np.sum(full.real & full.sharp)), most)
     axes, variances = full.axes[:strong], full.variances[:strong]
     if spare := most - strong:
-        rest = scatter - (axes.T * full.values[:strong]) @ axes
+        rest = rows - rows @ axes.T @ axes
         smallest = min(size, 2 * strong + 8 + 2 * (wanted or 0))
         cuts = sorted({max(2 * round(f * size / 2), smallest) for f in _TRUNCATIONS})
-        options = [Eigen(rest[:cut, :cut], samples, min(spare, cut - strong - 2)) for cut in cuts]
+        options = [Eigen(rest, cut, samples, min(spare, cut - strong - 2)) for cut in cuts]
         best = max(options, key=lambda option: option.variances @ option.real)
         count = int(best.real.sum()) if wanted is None else spare
         weak = np.pad(best.axes[:count], ((0, 0), (0, size - best.axes.shape[1])))

@@ -39,7 +39,8 @@ def _refine_model(model: ShapeModel, sums: Moments) -> ShapeModel:
     axes, variances, _ = principal_axes(
         sums, model.mean, model.npol, len(model.components.variances)
     )
-    gram, cross = axes @ sums.scatter @ axes.T, axes @ sums.cross
+    amplitudes = sums.rows @ axes.T
+    gram, cross = amplitudes.T @ amplitudes, axes @ sums.cross
     slopes = np.linalg.solve(gram, cross)
     left = max(sums.shift_power - slopes @ cross, 0) / sums.freedom
     # Shrink each slope by its own error, then undo the dilution by the noise in the amplitudes.

@@ -12,6 +12,7 @@ from pint_jitter.common.errors import JitterError
 from pint_jitter.core.fourier import advance, dot, parts, power, resize, separate, synthesize
 from pint_jitter.core.shape import MAX_MODEL_BINS, MIN_MODEL_BINS, MIN_OBSERVATIONS, Evolution
 from pint_jitter.core.training.components import aligned_mean, fit_shape
+from pint_jitter.core.training.principal import leading_axes
 from pint_jitter.core.training.segments import Segment, channel_scale, fit_evolution
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE, Series, join_segments, on_trends
 from pint_jitter.core.training.template import TrainingTemplate
@@ -106,7 +107,7 @@ def has_usual_shape(series: Series, count: int) -> Array:
     pulse_power = np.median(np.maximum(size - 2 * count * series.noise, 0) * series.pulses)
     # With unit rows no outlier can take over an axis, but each still stands out along its own.
     unit = residuals / np.sqrt(size + 1e-300)[:, None]
-    axes = np.linalg.eigh(unit.T @ unit)[1][:, ::-1][:, : min(12, len(series) // 5)]
+    axes = leading_axes(unit, min(12, len(series) // 5, 2 * count))[1].T
     scores = residuals @ axes
     typical = np.maximum(robust_sigma(scores * np.sqrt(series.pulses)[:, None]) ** 2, 0)
     inside = np.sum(scores**2 / (typical / series.pulses[:, None] + series.noise[:, None]), 1)
