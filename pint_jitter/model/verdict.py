@@ -107,7 +107,8 @@ def _held_out_gain(model: ModelRecord) -> tuple[float, float, str]:
     return 1 - ratio, error, "TOAs"
 
 
-def _advice(model: ModelRecord, seconds: float) -> str:
+def advice(model: ModelRecord, seconds: float) -> str:
+    """It begins with "Use" unless it is against the correction."""
     if not any(band.training.model.corrects for band in model.bands):
         return (
             "Do not expect a gain: this model corrects nothing, and only adds the variation that "
@@ -139,6 +140,6 @@ def verdict(model: ModelRecord, seconds: float | None = None) -> str:
     """For TOAs of `seconds`, or of a whole observation, with the remarks of the worst band."""
     trainings = [band.training for band in model.bands]
     worst = max(trainings, key=lambda t: (t.timing_fit.slow, t.model.changes.allowance))
-    advice = _advice(model, seconds or observation_seconds(model))
+    first = advice(model, seconds or observation_seconds(model))
     stokes = polarisation_gain(trainings, model.period_s)
-    return " ".join([advice, *stokes, *remarks(worst, model.period_s)])
+    return " ".join([first, *stokes, *remarks(worst, model.period_s)])

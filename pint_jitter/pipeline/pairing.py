@@ -85,6 +85,8 @@ def nearest_bands(edges_mhz: Array, frequencies_mhz: Array) -> Array:
 
 
 def model_notes(archive: Observation, model: "JitterModel") -> Iterator[str]:
+    from pint_jitter.model.verdict import advice
+
     if not same_pulsar(archive.labels.name, model.pulsar):
         yield f"the model is for {model.pulsar}, not {archive.labels.name}"
     elif abs(archive.periods[0] / model.period_s - 1) > PERIOD_CHANGE:
@@ -99,6 +101,10 @@ def model_notes(archive: Observation, model: "JitterModel") -> Iterator[str]:
     if np.isnan(lengths).any():
         yield "it has no sub-integration length (TSUBINT), so errors assume that of training"
     lengths = np.array([np.fmin.reduce(lengths), np.fmax.reduce(lengths)])
+    # To one digit, so that archives of about one length share a warning.
+    seconds = float(f"{np.nan_to_num(lengths[1]) * model.period_s:.0e}")
+    if not (said := advice(model, seconds)).startswith("Use"):
+        yield f"the model's own verdict is against it, so -A FDM may do better: {said}"
     for band in model.bands:
         shape = band.training.model
         if np.any(shape.changes.growth(np.nan_to_num(lengths, nan=np.inf)) > _MUCH_SHORTER):

@@ -35,6 +35,9 @@ def test_the_gain_is_gone_where_changes_outweigh_jitter(tmp_path, command):
     model.write(tmp_path / "m")
     predicted = command("predict", tmp_path / "m", "--time", 1800).out
     assert "The gain at this length is 0%. Changes between observations outweigh" in predicted
+    long = simulate_archives(half_hours(POLARISED, archives=1, **scattered), tmp_path / "long")
+    with pytest.warns(pj.JitterWarning, match="own verdict is against it.*Do not expect a gain"):
+        pj.measure(long.archives, model, reader="direct")
 
 
 def test_a_slow_change_is_declined_with_the_reason(tmp_path):
