@@ -17,6 +17,13 @@ from pint_jitter.pipeline.reading import Reading, choose_reader
 from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Fitting
 
 _TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+_CUMULATIVE = "-a", "-C", "-e", "-E", "-j", "-J"
+_INSTEAD = {
+    "-X": "; put all the flags in one",
+    "-M": "; join the lists into one",
+    "-s": "; to choose by frequency, use -a",
+    "--model": "; time each model's archives in a run of their own",
+}
 _DEVICES = {"PNG": "png", "TPNG": "png", "PDF": "pdf"}
 _DEVICES |= dict.fromkeys(("PS", "CPS", "VPS", "VCPS"), "ps")
 
@@ -165,9 +172,17 @@ def _wideband(given: dict[str, str], jobs: tuple[Job, ...], notes: list[str]) ->
     return _count("-I", given["-I"], 1, 2**20)
 
 
+def _repeated(options: list[tuple[str, str]]) -> Iterator[str]:
+    """A warning for each option whose last value overrules another."""
+    for name, last in dict(options).items():
+        if name not in _CUMULATIVE and any(o == name and v != last for o, v in options):
+            yield f"only the last {name} is used ({last}){_INSTEAD.get(name, '')}"
+
+
 @usage_errors()
 def to_request(options: list[tuple[str, str]], arguments: list[str]) -> Request:
-    given, notes = dict(options), list[str]()
+    given = dict(options)
+    notes = list(_repeated(options))
     name, _, inline = given.get("-A", "GTM" if "--model" in given else "PGS").partition(":")
     keys = [value for option, value in options if option == "-C"]
     algorithm = Fitting(name.strip().upper()).algorithm
@@ -181,8 +196,6 @@ def to_request(options: list[tuple[str, str]], arguments: list[str]) -> Request:
         separator=given.get("-G", " "),
         phase_only="-R" in given,
     )
-    if len({value for option, value in options if option == "-X"}) > 1:
-        notes.append("as in pat, only the last -X is written; put all the flags in one")
     harmonics = _count("-n", given.get("-n", "0"), 0, 2**20)
     if 0 < harmonics < 3:
         raise UsageError("-n needs at least 3 harmonics to fit a shift and a scale")
@@ -215,8 +228,6 @@ def to_request(options: list[tuple[str, str]], arguments: list[str]) -> Request:
 
         table_format(given["--table"])
     arguments = _without_strays(options, arguments, notes)
-    if len({value for option, value in options if option == "-M"}) > 1:
-        notes.append("as in pat, only the last -M is read; join the lists into one")
     if "-M" in given and arguments:
         notes.append("as in pat, -M replaces the archives on the command line, which are not timed")
     archives = read_names(given["-M"]) if "-M" in given else arguments

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from pint_jitter.cli.console import run_command
+from pint_jitter.cli.console import Console, run_command
 from pint_jitter.common.version import __version__
 
 
@@ -22,6 +22,15 @@ def _number(kind: Callable[[str], Any], low: float, high: float) -> Callable[[st
         return value
 
     return convert
+
+
+class _StoreLast(argparse.Action):
+    """argparse's usual action, with a warning when one value overrules another."""
+
+    def __call__(self, parser: Any, found: Any, value: Any, option: str | None = None) -> None:
+        if option and getattr(found, self.dest) not in (self.default, value):
+            Console("pint-jitter").say("warning", f"only the last {option} is used ({value})")
+        setattr(found, self.dest, value)
 
 
 def _archive_options(parser: argparse.ArgumentParser) -> None:
@@ -71,7 +80,9 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        own = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        own.register("action", None, _StoreLast)
+        return own
 
     demo = command("demo", "simulate a pulsar, correct its jitter and fit it with PINT")
     demo.add_argument("-o", "--output", metavar="FOLDER", help="default: pint-jitter-demo")

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable
@@ -15,6 +16,7 @@ from pint_jitter.common.arrays import join_rows
 from pint_jitter.common.atomic import replacing
 from pint_jitter.common.errors import FileError, JitterError, JitterWarning
 from pint_jitter.output.results import ArchiveTOAs
+from pint_jitter.output.tim.flags import escaped
 from pint_jitter.output.tim.lines import format_toas, preamble, reader_notes, site_code, style_notes
 from pint_jitter.output.tim.style import TimStyle, parse_style
 
@@ -32,6 +34,25 @@ def table_format(path: str | os.PathLike[str]) -> str:
         return TABLE_FORMATS[Path(path).suffix.lower()]
     except KeyError:
         raise FileError(path, f"a table's name must end in {' or '.join(TABLE_FORMATS)}") from None
+
+
+def _table_name(name: str) -> str:
+    """Escaped as in a tim file only if a table could not keep it."""
+    return name if name.isprintable() and name == name.strip() else escaped(name)
+
+
+def _as_fits(table: Any) -> bytes:
+    """With its text in UTF-8, as astropy reads it back."""
+    table.convert_unicode_to_bytestring()
+    table.write(content := io.BytesIO(), format="fits")
+    return content.getvalue()
+
+
+def _as_ecsv(table: Any) -> bytes:
+    table.write(content := io.StringIO(), format="ascii.ecsv")
+    header, names, rows = content.getvalue().partition("\narchive ")
+    # Unless it is quoted, a name that starts with # makes its row a comment.
+    return (header + names + re.sub(r"(?m)^#\S*", r'"\g<0>"', rows)).encode()
 
 
 @dataclass(frozen=True)
@@ -160,10 +181,6 @@ class TOAs:
             A name that ends in ``.ecsv`` or ``.fits``. The file is replaced in one step.
         """
         kind, table = table_format(path), self.to_table()
-        # Both formats need names in ASCII, on one line.
-        table["archive"] = [name.encode("unicode_escape").decode() for name in table["archive"]]
-        content: io.BytesIO | io.StringIO = io.BytesIO() if kind == "fits" else io.StringIO()
-        table.write(content, format=kind)
+        table["archive"] = list(map(_table_name, table["archive"]))
         with replacing(path) as file:
-            value = content.getvalue()
-            file.write(value.encode() if isinstance(value, str) else value)
+            file.write(_as_fits(table) if kind == "fits" else _as_ecsv(table))

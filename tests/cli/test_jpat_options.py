@@ -1,4 +1,5 @@
 import getopt
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -21,6 +22,7 @@ from support import (
     with_header,
 )
 
+import pint_jitter as pj
 from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.observation import Source
 from pint_jitter.cli.console import UsageError
@@ -231,3 +233,22 @@ def test_residuals_and_plots(jpat, tmp_path):
         spectra = residuals.read(range(2), range(1))
     assert float(flags_of(toa_lines(run.out)[0])["snr"]) > 500
     assert 1e-5 < np.abs(spectra).max() < 1e-3
+
+
+def test_an_option_that_overrules_itself_draws_a_warning(jpat, command, model_file, tmp_path):
+    run = jpat("--model", tmp_path / "other", "--model", model_file, "--reader=direct", ARCHIVES[0])
+    assert f"only the last --model is used ({model_file})" in run.err
+    assert (
+        jpat("-s", TEMPLATE, "-s", TEMPLATE, "-jF", "-jT", "--reader=direct", ARCHIVES[0]).err == ""
+    )
+    assert "only the last --snr" in command("predict", model_file, "--snr=9", "--snr=8").err
+
+
+@pytest.mark.parametrize("kind", ["ecsv", "fits"])
+def test_a_table_keeps_every_name(tmp_path, monkeypatch, kind):
+    monkeypatch.chdir(tmp_path)
+    names = ["#a.ar", "# b.ar", "\xe9.ar", "a\\b.ar", 'a"b,c.ar', "\u661f.ar", "a\nb.ar"]
+    for name in names:
+        shutil.copy(ARCHIVES[0], name)
+    pj.measure(names, template=TEMPLATE, jobs="FT", reader="direct").write_table(f"t.{kind}")
+    assert list(Table.read(f"t.{kind}")["archive"]) == [*names[:-1], "a%0Ab.ar"]

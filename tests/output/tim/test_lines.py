@@ -119,3 +119,22 @@ def test_train_then_time_a_real_pulsar(jpat, command, real, tmp_path, name):
     assert run.status == 0
     assert (kept, lines) == {"iar_J0738": (1920, 1920), "wsrt_B1839": (0, 4165)}[name]
     assert ("PINT will drop TOAs at a negative frequency" in run.err) == (not kept)
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "size", "warning"),
+    [
+        ("a-1.ar", 39, 1, ""),
+        ("a-b.ar", 39, 1, "have 40, counting a hyphen"),
+        ("a-to", 1, 1, "for the flag -to"),
+        ("a.ar", 24, 31, ""),
+        ("a.ar", 27, 31, "only 998 characters of a line"),
+    ],
+)
+def test_tempo2s_limits_draw_warnings(jpat, tmp_path, monkeypatch, name, count, size, warning):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / name).symlink_to(ARCHIVES[0])
+    flags = " ".join(f"-k{n} {'x' * size}" for n in range(count))
+    run = jpat("-FT", "-ftempo2", "-X", flags, "--reader=direct", "-s", TEMPLATE, name)
+    assert (len(toa_lines(run.out)[0]) > 998) == ("998" in warning)
+    assert warning in run.err if warning else not run.err
