@@ -30,7 +30,7 @@ def warn_if_lost(toas: Any, model: Any, *, uncorrelated: bool = False) -> None:
         remedy = "WLSFitter ignores correlations, so use GLSFitter or Fitter.auto"
     else:
         return
-    if any(shares(toas.table["flags"])):
+    if any(shares([row for row in toas.table["flags"] if "jiterr" in row])):
         warnings.warn(f"{_LOST}: {remedy}", JitterWarning, stacklevel=3)
 
 
