@@ -4,6 +4,7 @@ import csv
 
 import numpy as np
 import pytest
+from astropy.coordinates import solar_system_ephemeris
 from interop.par_cases import BASE, CASES, ELL1, PHASES, TIM
 from with_tempo2 import with_de421, worst_difference_ns
 
@@ -62,6 +63,11 @@ def test_a_parameter_changes_the_phase_or_is_named(tmp_path, read, line):
     model = TimingModel(path)
     change = np.ptp(model.compare(TIM).turns - read(BASE + ELL1).compare(TIM).turns)
     assert change > 1e-6 or line.split()[0] in " ".join(model.notes)
+
+
+def test_a_local_ephemeris_is_used_again_after_another(read):
+    solar_system_ephemeris.set("builtin")
+    assert worst_difference_ns(read(BASE), TIM, TEMPO2["no units"], refit=False) < 20
 
 
 def test_an_ordinary_file_has_no_notes(read):

@@ -12,7 +12,9 @@ from typing import Any
 
 import numpy as np
 import pint.models
+import pint.solar_system_ephemerides
 import pint.toa
+from astropy.coordinates import solar_system_ephemeris
 from loguru import logger
 from pint.models.parameter import maskParameter
 
@@ -115,6 +117,10 @@ class TimingModel:
         return float(model.F0.value) + float(("F1" in model and model.F1.value) or 0) * seconds
 
     def _read_toas(self, tim: str, model: Any) -> Any:
+        # PINT does not go back to an ephemeris from a local file once it has used another.
+        ephemeris = str(model.EPHEM.value).lower()
+        if kernel := pint.solar_system_ephemerides.loaded_ephems.get(ephemeris):
+            solar_system_ephemeris.set(os.fspath(kernel))
         toas = pint.toa.get_TOAs(io.StringIO(tim), model=model)
         for flag, part in self._par.name_flags.items() if self._par else ():
             for flags in toas.table["flags"]:
