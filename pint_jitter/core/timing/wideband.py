@@ -106,6 +106,8 @@ class Channels:
         unit = np.sqrt(norm * residual / (2 * aligned.shape[1] - 2))
         self.cross, self.snr = aligned * np.conj(template) / unit[:, None], match / unit
         self.spectrum = np.sum(np.abs(template) ** 2, 0)
+        moments = self.spectrum @ wavenumbers(len(self.spectrum))[:, None] ** [0.0, 2.0, 4.0]
+        self.kurtosis = moments[0] * moments[2] / moments[1] ** 2
         self.sharpness = power(derivative(template)) / norm
         self.width, self.bright = self.sharpness**-0.5, self.snr > DETECTION_SNR
         self.runs = FaintRuns(int(np.sum(~self.bright)))
@@ -173,7 +175,9 @@ class Channels:
             cross -= self.cross[weak] * self.bright[weak, None]
             slopes = cross.imag @ (TWO_PI * wavenumbers(cross.shape[1]))
             gaps[weak] = -slopes / np.where(bends > 0, bends, np.inf)
-            weights[weak] = amplitudes[weak] * bends
+            # Noise also changes the curvature, and more so for a pulse with a sharp feature.
+            squared = amplitudes[weak] @ amplitudes[weak]
+            weights[weak] = amplitudes[weak] * bends * squared / (squared + 2 * self.kurtosis)
         snr = amplitudes @ seen / np.maximum(np.linalg.norm(amplitudes), 1e-300)
         return Line(expected + gaps, weights, self.levers), float(snr)
 
