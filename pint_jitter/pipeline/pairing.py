@@ -104,7 +104,7 @@ def model_notes(archive: Observation, model: "JitterModel") -> Iterator[str]:
     # To one digit, so that archives of about one length share a warning.
     seconds = float(f"{np.nan_to_num(lengths[1]) * model.period_s:.0e}")
     if not (said := advice(model, seconds)).startswith("Use"):
-        yield f"the model's own verdict is against it, so -A FDM may do better: {said}"
+        yield f"the model's own verdict is against it for these TOAs. {said}"
     for band in model.bands:
         shape = band.training.model
         if np.any(shape.changes.growth(np.nan_to_num(lengths, nan=np.inf)) > _MUCH_SHORTER):
