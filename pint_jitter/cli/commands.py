@@ -147,8 +147,8 @@ def compare(arguments: Namespace) -> int:
     names = arguments.archives
     simulated = arguments.paper or any(name.lower().endswith(".toml") for name in names)
     options = ("template", "P", "components", "harmonics", "list", "F", "jobs", "job_file", "par")
-    divided = arguments.X or arguments.scheduler or arguments.bands * arguments.workers > 1
-    given = divided or any(getattr(arguments, option) for option in options)
+    divided = arguments.scheduler or arguments.bands * arguments.workers > 1
+    given = divided or arguments.X or any(getattr(arguments, option) for option in options)
     if (simulated and given) or (arguments.paper and arguments.p):
         raise UsageError("the options for archives do not apply to a recipe or to --paper")
     if simulated and len(names) != (0 if arguments.paper else 1):

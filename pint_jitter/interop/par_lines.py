@@ -62,8 +62,9 @@ class ParLines:
     def __contains__(self, name: str) -> bool:
         return name in self.values
 
-    def number(self, name: str, default: int = 0) -> Decimal:
-        if not _NUMBER.fullmatch(text := self.values.get(name, str(default))):
+    def number(self, name: str) -> Decimal:
+        """Zero if it is absent."""
+        if not _NUMBER.fullmatch(text := self.values.get(name, "0")):
             raise JitterError(f"its {name} must be a number, not {text!r}")
         return _decimal(text)
 

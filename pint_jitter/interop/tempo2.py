@@ -11,10 +11,10 @@ from decimal import Decimal
 
 from pint.models.parameter import funcParameter
 
+from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.errors import JitterError
 from pint_jitter.interop.par_lines import ParLines, pint_components, pint_name, read_par_lines
 
-_DAY = 86400
 _TEMPO2_DEFAULTS = {"CLOCK": "TT(TAI)", "EPHEM": "DE405"}
 _ON_THE_SKY = {"NE_SW": "4", "PLANET_SHAPIRO": "Y", "CORRECT_TROPOSPHERE": "Y"}
 _AS_TEMPO = {"UNITS": "TDB", "NE_SW": "9.961", "PLANET_SHAPIRO": "N", "CORRECT_TROPOSPHERE": "N"}
@@ -206,10 +206,10 @@ def _orbital_period(par: ParLines) -> None:
         par.remove("PB")
     if any(par.indices("FB")):
         if "FB0" not in par and par.number("PB"):
-            par.rename("PB", "FB0", 1 / (_DAY * par.number("PB")))
+            par.rename("PB", "FB0", 1 / (DAY * par.number("PB")))
         par.drop(["PBDOT"], "FB1 takes the place of PBDOT")
     elif par.number("FB0"):
-        par.rename("FB0", "PB", 1 / (_DAY * par.number("FB0")))
+        par.rename("FB0", "PB", 1 / (DAY * par.number("FB0")))
 
 
 def _t2_model(par: ParLines, suffix: str = "") -> str:
@@ -243,11 +243,13 @@ def _t2_orbits(par: ParLines) -> Inclination | None:
         par.values |= {"BINARY": "DDK", "KIN": str(180 - kin), "KOM": str(90 - kom)}
         par.remove("SINI")
         return None
-    if linked:
-        par.put("SINI", math.sin(math.radians(kin)), like="KIN")
+    if not oriented:
+        return None
     free = "KIN" in par.free, "KOM" in par.free
-    par.remove(*["KIN"] * (linked or oriented), *["KOM"] * oriented)
-    return Inclination(math.radians(kin), math.radians(kom), free) if oriented else None
+    par.remove("KOM")
+    if not linked:  # Otherwise it is still to become SINI, as in any orbit.
+        par.remove("KIN")
+    return Inclination(math.radians(kin), math.radians(kom), free)
 
 
 def _unused_by_orbit(par: ParLines) -> list[str]:

@@ -156,7 +156,7 @@ def _mismatched(state: Matching, value: Array, noise: Array, level: Array) -> Ar
     """Where the residual's `noise` is above the true `level`, or holds the template's own shapes.
 
     The second shows far sooner that Q, U and V are mixed as by no Jones matrix. It is tried on the
-    profiles' mean too, since a fault of the instrument is common to them.
+    profiles' median too, since a fault of the instrument is common to them.
     """
     powers = state.scale[..., None] ** 2 * np.einsum("...kk->...k", state.gram)
     freedom = 2 * STOKES * state.data.shape[-1]

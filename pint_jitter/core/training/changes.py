@@ -98,9 +98,9 @@ def find_shapes(means: Series, model: ShapeModel, likely: Array, wanted: int | N
     cuts = {min(len(jitter) + max(more, wanted or 0), size) for more in sizes}
     options = [Eigen(rows, n, samples, SHOWN_EIGENVALUES + most, _MARGIN) for n in sorted(cuts)]
     best = max(options, key=lambda option: option.variances[:most] @ option.real[:most])
-    count, searched = most if wanted else int(best.real[:most].sum()), len(best.axes.T)
-    factor = np.sqrt(best.variances[:count, None]) * best.axes[:count] * units[:searched]
-    factor = np.linalg.eigh(factor @ factor.T)[1].T[::-1] @ factor @ axes[:searched]
+    count = most if wanted else int(best.real[:most].sum())
+    factor = np.sqrt(best.variances[:count, None]) * best.axes[:count] * units[: best.size]
+    factor = np.linalg.eigh(factor @ factor.T)[1].T[::-1] @ factor @ axes[: best.size]
     factor *= np.sign(factor[np.arange(count), np.abs(factor).argmax(1)])[:, None]
     full = options[-1]
     spectrum = Spectrum(full.values[:SHOWN_EIGENVALUES], full.edge)

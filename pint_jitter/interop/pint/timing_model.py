@@ -19,6 +19,7 @@ from loguru import logger
 from pint.models.parameter import maskParameter
 
 from pint_jitter.archives.dispersion import dispersion_delay
+from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError, naming_file
 from pint_jitter.common.textfile import read_text
@@ -31,7 +32,7 @@ _CLOCK_WARNING = re.compile("Data points out of range in clock file '(.*)'")
 
 
 @contextmanager
-def through_pint(name: object, failure: str) -> Iterator[list[warnings.WarningMessage]]:
+def _through_pint(name: object, failure: str) -> Iterator[list[warnings.WarningMessage]]:
     """PINT, with its warnings collected and its log off. Its errors, of many kinds, become ours."""
     logger.disable("pint")
     try:
@@ -93,7 +94,7 @@ class TimingModel:
         elif isinstance(par, str | os.PathLike):
             self.name = os.fspath(par)
             text = read_text(par, limit=_MAX_PAR_BYTES)
-            with naming_file(par), through_pint(par, "is not a par file that PINT can read"):
+            with naming_file(par), _through_pint(par, "is not a par file that PINT can read"):
                 self._par = translate(text, scale)
                 self._model = _load(self._par)
         else:
@@ -113,7 +114,7 @@ class TimingModel:
         model = self._model
         if "F0" not in model or not model.F0.value:
             raise FileError(self.name, "has no F0, so it predicts no phase")
-        seconds = 86400 * (mjds - float(model.PEPOCH.value or 0))
+        seconds = DAY * (mjds - float(model.PEPOCH.value or 0))
         return float(model.F0.value) + float(("F1" in model and model.F1.value) or 0) * seconds
 
     def _read_toas(self, tim: str, model: Any) -> Any:
@@ -144,7 +145,7 @@ class TimingModel:
 
         A DM for each epoch would leave nothing to learn from, so those never are.
         """
-        with through_pint(self.name, "PINT could not compare it with these archives") as caught:
+        with _through_pint(self.name, "PINT could not compare it with these archives") as caught:
             model = copy.deepcopy(self._model)
             toas = self._read_toas(tim, model)
             masks = (model[name] for name in model.params if "JUMP" in name)

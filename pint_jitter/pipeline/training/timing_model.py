@@ -44,7 +44,7 @@ class Stamps:
 
     @property
     def mjds(self) -> Array:
-        return self.days + self.seconds / 86400
+        return Epochs(self.days, self.seconds).mjd
 
     @property
     def setups(self) -> Array:
