@@ -85,9 +85,10 @@ def read_table(text: str) -> Table:
         raise JitterError("holds no numbers, so it is not a template")
     ((usual, _),) = Counter(filter(any, layouts)).most_common(1)
     first = layouts.index(usual)
-    regular = [row[2] for row, layout in zip(rows, layouts, strict=True) if layout == usual]
+    pairs = zip(rows, layouts, strict=True)
+    regular = np.array([values for (_, _, values), layout in pairs if layout == usual], float)
     # A column of text, or of nothing but NaN, is left out.
-    kept = np.isfinite(np.array(regular, float)).any(0)
+    kept = np.isfinite(regular).any(0)
     if not kept.any():
         raise bad_row(*rows[first][:2])
     doubtful = None
@@ -100,7 +101,7 @@ def read_table(text: str) -> Table:
             raise JitterError(f"line {number} has {len(layout)} columns, not {len(usual)}")
         elif layout != usual or not np.isfinite(np.array(values, float)[kept]).all():
             raise bad_row(number, line)
-    table = np.array(regular, float)[:, kept]
+    table = regular[:, kept]
     if first and len(usual) == 1 and is_one_from_usual(len(table)):
         doubtful = rows[first - 1][:2]
     names = _names(text.split("\n", rows[first][0] - 1)[:-1][-3:], len(usual))

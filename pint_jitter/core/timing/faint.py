@@ -20,12 +20,13 @@ class FaintRuns:
     def __init__(self, count: int) -> None:
         self.labels = np.arange(count) * _RUNS[0] // max(count, 1)
         self.members = (self.labels == np.arange(_RUNS[0])[:, None]).astype(float)
+        self.sizes = self.members.sum(1)
 
     def _by_length(self, sums: Array) -> list[tuple[Array, Array, Array]]:
         """The runs' amplitudes per channel and log odds of a pulse, and the log likelihood."""
         found = []
         for runs in _RUNS:
-            sizes = self.members.reshape(runs, -1).sum(1).reshape(runs, *[1] * (sums.ndim - 1))
+            sizes = self.sizes.reshape(runs, -1).sum(1).reshape(runs, *[1] * (sums.ndim - 1))
             totals = np.maximum(sums.reshape(runs, -1, *sums.shape[1:]).sum(1), 0)
             amplitudes = totals / np.maximum(sizes, 1).astype(sums.dtype)
             odds = amplitudes * totals / 2 + float(_LOG_ODDS)

@@ -26,9 +26,11 @@ def _beyond_first_order(orbit: Any) -> Array:
 def tempo2_less_pint(model: Any, toas: Any) -> Array:
     """In seconds. tempo2 takes every orbit after all the other delays, and ELL1 to first order."""
     names = [name for name in model.components if name.startswith("Binary")]
+    difference = np.zeros(len(toas))
+    if not names:
+        return difference
     in_turn = [model.delay(toas, name) - model.delay(toas, name, False) for name in names]
     others = model.delay(toas) - sum(in_turn)
-    difference = np.zeros(len(toas))
     for name, pints in zip(names, in_turn, strict=True):
         binary = model.components[name]
         difference += (binary.binarymodel_delay(toas, others) - pints).to_value("s")
