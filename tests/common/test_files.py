@@ -8,7 +8,7 @@ from support import ARCHIVES, ROOT, TEMPLATE
 
 from pint_jitter import JitterError
 from pint_jitter.common.atomic import replacing, write_text
-from pint_jitter.common.textfile import read_lines, read_text
+from pint_jitter.common.textfile import read_lines, read_stream, read_text
 from pint_jitter.simulation import load_recipe
 
 SAVED = {
@@ -47,6 +47,8 @@ def test_a_name_may_hold_spaces_and_hashes(tmp_path):
 
 
 def test_endless_and_binary_input_is_refused():
+    with pytest.raises(JitterError, match="over the limit"):
+        read_stream(io.BytesIO(b"a.ar\n" * 2**20), "a stream of unknown size", limit=2**20)
     with pytest.raises(JitterError, match="is a binary file"):
         read_text("/dev/zero", limit=2**20)
     with pytest.raises(JitterError, match="binary"):

@@ -41,6 +41,8 @@ def _with(text, name, value):
         ("F1", "-1e-13", "would connect with another value of F1"),
         ("UNITS", "TCB", "connects in TDB, so give it the line UNITS TDB"),
         ("GLEP_1", "58300\nGLF0_1 2.3e-5\nGLF1_1 -1e-10", "follows the pulse from MJD 58000 to 58"),
+        ("F0", 200.0000123, "does not phase-connect these data"),
+        ("PEPOCH", "soon", "is not a par file that PINT can read"),
         ("F0", "fast", "F0 must be a number"),
         ("F0", 0, "has no F0"),
     ],
