@@ -11,7 +11,7 @@ from astropy.io import fits
 
 import pint_jitter as pj
 from pint_jitter import core
-from pint_jitter.core import jones
+from pint_jitter.core.polarisation import jones
 from pint_jitter.simulation import Component, Recipe, simulate
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from pint.observatory import get_observatory
 
-from pint_jitter.core.fourier import wrap
+from pint_jitter.core.shapes.fourier import wrap
 
 LIMIT_NS = 100
 # A noise model changes no phase, but tempo2 spends minutes on it even when it fits nothing.

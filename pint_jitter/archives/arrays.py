@@ -8,7 +8,7 @@ from pint_jitter.archives.epochs import Epochs
 from pint_jitter.archives.observation import MIN_BINS, Observation, block_index
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, unreadable
-from pint_jitter.core.fourier import to_spectra
+from pint_jitter.core.shapes.fourier import to_spectra
 
 
 def load_array(path: str | os.PathLike[str]) -> Array:

@@ -14,8 +14,16 @@ from pint_jitter.archives.polarisation import faraday_angle
 from pint_jitter.archives.predictors import Predictor
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core import jones
-from pint_jitter.core.fourier import interleave, phasors, separate, to_profiles, to_spectra, wrap
+from pint_jitter.core.polarisation import jones
+from pint_jitter.core.shapes.fourier import (
+    interleave,
+    phasors,
+    separate,
+    to_profiles,
+    to_spectra,
+    wrap,
+)
+from pint_jitter.core.shapes.stokes import transform
 
 # Seconds. Old PSRCHIVE rounded each polyco block's time to a double, which moved the epochs of
 # sub-integrations by up to 0.3 us either way, and left their pulses in step.
@@ -62,7 +70,7 @@ def _derotated(source: Observation, targets_mhz: Array) -> Observation:
     def read(*block: range) -> Array:
         matrices = jones.about(2, -2 * angles[block_index(*block)])
         with np.errstate(invalid="ignore"):
-            return jones.transform(source.read(*block), matrices)
+            return transform(source.read(*block), matrices)
 
     return replace(source, read=read, extra_rm=None)
 

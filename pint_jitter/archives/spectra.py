@@ -10,7 +10,7 @@ import numpy as np
 
 from pint_jitter.archives.observation import Reader
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import interleave, to_spectra
+from pint_jitter.core.shapes.fourier import interleave, to_spectra
 
 # Takes a polarisation, sub-integrations and channels to the samples (n, channels, nbin) above a
 # baseline (n, channels), and that. In the transform, the baseline would use up single precision.

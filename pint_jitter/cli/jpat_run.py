@@ -15,7 +15,7 @@ from pint_jitter.cli.console import Console
 from pint_jitter.cli.jpat_options import Request
 from pint_jitter.common.atomic import check_output, replacing
 from pint_jitter.common.errors import FileError
-from pint_jitter.core.template import Template
+from pint_jitter.core.shapes.template import Template
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.output.tim.lines import format_toas, preamble, reader_notes, style_notes
 from pint_jitter.pipeline.inputs import to_sources

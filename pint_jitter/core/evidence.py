@@ -8,7 +8,7 @@ import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import Extrapolation, extrapolate
-from pint_jitter.core.shape import FIXED, GTM, METHODS, ShapeModel
+from pint_jitter.core.shapes.model import FIXED, GTM, METHODS, ShapeModel
 
 # A variance departs from 1/N if chance is this unlikely (4 sigma) and it is off by a third.
 _SCALING_CHANCE, _SCALING_LOG_RATIO = 3e-5, 0.3

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import TWO_PI, power
 from pint_jitter.core.normal import log_normal_cdf
-from pint_jitter.core.shape import FIXED, GML, GTM, METHODS, ShapeModel
+from pint_jitter.core.shapes.fourier import TWO_PI, power
+from pint_jitter.core.shapes.model import FIXED, GML, GTM, METHODS, ShapeModel
 
 
 @dataclass(frozen=True)

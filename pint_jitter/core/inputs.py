@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import interleave, to_spectra
-from pint_jitter.core.shape import MIN_MODEL_BINS
+from pint_jitter.core.shapes.fourier import interleave, to_spectra
+from pint_jitter.core.shapes.model import MIN_MODEL_BINS
 
 
 def total_intensity(profiles: ArrayLike) -> Array:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.directions import jones_directions, shift_response
 from pint_jitter.core.evidence import Training
-from pint_jitter.core.fourier import derivative, parts, power, synthesize
-from pint_jitter.core.shape import ShapeModel
+from pint_jitter.core.shapes.directions import jones_directions, shift_response
+from pint_jitter.core.shapes.fourier import derivative, parts, power, synthesize
+from pint_jitter.core.shapes.model import ShapeModel
 
 
 @dataclass(frozen=True)

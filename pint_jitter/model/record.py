@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from pint_jitter.core.evidence import Training
-from pint_jitter.core.template import Template
+from pint_jitter.core.shapes.template import Template
 
 
 @dataclass(frozen=True)

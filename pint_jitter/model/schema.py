@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core import shape
 from pint_jitter.core.evidence import (
     Census,
     HeldOut,
@@ -25,7 +24,8 @@ from pint_jitter.core.evidence import (
     TimingFit,
     Training,
 )
-from pint_jitter.core.template import Template
+from pint_jitter.core.shapes import model as shape
+from pint_jitter.core.shapes.template import Template
 from pint_jitter.model.record import Band, ModelRecord
 
 # Columns by name, for each table by (EXTNAME, EXTVER).

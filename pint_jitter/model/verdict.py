@@ -6,8 +6,8 @@ import numpy as np
 
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.prediction import predict_length
-from pint_jitter.core.shape import GTM, MIN_OBSERVATIONS
-from pint_jitter.core.unexplained import unexplained_variance
+from pint_jitter.core.shapes.model import GTM, MIN_OBSERVATIONS
+from pint_jitter.core.shapes.unexplained import unexplained_variance
 from pint_jitter.model.record import ModelRecord
 
 _GAIN_SIGMAS = 2  # chance gives a useless model this much about once in 40 trainings

@@ -10,7 +10,7 @@ from pint_jitter.archives.observation import Observation
 from pint_jitter.common.arrays import Array
 
 if TYPE_CHECKING:
-    from pint_jitter.core.shape import ShapeModel
+    from pint_jitter.core.shapes.model import ShapeModel
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from pint_jitter.archives.psrfits.pypulse_reader import is_archive_object, resol
 from pint_jitter.archives.templates.loading import array_template, load_template
 from pint_jitter.common.errors import JitterError
 from pint_jitter.common.textfile import expand_home
-from pint_jitter.core.template import Template
+from pint_jitter.core.shapes.template import Template
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.reading import Reading
 

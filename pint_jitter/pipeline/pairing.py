@@ -11,7 +11,7 @@ from pint_jitter.archives.scrunch import scrunch_frequency
 from pint_jitter.archives.templates.axis import is_one_from_usual
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.template import Template
+from pint_jitter.core.shapes.template import Template
 
 if TYPE_CHECKING:
     from pint_jitter.model.jitter_model import JitterModel

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from pint_jitter.archives.observation import Source
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.template import Template
+from pint_jitter.core.shapes.template import Template
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Fitting, Plan

@@ -6,8 +6,8 @@ import numpy as np
 
 from pint_jitter.archives.polarisation import faraday_angle
 from pint_jitter.common.arrays import Array
-from pint_jitter.core import jones
-from pint_jitter.core.fourier import TWO_PI, wrap
+from pint_jitter.core.polarisation import jones
+from pint_jitter.core.shapes.fourier import TWO_PI, wrap
 from pint_jitter.simulation.recipe import Component, Recipe
 
 # Streams of random numbers apart from the pulses', so that switching one effect on moves no other.

@@ -7,7 +7,7 @@ import numpy as np
 
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import (
+from pint_jitter.core.shapes.fourier import (
     TWO_PI,
     advance,
     interleave,

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import TWO_PI, from_parts, interleave, parts
 from pint_jitter.core.prediction import Prediction, predict
+from pint_jitter.core.shapes.fourier import TWO_PI, from_parts, interleave, parts
 from pint_jitter.simulation import pulses
 from pint_jitter.simulation.conditions import draw_conditions, usual_conditions
 from pint_jitter.simulation.pulses import harmonic_count, smearing

@@ -10,8 +10,8 @@ from pint_jitter import core
 from pint_jitter.archives.observation import Source
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import wrap
-from pint_jitter.core.shape import METHODS
+from pint_jitter.core.shapes.fourier import wrap
+from pint_jitter.core.shapes.model import METHODS
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.pipeline.listener import Listener

@@ -9,7 +9,7 @@ import numpy as np
 
 from pint_jitter import core
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.shape import GTM
+from pint_jitter.core.shapes.model import GTM
 from pint_jitter.output.plots import save
 from pint_jitter.simulation import theory
 from pint_jitter.simulation.pulses import simulate

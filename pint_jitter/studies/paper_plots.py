@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from matplotlib.figure import Figure
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.shape import METHODS
+from pint_jitter.core.shapes.model import METHODS
 from pint_jitter.output.plots import COLOURS, panels
 
 _SCATTER = "TOA scatter (\N{MICRO SIGN}turns)"

@@ -14,7 +14,7 @@ import numpy as np
 
 import pint_jitter as pj
 from pint_jitter import core
-from pint_jitter.core.shape import FIXED, GTM, no_changes
+from pint_jitter.core.shapes.model import FIXED, GTM, no_changes
 from pint_jitter.simulation import Component, expected_errors, simulate
 
 sys.path.insert(0, str(Path(__file__).parents[1]))

@@ -17,8 +17,8 @@ import numpy as np
 
 import pint_jitter as pj
 from pint_jitter import core
-from pint_jitter.core.fourier import wrap
-from pint_jitter.core.shape import GTM
+from pint_jitter.core.shapes.fourier import wrap
+from pint_jitter.core.shapes.model import GTM
 from pint_jitter.simulation import expected_errors, simulate, simulate_archives
 from pint_jitter.simulation.recipe import in_intensity
 from pint_jitter.studies.compare import band_average

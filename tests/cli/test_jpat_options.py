@@ -138,7 +138,10 @@ def test_words_left_outside_quotes_are_passed_over_as_in_pat(jpat, option, value
     [
         (["-h"], "numpy pypulse pint matplotlib"),
         (["-A", "SIS"], "pypulse pint matplotlib"),
-        (["--reader", "direct", *BASE], f"{HEAVY} scipy multiprocessing pint_jitter.core.shape"),
+        (
+            ["--reader", "direct", *BASE],
+            f"{HEAVY} scipy multiprocessing pint_jitter.core.shapes.model",
+        ),
         (["--reader", "direct", "-A", "FDM", *BASE], "scipy"),
         (["--reader", "direct", "--model", MODEL_V1, ARCHIVES[0]], f"{HEAVY} scipy.special"),
     ],

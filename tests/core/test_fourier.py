@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.special import log_ndtr
 
-from pint_jitter.core.fourier import phasors, to_profiles, to_spectra
 from pint_jitter.core.normal import log_normal_cdf
+from pint_jitter.core.shapes.fourier import phasors, to_profiles, to_spectra
 
 
 @pytest.mark.parametrize("profiles", [3, 300])

@@ -6,7 +6,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import TWO_PI
+from pint_jitter.core.shapes.fourier import TWO_PI
 
 _TURN_IN = {"turns": 1.0, "degrees": 360.0, "radians": TWO_PI}
 # Of the profile's range: values that were printed twice agree this well, and noise does not.

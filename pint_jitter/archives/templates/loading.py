@@ -18,8 +18,8 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.binary import HEAD_BYTES
 from pint_jitter.common.errors import JitterError, naming_file, unreadable
 from pint_jitter.common.textfile import expand_home, read_text
-from pint_jitter.core.fourier import separate, to_profiles
-from pint_jitter.core.template import Template
+from pint_jitter.core.shapes.fourier import separate, to_profiles
+from pint_jitter.core.shapes.template import Template
 
 MAX_TEMPLATE_SAMPLES = 2**26
 

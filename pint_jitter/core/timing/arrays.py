@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.evidence import Training
-from pint_jitter.core.fourier import bin_offset, interleave, to_spectra, wrap
 from pint_jitter.core.inputs import (
     broadcast_numbers,
     checked_spectra,
     checked_template,
     total_intensity,
 )
-from pint_jitter.core.shape import METHODS
+from pint_jitter.core.shapes.fourier import bin_offset, interleave, to_spectra, wrap
+from pint_jitter.core.shapes.model import METHODS
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.timing.fixed import fit_fixed, goodness_of_fit

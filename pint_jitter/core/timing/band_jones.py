@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core import jones
-from pint_jitter.core.jones import STOKES
+from pint_jitter.core.polarisation import jones
+from pint_jitter.core.shapes.stokes import STOKES
 from pint_jitter.core.timing.fixed import DETECTION_SNR
 from pint_jitter.core.timing.matrix import MAX_STEPS, RIDGE, Linearised, Matching
 

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import TWO_PI, bin_response, parts, power, wavenumbers
-from pint_jitter.core.shape import ShapeModel
+from pint_jitter.core.shapes.fourier import TWO_PI, bin_response, parts, power, wavenumbers
+from pint_jitter.core.shapes.model import ShapeModel
 
 TERMS = 7
 

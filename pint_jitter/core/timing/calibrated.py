@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core import jones
-from pint_jitter.core.fourier import from_parts, parts, power, resize, separate
-from pint_jitter.core.jones import STOKES
+from pint_jitter.core.polarisation import jones
+from pint_jitter.core.polarisation.jones_prior import JonesEstimate
+from pint_jitter.core.shapes.fourier import from_parts, parts, power, resize, separate
+from pint_jitter.core.shapes.stokes import STOKES, transform
 from pint_jitter.core.timing.band_jones import BandJones, fit_band
 from pint_jitter.core.timing.basis import Basis
 from pint_jitter.core.timing.fixed import DETECTION_SNR, fit_fixed
 from pint_jitter.core.timing.joint import JointFit, climb
-from pint_jitter.core.timing.jones_prior import JonesEstimate
 from pint_jitter.core.timing.matrix import noise_shape, upper_half
 
 # The variance of what the matrices absorbed, over the jitter's share of the power. With a wider
@@ -36,7 +36,7 @@ def _without_jitter(
     """
     if not basis.model.blocks[2].start:
         return band
-    undone = jones.transform(harmonics, jones.inverse(band.matrices))
+    undone = transform(harmonics, jones.inverse(band.matrices))
     plain = fit_fixed(undone, basis.means, STOKES)
     used = valid & (plain.snr > DETECTION_SNR)
     prior = basis.model.prior(pulses)
@@ -61,7 +61,7 @@ class Calibrated:
         band = fit_band(lower, basis.means, noise, valid, basis.frequencies_mhz, for_dm)
         self.band = _without_jitter(band, lower, basis, valid, pulses)
         undo = jones.inverse(self.band.matrices)
-        self.harmonics = jones.transform(harmonics, undo)
+        self.harmonics = transform(harmonics, undo)
         count = max(basis.count, harmonics.shape[-1] - upper_half(harmonics).shape[-1])
         self.fit = fit_fixed(self.harmonics[..., :count], resize(basis.means, count), STOKES)
         self._noise = np.einsum("nc,ncij->nij", self.band.weights, undo @ shape @ undo.mT)

@@ -6,7 +6,7 @@ Each gives shifts and errors in bins. The errors are pat's rules, and are not st
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import off_pulse_level
+from pint_jitter.core.shapes.fourier import off_pulse_level
 
 _WINDOW = 0.0125  # of a turn, on each side of the peak, that GIS fits
 _GAUSSIAN_STEPS = 20  # from the parabola, a clear peak needs about four

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import advance, parts, power, wrap
-from pint_jitter.core.skewness import skewness, skewness_gain
+from pint_jitter.core.polarisation.jones_prior import prior_effect
+from pint_jitter.core.shapes.fourier import advance, parts, power, wrap
+from pint_jitter.core.shapes.skewness import skewness, skewness_gain
 from pint_jitter.core.timing.basis import Basis
 from pint_jitter.core.timing.calibrated import Calibrated
 from pint_jitter.core.timing.fixed import (
@@ -17,7 +18,6 @@ from pint_jitter.core.timing.fixed import (
     match_stokes,
 )
 from pint_jitter.core.timing.joint import JointFit, climb, fit_joint
-from pint_jitter.core.timing.jones_prior import prior_effect
 from pint_jitter.core.timing.marginal import Marginal
 from pint_jitter.core.timing.matrix import fit_template, fitted_transformations, template_shifts
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT, band_residual, misfit, misfit_statistics

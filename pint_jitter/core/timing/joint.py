@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import advance, power, rough_power
+from pint_jitter.core.shapes.fourier import advance, power, rough_power
 from pint_jitter.core.timing.basis import TERMS, Basis
 from pint_jitter.core.timing.fixed import RESIDUAL_FLOOR
 

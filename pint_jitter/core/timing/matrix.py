@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core import jones
-from pint_jitter.core.fourier import derivative, parts, phasors, separate, wrap
-from pint_jitter.core.jones import STOKES
+from pint_jitter.core.polarisation import jones
+from pint_jitter.core.shapes.fourier import derivative, parts, phasors, separate, wrap
+from pint_jitter.core.shapes.stokes import GENERATORS, STOKES
 from pint_jitter.core.timing.fixed import RESIDUAL_FLOOR, UNIFORM_RMS, FixedFit, fit_fixed
 
 # The unknowns, in order: the six of the matrix, the log of the scale, and the shift.
-_DIRECTIONS = np.concatenate([jones.GENERATORS, [np.eye(STOKES)]]).reshape(7, -1)
+_DIRECTIONS = np.concatenate([GENERATORS, [np.eye(STOKES)]]).reshape(7, -1)
 _PAIRS = np.einsum("iab,jcd->acdbij", *2 * [_DIRECTIONS.reshape(7, 4, 4)]).reshape(256, 49)
 # What the data leave open stays near these sizes: a boost far past any receiver's, and a radian.
 BOOST_RMS, ROTATION_RMS = 0.5, 1.0

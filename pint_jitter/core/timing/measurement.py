@@ -6,10 +6,10 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import Extrapolation
-from pint_jitter.core.shape import METHODS
+from pint_jitter.core.shapes.model import METHODS
+from pint_jitter.core.shapes.unexplained import unexplained_variance
 from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.timing.noise import corrected_goodness
-from pint_jitter.core.unexplained import unexplained_variance
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,15 @@ brighter than the training set.
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import advance, derivative, dot, parts, power, rough_power, separate
+from pint_jitter.core.shapes.fourier import (
+    advance,
+    derivative,
+    dot,
+    parts,
+    power,
+    rough_power,
+    separate,
+)
 from pint_jitter.core.timing.basis import Basis
 from pint_jitter.core.timing.fixed import goodness_of_fit
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import power, resize, to_profiles, wrap
-from pint_jitter.core.jones import STOKES
+from pint_jitter.core.shapes.fourier import power, resize, to_profiles, wrap
+from pint_jitter.core.shapes.stokes import STOKES
 from pint_jitter.core.timing.correlation import gaussian_peak, parabolic_peak
 from pint_jitter.core.timing.fixed import FixedFit, fit_fixed
 from pint_jitter.core.timing.matrix import MatrixFit, fit_matrix, upper_half

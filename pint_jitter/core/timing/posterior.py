@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import parts, phasors, synthesize, wrap
 from pint_jitter.core.normal import log_normal_cdf
+from pint_jitter.core.shapes.fourier import parts, phasors, synthesize, wrap
 
 # Maps correlations (n, curves, nodes) and the rows they belong to onto a log density (n, nodes).
 LogDensity = Callable[[Array, Array], Array]

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import (
+from pint_jitter.core.shapes.fourier import (
     TWO_PI,
     advance,
     derivative,

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.special import expit, log_ndtr
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.directions import split_changes
 from pint_jitter.core.extrapolation import positive_mean
-from pint_jitter.core.fourier import TWO_PI, derivative, from_parts, parts, power
-from pint_jitter.core.shape import GTM, Changes, ShapeModel
+from pint_jitter.core.shapes.directions import split_changes
+from pint_jitter.core.shapes.fourier import TWO_PI, derivative, from_parts, parts, power
+from pint_jitter.core.shapes.model import GTM, Changes, ShapeModel
+from pint_jitter.core.shapes.unexplained import jitter_like_share, unexplained_variance
 from pint_jitter.core.training.changes import FoundShapes
-from pint_jitter.core.unexplained import jitter_like_share, unexplained_variance
 
 # Overlapping components under a swinging angle put about this share of a change outside the
 # jitter's components. The odds that there is any are set high, since an error that is too small is

@@ -14,7 +14,7 @@ from pint_jitter.core.inputs import (
     checked_template,
     total_intensity,
 )
-from pint_jitter.core.shape import MAX_MODEL_BINS
+from pint_jitter.core.shapes.model import MAX_MODEL_BINS
 from pint_jitter.core.training.choice import choose_polarisation
 from pint_jitter.core.training.means import Means, all_means
 from pint_jitter.core.training.residuals import Misses

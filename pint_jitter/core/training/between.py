@@ -6,7 +6,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core import evidence
-from pint_jitter.core.shape import GTM, METHODS, ShapeModel
+from pint_jitter.core.shapes.model import GTM, METHODS, ShapeModel
 from pint_jitter.core.training.holdout import Holdout, Timed
 from pint_jitter.core.training.observations import ObservationSet
 from pint_jitter.core.training.regression import prepare_regression

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import parts, power, separate
-from pint_jitter.core.jones import STOKES
+from pint_jitter.core.shapes.fourier import parts, power, separate
+from pint_jitter.core.shapes.stokes import STOKES
 from pint_jitter.core.timing.band_jones import fit_band
 from pint_jitter.core.timing.matrix import fit_matrix, noise_shape, upper_half
 from pint_jitter.core.training.trend import Projection

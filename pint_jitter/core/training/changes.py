@@ -6,11 +6,11 @@ import numpy as np
 import scipy
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core import fourier
-from pint_jitter.core.directions import fitted_directions
 from pint_jitter.core.evidence import Spectrum
-from pint_jitter.core.fourier import advance, from_parts, parts, resize, synthesize
-from pint_jitter.core.shape import ShapeModel
+from pint_jitter.core.shapes import fourier
+from pint_jitter.core.shapes.directions import fitted_directions
+from pint_jitter.core.shapes.fourier import advance, from_parts, parts, resize, synthesize
+from pint_jitter.core.shapes.model import ShapeModel
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.fixed import shift_of
 from pint_jitter.core.training.components import Decomposition, decompose_profiles

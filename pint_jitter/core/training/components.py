@@ -6,7 +6,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Spectrum
-from pint_jitter.core.fourier import (
+from pint_jitter.core.shapes.fourier import (
     advance,
     derivative,
     dot,
@@ -14,8 +14,8 @@ from pint_jitter.core.fourier import (
     parts,
     power,
 )
-from pint_jitter.core.shape import Components, Skewness
-from pint_jitter.core.skewness import skewness, skewness_gain
+from pint_jitter.core.shapes.model import Components, Skewness
+from pint_jitter.core.shapes.skewness import skewness, skewness_gain
 from pint_jitter.core.timing.fixed import shift_of
 from pint_jitter.core.training.couplings import fit_couplings
 from pint_jitter.core.training.denoising import denoised, without_noise

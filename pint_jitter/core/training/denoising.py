@@ -4,9 +4,9 @@ import numpy as np
 import scipy
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.directions import split_changes
-from pint_jitter.core.fourier import from_parts, interleave, parts, separate
-from pint_jitter.core.shape import Components
+from pint_jitter.core.shapes.directions import split_changes
+from pint_jitter.core.shapes.fourier import from_parts, interleave, parts, separate
+from pint_jitter.core.shapes.model import Components
 
 
 def without_noise(harmonics: Array, noise: float, npol: int) -> Array:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core import shape
 from pint_jitter.core.evidence import Spectrum
-from pint_jitter.core.fourier import off_pulse_level, synthesize
-from pint_jitter.core.shape import METHODS, ShapeModel
+from pint_jitter.core.shapes import model as shape
+from pint_jitter.core.shapes.fourier import off_pulse_level, synthesize
+from pint_jitter.core.shapes.model import METHODS, ShapeModel
 from pint_jitter.core.training.components import ShapeFit, aligned_mean, fit_shape, fit_skewness
 from pint_jitter.core.training.screening import TrainingSet
 from pint_jitter.core.training.series import Series

@@ -7,7 +7,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array, join_rows
 from pint_jitter.core.extrapolation import Extrapolation
-from pint_jitter.core.shape import METHODS, ShapeModel
+from pint_jitter.core.shapes.model import METHODS, ShapeModel
 from pint_jitter.core.timing.measurement import measure_batch
 from pint_jitter.core.timing.misfit import MisfitStatistics, ordinary_range
 from pint_jitter.core.training.couplings import contiguous_folds

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array, join_rows
-from pint_jitter.core.fourier import advance, power
-from pint_jitter.core.shape import MIN_OBSERVATIONS, ShapeModel
+from pint_jitter.core.shapes.fourier import advance, power
+from pint_jitter.core.shapes.model import MIN_OBSERVATIONS, ShapeModel
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import band_average_batch
 from pint_jitter.core.training.screening import has_usual_shape

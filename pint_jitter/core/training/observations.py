@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.shape import MIN_OBSERVATIONS, ShapeModel, no_changes
+from pint_jitter.core.shapes.model import MIN_OBSERVATIONS, ShapeModel, no_changes
 from pint_jitter.core.training.allowance import with_changes
 from pint_jitter.core.training.changes import FoundShapes, centred_mean, find_shapes, likely_shapes
 from pint_jitter.core.training.means import Means, whole_observations

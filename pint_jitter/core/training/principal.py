@@ -7,7 +7,7 @@ import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Spectrum
-from pint_jitter.core.fourier import derivative, parts
+from pint_jitter.core.shapes.fourier import derivative, parts
 
 MAX_COMPONENTS = 20  # bounds the cost of timing; the paper's pulsars need under ten
 SHOWN_EIGENVALUES = 40  # in the report: twice that, so that the noise floor shows

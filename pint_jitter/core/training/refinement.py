@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pint_jitter.core.evidence import Training
-from pint_jitter.core.fourier import from_parts
-from pint_jitter.core.shape import Components, ShapeModel
+from pint_jitter.core.shapes.fourier import from_parts
+from pint_jitter.core.shapes.model import Components, ShapeModel
 from pint_jitter.core.training.components import decompose_profiles, sum_moments
 from pint_jitter.core.training.denoising import denoised
 from pint_jitter.core.training.means import Timed

@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import parts, power
-from pint_jitter.core.shape import ShapeModel
+from pint_jitter.core.shapes.fourier import parts, power
+from pint_jitter.core.shapes.model import ShapeModel
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.training.allowance import guess_couplings
 from pint_jitter.core.training.changes import FoundShapes, decompose_means

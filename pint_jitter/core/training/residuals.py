@@ -6,7 +6,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import TWO_PI, wrap
+from pint_jitter.core.shapes.fourier import TWO_PI, wrap
 from pint_jitter.core.training.means import Arrivals
 
 # With no phase connection half of the residuals are a quarter of a turn off. Outliers are fewer.

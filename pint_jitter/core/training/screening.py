@@ -9,8 +9,13 @@ from scipy.special import chdtri
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import advance, dot, parts, power, resize, separate, synthesize
-from pint_jitter.core.shape import MAX_MODEL_BINS, MIN_MODEL_BINS, MIN_OBSERVATIONS, Evolution
+from pint_jitter.core.shapes.fourier import advance, dot, parts, power, resize, separate, synthesize
+from pint_jitter.core.shapes.model import (
+    MAX_MODEL_BINS,
+    MIN_MODEL_BINS,
+    MIN_OBSERVATIONS,
+    Evolution,
+)
 from pint_jitter.core.training.components import aligned_mean, fit_shape
 from pint_jitter.core.training.principal import leading_axes
 from pint_jitter.core.training.segments import Segment, channel_scale, fit_evolution

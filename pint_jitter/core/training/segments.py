@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.common.arrays import Array, join_rows
-from pint_jitter.core.fourier import (
+from pint_jitter.core.polarisation.jones import inverse
+from pint_jitter.core.shapes.fourier import (
     TWO_PI,
     advance,
     derivative,
@@ -18,8 +19,8 @@ from pint_jitter.core.fourier import (
     resize,
     wrap,
 )
-from pint_jitter.core.jones import STOKES, inverse, transform
-from pint_jitter.core.shape import Evolution
+from pint_jitter.core.shapes.model import Evolution
+from pint_jitter.core.shapes.stokes import STOKES, transform
 from pint_jitter.core.timing.fixed import fit_fixed, shift_of
 from pint_jitter.core.training.calibration import drifting_jones, segment_jones
 from pint_jitter.core.training.template import TrainingTemplate

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array, take_rows
-from pint_jitter.core.fourier import bin_response, phasors, power, resize
-from pint_jitter.core.shape import Evolution
+from pint_jitter.core.shapes.fourier import bin_response, phasors, power, resize
+from pint_jitter.core.shapes.model import Evolution
 from pint_jitter.core.timing.fixed import DETECTION_SNR
 from pint_jitter.core.timing.matrix import fit_template
 from pint_jitter.core.training.segments import Segment, restore_phases

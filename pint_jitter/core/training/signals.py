@@ -11,7 +11,7 @@ import scipy
 from scipy.special import fdtrc
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import TWO_PI
+from pint_jitter.core.shapes.fourier import TWO_PI
 from pint_jitter.core.training.residuals import Residuals
 from pint_jitter.core.training.series import NEAR_WORST, WILD_SIGMAS
 from pint_jitter.core.training.trend import Projection, capped_squares, robust_sigma

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Census, Training
-from pint_jitter.core.shape import ShapeModel
+from pint_jitter.core.shapes.model import ShapeModel
 from pint_jitter.core.training.between import scrunched_training, validate_changes
 from pint_jitter.core.training.drafts import draft_jitter, draft_scrunched
 from pint_jitter.core.training.means import Means, all_means

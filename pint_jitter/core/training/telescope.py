@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array, take_rows
-from pint_jitter.core import jones
 from pint_jitter.core.evidence import StokesEvidence
 from pint_jitter.core.extrapolation import positive_mean
-from pint_jitter.core.shape import FREE_WIDTH, MIN_OBSERVATIONS, Polarisation, ShapeModel
+from pint_jitter.core.polarisation import jones
+from pint_jitter.core.polarisation.jones_prior import JonesEstimate, departures, prior_effect
+from pint_jitter.core.shapes.model import FREE_WIDTH, MIN_OBSERVATIONS, Polarisation, ShapeModel
+from pint_jitter.core.shapes.stokes import transform
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import band_average_batch
-from pint_jitter.core.timing.jones_prior import JonesEstimate, departures, prior_effect
 from pint_jitter.core.training.couplings import contiguous_folds
 from pint_jitter.core.training.observations import ObservationSet
 
@@ -61,7 +62,7 @@ def learn_calibration(
     if model.npol == 1 or not known.any():
         return model, StokesEvidence()
     series, matrices = data.series.take(known), jones.to_matrices(data.transformations[known])
-    raw = jones.transform(series.harmonics, matrices)
+    raw = transform(series.harmonics, matrices)
     batch = band_average_batch(raw, lay_out_model(model, model.nbin), template, series.pulses)
     plain = batch.correct("GTM")
     assert batch.calibrated

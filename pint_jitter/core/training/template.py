@@ -7,7 +7,7 @@ import scipy
 from scipy.special import chdtri
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import (
+from pint_jitter.core.shapes.fourier import (
     advance,
     bin_response,
     by_stokes,

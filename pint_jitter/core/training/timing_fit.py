@@ -7,7 +7,7 @@ import numpy as np
 from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.evidence import TimingFit
-from pint_jitter.core.shape import GTM, ShapeModel
+from pint_jitter.core.shapes.model import GTM, ShapeModel
 from pint_jitter.core.training.holdout import Holdout, Timed
 from pint_jitter.core.training.regression import Regression, learn_couplings, prepare_regression
 from pint_jitter.core.training.residuals import NotConnected, Residuals

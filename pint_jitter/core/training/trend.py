@@ -3,7 +3,7 @@
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import TWO_PI, wrap
+from pint_jitter.core.shapes.fourier import TWO_PI, wrap
 
 _MAX_DEGREE = 3  # a wrong spin or orbit is a cubic over an hour or so
 _ROWS_PER_DEGREE, _DEGREE_CHI2 = 10, 9  # what a term past the line needs: enough rows, and 3 sigma

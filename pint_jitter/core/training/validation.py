@@ -9,7 +9,7 @@ import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import HeldOut, Scaling, Scores
-from pint_jitter.core.shape import FIXED, GTM, METHODS, Excess, ShapeModel, Tolerance
+from pint_jitter.core.shapes.model import FIXED, GTM, METHODS, Excess, ShapeModel, Tolerance
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import Batch, band_average_batch
 from pint_jitter.core.timing.misfit import MisfitStatistics, ordinary_range

@@ -23,7 +23,7 @@ from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError, naming_file
 from pint_jitter.common.textfile import read_text
-from pint_jitter.core.fourier import wrap
+from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.interop.pint.orbits import kopeikin_delays, tempo2_less_pint
 from pint_jitter.interop.tempo2 import Translation, translate
 

@@ -8,7 +8,7 @@ from pint_jitter.archives.observation import Observation
 from pint_jitter.archives.scans import find_scans
 from pint_jitter.common.arrays import Array, as_slice, take_rows
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.shape import MIN_MODEL_BINS
+from pint_jitter.core.shapes.model import MIN_MODEL_BINS
 from pint_jitter.core.timing.basis import Basis, lay_out_model
 from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.timing.fixed import FixedFit

@@ -10,8 +10,8 @@ import numpy as np
 
 from pint_jitter.archives.observation import Observation, Source, block_index, usable_spectra
 from pint_jitter.common.arrays import Array, join_rows, take_rows
-from pint_jitter.core.fourier import advance, bin_offset, wrap
-from pint_jitter.core.template import Template
+from pint_jitter.core.shapes.fourier import advance, bin_offset, wrap
+from pint_jitter.core.shapes.template import Template
 from pint_jitter.core.timing import pat
 from pint_jitter.core.timing.fixed import FixedFit, goodness_of_fit
 from pint_jitter.core.timing.matrix import MatrixFit, fitted_transformations

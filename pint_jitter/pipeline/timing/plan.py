@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.template import Template
+from pint_jitter.core.shapes.template import Template
 from pint_jitter.pipeline.cross_fit import CrossFit
 from pint_jitter.pipeline.reading import Reading
 

@@ -8,8 +8,16 @@ import numpy as np
 
 from pint_jitter.archives.observation import Observation, Source, block_index
 from pint_jitter.common.arrays import Array
-from pint_jitter.core import jones
-from pint_jitter.core.fourier import advance, dot, off_pulse_level, power, separate, synthesize
+from pint_jitter.core.polarisation import jones
+from pint_jitter.core.shapes.fourier import (
+    advance,
+    dot,
+    off_pulse_level,
+    power,
+    separate,
+    synthesize,
+)
+from pint_jitter.core.shapes.stokes import transform
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.pipeline.timing.one_archive import open_with_template
 from pint_jitter.pipeline.timing.plan import Plan
@@ -52,7 +60,7 @@ def _aligned(
                 aligned = advance(harmonics, shifts[at], npol)
                 if npol > 1:
                     matrices = jones.inverse(jones.to_matrices(transformations[at]))
-                    aligned = jones.transform(aligned, matrices)
+                    aligned = transform(aligned, matrices)
                 scales = dot(aligned, template) / np.maximum(power(template), 1e-300)
                 seen, fitted = (
                     synthesize(separate(values, npol), archive.nbin)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError
-from pint_jitter.core.fourier import TWO_PI, wrap
+from pint_jitter.core.shapes.fourier import TWO_PI, wrap
 from pint_jitter.pipeline.pairing import PERIOD_CHANGE, same_pulsar
 from pint_jitter.pipeline.training.timing_model import Stamps
 

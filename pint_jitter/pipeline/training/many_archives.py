@@ -18,9 +18,9 @@ from pint_jitter.archives.templates.loading import template_from_stokes
 from pint_jitter.common.arrays import join_rows
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.evidence import Training
-from pint_jitter.core.fourier import off_pulse_level, resize, separate, synthesize
-from pint_jitter.core.shape import MIN_OBSERVATIONS
-from pint_jitter.core.template import Template
+from pint_jitter.core.shapes.fourier import off_pulse_level, resize, separate, synthesize
+from pint_jitter.core.shapes.model import MIN_OBSERVATIONS
+from pint_jitter.core.shapes.template import Template
 from pint_jitter.core.training.choice import choose_polarisation
 from pint_jitter.core.training.means import join_means
 from pint_jitter.core.training.refinement import refine_training

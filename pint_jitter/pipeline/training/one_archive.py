@@ -13,8 +13,8 @@ from pint_jitter.archives.polarisation import needs_four
 from pint_jitter.archives.scans import Span, find_scans
 from pint_jitter.archives.scrunch import dedisperse, defaraday, scrunch_frequency
 from pint_jitter.common.errors import FileError, JitterError
-from pint_jitter.core.shape import MIN_MODEL_BINS
-from pint_jitter.core.template import Template
+from pint_jitter.core.shapes.model import MIN_MODEL_BINS
+from pint_jitter.core.shapes.template import Template
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
 from pint_jitter.pipeline.pairing import template_notes
 from pint_jitter.pipeline.reading import Reading

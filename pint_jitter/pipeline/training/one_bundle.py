@@ -10,7 +10,7 @@ from pint_jitter.archives.epochs import DAY
 from pint_jitter.archives.observation import Observation, block_index, usable_spectra
 from pint_jitter.common.arrays import Array, as_slice, join_rows, take_rows
 from pint_jitter.core.evidence import Training
-from pint_jitter.core.shape import MAX_MODEL_BINS
+from pint_jitter.core.shapes.model import MAX_MODEL_BINS
 from pint_jitter.core.training.means import Means, segment_means, time_segment
 from pint_jitter.core.training.principal import Moments
 from pint_jitter.core.training.refinement import segment_moments

@@ -16,7 +16,7 @@ import numpy as np
 from pint_jitter.archives.observation import Source
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.evidence import Training
-from pint_jitter.core.template import Template
+from pint_jitter.core.shapes.template import Template
 from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.training.steps import Pilot
 from pint_jitter.core.training.template import GUESSES, TrainingTemplate

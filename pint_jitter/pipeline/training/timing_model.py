@@ -12,7 +12,7 @@ from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import Epochs
 from pint_jitter.archives.observation import Observation
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import wrap
+from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.core.training.means import Arrivals
 from pint_jitter.core.training.residuals import Misses
 from pint_jitter.output.tim.flags import safe_name, safe_value

@@ -10,7 +10,7 @@ from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.jobs import apply_jobs, parse_jobs
 from pint_jitter.archives.observation import Source
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.fourier import separate, to_profiles
+from pint_jitter.core.shapes.fourier import separate, to_profiles
 from pint_jitter.simulation import simulate, simulate_archives
 
 STEADY = with_components(POLARISED, modulation=0.0)

@@ -16,7 +16,7 @@ from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.observation import Source
 from pint_jitter.archives.timer.header import has_swapped_receptors, parse_header
 from pint_jitter.common.errors import FileError
-from pint_jitter.core.fourier import separate, to_profiles
+from pint_jitter.core.shapes.fourier import separate, to_profiles
 from pint_jitter.simulation import simulate
 
 SHAPE = {"polarisations": 4, "channels": 4, "subints": 3, "bins": 128, "snr": 1e6}

@@ -9,7 +9,7 @@ from support import delayed, rms, trained, with_components
 import pint_jitter as pj
 from pint_jitter import core
 from pint_jitter.core.prediction import predict_from_model
-from pint_jitter.core.shape import METHODS
+from pint_jitter.core.shapes.model import METHODS
 from pint_jitter.simulation import simulate, simulate_archives
 from pint_jitter.simulation.theory import paper_recipe
 

@@ -5,8 +5,8 @@ import pytest
 from support import between_channels, delayed, rms, trained
 
 from pint_jitter import core
-from pint_jitter.core.fourier import wrap
-from pint_jitter.core.shape import METHODS
+from pint_jitter.core.shapes.fourier import wrap
+from pint_jitter.core.shapes.model import METHODS
 from pint_jitter.simulation import expected_errors, simulate
 from pint_jitter.simulation.theory import paper_recipe
 from pint_jitter.studies.compare import band_average

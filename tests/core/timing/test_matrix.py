@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from support import POLARISED, delayed, rms, with_components
 
 from pint_jitter import core
-from pint_jitter.core import jones
-from pint_jitter.core.fourier import wrap
+from pint_jitter.core.polarisation import jones
+from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.simulation import expected_errors, simulate
 
 ERRORS = {"calibration_error": 0.02, "faraday_rad": 10.0, "offset_turns": 0.3}

@@ -18,7 +18,7 @@ from support import (
 import pint_jitter as pj
 from pint_jitter import core
 from pint_jitter.core.prediction import predict_length
-from pint_jitter.core.shape import METHODS, no_changes
+from pint_jitter.core.shapes.model import METHODS, no_changes
 from pint_jitter.simulation import expected_errors, simulate
 
 CAMPAIGN = {"archives": 24, "subints": 100, "snr": 1000.0, "bins": 512}

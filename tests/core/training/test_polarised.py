@@ -18,7 +18,7 @@ from support import (
 from support import trained as train_afresh
 
 from pint_jitter import JitterError, core
-from pint_jitter.core.fourier import wrap
+from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.simulation import expected_errors, simulate
 from pint_jitter.studies.compare import band_average
 

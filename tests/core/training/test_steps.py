@@ -5,7 +5,7 @@ import pytest
 from support import delayed, rms, trained
 
 from pint_jitter import JitterError, core
-from pint_jitter.core.shape import GTM
+from pint_jitter.core.shapes.model import GTM
 from pint_jitter.simulation import Component, Recipe, expected_errors, simulate
 from pint_jitter.simulation.theory import paper_recipe
 from pint_jitter.studies.compare import compare_on_recipe

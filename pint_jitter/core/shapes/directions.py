@@ -3,8 +3,8 @@
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import derivative, from_parts, parts, power
-from pint_jitter.core.jones import GENERATORS, transform
+from pint_jitter.core.shapes.fourier import derivative, from_parts, parts, power
+from pint_jitter.core.shapes.stokes import GENERATORS, transform
 
 _DEGENERATE = 1e-10  # of the profile's power: a direction of the Jones matrix that does nothing
 

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import (
+from pint_jitter.core.shapes.fourier import (
     advance,
     bin_offset,
     interleave,

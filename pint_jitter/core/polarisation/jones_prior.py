@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import TWO_PI, wrap
+from pint_jitter.core.shapes.fourier import TWO_PI, wrap
 
 # One observation in ten is taken to be badly calibrated, by five times what is expected. The prior
 # then loses half its say where it would move a shift by 2.8 sigma.

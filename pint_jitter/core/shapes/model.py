@@ -6,8 +6,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.directions import jones_directions, shift_response, split_changes
-from pint_jitter.core.fourier import derivative, dot, from_parts, parts, power, resize
+from pint_jitter.core.shapes.directions import jones_directions, shift_response, split_changes
+from pint_jitter.core.shapes.fourier import derivative, dot, from_parts, parts, power, resize
 
 # Tables with one column for each estimator keep this order.
 METHODS = ("FDM", "SKW", "PCR", "GML", "GTM")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import TWO_PI, power, synthesize, to_spectra
+from pint_jitter.core.shapes.fourier import TWO_PI, power, synthesize, to_spectra
 
 _FIT_RANGE = 0.06  # turns on each side of zero lag, as in the paper's simulations
 

@@ -8,22 +8,9 @@ the boost last. The overall gain is left to the scale of a fit.
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fourier import by_stokes
+from pint_jitter.core.shapes.stokes import GENERATORS, STOKES
 
-STOKES = 4
 _METRIC = np.array([1.0, -1, -1, -1])
-
-
-def _generators() -> Array:
-    result = np.zeros((6, STOKES, STOKES))
-    for axis in range(3):
-        second, third = 1 + (axis + 1) % 3, 1 + (axis + 2) % 3
-        result[axis, 0, 1 + axis] = result[axis, 1 + axis, 0] = 1
-        result[3 + axis, third, second], result[3 + axis, second, third] = 1, -1
-    return result
-
-
-GENERATORS = _generators()
 
 
 def boost(vectors: Array) -> Array:
@@ -65,12 +52,6 @@ def to_parameters(matrices: Array) -> Array:
 
 def inverse(matrices: Array) -> Array:
     return _METRIC[:, None] * matrices.mT * _METRIC
-
-
-def transform(harmonics: Array, matrices: Array) -> Array:
-    """Full-Stokes harmonics (..., 4K), through matrices that broadcast against them."""
-    result = by_stokes(harmonics, STOKES) @ matrices.mT.astype(harmonics.real.dtype)
-    return result.reshape(*result.shape[:-2], -1)
 
 
 def best_rotation(correlations: Array) -> tuple[Array, Array]:

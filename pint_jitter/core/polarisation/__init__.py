@@ -1,0 +1,1 @@
+"""Jones matrices, for training and for timing."""

@@ -1,0 +1,1 @@
+"""Spectra, templates and the shape model."""
