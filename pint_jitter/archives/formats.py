@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
+from pint_jitter.archives.archive import Observation, Source
 from pint_jitter.archives.foreign import refuse_foreign
-from pint_jitter.archives.observation import Observation, Source
 from pint_jitter.archives.psrfits.loader import load_psrfits
 from pint_jitter.archives.timer.signature import is_timer
 from pint_jitter.common.binary import GZIP_SIGNATURE, BinaryFile

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from pint_jitter.archives.observation import Observation
+from pint_jitter.archives.archive import Observation
 from pint_jitter.archives.scrunch import (
     dedisperse,
     defaraday,

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from pint_jitter.archives.archive import Observation
 from pint_jitter.archives.epochs import DAY
-from pint_jitter.archives.observation import Observation
 
 _GAP_SECONDS = 3600.0  # without data starts a new observation; a telescope is recalibrated by then
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from pint_jitter.archives.archive import Observation, block_index, usable_spectra
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import Epochs
-from pint_jitter.archives.observation import Observation, block_index, usable_spectra
 from pint_jitter.archives.polarisation import faraday_angle
 from pint_jitter.archives.predictors import Predictor
 from pint_jitter.common.arrays import Array

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from pint_jitter.archives.observation import Reader
+from pint_jitter.archives.archive import Reader
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.fourier import interleave, to_spectra
 

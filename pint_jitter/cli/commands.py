@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from pint_jitter.archives.archive import Source
 from pint_jitter.archives.jobs import Job, parse_jobs
-from pint_jitter.archives.observation import Source
 from pint_jitter.cli.console import Console, UsageError, usage_errors
 from pint_jitter.common.atomic import check_output, make_folder, replacing, write_text
 from pint_jitter.common.errors import FileError
@@ -23,8 +23,8 @@ from pint_jitter.pipeline.planning import make_plan
 from pint_jitter.pipeline.reading import Reading, choose_reader
 from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Fitting
-from pint_jitter.pipeline.training.many_archives import Choices, train_archives
-from pint_jitter.pipeline.training.timing_model import parse_extra
+from pint_jitter.pipeline.training.arrivals import parse_extra
+from pint_jitter.pipeline.training.train_archives import Choices, train_archives
 from pint_jitter.pipeline.workers import open_executor
 from pint_jitter.simulation import Recipe, load_recipe, simulate_archives
 from pint_jitter.simulation import simulate as simulate_arrays

@@ -9,7 +9,7 @@ from functools import partial
 from itertools import count, groupby
 
 import pint_jitter
-from pint_jitter.archives.observation import Source
+from pint_jitter.archives.archive import Source
 from pint_jitter.archives.templates.loading import load_template
 from pint_jitter.cli.console import Console
 from pint_jitter.cli.jpat_options import Request
@@ -44,7 +44,7 @@ def _with_pictures(
     results: Results, request: Request, plan: Plan, console: Console
 ) -> Iterator[tuple[Source, ArchiveTOAs]]:
     """Pass the results on, and write each archive's residuals and plots."""
-    from pint_jitter.pipeline.timing.residuals import comparisons, write_residuals
+    from pint_jitter.pipeline.timing.profile_residuals import comparisons, write_residuals
 
     pages = count(1)
     for _, group in groupby(results, key=lambda result: id(result[0])):

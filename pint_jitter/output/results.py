@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from pint_jitter.archives.observation import Labels
+from pint_jitter.archives.archive import Labels
 from pint_jitter.common.arrays import Array
 
 

@@ -15,8 +15,8 @@ from pint_jitter.pipeline.reading import Reading, choose_reader
 from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Fitting
 from pint_jitter.pipeline.toas import TOAs
-from pint_jitter.pipeline.training.many_archives import Choices, train_archives
-from pint_jitter.pipeline.training.timing_model import parse_extra
+from pint_jitter.pipeline.training.arrivals import parse_extra
+from pint_jitter.pipeline.training.train_archives import Choices, train_archives
 
 
 def train(

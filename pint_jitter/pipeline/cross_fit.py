@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pint_jitter.archives.observation import Observation
+from pint_jitter.archives.archive import Observation
 from pint_jitter.common.arrays import Array
 
 if TYPE_CHECKING:

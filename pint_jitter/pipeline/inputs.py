@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pint_jitter.archives.observation import Source
+from pint_jitter.archives.archive import Source
 from pint_jitter.archives.psrfits.pypulse_reader import is_archive_object, resolve_object
 from pint_jitter.archives.templates.loading import array_template, load_template
 from pint_jitter.common.errors import JitterError

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pint_jitter.archives.observation import Observation
+from pint_jitter.archives.archive import Observation
 from pint_jitter.archives.scrunch import scrunch_frequency
 from pint_jitter.archives.templates.axis import is_one_from_usual
 from pint_jitter.common.arrays import Array

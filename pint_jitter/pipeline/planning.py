@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from pint_jitter.archives.observation import Source
+from pint_jitter.archives.archive import Source
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.template import Template
 from pint_jitter.pipeline.listener import Listener
@@ -77,7 +77,7 @@ def make_plan(
     if model or fitting.algorithm not in CORRECTING:
         return Plan(reading, fitting, tuple(templates), model)
     from pint_jitter.model.verdict import verdict
-    from pint_jitter.pipeline.training.many_archives import Choices, train_archives
+    from pint_jitter.pipeline.training.train_archives import Choices, train_archives
 
     choices = Choices(cross_fit=True)
     model, cross_fit = train_archives(sources, templates[0], reading, choices, listener, executor)

@@ -4,9 +4,9 @@ import os
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
+from pint_jitter.archives.archive import Observation, Source
 from pint_jitter.archives.formats import READERS, open_archive
 from pint_jitter.archives.jobs import Job, apply_jobs
-from pint_jitter.archives.observation import Observation, Source
 from pint_jitter.archives.scrunch import defaraday
 from pint_jitter.common.errors import JitterError
 

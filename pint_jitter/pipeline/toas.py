@@ -140,7 +140,7 @@ class TOAs:
         JitterWarning
             If the TOAs share errors, and `timing_model` has neither ``JITSCALE`` nor an ``ECORR``.
         """
-        from pint_jitter.interop.pint.toas import to_pint
+        from pint_jitter.interop.pint.conversion import to_pint
 
         return to_pint(self._parts, self._style(DEFAULT_FORMAT, keys, extra), timing_model)
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pint_jitter.archives.arrays import observation_from_array
+from pint_jitter.archives.archive import Labels, Observation
 from pint_jitter.archives.epochs import DAY, Epochs
-from pint_jitter.archives.observation import Labels, Observation
+from pint_jitter.archives.npy import observation_from_array
 from pint_jitter.archives.psrfits.writer import write_archive
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.atomic import make_folder, write_text

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter import core
-from pint_jitter.archives.observation import Source
+from pint_jitter.archives.archive import Source
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.fourier import wrap
@@ -16,7 +16,7 @@ from pint_jitter.core.training.series import MIN_PER_ARCHIVE
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.reading import Reading
-from pint_jitter.pipeline.training.many_archives import Choices, train_archives
+from pint_jitter.pipeline.training.train_archives import Choices, train_archives
 from pint_jitter.simulation.pulses import Simulation, simulate, simulate_some
 from pint_jitter.simulation.recipe import Recipe
 from pint_jitter.simulation.theory import expected_errors

@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from support import ARCHIVES, TEMPLATE, edited, seconds_of
 
 from pint_jitter import JitterError
-from pint_jitter.archives import observation
+from pint_jitter.archives import archive as observation
+from pint_jitter.archives.archive import Source
 from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.jobs import Job, apply_jobs, parse_jobs
-from pint_jitter.archives.observation import Source
 
 NAMES = {"T": "tscrunch", "F": "fscrunch", "B": "bscrunch"}
 

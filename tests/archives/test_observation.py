@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pint_jitter.archives.observation import usable_spectra
+from pint_jitter.archives.archive import usable_spectra
 
 
 @pytest.mark.parametrize(

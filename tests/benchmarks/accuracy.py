@@ -25,7 +25,7 @@ from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.pipeline.inputs import to_sources
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.reading import Reading
-from pint_jitter.pipeline.training.many_archives import Choices, train_archives
+from pint_jitter.pipeline.training.train_archives import Choices, train_archives
 from pint_jitter.simulation import expected_errors, simulate, simulate_archives
 from pint_jitter.simulation.theory import paper_recipe
 from pint_jitter.studies.compare import band_average

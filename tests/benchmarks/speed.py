@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
+from pint_jitter.archives.archive import Source
 from pint_jitter.archives.formats import open_archive
-from pint_jitter.archives.observation import Source
 from pint_jitter.pipeline.workers import ONE_THREAD, _keep_freed_memory
 from pint_jitter.simulation import Component, Recipe, simulate_archives
 

@@ -23,8 +23,8 @@ from support import (
 )
 
 import pint_jitter as pj
+from pint_jitter.archives.archive import Source
 from pint_jitter.archives.formats import open_archive
-from pint_jitter.archives.observation import Source
 from pint_jitter.cli.console import UsageError
 from pint_jitter.cli.getopt import split_options
 from pint_jitter.cli.jpat import HELP, OPTIONS

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from support import ARCHIVES
 
+from pint_jitter.archives.archive import Source
 from pint_jitter.archives.formats import open_archive
-from pint_jitter.archives.observation import Source
 from pint_jitter.common.binary import BinaryFile
 from pint_jitter.common.errors import FileError
 from pint_jitter.common.fitsfile import FitsFile

@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 from support import ARCHIVES, TEMPLATE, edited
 
 import pint_jitter as pj
-from pint_jitter.archives.observation import Source
+from pint_jitter.archives.archive import Source
 from pint_jitter.pipeline.timing import cache
 from pint_jitter.pipeline.workers import run_tasks
 

@@ -6,8 +6,8 @@ from support import ARCHIVES, ROOT, rms, truth_residuals
 
 import pint_jitter as pj
 from pint_jitter import core
+from pint_jitter.archives.archive import Source
 from pint_jitter.archives.formats import open_archive
-from pint_jitter.archives.observation import Source
 from pint_jitter.simulation import expected_errors, load_recipe, simulate, simulate_archives
 from pint_jitter.simulation.theory import appendix_recipe, multicomponent_jitter, paper_recipe
 

@@ -2,7 +2,7 @@
 
 import re
 
-from pint_jitter.archives.observation import Labels
+from pint_jitter.archives.archive import Labels
 from pint_jitter.archives.psrfits.raw import RawTables, number, text
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError

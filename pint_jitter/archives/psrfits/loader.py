@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pint_jitter.archives.epochs import DAY, Epochs
-from pint_jitter.archives.observation import (
+from pint_jitter.archives.archive import (
     MAX_BINS,
     MAX_CHANNELS,
     MAX_PROFILES,
@@ -14,6 +13,7 @@ from pint_jitter.archives.observation import (
     Observation,
     Source,
 )
+from pint_jitter.archives.epochs import DAY, Epochs
 from pint_jitter.archives.predictors import (
     Predictor,
     fraction_of_turn,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from pint_jitter.archives.observation import Observation
+from pint_jitter.archives.archive import Observation
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.atomic import replacing
 from pint_jitter.common.fitsfile import BLOCK

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from pint_jitter.archives.arrays import load_array
+from pint_jitter.archives.archive import MAX_BINS, MIN_BINS, Source, usable_spectra
 from pint_jitter.archives.foreign import refuse_foreign
 from pint_jitter.archives.formats import is_archive, open_archive
-from pint_jitter.archives.observation import MAX_BINS, MIN_BINS, Source, usable_spectra
+from pint_jitter.archives.npy import load_array
 from pint_jitter.archives.polarisation import needs_four
 from pint_jitter.archives.scrunch import defaraday, scrunch_frequency, scrunch_time
 from pint_jitter.archives.templates.axis import is_axis
@@ -91,7 +91,7 @@ def _from_archive(
 
 
 def _from_text(name: str, *, paas: bool, total: bool, npol: int) -> Template:
-    from pint_jitter.archives.templates.components import is_paas, parse_paas, refuse_other_models
+    from pint_jitter.archives.templates.paas import is_paas, parse_paas, refuse_other_models
     from pint_jitter.archives.templates.text import parse_rows, pulsar_name
 
     text = read_text(name)

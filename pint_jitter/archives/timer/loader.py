@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from pint_jitter.archives.epochs import DAY, Epochs
-from pint_jitter.archives.observation import (
+from pint_jitter.archives.archive import (
     MAX_BINS,
     MAX_CHANNELS,
     MAX_PROFILES,
@@ -13,6 +12,7 @@ from pint_jitter.archives.observation import (
     Labels,
     Observation,
 )
+from pint_jitter.archives.epochs import DAY, Epochs
 from pint_jitter.archives.polarisation import SWAPPED_RECEPTORS, needs_four, to_stokes
 from pint_jitter.archives.predictors import Predictor, parse_predictor_text
 from pint_jitter.archives.spectra import make_reader

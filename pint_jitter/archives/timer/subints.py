@@ -6,7 +6,7 @@ archive `has_weights`, a bandpass and a record for each profile, polarisation by
 
 import numpy as np
 
-from pint_jitter.archives.observation import block_index, cover
+from pint_jitter.archives.archive import block_index, cover
 from pint_jitter.archives.spectra import above_baseline
 from pint_jitter.archives.timer.header import STATES, Header
 from pint_jitter.common.arrays import Array

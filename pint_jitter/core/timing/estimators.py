@@ -21,7 +21,7 @@ from pint_jitter.core.timing.joint import JointFit, climb, fit_joint
 from pint_jitter.core.timing.marginal import Marginal
 from pint_jitter.core.timing.matrix import fit_template, fitted_transformations, template_shifts
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT, band_residual, misfit, misfit_statistics
-from pint_jitter.core.timing.noise import fitted_harmonics
+from pint_jitter.core.timing.noise_level import fitted_harmonics
 from pint_jitter.core.timing.posterior import fixed_shape_width, posterior_width
 
 

@@ -9,7 +9,7 @@ from pint_jitter.core.extrapolation import Extrapolation
 from pint_jitter.core.shapes.model import METHODS
 from pint_jitter.core.shapes.unexplained import unexplained_variance
 from pint_jitter.core.timing.estimators import Batch
-from pint_jitter.core.timing.noise import corrected_goodness
+from pint_jitter.core.timing.noise_level import corrected_goodness
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from pint_jitter.core.shapes.fourier import (
 )
 from pint_jitter.core.shapes.model import Tolerance
 from pint_jitter.core.timing.basis import Basis
-from pint_jitter.core.timing.noise import pulse_reach
+from pint_jitter.core.timing.noise_level import pulse_reach
 
 # Above this many standard deviations, the correction is not trusted. docs/accuracy.md has the
 # rate of false alarms that it gives.

@@ -12,8 +12,8 @@ from pint_jitter.core.training.observations import ObservationSet
 from pint_jitter.core.training.regression import prepare_regression
 from pint_jitter.core.training.residuals import Residuals
 from pint_jitter.core.training.telescope import learn_calibration
-from pint_jitter.core.training.template import TrainingTemplate
 from pint_jitter.core.training.timing_fit import fit_residuals
+from pint_jitter.core.training.zero_point import TrainingTemplate
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from pint_jitter.core.timing.fixed import shift_of
 from pint_jitter.core.training.components import Decomposition, decompose_profiles
 from pint_jitter.core.training.principal import MAX_COMPONENTS, SHOWN_EIGENVALUES, Eigen
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.training.template import TrainingTemplate, anchor_mean
+from pint_jitter.core.training.zero_point import TrainingTemplate, anchor_mean
 
 # A false shape would raise every error, so it must pass the noise edge by more than a jitter
 # component must: by what noise reaches in about 1% of trainings.

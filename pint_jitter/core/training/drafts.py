@@ -12,7 +12,7 @@ from pint_jitter.core.shapes.model import METHODS, ShapeModel
 from pint_jitter.core.training.components import ShapeFit, aligned_mean, fit_shape, fit_skewness
 from pint_jitter.core.training.screening import TrainingSet
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.training.template import anchor_mean
+from pint_jitter.core.training.zero_point import anchor_mean
 
 
 def _draft_model(data: TrainingSet, series: Series, fit: ShapeFit) -> ShapeModel:

@@ -11,7 +11,7 @@ from pint_jitter.core.training.changes import FoundShapes, centred_mean, find_sh
 from pint_jitter.core.training.means import Means, whole_observations
 from pint_jitter.core.training.screening import has_usual_shape
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.training.template import TrainingTemplate
+from pint_jitter.core.training.zero_point import TrainingTemplate
 
 
 @dataclass(frozen=True)

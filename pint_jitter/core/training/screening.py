@@ -20,8 +20,8 @@ from pint_jitter.core.training.components import aligned_mean, fit_shape
 from pint_jitter.core.training.principal import leading_axes
 from pint_jitter.core.training.segments import Segment, channel_scale, fit_evolution
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE, Series, join_segments, on_trends
-from pint_jitter.core.training.template import TrainingTemplate
 from pint_jitter.core.training.trend import robust_sigma
+from pint_jitter.core.training.zero_point import TrainingTemplate
 
 _MIN_FREEDOM = 28  # beyond each archive's offset and drift: ten folds of three for one archive
 # Over the noise's power, what five harmonics of noise almost never reach: in the mean profile,

@@ -23,8 +23,8 @@ from pint_jitter.core.shapes.model import Evolution
 from pint_jitter.core.shapes.stokes import STOKES, transform
 from pint_jitter.core.timing.fixed import fit_fixed, shift_of
 from pint_jitter.core.training.calibration import drifting_jones, segment_jones
-from pint_jitter.core.training.template import TrainingTemplate
 from pint_jitter.core.training.trend import capped_squares
+from pint_jitter.core.training.zero_point import TrainingTemplate
 
 _MAX_DEGREE = 5  # of the profile's evolution, which is smooth over one receiver's band
 _DELAY_SNR = 8  # of a channel's mean; as in timing arrays' cuts, a fainter shift may be noise

@@ -13,8 +13,8 @@ from pint_jitter.core.training.observations import as_cautious, screen_observati
 from pint_jitter.core.training.residuals import Misses, connect
 from pint_jitter.core.training.screening import screen
 from pint_jitter.core.training.segments import Segment
-from pint_jitter.core.training.template import TrainingTemplate
 from pint_jitter.core.training.validation import Validation, choose_folds
+from pint_jitter.core.training.zero_point import TrainingTemplate
 
 
 @dataclass(frozen=True)

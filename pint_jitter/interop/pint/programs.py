@@ -18,7 +18,7 @@ def find_program(name: str) -> EntryPoint:
 def run_program(program: EntryPoint, arguments: Sequence[str]) -> int:
     from pint.exceptions import CorrelatedErrors
 
-    import_module("pint_jitter.interop.pint.noise")
+    import_module("pint_jitter.interop.pint.component")
     before, sys.argv = sys.argv, [program.name, *arguments]
     try:
         return int(program.load()() or 0)

@@ -15,7 +15,7 @@ from pint_jitter.model.record import Band
 from pint_jitter.model.summary import band_facts, band_name
 from pint_jitter.model.verdict import observation_seconds, verdict
 from pint_jitter.output.plots import render
-from pint_jitter.output.report import between, plots
+from pint_jitter.output.report import jitter_figures, observation_figures
 from pint_jitter.output.results import ArchiveTOAs
 
 # If more of the timed sub-integrations than this lie outside the model, it is the wrong model:
@@ -68,27 +68,27 @@ def _jitter_figures(training: Training, period_s: float) -> Iterator[str]:
     yield _figure(
         "Template and components",
         "Each component is drawn at its rms size in a training sub-integration.",
-        plots.jitter_shapes(training),
+        jitter_figures.jitter_shapes(training),
     )
     yield _figure(
         "Eigenvalues",
         "Noise alone stays under the edge. Weaker components are also sought at low harmonics.",
-        plots.eigenvalues(training),
+        jitter_figures.eigenvalues(training),
     )
     yield _figure(
         "Held-out residuals",
         "Each TOA comes from a model that left it out. Each archive's trend is removed.",
-        plots.residuals(training, 1e6 * period_s),
+        jitter_figures.residuals(training, 1e6 * period_s),
     )
     yield _figure(
         "Normalised errors",
         "The errors were scaled on these residuals, so look at the tails beside the unit normal.",
-        plots.normalised_errors(training),
+        jitter_figures.normalised_errors(training),
     )
     yield _figure(
         "Jitter against integration time",
         "Sums of consecutive held-out profiles. Independent pulses follow the dotted lines.",
-        plots.scaling(training, period_s),
+        jitter_figures.scaling(training, period_s),
     )
 
 
@@ -98,26 +98,26 @@ def _observation_figures(training: Training, period_s: float, seconds: float) ->
         yield _figure(
             "Shapes that change between observations",
             "Each is drawn at its rms size, without the shift that comes with it.",
-            plots.change_shapes(training),
+            jitter_figures.change_shapes(training),
         )
     if len(changes.variances):
         yield _figure(
             "Their amplitudes against date",
             "A cross is an observation outside the model. A slow drift cannot be corrected.",
-            between.amplitudes(training),
+            observation_figures.amplitudes(training),
         )
     if len(training.timing_fit.times):
         yield _figure(
             "Held-out observations against the timing model",
             "Each comes from a model that left it out. The timing model is refitted, and any "
             "slow, periodic or dispersive signal is removed.",
-            between.residuals(training, 1e6 * period_s),
+            observation_figures.residuals(training, 1e6 * period_s),
         )
     if not changes.pulses and (changes.allowance or len(changes.variances)):
         yield _figure(
             "Expected error against the length of a TOA",
             "For data as bright as the training set. The verdict is for the dashed line.",
-            between.errors_by_length(training, period_s, seconds),
+            observation_figures.errors_by_length(training, period_s, seconds),
         )
 
 
@@ -130,7 +130,7 @@ def _calibration_figure(training: Training, timed: Array) -> Iterator[str]:
             "Calibration error against date",
             f"The Jones matrix that turns the template into the {whose} archives. Faraday "
             "rotation is about V, by twice the position angle.",
-            between.calibration(mjds, found),
+            observation_figures.calibration(mjds, found),
         )
 
 
@@ -151,7 +151,7 @@ def _band_section(model: JitterModel, band: Band, timed: Array, seconds: float) 
         "Correction and misfit against date",
         f"For the {whose} archives. Corrections should scatter about zero at every date. Above "
         "the dashed line, TOAs fall back to the fixed template.",
-        plots.against_date(*dates),
+        jitter_figures.against_date(*dates),
     )
 
 

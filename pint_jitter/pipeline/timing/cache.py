@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pint_jitter.archives.observation import Source
+from pint_jitter.archives.archive import Source
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.atomic import make_folder, replacing
 from pint_jitter.common.errors import FileError

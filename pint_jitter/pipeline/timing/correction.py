@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.archives.observation import Observation
+from pint_jitter.archives.archive import Observation
 from pint_jitter.archives.scans import find_scans
 from pint_jitter.common.arrays import Array, as_slice, take_rows
 from pint_jitter.common.errors import JitterError

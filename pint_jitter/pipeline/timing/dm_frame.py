@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from pint_jitter.archives.observation import Labels, Observation
+from pint_jitter.archives.archive import Labels, Observation
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.output.tim.sites import find_site

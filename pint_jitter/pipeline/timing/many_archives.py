@@ -9,7 +9,7 @@ from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING
 
-from pint_jitter.archives.observation import Source
+from pint_jitter.archives.archive import Source
 from pint_jitter.common.errors import FileError
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.pipeline.listener import Listener

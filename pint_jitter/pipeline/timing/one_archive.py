@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.archives.observation import Observation, Source, block_index, usable_spectra
+from pint_jitter.archives.archive import Observation, Source, block_index, usable_spectra
 from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.core.shapes.fourier import advance, bin_offset, wrap
 from pint_jitter.core.shapes.template import Template
@@ -119,7 +119,7 @@ class _Timer:
             )
         self.wideband = None
         if self.fitting.wideband:
-            from pint_jitter.pipeline.timing.wideband import Wideband
+            from pint_jitter.pipeline.timing.wideband_toas import Wideband
 
             self.wideband = Wideband(archive, template, self.fitting, self.corrector)
 

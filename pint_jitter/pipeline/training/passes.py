@@ -13,19 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from pint_jitter.archives.observation import Source
+from pint_jitter.archives.archive import Source
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.template import Template
 from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.training.steps import Pilot
-from pint_jitter.core.training.template import GUESSES, TrainingTemplate
+from pint_jitter.core.training.zero_point import GUESSES, TrainingTemplate
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import surely_two_pulsars
-from pint_jitter.pipeline.training import one_bundle
-from pint_jitter.pipeline.training.bundles import Bundle, Run, choose_compared, make_bundles
-from pint_jitter.pipeline.training.one_archive import Facts, Sampling, survey_archive
-from pint_jitter.pipeline.training.one_bundle import Gleanings
+from pint_jitter.pipeline.training import tasks
+from pint_jitter.pipeline.training.runs import Bundle, Run, choose_compared, make_bundles
+from pint_jitter.pipeline.training.survey import Facts, Sampling, survey_archive
+from pint_jitter.pipeline.training.tasks import Gleanings
 from pint_jitter.pipeline.workers import Item, Result, Task, run_tasks
 
 _MAX_RUNS = 512  # in the sample, because each keeps the mean profiles of its channels in memory
@@ -125,7 +125,7 @@ class Passes:
         return archives
 
     def guess_template(self) -> TrainingTemplate:
-        task = partial(one_bundle.guess_from_bundle, self.sampling)
+        task = partial(tasks.guess_from_bundle, self.sampling)
         with closing(self._results("Guessing", task, self.bundles, None)) as results:
             guesses = [guess for _, guess in islice(results, GUESSES)]
         if not guesses:
@@ -138,14 +138,14 @@ class Passes:
         With `read_on`, workers go on with further bundles, for `glean`, while the sample is used.
         """
         sample: dict[bytes, SampledRun] = {}
-        rows, full, task = 0, False, partial(one_bundle.sample_bundle, self.sampling, template)
-        largest = max(sum(map(len, b.runs)) / one_bundle.sample_rows(b) for b in self.bundles)
+        rows, full, task = 0, False, partial(tasks.sample_bundle, self.sampling, template)
+        largest = max(sum(map(len, b.runs)) / tasks.sample_rows(b) for b in self.bundles)
         room = min(int(_SAMPLES_AHEAD / largest), _BUNDLES_AHEAD) if read_on else 0
         options = {"room": room, "enough": lambda: full}
         reading = self._results("Reading", task, self.bundles, self.executor, **options)
         self._ahead = self._reading.enter_context(closing(reading))
         for bundle, found in reading:
-            most = one_bundle.sample_rows(bundle)
+            most = tasks.sample_rows(bundle)
             for run, segments in zip(bundle.runs, found, strict=True):
                 # Files that share a run would put the same profiles on both sides of a fold.
                 filled = [s for s in segments or () if s and len(s.rows)]
@@ -184,7 +184,7 @@ class Passes:
             Bundle(tuple(replace(run, segments=known.get(run.key)) for run in bundle.runs))
             for bundle in choose_compared(distinct, keep_trends=any(to_refine))
         ]
-        task = partial(one_bundle.glean_bundle, self.sampling, template, pilots, to_refine)
+        task = partial(tasks.glean_bundle, self.sampling, template, pilots, to_refine)
         for _, found in self._results("Refining", task, bundles, self.executor):
             for total, more in zip(totals, found, strict=True):
                 total.add(more)

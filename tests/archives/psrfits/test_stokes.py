@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from support import ARCHIVES, POLARISED, edited, with_components
 
+from pint_jitter.archives.archive import Source
 from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.jobs import apply_jobs, parse_jobs
-from pint_jitter.archives.observation import Source
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.fourier import separate, to_profiles
 from pint_jitter.simulation import simulate, simulate_archives

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from support import ARCHIVES, TEMPLATE, seconds_of
 
 from pint_jitter import JitterError
-from pint_jitter.archives.templates.components import parse_paas
 from pint_jitter.archives.templates.loading import load_template
+from pint_jitter.archives.templates.paas import parse_paas
 from pint_jitter.archives.templates.text import parse_rows
 
 VALUES = st.lists(st.floats(-1e12, 1e12), min_size=8, max_size=40).filter(

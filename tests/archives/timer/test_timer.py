@@ -12,8 +12,8 @@ import pytest
 from support import POLARISED, seconds_of, toa_lines, with_components
 
 import pint_jitter as pj
+from pint_jitter.archives.archive import Source
 from pint_jitter.archives.formats import open_archive
-from pint_jitter.archives.observation import Source
 from pint_jitter.archives.timer.header import has_swapped_receptors, parse_header
 from pint_jitter.common.errors import FileError
 from pint_jitter.core.shapes.fourier import separate, to_profiles

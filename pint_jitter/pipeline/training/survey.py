@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.archives.arrays import load_array, observation_from_array
+from pint_jitter.archives.archive import Observation, Source
 from pint_jitter.archives.jobs import apply_jobs
-from pint_jitter.archives.observation import Observation, Source
+from pint_jitter.archives.npy import load_array, observation_from_array
 from pint_jitter.archives.polarisation import needs_four
 from pint_jitter.archives.scans import Span, find_scans
 from pint_jitter.archives.scrunch import dedisperse, defaraday, scrunch_frequency

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pint_jitter.archives.archive import Observation, block_index, usable_spectra
 from pint_jitter.archives.epochs import DAY
-from pint_jitter.archives.observation import Observation, block_index, usable_spectra
 from pint_jitter.common.arrays import Array, as_slice, join_rows, take_rows
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.model import MAX_MODEL_BINS
@@ -16,11 +16,11 @@ from pint_jitter.core.training.principal import Moments
 from pint_jitter.core.training.refinement import segment_moments
 from pint_jitter.core.training.segments import Segment, average_band
 from pint_jitter.core.training.steps import Pilot
-from pint_jitter.core.training.template import TrainingTemplate, guess_template
+from pint_jitter.core.training.zero_point import TrainingTemplate, guess_template
 from pint_jitter.pipeline.pairing import nearest_bands
-from pint_jitter.pipeline.training.bundles import Bundle, Run
-from pint_jitter.pipeline.training.one_archive import Sampling, open_for_training
-from pint_jitter.pipeline.training.timing_model import Stamps, stamp_subints
+from pint_jitter.pipeline.training.arrivals import Stamps, stamp_subints
+from pint_jitter.pipeline.training.runs import Bundle, Run
+from pint_jitter.pipeline.training.survey import Sampling, open_for_training
 
 
 def _model_bins(run: Run) -> int:

@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.evidence import Training
-from pint_jitter.core.inputs import (
+from pint_jitter.core.checks import (
     broadcast_numbers,
     checked_spectra,
     checked_template,
     total_intensity,
 )
+from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.fourier import bin_offset, interleave, to_spectra, wrap
 from pint_jitter.core.shapes.model import METHODS
 from pint_jitter.core.timing.basis import lay_out_model

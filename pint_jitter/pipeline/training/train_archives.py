@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before its threads are limited)
 
-from pint_jitter.archives.observation import Source
+from pint_jitter.archives.archive import Source
 from pint_jitter.archives.templates.loading import template_from_stokes
 from pint_jitter.common.arrays import join_rows
 from pint_jitter.common.errors import FileError, JitterError
@@ -33,21 +33,21 @@ from pint_jitter.core.training.steps import (
     train_observations,
     train_segments,
 )
-from pint_jitter.core.training.template import TrainingTemplate
 from pint_jitter.core.training.timing_fit import TooFewObservations
 from pint_jitter.core.training.validation import band_correlation
+from pint_jitter.core.training.zero_point import TrainingTemplate
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.record import Band
 from pint_jitter.pipeline.cross_fit import CrossFit
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import same_pulsar
 from pint_jitter.pipeline.reading import Reading
+from pint_jitter.pipeline.training.arrivals import ExtraFlags, arrivals_tim, find_misses
 from pint_jitter.pipeline.training.connection import check_spin, likely_cause
 from pint_jitter.pipeline.training.cross_fitting import make_cross_fit
-from pint_jitter.pipeline.training.one_archive import Sampling
-from pint_jitter.pipeline.training.one_bundle import Gleanings
 from pint_jitter.pipeline.training.passes import Passes, SampledRun
-from pint_jitter.pipeline.training.timing_model import ExtraFlags, arrivals_tim, find_misses
+from pint_jitter.pipeline.training.survey import Sampling
+from pint_jitter.pipeline.training.tasks import Gleanings
 from pint_jitter.pipeline.workers import ONE_THREAD
 
 if TYPE_CHECKING:

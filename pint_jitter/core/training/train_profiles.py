@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.evidence import Training
-from pint_jitter.core.inputs import (
+from pint_jitter.core.checks import (
     broadcast_numbers,
     checked_spectra,
     checked_template,
     total_intensity,
 )
+from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.model import MAX_MODEL_BINS
 from pint_jitter.core.training.choice import choose_polarisation
 from pint_jitter.core.training.means import Means, all_means
@@ -21,8 +21,8 @@ from pint_jitter.core.training.residuals import Misses
 from pint_jitter.core.training.screening import TooFewSubintegrations
 from pint_jitter.core.training.segments import average_band, segment_bounds
 from pint_jitter.core.training.steps import pilot_scrunched, train_observations, train_segments
-from pint_jitter.core.training.template import GUESSES, TrainingTemplate, guess_template
 from pint_jitter.core.training.trend import Groups
+from pint_jitter.core.training.zero_point import GUESSES, TrainingTemplate, guess_template
 
 
 def _timing_model(

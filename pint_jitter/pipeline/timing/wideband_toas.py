@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pint_jitter.archives.archive import Observation
 from pint_jitter.archives.dispersion import dispersion_delay
-from pint_jitter.archives.observation import Observation
 from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.fourier import wrap

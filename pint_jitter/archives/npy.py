@@ -4,8 +4,8 @@ import os
 
 import numpy as np
 
+from pint_jitter.archives.archive import MIN_BINS, Observation, block_index
 from pint_jitter.archives.epochs import Epochs
-from pint_jitter.archives.observation import MIN_BINS, Observation, block_index
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, unreadable
 from pint_jitter.core.shapes.fourier import to_spectra

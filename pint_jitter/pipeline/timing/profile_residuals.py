@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pint_jitter.archives.observation import Observation, Source, block_index
+from pint_jitter.archives.archive import Observation, Source, block_index
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.polarisation import jones
 from pint_jitter.core.shapes.fourier import (

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pint_jitter.archives.archive import Observation
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import Epochs
-from pint_jitter.archives.observation import Observation
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.core.training.means import Arrivals

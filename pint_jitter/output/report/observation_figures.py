@@ -10,7 +10,7 @@ from pint_jitter.core.evidence import Training
 from pint_jitter.core.prediction import predict_length
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.output.plots import MICROSECONDS, panels
-from pint_jitter.output.report.plots import SHOWN_SHAPES, before_and_after
+from pint_jitter.output.report.jitter_figures import SHOWN_SHAPES, before_and_after
 
 
 def amplitudes(training: Training) -> Figure:
