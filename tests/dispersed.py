@@ -81,13 +81,13 @@ class Dispersed:
 
 def _channels(amplitudes, turns, template, rng):
     """Noisy channels of these S/N, whose DM is so many `turns` across the band, and that DM."""
-    levers = dispersion_delay(1.0, np.linspace(1200, 1600, len(amplitudes))) / 0.005
-    dm, template = turns / np.ptp(levers), template / np.sqrt(power(template))
-    data = advance(amplitudes[:, None] * template, rng.random() - dm * levers)
+    dm_delays = dispersion_delay(1.0, np.linspace(1200, 1600, len(amplitudes))) / 0.005
+    dm, template = turns / np.ptp(dm_delays), template / np.sqrt(power(template))
+    data = advance(amplitudes[:, None] * template, rng.random() - dm * dm_delays)
     data += from_parts(rng.normal(size=(len(data), 2 * len(template))))
     fit = fit_fixed(data[None], template[None])
     aligned, templates = advance(data, fit.shift[0]), np.tile(template, (len(data), 1))
-    return Channels(fit.shift[0], fit.shift_error[0], levers, aligned, templates), dm
+    return Channels(fit.shift[0], fit.shift_error[0], dm_delays, aligned, templates), dm
 
 
 def scintillating_dms(draw, template, count, turns=0.003, seed=0):

@@ -51,7 +51,7 @@ class Labels:
 
 
 @dataclass(frozen=True)
-class Observation:
+class Archive:
     """Profiles of total intensity, or of `npol` = 4 Stokes parameters.
 
     Per-profile arrays are (sub-integrations, channels).

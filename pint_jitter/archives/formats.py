@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
-from pint_jitter.archives.archive import Observation, Source
+from pint_jitter.archives.archive import Archive, Source
 from pint_jitter.archives.foreign import refuse_foreign
 from pint_jitter.archives.psrfits.loader import load_psrfits
 from pint_jitter.archives.timer.signature import is_timer
@@ -27,7 +27,7 @@ def open_archive(
     total: bool = True,
     npol: int = 1,
     timed: bool = True,
-) -> Iterator[Observation]:
+) -> Iterator[Archive]:
     """Any JitterError inside the block comes out naming the file.
 
     `npol` is 1 or 4. Without `total`, that one is the first polarisation. A template is not

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from pint_jitter.archives.archive import Observation
+from pint_jitter.archives.archive import Archive
 from pint_jitter.archives.scrunch import (
     dedisperse,
     defaraday,
@@ -82,26 +82,24 @@ def parse_jobs(texts: str | Iterable[str]) -> tuple[Job, ...]:
     return tuple(job for text in joined.split(",") if text.strip() for job in _parse(text.strip()))
 
 
-def apply_jobs(observation: Observation, jobs: Iterable[Job]) -> Observation:
+def apply_jobs(archive: Archive, jobs: Iterable[Job]) -> Archive:
     for job in jobs:
         if job.letter == "D":
-            observation = dedisperse(observation)
+            archive = dedisperse(archive)
         elif job.letter == "p":  # The reader has already summed the polarisations.
-            labels = replace(observation.labels, npol="1", state="Intensity")
-            observation = replace(observation, labels=labels)
+            labels = replace(archive.labels, npol="1", state="Intensity")
+            archive = replace(archive, labels=labels)
         elif job.letter == "R":
-            observation = replace(
-                defaraday(observation), labels=replace(observation.labels, rmc="1")
-            )
+            archive = replace(defaraday(archive), labels=replace(archive.labels, rmc="1"))
         elif job.letter in _SCRUNCHES:
             scrunch, size, things = _SCRUNCHES[job.letter]
-            count = getattr(observation, size)
+            count = getattr(archive, size)
             factor = job.size if job.by_factor else count // job.size
             if not factor:
                 cause = f"has {count} {things}, too few to scrunch to {job.size}"
                 if job.letter == "B":
                     raise JitterError(cause)
                 notes = (f"it {cause}, so as in pat they become one",) * (count > 1)
-                observation = replace(observation, notes=observation.notes + notes)
-            observation = scrunch(observation, factor or count)
-    return observation
+                archive = replace(archive, notes=archive.notes + notes)
+            archive = scrunch(archive, factor or count)
+    return archive

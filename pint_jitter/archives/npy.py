@@ -1,10 +1,10 @@
-"""Plain arrays of profiles, as an Observation."""
+"""Plain arrays of profiles, as an Archive."""
 
 import os
 
 import numpy as np
 
-from pint_jitter.archives.archive import MIN_BINS, Observation, block_index
+from pint_jitter.archives.archive import MIN_BINS, Archive, block_index
 from pint_jitter.archives.epochs import Epochs
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, unreadable
@@ -25,12 +25,12 @@ def load_array(path: str | os.PathLike[str]) -> Array:
     return values
 
 
-def observation_from_array(profiles: Array, name: str) -> Observation:
+def archive_from_array(profiles: Array, name: str) -> Archive:
     """Consecutive single pulses (n, nbin), with a nominal period of one second."""
     if profiles.ndim != 2 or profiles.shape[1] < MIN_BINS:
         raise FileError(name, f"must hold profiles by bins, not the shape {profiles.shape}")
     count = len(profiles)
-    return Observation(
+    return Archive(
         nbin=profiles.shape[1],
         epochs=Epochs(np.zeros(count, np.int64), np.zeros(count)).plus(np.arange(float(count))),
         periods=np.ones(count),

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pint_jitter.archives.archive import Observation
+from pint_jitter.archives.archive import Archive
 from pint_jitter.archives.epochs import DAY
 
 _GAP_SECONDS = 3600.0  # without data starts a new observation; a telescope is recalibrated by then
@@ -32,14 +32,14 @@ class Span:
         return cls(setup, float(start), float(start) + float(seconds) / DAY)
 
 
-def setup_name(archive: Observation) -> str:
+def setup_name(archive: Archive) -> str:
     labels = archive.labels
     band = round(archive.centre_mhz), round(archive.bandwidth_mhz)
     identity = ascii([labels.site, labels.rcvr, labels.backend, *band])
     return hashlib.sha256(identity.encode()).hexdigest()[:6]
 
 
-def find_scans(archive: Observation) -> dict[range, Span]:
+def find_scans(archive: Archive) -> dict[range, Span]:
     """The archive's sub-integrations, cut wherever a new observation begins."""
     epochs, lengths, setup = archive.epochs, archive.durations, setup_name(archive)
     apart = np.abs(epochs[1:].since(epochs[:-1]))

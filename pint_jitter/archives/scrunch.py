@@ -1,4 +1,4 @@
-"""Scrunching and dedispersion. Each returns an Observation that does its work as it is read."""
+"""Scrunching and dedispersion. Each returns an Archive that does its work as it is read."""
 
 import math
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pint_jitter.archives.archive import Observation, block_index, usable_spectra
+from pint_jitter.archives.archive import Archive, block_index, usable_spectra
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import Epochs
 from pint_jitter.archives.polarisation import faraday_angle
@@ -35,7 +35,7 @@ _NO_DM = (
 )
 
 
-def _rotations(source: Observation, targets_mhz: Array) -> Array:
+def _rotations(source: Archive, targets_mhz: Array) -> Array:
     """The turns by which to advance each profile so that it arrives as at its target."""
     frequencies = source.frequencies_mhz
     delays = dispersion_delay(source.extra_dm[:, None], frequencies)
@@ -48,7 +48,7 @@ def _rotations(source: Observation, targets_mhz: Array) -> Array:
     return turns
 
 
-def _rotated(spectra: Array, turns: Array, source: Observation) -> Array:
+def _rotated(spectra: Array, turns: Array, source: Archive) -> Array:
     if not turns.any():
         return spectra
     result = phasors(turns, spectra.shape[-1], source.npol, first=0)
@@ -58,7 +58,7 @@ def _rotated(spectra: Array, turns: Array, source: Observation) -> Array:
     return result
 
 
-def _derotated(source: Observation, targets_mhz: Array) -> Observation:
+def _derotated(source: Archive, targets_mhz: Array) -> Archive:
     """With each profile's position angle as it is at its target frequency."""
     if not source.rm and source.extra_rm is None:
         return source
@@ -75,18 +75,18 @@ def _derotated(source: Observation, targets_mhz: Array) -> Observation:
     return replace(source, read=read, extra_rm=None)
 
 
-def defaraday(source: Observation) -> Observation:
+def defaraday(source: Archive) -> Archive:
     """Give every channel the position angle of the archive's centre frequency."""
     return replace(_derotated(source, np.array(source.centre_mhz)), rm=0.0)
 
 
-def _notes_on_dm(source: Observation) -> tuple[str, ...]:
+def _notes_on_dm(source: Archive) -> tuple[str, ...]:
     """The notes of an archive whose channels are about to be aligned."""
     doubtful = not (source.dm_known or source.dedispersed or source.nchan == 1)
     return source.notes + (_NO_DM,) * doubtful
 
 
-def dedisperse(source: Observation) -> Observation:
+def dedisperse(source: Archive) -> Archive:
     """Align every channel with the archive's centre frequency."""
     turns = _rotations(source, np.array(source.centre_mhz))
 
@@ -106,9 +106,7 @@ def _sum_runs(terms: Array, firsts: Array, axis: int) -> Array:
     return terms.reshape(shape).sum(axis + 1)
 
 
-def _average(
-    source: Observation, factor: int, axis: int, delays: Array | float = 0.0
-) -> Observation:
+def _average(source: Archive, factor: int, axis: int, delays: Array | float = 0.0) -> Archive:
     """Weighted means of runs of `factor` sub-integrations (axis 0) or channels (axis 1).
 
     Each profile is first dedispersed and derotated, and moved later by `delays` turns.
@@ -163,7 +161,7 @@ def _average(
     )
 
 
-def scrunch_frequency(source: Observation, factor: int) -> Observation:
+def scrunch_frequency(source: Archive, factor: int) -> Archive:
     """Average runs of channels, dedispersed to their weighted mean frequency."""
     if factor == 1 or source.nchan == 1:
         return source
@@ -177,7 +175,7 @@ def _align_epochs(predictor: Predictor, means: Epochs, firsts: Epochs) -> Epochs
     return predictor.moved_to(means, targets)
 
 
-def _phase_steps(source: Observation, predictor: Predictor, firsts: Array) -> Array:
+def _phase_steps(source: Archive, predictor: Predictor, firsts: Array) -> Array:
     """How much later in the turn each epoch is than that of sub-integration `firsts`.
 
     Files that were folded differently and then joined have such steps, which would smear a sum.
@@ -188,7 +186,7 @@ def _phase_steps(source: Observation, predictor: Predictor, firsts: Array) -> Ar
     return steps * (np.abs(steps * source.periods) > _EPOCH_ROUNDING)
 
 
-def scrunch_time(source: Observation, factor: int) -> Observation:
+def scrunch_time(source: Archive, factor: int) -> Archive:
     """Average runs of sub-integrations."""
     if factor == 1 or source.nsub == 1:
         return source
@@ -218,7 +216,7 @@ def scrunch_time(source: Observation, factor: int) -> Observation:
     return replace(averaged, notes=notes, epochs=epochs, periods=periods, durations=durations)
 
 
-def scrunch_bins(source: Observation, factor: int) -> Observation:
+def scrunch_bins(source: Archive, factor: int) -> Archive:
     if factor == 1:
         return source
     nbin = source.nbin // factor

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pint_jitter.archives.archive import Observation
+from pint_jitter.archives.archive import Archive
 from pint_jitter.common.arrays import Array
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ class CrossFit:
     models: tuple[tuple["ShapeModel", ...], ...] = ()
     blocks: Mapping[str, Array] = field(default_factory=dict)
 
-    def folds_of(self, as_read: Observation, shape: tuple[int, int]) -> Array:
+    def folds_of(self, as_read: Archive, shape: tuple[int, int]) -> Array:
         return np.broadcast_to(
             self.blocks.get(as_read.fingerprint(), -1) if self.blocks else -1, shape
         )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pint_jitter.archives.archive import Observation
+from pint_jitter.archives.archive import Archive
 from pint_jitter.archives.scrunch import scrunch_frequency
 from pint_jitter.archives.templates.axis import is_one_from_usual
 from pint_jitter.common.arrays import Array
@@ -44,11 +44,11 @@ def surely_two_pulsars(first: str, first_period: float, second: str, second_peri
     return apart or (placed and not same_pulsar(first, second))
 
 
-def nearest_template(templates: Sequence[Template], archive: Observation) -> Template:
+def nearest_template(templates: Sequence[Template], archive: Archive) -> Template:
     return min(templates, key=lambda template: abs(template.centre_mhz - archive.centre_mhz))
 
 
-def match_channels(archive: Observation, template: Template) -> tuple[Observation, Template]:
+def match_channels(archive: Archive, template: Template) -> tuple[Archive, Template]:
     """For -P: scrunch whichever has more channels, and run both the same way in frequency."""
     many, few = max(archive.nchan, template.nchan), min(archive.nchan, template.nchan)
     if many % few:
@@ -63,7 +63,7 @@ def match_channels(archive: Observation, template: Template) -> tuple[Observatio
     return archive, template
 
 
-def template_notes(archive: Observation, template: Template) -> Iterator[str]:
+def template_notes(archive: Archive, template: Template) -> Iterator[str]:
     if not same_pulsar(archive.labels.name, template.source):
         yield f"the template is for {template.source}, not {archive.labels.name}"
     if template.nbin != archive.nbin and is_one_from_usual(template.nbin):
@@ -84,7 +84,7 @@ def nearest_bands(edges_mhz: Array, frequencies_mhz: Array) -> Array:
     return np.searchsorted(edges_mhz, frequencies_mhz, side="right")
 
 
-def model_notes(archive: Observation, model: "JitterModel") -> Iterator[str]:
+def model_notes(archive: Archive, model: "JitterModel") -> Iterator[str]:
     from pint_jitter.model.verdict import advice
 
     if not same_pulsar(archive.labels.name, model.pulsar):

@@ -4,7 +4,7 @@ import os
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
-from pint_jitter.archives.archive import Observation, Source
+from pint_jitter.archives.archive import Archive, Source
 from pint_jitter.archives.formats import READERS, open_archive
 from pint_jitter.archives.jobs import Job, apply_jobs
 from pint_jitter.archives.scrunch import defaraday
@@ -35,9 +35,9 @@ class Reading:
                 "-p, or a model trained with it, needs the polarisations that a job here sums"
             )
 
-    def open(self, source: Source) -> AbstractContextManager[Observation]:
+    def open(self, source: Source) -> AbstractContextManager[Archive]:
         return open_archive(source, reader=self.reader, total=self.total, npol=self.npol)
 
-    def run_jobs(self, as_read: Observation) -> Observation:
+    def run_jobs(self, as_read: Archive) -> Archive:
         """Afterwards, no Faraday rotation that the header knows of is left."""
         return defaraday(apply_jobs(as_read, self.jobs))

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pint_jitter.archives.archive import Labels, Observation
+from pint_jitter.archives.archive import Archive, Labels
 from pint_jitter.archives.epochs import DAY, Epochs
-from pint_jitter.archives.npy import observation_from_array
+from pint_jitter.archives.npy import archive_from_array
 from pint_jitter.archives.psrfits.writer import write_archive
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.atomic import make_folder, write_text
@@ -28,12 +28,12 @@ class SimulatedFiles:
     shifts: Array
 
 
-def _to_observation(recipe: Recipe, turns: Array) -> Observation:
+def _to_observation(recipe: Recipe, turns: Array) -> Archive:
     """At the default site, the barycentre, PINT needs no clock files or ephemeris."""
     period = Fraction(str(recipe.period_s))
     count = len(turns)
     return replace(
-        observation_from_array(np.broadcast_to(0.0, (count, recipe.bins)), recipe.name),
+        archive_from_array(np.broadcast_to(0.0, (count, recipe.bins)), recipe.name),
         labels=Labels(name=recipe.name, site=recipe.site, rcvr="Simulated", backend="PJ"),
         centre_mhz=float(recipe.frequency_mhz),
         bandwidth_mhz=float(recipe.bandwidth_mhz),

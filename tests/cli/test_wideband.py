@@ -57,10 +57,10 @@ def test_the_shared_error_is_in_the_toa_and_not_in_the_dm(trained, few):
     channels = pj.measure(few.paths, trained, reader="direct").to_table()
     for row, own in zip(table, channels.group_by("subint").groups, strict=True):
         weights = np.array(own["error_us"]) ** -2
-        levers = 1e6 / 2.41e-4 / np.array(own["channel_mhz"]) ** 2
-        levers -= np.average(levers, weights=weights)
+        dm_delays = 1e6 / 2.41e-4 / np.array(own["channel_mhz"]) ** 2
+        dm_delays -= np.average(dm_delays, weights=weights)
         assert row["error_us"] ** 2 == pytest.approx(1 / weights.sum() + own["jiterr_us"][0] ** 2)
-        assert row["dm_error"] == pytest.approx((weights @ levers**2) ** -0.5)
+        assert row["dm_error"] == pytest.approx((weights @ dm_delays**2) ** -0.5)
         assert row["jiterr_us"] == 0
 
 

@@ -1,1 +1,1 @@
-"""PSRFITS files, read as an Observation and written from one."""
+"""PSRFITS files, read as an Archive and written from one."""

@@ -1,4 +1,4 @@
-"""Turn the raw tables of a fold-mode PSRFITS file into an Observation, by PSRCHIVE's rules."""
+"""Turn the raw tables of a fold-mode PSRFITS file into an Archive, by PSRCHIVE's rules."""
 
 import math
 from dataclasses import replace
@@ -10,7 +10,7 @@ from pint_jitter.archives.archive import (
     MAX_CHANNELS,
     MAX_PROFILES,
     MIN_BINS,
-    Observation,
+    Archive,
     Source,
 )
 from pint_jitter.archives.epochs import DAY, Epochs
@@ -38,7 +38,7 @@ _CALIBRATORS = {"CAL", "LEVCAL", "FOF", "FON", "PCM"}
 
 def load_psrfits(
     binary: BinaryFile, source: Source, *, reader: str, total: bool, npol: int, timed: bool
-) -> Observation:
+) -> Archive:
     file = FitsFile(binary)
     _check_kind(file, timed=timed)
     raw = (read_with_pypulse(file) if reader == "pypulse" else None) or read_direct(file)
@@ -134,7 +134,7 @@ def _finite(values: Array) -> Array:
     return values if finite.all() else np.where(finite, values, 0.0)
 
 
-def _with_faraday_rotation(archive: Observation, raw: RawTables, rows: Rows) -> Observation:
+def _with_faraday_rotation(archive: Archive, raw: RawTables, rows: Rows) -> Archive:
     rm = rotation_measure(raw) * (number(raw.latest.get("RM_CORR")) != 1)
     extra = _finite(rows.aux_rm)
     needed = extra.any() and number(raw.latest.get("AUX_RM_C")) != 1
@@ -144,7 +144,7 @@ def _with_faraday_rotation(archive: Observation, raw: RawTables, rows: Rows) -> 
 
 def _observation(
     source: Source, file: FitsFile, raw: RawTables, *, total: bool, npol: int, timed: bool
-) -> Observation:
+) -> Archive:
     table, last, old = file.tables["SUBINT"], raw.latest, quirks.history_leads(file, raw)
     stored, nchan, nbin = _dimensions(raw, old=old)
     kinds = [text(raw.subint.get("POL_TYPE")), text(last.get("POL_TYPE"))][:: -1 if old else 1]
@@ -186,7 +186,7 @@ def _observation(
     dm, dm_known = quirks.dispersion_measure(file, raw)
     channels = raw.history.get("NCHAN")
     aux_corrected = number(last.get("AUX_DM_C")) == 1
-    archive = Observation(
+    archive = Archive(
         labels=header_labels(raw, rows.par_ang, state, stored, total=total),
         nbin=nbin,
         centre_mhz=centre or float(frequencies.mean()),

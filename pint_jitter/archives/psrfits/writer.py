@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from pint_jitter.archives.archive import Observation
+from pint_jitter.archives.archive import Archive
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.atomic import replacing
 from pint_jitter.common.fitsfile import BLOCK
@@ -30,7 +30,7 @@ def _one_row(name: str, values: Mapping[str, Any]) -> bytes:
     return _header(row, name, {}) + row.tobytes() + bytes(-row.nbytes % BLOCK)
 
 
-def _primary(archive: Observation, second: int) -> bytes:
+def _primary(archive: Archive, second: int) -> bytes:
     labels = archive.labels
     header = fits.PrimaryHDU().header
     header.update(
@@ -64,9 +64,7 @@ def _primary(archive: Observation, second: int) -> bytes:
     return header.tostring().encode("ascii")
 
 
-def write_archive(
-    path: str | os.PathLike[str], archive: Observation, blocks: Iterable[Array]
-) -> None:
+def write_archive(path: str | os.PathLike[str], archive: Archive, blocks: Iterable[Array]) -> None:
     """Write `archive`'s description with `blocks` (rows, channels, npol, bins) as its samples.
 
     Periods go in the PERIOD column, with no predictor.

@@ -1,4 +1,4 @@
-"""Turn a TIMER archive into an Observation, by PSRCHIVE's rules."""
+"""Turn a TIMER archive into an Archive, by PSRCHIVE's rules."""
 
 import math
 
@@ -9,8 +9,8 @@ from pint_jitter.archives.archive import (
     MAX_CHANNELS,
     MAX_PROFILES,
     MIN_BINS,
+    Archive,
     Labels,
-    Observation,
 )
 from pint_jitter.archives.epochs import DAY, Epochs
 from pint_jitter.archives.polarisation import SWAPPED_RECEPTORS, needs_four, to_stokes
@@ -107,7 +107,7 @@ def _timing(file: BinaryFile, rows: Array, text: bytes) -> tuple[Epochs, Array, 
 
 
 @np.errstate(invalid="ignore")  # Damaged bytes can be signalling NaNs.
-def load_timer(file: BinaryFile, *, total: bool, npol: int, timed: bool) -> Observation:
+def load_timer(file: BinaryFile, *, total: bool, npol: int, timed: bool) -> Archive:
     size = file.unpack()
     if size < timer.HEADER_BYTES:
         raise file.cut_short()
@@ -144,7 +144,7 @@ def load_timer(file: BinaryFile, *, total: bool, npol: int, timed: bool) -> Obse
     longer = "it has data past its last sub-integration, so its header may not count them all"
     rm_left = rm if npol > 1 and not header.corrected & timer.FARADAY_DONE else 0.0
     swapped = bool(rm_left) and header.nchan > 1 and timer.has_swapped_receptors(header)
-    return Observation(
+    return Archive(
         labels=_labels(header, float(rows["parang"][len(rows) // 2]), rm, total=total),
         nbin=header.nbin,
         npol=npol,

@@ -33,8 +33,8 @@ def about(axis: int, angles: Array) -> Array:
 
 
 def to_matrices(parameters: Array) -> Array:
-    tilt = rotation(parameters[..., 3:] * [1, 1, 0])
-    return boost(parameters[..., :3]) @ tilt @ about(2, parameters[..., 5])
+    about_qu = rotation(parameters[..., 3:] * [1, 1, 0])
+    return boost(parameters[..., :3]) @ about_qu @ about(2, parameters[..., 5])
 
 
 def to_parameters(matrices: Array) -> Array:
@@ -44,10 +44,10 @@ def to_parameters(matrices: Array) -> Array:
     turned = boost(-boosts) @ matrices
     q, u, v = np.moveaxis(turned[..., 1:, 3], -1, 0)  # where the V axis went
     angle, direction = np.arctan2(np.hypot(q, u), v), np.arctan2(q, -u)
-    tilt = np.stack([angle * np.cos(direction), angle * np.sin(direction), 0 * angle], -1)
-    rest = rotation(-tilt) @ turned
-    tilt[..., 2] = np.arctan2(rest[..., 2, 1], rest[..., 1, 1])
-    return np.concatenate([boosts, tilt], -1)
+    about_qu = np.stack([angle * np.cos(direction), angle * np.sin(direction), 0 * angle], -1)
+    rest = rotation(-about_qu) @ turned
+    about_qu[..., 2] = np.arctan2(rest[..., 2, 1], rest[..., 1, 1])
+    return np.concatenate([boosts, about_qu], -1)
 
 
 def inverse(matrices: Array) -> Array:

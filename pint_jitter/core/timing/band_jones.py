@@ -27,14 +27,14 @@ class BandJones:
     """`matrices` (n, channels, 4, 4), and each channel's share of the `weights` in their fit.
 
     `variance` (n, channels) is what their variation with frequency adds to the `shifts`. Where
-    that is smooth, the channels' errors go together, in proportion to the signed `tilt`.
+    that is smooth, the channels' errors go together, in proportion to the signed `slope_error`.
     """
 
     matrices: Array
     shifts: Array
     weights: Array
     variance: Array
-    tilt: Array
+    slope_error: Array
 
     def mean_parameters(self) -> Array:
         """Those of the band: (n, 6)."""
@@ -202,9 +202,9 @@ def fit_band(
     correlations = state.correlations()[0] * (weights * state.scale)[..., None, None]
     state.matrices = _start(correlations, frequencies)
     variance = _fit_smooth(state, _polynomials(frequencies, shares), weights, shares, 1 + for_dm)
-    tilt = np.sqrt(np.abs(variance)) * np.sign(frequencies - (shares @ frequencies)[:, None])
+    slope_error = np.sqrt(np.abs(variance)) * np.sign(frequencies - (shares @ frequencies)[:, None])
     if channels > 1:
         needed, separate = _free_channels(state, weights)
-        tilt[needed] = 0
+        slope_error[needed] = 0
         variance = np.where(needed[:, None] & bright, separate * (1 - shares), variance)
-    return BandJones(state.matrices, state.shift, shares, variance, tilt)
+    return BandJones(state.matrices, state.shift, shares, variance, slope_error)

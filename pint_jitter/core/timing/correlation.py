@@ -34,8 +34,8 @@ def parabolic_peak(correlations: Array) -> tuple[Array, Array]:
     peaks, offsets, values = _about_peak(correlations, 3)
     vertex, bend = _parabola(values)
     top = 1 + bend * vertex**2
-    misses = values - top[:, None] + bend[:, None] * (offsets - vertex[:, None]) ** 2
-    misfit = misses.std(1, ddof=1) / top / 6 * correlations.shape[1]
+    residuals = values - top[:, None] + bend[:, None] * (offsets - vertex[:, None]) ** 2
+    misfit = residuals.std(1, ddof=1) / top / 6 * correlations.shape[1]
     return peaks + vertex, np.sqrt(misfit**2 + _PARABOLA_DROP * top / bend) / 2
 
 

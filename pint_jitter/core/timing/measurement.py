@@ -20,8 +20,8 @@ class Measurement:
     and `shared_error` common to them; with one channel, `error` holds both. Neither has
     the `observation_error`, which is common to every sub-integration of an observation.
     `extrapolated` marks errors that are mostly an allowance for what training could not measure.
-    `transformations` (n, channels, 6 or 0) are the parameters of the Jones matrices, and `tilt`
-    the signed part of each `error` that is common to the band through their slope in frequency.
+    `transformations` (n, channels, 6 or 0) are the parameters of the Jones matrices. Their slope
+    in frequency gives each `error` a signed part that the band shares, the `slope_error`.
     """
 
     correction: Array
@@ -37,7 +37,7 @@ class Measurement:
     trusted: Array
     extrapolated: Array
     transformations: Array
-    tilt: Array
+    slope_error: Array
 
 
 def _fallback_variance(batch: Batch, jitter: Array) -> Array:
@@ -99,5 +99,5 @@ def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolati
         trusted,
         doubt > shared + lasting + 1 / np.maximum(np.sum(batch.valid / variance, 1), 1e-300),
         batch.transformations(found),
-        batch.calibrated.band.tilt if batch.calibrated else np.zeros_like(variance),
+        batch.calibrated.band.slope_error if batch.calibrated else np.zeros_like(variance),
     )

@@ -38,34 +38,34 @@ _MOST_DOUBT = 1e-3  # the chance of another DM, at which none is given
 
 @dataclass(frozen=True)
 class Line:
-    """A weighted line through the channels' `delays`, against their `levers`.
+    """A weighted line through the channels' `delays`, against their `dm_delays`.
 
-    Delays are in turns, and levers in turns for each unit of DM. Whatever is linear in the delays
+    Those are what one unit of DM would add, and all are in turns. Whatever is linear in the delays
     comes as their coefficients, so that any covariance can be carried through. Through one
     frequency, the line is level.
     """
 
     delays: Array
     weights: Array
-    levers: Array
+    dm_delays: Array
 
     @cached_property
     def centre(self) -> float:
-        return float(self.weights @ self.levers / self.weights.sum())
+        return float(self.weights @ self.dm_delays / self.weights.sum())
 
     @cached_property
     def has_dm(self) -> bool:
-        return len(np.unique(self.levers[self.weights > 0])) > 1
+        return len(np.unique(self.dm_delays[self.weights > 0])) > 1
 
     @cached_property
     def for_dm(self) -> Array:
         if not self.has_dm:
-            return np.zeros(len(self.levers))
-        moments = self.weights * (self.levers - self.centre)
-        return moments / (moments @ (self.levers - self.centre))
+            return np.zeros(len(self.dm_delays))
+        moments = self.weights * (self.dm_delays - self.centre)
+        return moments / (moments @ (self.dm_delays - self.centre))
 
-    def for_delay(self, lever: float) -> Array:
-        return self.weights / self.weights.sum() + (lever - self.centre) * self.for_dm
+    def for_delay(self, dm_delay: float) -> Array:
+        return self.weights / self.weights.sum() + (dm_delay - self.centre) * self.for_dm
 
     def variance(self, coefficients: Array) -> float:
         used = self.weights > 0
@@ -74,7 +74,7 @@ class Line:
     @property
     def fitted(self) -> Array:
         mean = self.weights @ self.delays / self.weights.sum()
-        return mean + (self.levers - self.centre) * (self.for_dm @ self.delays)
+        return mean + (self.dm_delays - self.centre) * (self.for_dm @ self.delays)
 
     @property
     def goodness(self) -> float:
@@ -98,9 +98,9 @@ class Channels:
     """
 
     def __init__(
-        self, delays: Array, errors: Array, levers: Array, aligned: Array, template: Array
+        self, delays: Array, errors: Array, dm_delays: Array, aligned: Array, template: Array
     ) -> None:
-        self.delays, self.errors, self.levers = delays, errors, levers
+        self.delays, self.errors, self.dm_delays = delays, errors, dm_delays
         norm, total, match = power(template), power(aligned), dot(aligned, template)
         residual = np.maximum(total - match**2 / norm, RESIDUAL_FLOOR * total)
         unit = np.sqrt(norm * residual / (2 * aligned.shape[1] - 2))
@@ -116,7 +116,7 @@ class Channels:
         """The bright channels' line, if they are most of the band and are all on it."""
         weights = self.bright / self.errors**2
         mean = np.angle(weights @ np.exp(1j * TWO_PI * self.delays)) / TWO_PI
-        line = Line(mean + wrap(self.delays - mean), weights, self.levers)
+        line = Line(mean + wrap(self.delays - mean), weights, self.dm_delays)
         if self.bright.mean() <= 0.5 or not line.has_dm:
             return None
         off = self.bright * np.abs(line.delays - line.fitted) > self.width
@@ -134,7 +134,7 @@ class Channels:
         members = np.zeros((1 + len(self.runs.members), len(cross)))
         members[0, self.bright] = 1
         members[1:, ~self.bright] = self.runs.members
-        position = (self.levers - self.levers.mean()) / np.ptp(self.levers)
+        position = (self.dm_delays - self.dm_delays.mean()) / np.ptp(self.dm_delays)
         reach = min(4 * count * (len(position) - 1), _MOST_TRIALS)
         trials = np.arange(-reach, reach + 1) / (8 * count)
         lags, evidence = [], []
@@ -152,7 +152,7 @@ class Channels:
         best = logs.argmax()
         delays = wrap(np.concatenate(lags)[best]) + trials[best] * position
         chances = np.exp(logs - np.logaddexp.reduce(logs))
-        return Search(delays, trials / np.ptp(self.levers), chances)
+        return Search(delays, trials / np.ptp(self.dm_delays), chances)
 
     def refit(self, expected: Array) -> tuple[Line, float]:
         """The line, given where the pulse is `expected`, and the band's S/N there.
@@ -179,13 +179,13 @@ class Channels:
             squared = amplitudes[weak] @ amplitudes[weak]
             weights[weak] = amplitudes[weak] * bends * squared / (squared + 2 * self.kurtosis)
         snr = amplitudes @ seen / np.maximum(np.linalg.norm(amplitudes), 1e-300)
-        return Line(expected + gaps, weights, self.levers), float(snr)
+        return Line(expected + gaps, weights, self.dm_delays), float(snr)
 
     def is_unambiguous(self, line: Line, search: Search) -> bool:
         """Whether the search leaves little chance of a DM far from the line's."""
         capped = replace(line, weights=np.minimum(line.weights, _MOST_SNR**2 * self.sharpness))
         reach = _OFF_THE_LINE * capped.variance(capped.for_dm) ** 0.5
-        reach += self.width.max() / np.ptp(self.levers)
+        reach += self.width.max() / np.ptp(self.dm_delays)
         far = np.abs(search.dms - line.for_dm @ line.delays) > reach
         return bool(search.chances[far].sum() < _MOST_DOUBT)
 
@@ -211,10 +211,10 @@ def fit_dispersion(channels: Channels) -> tuple[Line, float] | None:
 
     If the data do not fix the DM, the line has only the brightest channel, whose delay needs none.
     """
-    if np.ptp(channels.levers) > 0 and (fit := _fit_line(channels)):
+    if np.ptp(channels.dm_delays) > 0 and (fit := _fit_line(channels)):
         return fit
     if not channels.bright.any():
         return None
     best = channels.snr.argmax()
     weights = (np.arange(len(channels.snr)) == best) / channels.errors**2
-    return Line(channels.delays, weights, channels.levers), float(channels.snr[best])
+    return Line(channels.delays, weights, channels.dm_delays), float(channels.snr[best])

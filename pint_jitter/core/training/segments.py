@@ -145,10 +145,10 @@ def _amplitudes(measured: Array, precision: Array) -> tuple[Array, Array]:
     return np.maximum(smooth + own * (measured - smooth), 0), detected
 
 
-def _apparent_shifts(misses: Array, slope: Array) -> Array:
+def _apparent_shifts(residuals: Array, slope: Array) -> Array:
     """Those in residuals (..., K), over what white noise of their power would give."""
-    noise = power(misses) / (2 * len(slope)) + 1e-300
-    return np.abs(dot(misses, slope)) / np.sqrt(noise * power(slope))
+    noise = power(residuals) / (2 * len(slope)) + 1e-300
+    return np.abs(dot(residuals, slope)) / np.sqrt(noise * power(slope))
 
 
 def average_band(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.archives.archive import Observation
+from pint_jitter.archives.archive import Archive
 from pint_jitter.archives.scans import find_scans
 from pint_jitter.common.arrays import Array, as_slice, take_rows
 from pint_jitter.common.errors import JitterError
@@ -20,7 +20,7 @@ from pint_jitter.pipeline.pairing import nearest_bands
 from pint_jitter.pipeline.timing.plan import Plan
 
 
-def _observations(archive: Observation) -> tuple[Array, Array, Array]:
+def _observations(archive: Archive) -> tuple[Array, Array, Array]:
     """Each observation's first row and its text, and which rows are alone in theirs with data."""
     scans, has_data = find_scans(archive), np.count_nonzero(archive.weights, 1) > 0
     only = [has_data[rows.start : rows.stop].sum() == 1 for rows in scans]
@@ -36,7 +36,7 @@ class Corrected:
     error: Array
     goodness: Array
     transformations: Array
-    tilt: Array
+    slope_error: Array
 
 
 class Corrector:
@@ -46,7 +46,7 @@ class Corrector:
     """
 
     def __init__(
-        self, archive: Observation, plan: Plan, model: JitterModel, template: Array, folds: Array
+        self, archive: Archive, plan: Plan, model: JitterModel, template: Array, folds: Array
     ) -> None:
         if archive.nbin < MIN_MODEL_BINS:
             raise JitterError(f"has {archive.nbin} bins, and correction needs {MIN_MODEL_BINS}")
@@ -78,7 +78,9 @@ class Corrector:
     ) -> tuple[Corrected, Corrections]:
         """The second has the further columns. All are (n, channels, ...)."""
         npol, transformations = self.archive.npol, fitted_transformations(fixed)
-        correction, error, goodness, shared, lasting, misfit, tilt = np.zeros((7, *valid.shape))
+        correction, error, goodness, shared, lasting, misfit, slope_error = np.zeros(
+            (7, *valid.shape)
+        )
         amplitudes, errors = np.full((2, *valid.shape, self.components), np.nan, np.float32)
         trusted, alone = np.ones(valid.shape, bool), valid.sum(1) == 1
         for band in np.unique(self.bands):
@@ -99,7 +101,7 @@ class Corrector:
                 goodness[at], shared[at] = found.goodness, found.shared_error[:, None]
                 misfit[at], trusted[at] = found.misfit[:, None], found.trusted[:, None]
                 lasting[at] = found.observation_error[:, None]
-                transformations[at], tilt[at] = found.transformations, found.tilt
+                transformations[at], slope_error[at] = found.transformations, found.slope_error
                 # Models that left out a block have components of their own, which do not compare.
                 if fold < 0:
                     size = found.amplitudes.shape[1]
@@ -121,4 +123,6 @@ class Corrector:
             jitobsown_us=own * periods * 1e6,
             jitobs=np.broadcast_to(texts[:, None], valid.shape),
         )
-        return Corrected(correction, np.hypot(error, own), goodness, transformations, tilt), more
+        return Corrected(
+            correction, np.hypot(error, own), goodness, transformations, slope_error
+        ), more

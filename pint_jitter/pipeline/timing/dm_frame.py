@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from pint_jitter.archives.archive import Labels, Observation
+from pint_jitter.archives.archive import Archive, Labels
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.output.tim.sites import find_site
@@ -45,7 +45,7 @@ def _pulsar_direction(labels: Labels) -> tuple[Array, list[str]]:
     return stated, ["its position is not its name's, so its barycentric DM may be wrong"]
 
 
-def barycentric_factors(archive: Observation) -> tuple[Array, list[str]]:
+def barycentric_factors(archive: Archive) -> tuple[Array, list[str]]:
     """What multiplies each sub-integration's DM, and any warnings.
 
     Approaching at v raises frequencies by v/c and shortens delays by as much, so the DM seems

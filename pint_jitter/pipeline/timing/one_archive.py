@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.archives.archive import Observation, Source, block_index, usable_spectra
+from pint_jitter.archives.archive import Archive, Source, block_index, usable_spectra
 from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.core.shapes.fourier import advance, bin_offset, wrap
 from pint_jitter.core.shapes.template import Template
@@ -46,8 +46,8 @@ def _polarisation_notes(fit: MatrixFit, plain: Array) -> list[str]:
 class Paired:
     """An archive `as_read` and after its jobs, with its template."""
 
-    as_read: Observation
-    archive: Observation
+    as_read: Archive
+    archive: Archive
     template: Template
 
 
@@ -183,12 +183,12 @@ class _Timer:
         snr, error = np.sqrt(np.maximum(fixed.snr**2 - 1 / gof, 0)), fixed.shift_error
         shift = wrap(fixed.shift + bin_offset(archive.nbin, template.nbin))
         shift += self.fitting.positive * (shift < 0)
-        transformations, tilt = fitted_transformations(fixed), np.zeros(valid.shape)
+        transformations, slope_error = fitted_transformations(fixed), np.zeros(valid.shape)
         # 4. Correct.
         if self.corrector:
             found, corrections = self.corrector.correct(subints, spectra, valid, fixed)
             shift, error, gof = shift + found.change, found.error, found.goodness
-            transformations, tilt = found.transformations, found.tilt
+            transformations, slope_error = found.transformations, found.slope_error
             self.notes += [_BRIGHTER] * self.corrector.extrapolated
         if isinstance(fixed, MatrixFit):
             plain = valid & ~corrections.trusted if corrections else valid
@@ -227,7 +227,7 @@ class _Timer:
         # 6. Fit a DM.
         if self.wideband:
             profiles = self._correlated(spectra[valid], fixed.shift[valid], chans)
-            result, lost = self.wideband.combine(result, tilt[valid], *profiles)
+            result, lost = self.wideband.combine(result, slope_error[valid], *profiles)
             self.skipped["too faint for a wideband TOA"] += lost
             self.notes += self.wideband.notes
         return result

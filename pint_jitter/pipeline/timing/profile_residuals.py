@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pint_jitter.archives.archive import Observation, Source, block_index
+from pint_jitter.archives.archive import Archive, Source, block_index
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.polarisation import jones
 from pint_jitter.core.shapes.fourier import (
@@ -38,7 +38,7 @@ class Comparison:
 @contextmanager
 def _aligned(
     source: Source, plan: Plan, parts: Sequence[ArchiveTOAs]
-) -> Iterator[tuple[Observation, Blocks]]:
+) -> Iterator[tuple[Archive, Blocks]]:
     """The archive, with no weight where there is no TOA, and blocks of profiles and templates.
 
     Those are (rows, channels, npol, bins), in the template's frame.

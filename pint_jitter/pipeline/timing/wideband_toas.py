@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pint_jitter.archives.archive import Observation
+from pint_jitter.archives.archive import Archive
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.common.errors import JitterError
@@ -39,7 +39,7 @@ class Wideband:
 
     def __init__(
         self,
-        archive: Observation,
+        archive: Archive,
         template: Template,
         fitting: Fitting,
         corrector: Corrector | None,
@@ -67,20 +67,20 @@ class Wideband:
         return dispersion_delay(dm, frequencies_mhz) - dispersion_delay(dm, self.reference_mhz)
 
     def _subbands(self, line: Line) -> Iterator[tuple[slice, float]]:
-        """pat's equal runs of the usable channels, each with its weighted mean lever."""
-        size = max(len(line.levers) // self.count, 1)
-        for start in range(0, size * min(self.count, len(line.levers)), size):
+        """pat's equal runs of the usable channels, each with its weighted mean of `dm_delays`."""
+        size = max(len(line.dm_delays) // self.count, 1)
+        for start in range(0, size * min(self.count, len(line.dm_delays)), size):
             run = slice(start, start + size)
             if (weights := line.weights[run]).any():
-                yield run, float(weights @ line.levers[run] / weights.sum())
+                yield run, float(weights @ line.dm_delays[run] / weights.sum())
 
-    def _plain(self, own: Columns, line: Line, run: slice, lever: float) -> tuple[Columns, int]:
+    def _plain(self, own: Columns, line: Line, run: slice, dm_delay: float) -> tuple[Columns, int]:
         """One TOA on the line, and the channel that lends it its labels."""
-        period, coefficients = own.period[0], line.for_delay(lever)
-        frequency = np.sqrt(dispersion_delay(1.0, 1.0) / (lever * period))
+        period, coefficients = own.period[0], line.for_delay(dm_delay)
+        frequency = np.sqrt(dispersion_delay(1.0, 1.0) / (dm_delay * period))
         shift = coefficients @ line.delays + self._dispersion(frequency) / period
         shift = wrap(shift) if abs(shift * period) > _STEADY_SECONDS else shift
-        nearest = int(np.abs(line.levers - lever).argmin())
+        nearest = int(np.abs(line.dm_delays - dm_delay).argmin())
         epoch = self.archive.epochs[own.subint[:1]]
         arrival = epoch.plus(shift * period + self.archive.backend_delay)
         shares = own.weight[run] / own.weight[run].sum()
@@ -101,13 +101,19 @@ class Wideband:
         return replace(row, mjd_day=arrival.days, mjd_seconds=arrival.seconds), nearest
 
     def _with_shared_errors(
-        self, row: Columns, found: Corrections, tilt: Array, line: Line, lever: float, nearest: int
+        self,
+        row: Columns,
+        found: Corrections,
+        slope_error: Array,
+        line: Line,
+        dm_delay: float,
+        nearest: int,
     ) -> Rows:
         """An error that every channel has alike moves the TOA, and cancels in the DM."""
         assert self.corrector
-        rho, coefficients = self.corrector.model.band_correlation, line.for_delay(lever)
+        rho, coefficients = self.corrector.model.band_correlation, line.for_delay(dm_delay)
         in_dm = _shared_variance(line.for_dm, found, rho) + (line.for_dm @ found.jitobserr_us) ** 2
-        in_dm = in_dm / (1e6 * row.period) ** 2 + (line.for_dm @ tilt) ** 2
+        in_dm = in_dm / (1e6 * row.period) ** 2 + (line.for_dm @ slope_error) ** 2
         shared = np.sqrt([_shared_variance(coefficients, found, rho)])
         lasting = np.abs([coefficients @ found.jitobserr_us])
         alone = self.count == 1
@@ -125,24 +131,33 @@ class Wideband:
         return replace(row, error_us=error, dm_error=np.sqrt(row.dm_error**2 + in_dm)), more
 
     def _fit(
-        self, own: Columns, found: Corrections | None, tilt: Array, aligned: Array, template: Array
+        self,
+        own: Columns,
+        found: Corrections | None,
+        slope_error: Array,
+        aligned: Array,
+        template: Array,
     ) -> Iterator[Rows]:
         period, archive = own.period[0], self.archive
         delays = own.shift - (not archive.dedispersed) * self._dispersion(own.channel_mhz) / period
-        errors, levers = own.error_us / (1e6 * period), dispersion_delay(1.0, own.channel_mhz)
-        fit = fit_dispersion(Channels(wrap(delays), errors, levers / period, aligned, template))
+        errors, dm_delays = own.error_us / (1e6 * period), dispersion_delay(1.0, own.channel_mhz)
+        fit = fit_dispersion(Channels(wrap(delays), errors, dm_delays / period, aligned, template))
         if not fit:
             return
         (line, snr), factor = fit, self.factors[own.subint[0]]
         self.notes += [_NO_DM] * (not line.has_dm and _NO_DM not in self.notes)
-        for number, (run, lever) in enumerate(self._subbands(line)):
-            (row, nearest), more = self._plain(own, line, run, lever), None
+        for number, (run, dm_delay) in enumerate(self._subbands(line)):
+            (row, nearest), more = self._plain(own, line, run, dm_delay), None
             if found:
-                row, more = self._with_shared_errors(row, found, tilt, line, lever, nearest)
+                row, more = self._with_shared_errors(
+                    row, found, slope_error, line, dm_delay, nearest
+                )
             row = replace(row, chan=np.array([number]), snr=np.array([snr]))
             yield replace(row, dm=factor * row.dm, dm_error=factor * row.dm_error), more
 
-    def combine(self, rows: Rows, tilt: Array, aligned: Array, template: Array) -> tuple[Rows, int]:
+    def combine(
+        self, rows: Rows, slope_error: Array, aligned: Array, template: Array
+    ) -> tuple[Rows, int]:
         """The wideband rows, and how many profiles gave none.
 
         For each of the channels' `rows`, the others are as in `Corrected` and `Channels`.
@@ -153,8 +168,8 @@ class Wideband:
         starts = np.flatnonzero(np.diff(columns.subint, prepend=-1))
         for at in map(slice, starts, [*starts[1:], len(columns.subint)]):
             own = take_rows(columns, at), corrections and take_rows(corrections, at)
-            fitted = list(self._fit(*own, tilt[at], aligned[at], template[at]))
+            fitted = list(self._fit(*own, slope_error[at], aligned[at], template[at]))
             results += fitted
-            lost += 0 if fitted else len(tilt[at])
+            lost += 0 if fitted else len(slope_error[at])
         plain, more = zip(*results, strict=True)
         return (join_rows(plain), corrections and join_rows(more)), lost

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pint_jitter.archives.archive import Observation
+from pint_jitter.archives.archive import Archive
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import Epochs
 from pint_jitter.common.arrays import Array
@@ -28,7 +28,7 @@ _MOST_NAMED = 4  # JUMPs in one warning; a release's par file can have a hundred
 
 
 @dataclass(frozen=True)
-class Stamps:
+class SubintHeaders:
     """What turns the shifts of dedispersed sub-integrations into TOAs.
 
     `days` and `seconds` are when the centre of the first bin was seen, which makes up for any
@@ -72,7 +72,7 @@ def parse_extra(texts: str | Iterable[str]) -> tuple[ExtraFlags, ...]:
     return tuple(parsed)
 
 
-def stamp_subints(archive: Observation, name: str, subints: range) -> Stamps:
+def subint_headers(archive: Archive, name: str, subints: range) -> SubintHeaders:
     rows, ones, labels = slice(subints.start, subints.stop), np.ones(len(subints)), archive.labels
     periods = archive.periods[rows]
     epochs = archive.epochs[rows].plus(
@@ -80,7 +80,9 @@ def stamp_subints(archive: Observation, name: str, subints: range) -> Stamps:
     )
     words = np.array([name, labels.telescope, labels.rcvr, labels.backend], object)
     band = archive.dm * ones, archive.centre_mhz * ones
-    return Stamps(epochs.days, epochs.seconds, periods, *band, np.tile(words, (len(ones), 1)))
+    return SubintHeaders(
+        epochs.days, epochs.seconds, periods, *band, np.tile(words, (len(ones), 1))
+    )
 
 
 def _site_and_flags(labels: Array, extra: Sequence[ExtraFlags]) -> str:
@@ -95,25 +97,25 @@ def _site_and_flags(labels: Array, extra: Sequence[ExtraFlags]) -> str:
     return " ".join([site, *(f"-{flag} {value}" for flag, value in flags.items())])
 
 
-def arrivals_tim(arrivals: Arrivals, stamps: Stamps, extra: Sequence[ExtraFlags]) -> str:
+def arrivals_tim(arrivals: Arrivals, headers: SubintHeaders, extra: Sequence[ExtraFlags]) -> str:
     """Each arrival becomes a TOA at each of its two frequencies, with the dispersion put back."""
     squares = arrivals.inverse_squares
     frequencies = np.where(squares > 0, squares, np.inf) ** -0.5
-    delays = dispersion_delay(stamps.dms[:, None], frequencies)
-    delays -= dispersion_delay(stamps.dms, stamps.centres_mhz)[:, None]
-    periods = stamps.periods[:, None]
+    delays = dispersion_delay(headers.dms[:, None], frequencies)
+    delays -= dispersion_delay(headers.dms, headers.centres_mhz)[:, None]
+    periods = headers.periods[:, None]
     # The period holds only near the epoch, so each TOA is the pulse that is nearest to it.
     seconds = wrap(arrivals.shifts + delays / periods) * periods
-    epochs = Epochs(stamps.days.repeat(2), stamps.seconds.repeat(2)).plus(seconds.ravel())
+    epochs = Epochs(headers.days.repeat(2), headers.seconds.repeat(2)).plus(seconds.ravel())
     days, decimals = mjd_parts(epochs.days, epochs.seconds, 15)
-    rows = zip(stamps.labels.repeat(2, 0), frequencies.ravel(), days, decimals, strict=True)
+    rows = zip(headers.labels.repeat(2, 0), frequencies.ravel(), days, decimals, strict=True)
     return "FORMAT 1\n" + "".join(
         f"{safe_name(labels[0])} {mhz:.9f} {day}.{part:015d} 1 {_site_and_flags(labels, extra)}\n"
         for labels, mhz, day, part in rows
     )
 
 
-def find_misses(par: "TimingModel", tim: str, stamps: Stamps, listener: Listener) -> Misses:
+def find_misses(par: "TimingModel", tim: str, headers: SubintHeaders, listener: Listener) -> Misses:
     """Of the TOAs of `arrivals_tim`."""
     found = par.compare(tim)
     if idle := found.idle_jumps:
@@ -124,4 +126,4 @@ def find_misses(par: "TimingModel", tim: str, stamps: Stamps, listener: Listener
     for clock in found.short_clocks:
         listener.note(par.name, f"PINT's clock file {clock} does not cover all these archives")
     design = (found.design[::2] + found.design[1::2]) / 2
-    return Misses(found.turns.reshape(-1, 2), design, stamps.setups)
+    return Misses(found.turns.reshape(-1, 2), design, headers.setups)

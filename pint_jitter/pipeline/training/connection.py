@@ -10,7 +10,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError
 from pint_jitter.core.shapes.fourier import TWO_PI, wrap
 from pint_jitter.pipeline.pairing import PERIOD_CHANGE, same_pulsar
-from pint_jitter.pipeline.training.arrivals import Stamps
+from pint_jitter.pipeline.training.arrivals import SubintHeaders
 
 if TYPE_CHECKING:
     from pint_jitter.interop.pint.timing_model import TimingModel
@@ -23,9 +23,9 @@ _SMALL_STEP = 0.05  # turns between neighbours; one in ten is so small by chance
 _SHORTEST_STRETCH = 8  # of such steps, which chance gives once in 10**8
 
 
-def check_spin(par: "TimingModel", stamps: Stamps, pulsar: str) -> None:
+def check_spin(par: "TimingModel", headers: SubintHeaders, pulsar: str) -> None:
     """A multiple of the true F0 would seem to connect, and scale every residual."""
-    ratios = par.spin_hz(stamps.mjds) * stamps.periods
+    ratios = par.spin_hz(headers.mjds) * headers.periods
     ratio = float(np.median(ratios[np.isfinite(ratios)])) if np.isfinite(ratios).any() else 1.0
     if abs(ratio - 1) < PERIOD_CHANGE:
         return
@@ -54,37 +54,37 @@ def _could_connect(turns: Array, column: Array, setups: Array) -> bool:
     return _is_coherent(turns[some] - changes, setups[some])
 
 
-def _longest_stretch(turns: Array, stamps: Stamps) -> Array:
+def _longest_stretch(turns: Array, headers: SubintHeaders) -> Array:
     """The MJDs of the longest run of observations whose residuals hardly change."""
-    order = np.lexsort((stamps.mjds, stamps.setups))
+    order = np.lexsort((headers.mjds, headers.setups))
     breaks = np.abs(wrap(np.diff(turns[order]))) > _SMALL_STEP
-    return max(np.split(stamps.mjds[order], np.flatnonzero(breaks) + 1), key=len)
+    return max(np.split(headers.mjds[order], np.flatnonzero(breaks) + 1), key=len)
 
 
-def _causes(par: "TimingModel", tim: str, stamps: Stamps, pulsar: str) -> Iterator[str]:
+def _causes(par: "TimingModel", tim: str, headers: SubintHeaders, pulsar: str) -> Iterator[str]:
     if not same_pulsar(par.pulsar, pulsar):
         yield f"It is for {par.pulsar}, and the archives are of {pulsar}"
     other = par.in_other_units()
-    if other and _is_coherent(other.compare(tim).turns[::2], stamps.setups):
+    if other and _is_coherent(other.compare(tim).turns[::2], headers.setups):
         yield f"It connects in {other.units}, so give it the line UNITS {other.units}"
     found = par.compare(tim, freed=_SUSPECTS)
     turns = found.turns[::2]
     columns = zip(found.parameters, found.design[::2].T, strict=True)
-    wrong = [name for name, column in columns if _could_connect(turns, column, stamps.setups)]
-    if wrong and not _is_coherent(turns, stamps.setups):
+    wrong = [name for name, column in columns if _could_connect(turns, column, headers.setups)]
+    if wrong and not _is_coherent(turns, headers.setups):
         yield f"It would connect with another value of {' or '.join(wrong)}; refit it to plain TOAs"
-    stretch = _longest_stretch(turns, stamps)
+    stretch = _longest_stretch(turns, headers)
     if len(np.unique(stretch.round())) > _SHORTEST_STRETCH and len(stretch) < len(turns):
         yield (
             f"It follows the pulse from MJD {stretch[0]:.0f} to {stretch[-1]:.0f}; look there for "
             "a glitch, a missing JUMP or the end of its validity"
         )
     start, finish = par.span_mjd
-    if outside := np.sum((stamps.mjds < (start or 0)) | (stamps.mjds > (finish or np.inf))):
+    if outside := np.sum((headers.mjds < (start or 0)) | (headers.mjds > (finish or np.inf))):
         yield f"{outside / len(turns):.0%} of them lie outside START and FINISH; refit it to them"
 
 
-def likely_cause(par: "TimingModel", tim: str, stamps: Stamps, pulsar: str) -> str:
+def likely_cause(par: "TimingModel", tim: str, headers: SubintHeaders, pulsar: str) -> str:
     """For the TOAs of `arrivals_tim`."""
     general = "Check its orbit, its position and the archives' site, and refit it to plain TOAs"
-    return next(_causes(par, tim, stamps, pulsar), general)
+    return next(_causes(par, tim, headers, pulsar), general)

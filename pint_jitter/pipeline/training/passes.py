@@ -23,14 +23,14 @@ from pint_jitter.core.training.zero_point import GUESSES, TrainingTemplate
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import surely_two_pulsars
 from pint_jitter.pipeline.training import tasks
-from pint_jitter.pipeline.training.runs import Bundle, Run, choose_compared, make_bundles
+from pint_jitter.pipeline.training.runs import Run, RunGroup, choose_compared, group_runs
 from pint_jitter.pipeline.training.survey import Facts, Sampling, survey_archive
 from pint_jitter.pipeline.training.tasks import Gleanings
 from pint_jitter.pipeline.workers import Item, Result, Task, run_tasks
 
 _MAX_RUNS = 512  # in the sample, because each keeps the mean profiles of its channels in memory
-# Workers read about this many more samples while one is fitted, from at most so many bundles.
-_SAMPLES_AHEAD, _BUNDLES_AHEAD = 3, 64
+# Workers read about this many more samples while one is fitted, from at most so many groups.
+_SAMPLES_AHEAD, _GROUPS_AHEAD = 3, 64
 _NOTHING_READ = "no archive could be read, so there is nothing to train on"
 
 
@@ -68,10 +68,10 @@ class Passes:
         self.sampling, self.listener, self.executor, self.whole = sampling, listener, executor, True
         self._overlapping: set[str] = set()  # paths that repeat a run of another's
         self._reading = ExitStack()
-        self._ahead: Iterable[tuple[Bundle, list[list[Segment | None] | None]]] = ()
+        self._ahead: Iterable[tuple[RunGroup, list[list[Segment | None] | None]]] = ()
         self.archives = self._survey(sources, given)
         self.originals = [*{f.fingerprint: (s, f) for s, f in self.archives[::-1]}.values()][::-1]
-        self.bundles = make_bundles(self.originals, listener)
+        self.groups = group_runs(self.originals, listener)
         names = Counter(facts.pulsar for _, facts in self.originals)
         self.pulsar = max(sorted(names), key=names.__getitem__)
         self.subints = sum(facts.subints for _, facts in self.originals)
@@ -125,8 +125,8 @@ class Passes:
         return archives
 
     def guess_template(self) -> TrainingTemplate:
-        task = partial(tasks.guess_from_bundle, self.sampling)
-        with closing(self._results("Guessing", task, self.bundles, None)) as results:
+        task = partial(tasks.guess_from_runs, self.sampling)
+        with closing(self._results("Guessing", task, self.groups, None)) as results:
             guesses = [guess for _, guess in islice(results, GUESSES)]
         if not guesses:
             raise JitterError(_NOTHING_READ)
@@ -135,23 +135,23 @@ class Passes:
     def read_sample(self, template: TrainingTemplate, *, read_on: bool) -> list[SampledRun]:
         """Runs in order of observation and time, until the sample is full.
 
-        With `read_on`, workers go on with further bundles, for `glean`, while the sample is used.
+        With `read_on`, workers go on with further groups, for `glean`, while the sample is used.
         """
         sample: dict[bytes, SampledRun] = {}
-        rows, full, task = 0, False, partial(tasks.sample_bundle, self.sampling, template)
-        largest = max(sum(map(len, b.runs)) / tasks.sample_rows(b) for b in self.bundles)
-        room = min(int(_SAMPLES_AHEAD / largest), _BUNDLES_AHEAD) if read_on else 0
+        rows, full, task = 0, False, partial(tasks.sample_runs, self.sampling, template)
+        largest = max(sum(map(len, b.runs)) / tasks.sample_rows(b) for b in self.groups)
+        room = min(int(_SAMPLES_AHEAD / largest), _GROUPS_AHEAD) if read_on else 0
         options = {"room": room, "enough": lambda: full}
-        reading = self._results("Reading", task, self.bundles, self.executor, **options)
+        reading = self._results("Reading", task, self.groups, self.executor, **options)
         self._ahead = self._reading.enter_context(closing(reading))
-        for bundle, found in reading:
-            most = tasks.sample_rows(bundle)
-            for run, segments in zip(bundle.runs, found, strict=True):
+        for group, found in reading:
+            most = tasks.sample_rows(group)
+            for run, segments in zip(group.runs, found, strict=True):
                 # Files that share a run would put the same profiles on both sides of a fold.
                 filled = [s for s in segments or () if s and len(s.rows)]
                 key = hashlib.sha256(b"".join(s.aligned.tobytes() for s in filled)).digest()
                 if key in sample:
-                    self._overlapping.add(bundle.source.path)
+                    self._overlapping.add(group.source.path)
                     sample[key].copies.append(run)
                 elif segments is None or rows >= most or len(sample) >= _MAX_RUNS:
                     self.whole = False
@@ -160,7 +160,7 @@ class Passes:
                     sample[key] = SampledRun(start, segments, [run])
                     rows += len(run)
             if full := rows >= most or len(sample) >= _MAX_RUNS:
-                self.whole &= bundle is self.bundles[-1]
+                self.whole &= group is self.groups[-1]
                 break
         order = sorted((run.observation, run.start_mjd, key) for key, run in sample.items())
         return [sample[key] for _, _, key in order]
@@ -174,18 +174,16 @@ class Passes:
     ) -> list[Gleanings]:
         """For each band: the observations' mean profiles, and the sums of all trusted profiles."""
         totals = [Gleanings() for _ in pilots]
-        distinct = [
-            bundle for bundle in self.bundles if bundle.source.path not in self._overlapping
-        ]
+        distinct = [group for group in self.groups if group.source.path not in self._overlapping]
         known: dict[Hashable, Any] = {run.copies[0].key: run.segments for run in sample}
-        for bundle, ahead in self._ahead:
-            known.update(zip((run.key for run in bundle.runs), ahead, strict=True))
-        bundles = [
-            Bundle(tuple(replace(run, segments=known.get(run.key)) for run in bundle.runs))
-            for bundle in choose_compared(distinct, keep_trends=any(to_refine))
+        for group, ahead in self._ahead:
+            known.update(zip((run.key for run in group.runs), ahead, strict=True))
+        groups = [
+            RunGroup(tuple(replace(run, segments=known.get(run.key)) for run in group.runs))
+            for group in choose_compared(distinct, keep_trends=any(to_refine))
         ]
         task = partial(tasks.glean_bundle, self.sampling, template, pilots, to_refine)
-        for _, found in self._results("Refining", task, bundles, self.executor):
+        for _, found in self._results("Refining", task, groups, self.executor):
             for total, more in zip(totals, found, strict=True):
                 total.add(more)
         return totals

@@ -1,4 +1,4 @@
-"""Sort surveyed archives into observations, and into the bundles that are read together."""
+"""Sort surveyed archives into observations, and into the groups that are read together."""
 
 import hashlib
 import os
@@ -51,7 +51,7 @@ class Run:
 
 
 @dataclass(frozen=True, slots=True)
-class Bundle:
+class RunGroup:
     """What one task reads: the runs of one archive, or one run of short archives."""
 
     runs: tuple[Run, ...]
@@ -69,13 +69,13 @@ class Bundle:
         return any(len(run) >= MIN_PER_ARCHIVE for run in self.runs)
 
 
-def _order(bundle: Bundle) -> tuple[bool, bytes, str]:
+def _order(group: RunGroup) -> tuple[bool, bytes, str]:
     """Those that can show jitter first, in an order that spreads a sample over the epochs."""
-    path = bundle.source.path
-    return not bundle.has_trend, hashlib.sha256(os.fsencode(Path(path).name)).digest(), path
+    path = group.source.path
+    return not group.has_trend, hashlib.sha256(os.fsencode(Path(path).name)).digest(), path
 
 
-def _join_short(label: int, parts: list[Part], listener: Listener) -> Iterator[Bundle]:
+def _join_short(label: int, parts: list[Part], listener: Listener) -> Iterator[RunGroup]:
     """Runs of the short archives of one observation, as DSPSR writes a file for each."""
     kept: list[Part] = []
     for part in sorted(
@@ -88,10 +88,10 @@ def _join_short(label: int, parts: list[Part], listener: Listener) -> Iterator[B
         else:
             kept.append(part)
     for start, stop in segment_bounds(len(kept), kept[0].facts.width):
-        yield Bundle((Run(label, tuple(kept[start:stop])),))
+        yield RunGroup((Run(label, tuple(kept[start:stop])),))
 
 
-def make_bundles(archives: Sequence[tuple[Source, Facts]], listener: Listener) -> list[Bundle]:
+def group_runs(archives: Sequence[tuple[Source, Facts]], listener: Listener) -> list[RunGroup]:
     """Their order, and what they hold, do not depend on the order of the `archives`."""
     scans = [Part(source, facts, rows) for source, facts in archives for rows in facts.scans]
     labels = label_observations([part.facts.scans[part.subints] for part in scans])
@@ -104,25 +104,25 @@ def make_bundles(archives: Sequence[tuple[Source, Facts]], listener: Listener) -
         for start, stop in segment_bounds(len(part.subints), part.facts.width):
             piece = replace(part, subints=part.subints[start:stop])
             long[part.source.path].append(Run(label, (piece,)))
-    bundles = [Bundle(tuple(runs)) for runs in long.values()]
+    groups = [RunGroup(tuple(runs)) for runs in long.values()]
     for (label, _, _), parts in short.items():
-        bundles += _join_short(label, parts, listener)
-    return sorted(bundles, key=_order)
+        groups += _join_short(label, parts, listener)
+    return sorted(groups, key=_order)
 
 
-def choose_compared(bundles: Sequence[Bundle], *, keep_trends: bool) -> list[Bundle]:
+def choose_compared(groups: Sequence[RunGroup], *, keep_trends: bool) -> list[RunGroup]:
     """The runs of the observations to compare. With `keep_trends`, also all that have a trend."""
-    sizes = Counter(run.observation for bundle in bundles for run in bundle.runs)
+    sizes = Counter(run.observation for group in groups for run in group.runs)
     count = np.clip(
         _MOST_MEANS * len(sizes) // sizes.total(), _LEAST_OBSERVATIONS, _MOST_OBSERVATIONS
     )
     chosen = set(np.array(sorted(sizes))[np.linspace(0, len(sizes) - 1, count).round().astype(int)])
     result = []
-    for bundle in bundles:
-        runs = (replace(run, compared=run.observation in chosen) for run in bundle.runs)
+    for group in groups:
+        runs = (replace(run, compared=run.observation in chosen) for run in group.runs)
         needed = (
             run for run in runs if run.compared or (keep_trends and len(run) >= MIN_PER_ARCHIVE)
         )
         if kept := tuple(needed):
-            result.append(Bundle(kept))
+            result.append(RunGroup(kept))
     return result

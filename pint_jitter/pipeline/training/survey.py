@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.archives.archive import Observation, Source
+from pint_jitter.archives.archive import Archive, Source
 from pint_jitter.archives.jobs import apply_jobs
-from pint_jitter.archives.npy import load_array, observation_from_array
+from pint_jitter.archives.npy import archive_from_array, load_array
 from pint_jitter.archives.polarisation import needs_four
 from pint_jitter.archives.scans import Span, find_scans
 from pint_jitter.archives.scrunch import dedisperse, defaraday, scrunch_frequency
@@ -58,12 +58,12 @@ class Facts:
 
 @dataclass(frozen=True)
 class Opened:
-    as_read: Observation
-    archive: Observation
+    as_read: Archive
+    archive: Archive
     scrunched_later: bool
 
 
-def _run_jobs(sampling: Sampling, as_read: Observation) -> tuple[Observation, bool]:
+def _run_jobs(sampling: Sampling, as_read: Archive) -> tuple[Archive, bool]:
     jobs = sampling.reading.jobs
     archive = apply_jobs(as_read, jobs)
     if sampling.scrunched or archive.nsub >= min(MIN_PER_ARCHIVE, as_read.nsub):
@@ -77,7 +77,7 @@ def open_for_training(sampling: Sampling, source: Source) -> Iterator[Opened]:
     if sampling.arrays and source.name.endswith(".npy"):
         if reading.npol > 1:
             raise FileError(source.name, str(needs_four(1)))
-        pulses = observation_from_array(load_array(source.name), source.name)
+        pulses = archive_from_array(load_array(source.name), source.name)
         yield Opened(pulses, *_run_jobs(sampling, pulses))
         return
     with reading.open(source) as as_read:

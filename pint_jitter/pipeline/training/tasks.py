@@ -1,4 +1,4 @@
-"""What training takes from one bundle of archives. The public functions are tasks for workers."""
+"""What training takes from one group of archives. The public functions are tasks for workers."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pint_jitter.archives.archive import Observation, block_index, usable_spectra
+from pint_jitter.archives.archive import Archive, block_index, usable_spectra
 from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array, as_slice, join_rows, take_rows
 from pint_jitter.core.evidence import Training
@@ -18,8 +18,8 @@ from pint_jitter.core.training.segments import Segment, average_band
 from pint_jitter.core.training.steps import Pilot
 from pint_jitter.core.training.zero_point import TrainingTemplate, guess_template
 from pint_jitter.pipeline.pairing import nearest_bands
-from pint_jitter.pipeline.training.arrivals import Stamps, stamp_subints
-from pint_jitter.pipeline.training.runs import Bundle, Run
+from pint_jitter.pipeline.training.arrivals import SubintHeaders, subint_headers
+from pint_jitter.pipeline.training.runs import Run, RunGroup
 from pint_jitter.pipeline.training.survey import Sampling, open_for_training
 
 
@@ -27,9 +27,9 @@ def _model_bins(run: Run) -> int:
     return min(run.parts[0].facts.nbin, MAX_MODEL_BINS)
 
 
-def sample_rows(bundle: Bundle) -> int:
+def sample_rows(group: RunGroup) -> int:
     """How many sub-integrations like these are held in memory to choose and validate a model."""
-    return int(np.clip(2**23 // _model_bins(bundle.runs[0]), 4096, 2**14))
+    return int(np.clip(2**23 // _model_bins(group.runs[0]), 4096, 2**14))
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class _Profiles:
     pulses: Array
 
 
-def _read(archive: Observation, subints: range) -> _Profiles:
+def _read(archive: Archive, subints: range) -> _Profiles:
     npol = archive.npol
     count = npol * ((min(archive.nbin, MAX_MODEL_BINS) - 1) // 2)
     harmonics = np.empty((len(subints), archive.nchan, count), np.complex64)
@@ -63,7 +63,7 @@ def _read(archive: Observation, subints: range) -> _Profiles:
 
 def _read_runs(
     sampling: Sampling, runs: Sequence[Run]
-) -> Iterator[tuple[Run, _Profiles | None, Stamps]]:
+) -> Iterator[tuple[Run, _Profiles | None, SubintHeaders]]:
     """A run that has its segments is not read again.
 
     One archive is open at a time, and stays so for as long as its runs last.
@@ -71,16 +71,16 @@ def _read_runs(
     with ExitStack() as files:
         path = None
         for run in runs:
-            profiles, stamps = [], []
+            profiles, headers = [], []
             for part in run.parts:
                 if part.source.path != path:
                     files.close()
                     archive = files.enter_context(open_for_training(sampling, part.source)).archive
                     path = part.source.path
                 profiles += [] if run.segments else [_read(archive, part.subints)]
-                stamps.append(stamp_subints(archive, part.source.name, part.subints))
+                headers.append(subint_headers(archive, part.source.name, part.subints))
             profiles = [join_rows(profiles)] if profiles[1:] else profiles
-            yield run, profiles.pop() if profiles else None, join_rows(stamps)
+            yield run, profiles.pop() if profiles else None, join_rows(headers)
 
 
 def _average_bands(
@@ -100,43 +100,43 @@ def _average_bands(
     return segments
 
 
-def guess_from_bundle(
-    sampling: Sampling, bundle: Bundle
+def guess_from_runs(
+    sampling: Sampling, group: RunGroup
 ) -> Iterator[tuple[TrainingTemplate, float]]:
     """A rough template from the longest run, and its score."""
-    for run, profiles, _ in _read_runs(sampling, [max(bundle.runs, key=len)]):
+    for run, profiles, _ in _read_runs(sampling, [max(group.runs, key=len)]):
         assert profiles
         yield guess_template(
             profiles.harmonics, profiles.valid, _model_bins(run), sampling.reading.npol
         )
 
 
-def sample_bundle(
-    sampling: Sampling, template: TrainingTemplate, bundle: Bundle
+def sample_runs(
+    sampling: Sampling, template: TrainingTemplate, group: RunGroup
 ) -> Iterator[list[list[Segment | None] | None]]:
     """The segments of each run. If they would overfill the sample, None for all but a few."""
-    step = -(-sum(map(len, bundle.runs)) // sample_rows(bundle))
-    found: list[list[Segment | None] | None] = [None] * len(bundle.runs)
+    step = -(-sum(map(len, group.runs)) // sample_rows(group))
+    found: list[list[Segment | None] | None] = [None] * len(group.runs)
     found[::step] = (
         _average_bands(sampling, run, profiles, template)
-        for run, profiles, _ in _read_runs(sampling, bundle.runs[::step])
+        for run, profiles, _ in _read_runs(sampling, group.runs[::step])
     )
     yield found
 
 
 @dataclass
 class Gleanings:
-    """One band's sums for the jitter, and its mean profiles with the stamps of their rows."""
+    """One band's sums for the jitter, and its mean profiles with the headers of their rows."""
 
     moments: Moments | None = None
     means: list[Means] = field(default_factory=list)
-    stamps: list[Stamps] = field(default_factory=list)
+    headers: list[SubintHeaders] = field(default_factory=list)
 
     def add(self, other: "Gleanings") -> None:
         ours, theirs = self.moments, other.moments
         self.moments = ours + theirs if ours and theirs else ours or theirs
         self.means += other.means
-        self.stamps += other.stamps
+        self.headers += other.headers
 
 
 def glean_bundle(
@@ -144,11 +144,11 @@ def glean_bundle(
     template: TrainingTemplate,
     pilots: Sequence[Pilot],
     to_refine: Sequence[Training | None],
-    bundle: Bundle,
+    group: RunGroup,
 ) -> Iterator[list[Gleanings]]:
     """For each band: the means of the runs that are compared, and the sums that refine a model."""
     totals = [Gleanings() for _ in pilots]
-    for run, profiles, stamps in _read_runs(sampling, bundle.runs):
+    for run, profiles, headers in _read_runs(sampling, group.runs):
         segments = _average_bands(sampling, run, profiles, template)
         for total, segment, pilot, jitter in zip(totals, segments, pilots, to_refine, strict=True):
             model = pilot.model, pilot.template.harmonics
@@ -157,5 +157,5 @@ def glean_bundle(
                 total.add(Gleanings(segment_moments(timed, jitter.model)))
             if timed and run.compared:
                 means = segment_means(timed, run.observation, *model)
-                total.add(Gleanings(None, [means], [take_rows(stamps, means.series.rows)]))
+                total.add(Gleanings(None, [means], [take_rows(headers, means.series.rows)]))
     yield totals

@@ -124,7 +124,7 @@ def _train_band(
     except TooFewSubintegrations as error:
         if choices.par is not None:
             return _Sampled(pilot_scrunched(segments, *arguments))
-        if not any(bundle.has_trend for bundle in passes.bundles):
+        if not any(group.has_trend for group in passes.groups):
             raise JitterError(
                 "these archives are scrunched in time, so no observation has the 3 "
                 f"sub-integrations that would show its jitter. Training on them needs {_USE_PAR}"
@@ -146,14 +146,14 @@ def _finish_band(
         raise JitterError("the archives could not be read a second time")
     means, rest = join_means(found.means), (passes.subints, choices.components)
     if par:
-        stamps = join_rows(found.stamps)
-        check_spin(par, stamps, passes.pulsar)
-        tim = arrivals_tim(means.arrivals, stamps, choices.extra)
-        misses = find_misses(par, tim, stamps, passes.listener)
+        headers = join_rows(found.headers)
+        check_spin(par, headers, passes.pulsar)
+        tim = arrivals_tim(means.arrivals, headers, choices.extra)
+        misses = find_misses(par, tim, headers, passes.listener)
         try:
             return train_observations(band.pilot, jitter, means, misses, *rest)
         except NotConnected as error:
-            cause = likely_cause(par, tim, stamps, passes.pulsar)
+            cause = likely_cause(par, tim, headers, passes.pulsar)
             raise FileError(par.name, f"{error}. {cause}") from None
         except TooFewObservations as error:
             if not jitter:
