@@ -97,9 +97,10 @@ class TimingFit:
     """What a timing model says of held-out observations, in turns. It is empty without one.
 
     `residuals` and `errors` are (n, METHODS), with the timing model and any signal removed, and
-    the next three are as in `Scores`. The couplings of `slow` shapes were not learned, and those
-    have the share `slow_allowance` of the allowance. `chromatic` is the rms shift that the
-    changes cause through a fitted DM.
+    the next three are as in `Scores`. The couplings of `slow` shapes cannot be told from a signal,
+    which adds `slow_allowance` to a TOA's variance. `chromatic` is the rms shift that the changes
+    cause through a fitted DM. For each shape, `learned` is 1 if its coupling was measured, -1 if
+    it is slow, and 0 if it is too weak; models before format 4 do not say.
     """
 
     times: Array = field(default_factory=partial(np.zeros, 0))
@@ -111,6 +112,7 @@ class TimingFit:
     slow: int = 0
     slow_allowance: float = 0.0
     chromatic: float = 0.0
+    learned: Array = field(default_factory=partial(np.zeros, 0, int))
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,9 @@ def predict_from_model(
     )
     slope, changes, known = parts(model.slope), model.changes, model.polarisation
     own, lasting, _ = (parts(model.all_modes[block]) for block in model.blocks)
-    between = _factor(lasting, changes.variances, slope, changes.allowance)
+    between = _factor(
+        lasting, changes.variances, slope, changes.allowance + model.coupling_variance
+    )
     between = between * np.sqrt(changes.growth(length))
     found = predict(
         model.mean,

@@ -31,7 +31,7 @@ from pint_jitter.model.record import Band, ModelRecord
 # Columns by name, for each table by (EXTNAME, EXTVER).
 Tables = dict[tuple[str, int], dict[str, Array]]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # Each record's table, then its columns. A field that is itself a record has a table of its own.
 _SCHEMA: dict[Any, str] = {
@@ -46,6 +46,8 @@ _SCHEMA: dict[Any, str] = {
     shape.Tolerance: "TOLERANCE LEFTOVER MEAN_ERROR TOTAL_PULSES CENTRES SPREADS",
     shape.Changes: "CHANGES SHAPES VARIANCES COUPLINGS ALLOWANCE LEFTOVER OBSERVATIONS PULSES",
     shape.Polarisation: "POLARISATION NPOL CENTRE WIDTHS PULSES",
+    shape.Uncertainty: "UNCERTAINTY TAIL_FREEDOM FACTOR SINUSOIDS AFTER_FIT",
+    shape.BackEnds: "BACK_ENDS NAMES OFFSETS",
     Training: "TRAINING TEMPLATE TEMPLATE_NBIN",
     Census: "CENSUS GIVEN TRAINED SCORED",
     Spectrum: "SPECTRUM EIGENVALUES EDGE",
@@ -54,7 +56,7 @@ _SCHEMA: dict[Any, str] = {
     Scaling: "SCALING FACTORS RATIOS ERRORS",
     Observations: "OBSERVATIONS TIMES PULSES AMPLITUDES MISFITS",
     TimingFit: "TIMING_FIT TIMES RESIDUALS ERRORS SCATTER RATIO RATIO_ERROR SLOW SLOW_ALLOWANCE "
-    "CHROMATIC",
+    "CHROMATIC LEARNED",
     StokesEvidence: "STOKES TIMES TRANSFORMATIONS WIDTHS PRIOR_RATIO SCATTER ERRORS",
 }
 _STORED_TYPES = {"f": "<f8", "c": "<c16", "i": "<i8", "b": "<i8", "u": "u1"}
@@ -129,8 +131,20 @@ def _add_polarisation(tables: Tables) -> Tables:
     return _add_to_bands(tables, shape.Polarisation(), StokesEvidence())
 
 
+def _add_uncertainty(tables: Tables) -> Tables:
+    """Format 3 had Gaussian changes, one mean profile, and all its errors in the allowance."""
+    for (name, _), columns in tables.items():
+        if name == "TIMING_FIT":
+            columns["LEARNED"] = to_cell(TimingFit().learned)
+    return _add_to_bands(tables, shape.Uncertainty(), shape.BackEnds())
+
+
 # For each older version, what turns its tables into those of the next.
-MIGRATIONS: dict[int, Callable[[Tables], Tables]] = {1: _add_changes, 2: _add_polarisation}
+MIGRATIONS: dict[int, Callable[[Tables], Tables]] = {
+    1: _add_changes,
+    2: _add_polarisation,
+    3: _add_uncertainty,
+}
 
 
 def from_tables(tables: Tables, version: int) -> ModelRecord:
@@ -167,5 +181,7 @@ def model_hash(model: ModelRecord) -> str:
             del tables["CHANGES", number]
         if band.training.model.npol == 1:
             del tables["POLARISATION", number]
+        if not band.training.model.uncertainty.tail_freedom:
+            del tables["UNCERTAINTY", number], tables["BACK_ENDS", number]
         tables["BAND", number] = {"EDGES": to_cell([band.low_mhz, band.high_mhz])}
     return checksum(tables)[:8]

@@ -68,6 +68,42 @@ def no_changes(observations: int = 0) -> Changes:
 
 
 @dataclass(frozen=True)
+class Uncertainty:
+    """What is not known of the changes. The default is that of models before format 4.
+
+    Their amplitudes follow Student's t with `tail_freedom` degrees, or at 0 a Gaussian. Couplings
+    that a timing model taught have the covariance `factor` `factor`', whose columns (changes, k)
+    run from the one that matters most. Each row of `sinusoids` is a part of the changes that
+    repeats: its period, the rms shift that it may bring, and the span over which it was seen.
+    With `after_fit`, the shapes are fitted without their couplings, which are then applied.
+    """
+
+    tail_freedom: float = 0.0
+    factor: Array = field(default_factory=partial(np.zeros, (0, 0)))
+    sinusoids: Array = field(default_factory=partial(np.zeros, (0, 3)))
+    after_fit: bool = False
+
+
+@dataclass(frozen=True)
+class BackEnds:
+    """How the mean profile of each back end differs from the model's: `offsets` (n, harmonics).
+
+    Their `names` are on a line each.
+    """
+
+    names: str = ""
+    offsets: Array = field(default_factory=partial(np.zeros, (0, 0), complex))
+
+    @property
+    def known(self) -> list[str]:
+        return self.names.split("\n")[: len(self.offsets)]
+
+    def candidates(self, name: str | None) -> list[str | None]:
+        """The back ends whose mean profile may serve this one: itself, or else all."""
+        return [name] if name in self.known else [*self.known] or [None]
+
+
+@dataclass(frozen=True)
 class Polarisation:
     """The number of polarisations, and any prior on the parameters of the Jones matrix.
 
@@ -133,7 +169,8 @@ class Calibration:
     """For each of METHODS, from held-out TOAs.
 
     `offsets` is the mean correction of a training sub-integration, where that is not zero, and
-    `scales` (at most 1) multiplies the variance that the uncertain shape adds to a TOA.
+    `scales` (at most 1) multiplies the variance that the uncertain shape adds to a TOA. Only models
+    before format 4 use those two.
     `channel_scale` (at least 1) multiplies the errors of single channels.
     """
 
@@ -177,6 +214,8 @@ class ShapeModel:
     tolerance: Tolerance
     changes: Changes = field(default_factory=no_changes)
     polarisation: Polarisation = field(default_factory=Polarisation)
+    uncertainty: Uncertainty = field(default_factory=Uncertainty)
+    back_ends: BackEnds = field(default_factory=BackEnds)
 
     @property
     def npol(self) -> int:
@@ -185,6 +224,12 @@ class ShapeModel:
     @property
     def intensity(self) -> Array:
         return self.mean[:: self.npol]
+
+    def mean_of(self, back_end: str | None) -> Array:
+        known = self.back_ends.known
+        if back_end not in known:
+            return self.mean
+        return self.mean + self.back_ends.offsets[known.index(back_end)]
 
     @cached_property
     def slope(self) -> Array:
@@ -244,6 +289,21 @@ class ShapeModel:
     @property
     def couplings(self) -> Array:
         return np.concatenate([c.couplings for c in (self.components, self.changes, self.jones)])
+
+    @cached_property
+    def late_couplings(self) -> Array:
+        """Those of `couplings` that are applied after a fit, and zero for the rest."""
+        learned = np.zeros(len(self.shapes))
+        if self.uncertainty.after_fit:
+            learned[self.blocks[1]] = self.changes.couplings
+        return learned
+
+    @property
+    def coupling_variance(self) -> float:
+        """What the errors of those add to the variance of a typical shift."""
+        factor = self.uncertainty.factor
+        sizes = self.changes.variances[: len(factor)] @ factor**2
+        return float(sizes.sum() + np.sum(self.uncertainty.sinusoids[:, 1] ** 2))
 
     @property
     def all_modes(self) -> Array:

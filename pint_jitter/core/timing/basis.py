@@ -17,7 +17,8 @@ TERMS = 7
 class Basis:
     """Each channel's mean profile `means` (channels, K) and the shared `modes` (m, K).
 
-    They are in the order of the model's `blocks`.
+    They are in the order of the model's `blocks`, and leave out its `late_couplings`. Those
+    are applied after the fit, so that a shift is linear in them, as it is in training.
     `blur` is the power by which the means may be off because these data are binned, in phase
     or in frequency, unlike the training data. `frequencies_mhz` are 0 where they are not known.
     """
@@ -105,19 +106,22 @@ def lay_out_model(
     *,
     channels: int = 1,
     width_mhz: float = 0.0,
+    back_end: str | None = None,
 ) -> Basis:
     """The model for channels of `width_mhz` at `frequencies_mhz`, or without any evolution."""
     count = min(len(model.mean), model.npol * (nbin // 4))
     response = bin_response(count, nbin, model.nbin, model.npol)
     blur = float(power(model.mean[:count] * (response - 1)))
+    mean = model.mean_of(back_end)
     if frequencies_mhz is None:
-        means, frequencies_mhz = np.tile(model.mean, (channels, 1)), np.zeros(channels)
+        means, frequencies_mhz = np.tile(mean, (channels, 1)), np.zeros(channels)
     else:
         nodes, weights = np.polynomial.legendre.leggauss(3)
         across = model.evolution.at(frequencies_mhz + nodes[:, None] * width_mhz / 2)
         change = np.tensordot(weights / 2, across, 1)
-        means = model.mean + change
+        means = mean + change
         # Scintillation weights the two sides of a channel unevenly, by an amount we cannot see.
         blur += float(np.mean(weights / 2 @ power(across - change))) / channels
-    modes = model.all_modes[:, :count] * response
-    return Basis(model, means[:, :count] * response, modes, blur, frequencies_mhz)
+    modes = model.all_modes + np.outer(model.late_couplings, model.slope)
+    means = means[:, :count] * response
+    return Basis(model, means, modes[:, :count] * response, blur, frequencies_mhz)

@@ -1,6 +1,8 @@
 """The five estimators of the shift, behind one interface."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,6 +25,10 @@ from pint_jitter.core.timing.matrix import fit_template, fitted_transformations,
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT, band_residual, misfit, misfit_statistics
 from pint_jitter.core.timing.noise_level import fitted_harmonics
 from pint_jitter.core.timing.posterior import fixed_shape_width, posterior_width
+
+# A prior is widened only where Student's t calls for this factor, which 2% of Gaussian changes do.
+# Below it, a second fit would cost time and gain nothing.
+_LARGE_CHANGE = 2.0
 
 
 @dataclass(frozen=True)
@@ -80,21 +86,53 @@ class Batch:
         self.prior, self._changes = self.model.prior(pulses), self.model.blocks[1]
         self.lower = fitted_harmonics(harmonics, basis, self.start)
         self.fit = fit = fit_joint(self.lower, basis, self.start, self.used, self.prior)
+        self.tail_scale = self._tail_scale()
+        if len(rows := np.flatnonzero(self.tail_scale > _LARGE_CHANGE)):
+            self.prior[rows, self._changes] *= self.tail_scale[rows, None]
+            again = climb(
+                self.lower[rows], basis, fit.shift[rows], self.used[rows], self.prior[rows]
+            )
+            fit.overwrite(rows, again)
         residual = band_residual(harmonics, basis, fit.shift, fit.scale, fit.weight, fit.amplitudes)
-        self.statistics = misfit_statistics(residual, basis, fit.amplitudes, fit.band_noise, pulses)
+        self.statistics = misfit_statistics(residual, basis, fit, self.prior, pulses)
         sizes = misfit(self.statistics, self.model.tolerance, pulses)
         self.misfit = np.where(self.used.any(1), sizes, 0)
 
+    def _tail_scale(self) -> Array:
+        """The factor (n,) that Student's t puts on the changes' variances: eq. 3 of the method."""
+        freedom = self.model.uncertainty.tail_freedom
+        if not freedom:
+            return np.ones(len(self.pulses))
+        left = np.einsum("nkk->nk", self.fit.covariance)
+        expected = np.maximum(self.prior - left, 1e-9 * self.prior)
+        squares = (self.fit.amplitudes**2 / expected)[:, self._changes]
+        return np.maximum((freedom + squares.sum(1)) / (freedom + squares.shape[1]), 1)
+
     @property
+    def ordinary(self) -> Array:
+        """Which sub-integrations are like those of training."""
+        return (self.misfit <= MISFIT_LIMIT) & (self.tail_scale <= _LARGE_CHANGE)
+
+    @cached_property
     def trusted(self) -> Array:
-        return self.misfit <= MISFIT_LIMIT
+        """Those that fit the model, or of whose departure the known changes explain the most."""
+        fits = self.misfit <= MISFIT_LIMIT
+        if fits.all() or not self.model.uncertainty.tail_freedom:
+            return fits
+        jitter, changes, _ = (self.fit.amplitudes[:, block] for block in self.model.blocks)
+        rest = self.statistics.outside + self.statistics.noise + np.sum(jitter**2, 1)
+        return fits | (np.sum(changes**2, 1) > rest)
 
     def correct(self, method: str) -> Correction:
         """One row of "Estimators" in docs/method.md."""
         if method == "FDM" or not self.model.corrects or (method == "SKW" and self.calibrated):
             return self._uncorrected()
-        found = self._estimate(method)
-        return self._with_jones(found, self.calibrated) if self.calibrated else found
+        return self.generalized if method == "GTM" else self._with_jones(self._estimate(method))
+
+    @cached_property
+    def generalized(self) -> Correction:
+        """GTM's result, even for a model that has no couplings yet."""
+        return self._with_jones(self._matched(self.fit))
 
     def transformations(self, found: Correction) -> Array:
         """The parameters (n, channels, 6 or 0) of the Jones matrices that went with the shifts."""
@@ -104,8 +142,10 @@ class Batch:
         fitted = self.calibrated.transformations(found.amplitudes)
         return np.where((self.trusted & self.used.any(1))[:, None, None], fitted, plain)
 
-    def _with_jones(self, found: Correction, calibrated: Calibrated) -> Correction:
+    def _with_jones(self, found: Correction) -> Correction:
         """Move a correction from the `own` fit to the plain one, and apply the model's prior."""
+        if not (calibrated := self.calibrated):
+            return found
         factor, known = calibrated.noise_factor(self.fit), self.model.polarisation
         offset = found.offset + wrap(self.start - self.plain)
         variance = (found.variance + calibrated.band.variance) * factor[:, None]
@@ -127,8 +167,6 @@ class Batch:
             return self._regress_on_components()
         if method == "SKW":
             return self._regress_on_skewness()
-        if method == "GTM":
-            return self._matched(self.fit)
         # Maximum likelihood: a prior this wide only keeps the equations solvable.
         flat = np.where(self.used.any(1, keepdims=True), 1e6 * power(self.model.mean), self.prior)
         # The changes keep their prior, without which they could not be told from the jitter.
@@ -144,10 +182,14 @@ class Batch:
         lasting = np.sum(pull[:, self._changes] ** 2 / self.prior[:, self._changes], 1)
         return np.maximum(np.vecdot(leverage, pull) - lasting, 0), lasting
 
+    def _learned(self, fit: JointFit) -> Array:
+        """The shift (n, 1) that comes with the changes, and that the fit left in."""
+        return (fit.amplitudes @ self.model.late_couplings)[:, None]
+
     def _matched(self, fit: JointFit) -> Correction:
         # A faint channel keeps its own fixed-template shift, and takes the band's correction.
         common = np.vecdot(fit.leverage, fit.amplitudes)[:, None]
-        offset = np.where(self.used, wrap(fit.shift - self.start), common)
+        offset = np.where(self.used, wrap(fit.shift - self.start) - self._learned(fit), common)
         variance = np.where(self.used, fit.shift_variance, self._radiometer(self.own))
         common_variances = self._divided(fit.covariance, fit.leverage)
         shape = fit.amplitudes, fit.covariance, fit.leverage
@@ -231,7 +273,7 @@ class Batch:
         if faint.any():
             rows, channels = np.nonzero(faint)
             shapes = self.basis.means[channels] + found.fit.amplitudes[rows] @ self.basis.modes
-            matched = self.start + self._matched(found.fit).offset
+            matched = self.start + self._matched(found.fit).offset + self._learned(found.fit)
             data, shapes = match_stokes(
                 self.harmonics[faint][:, : self.basis.count], shapes, self.model.npol
             )
@@ -240,6 +282,11 @@ class Batch:
             width = fixed_shape_width(cross * np.conj(shapes), np.sqrt(variance[faint]), scale)
             variance[faint] = np.maximum(variance[faint].clip(max=UNIFORM_RMS**2), width**2)
         return variance
+
+
+def best_fitting(batches: Iterable[Batch]) -> Batch:
+    """Of the same profiles against the mean profiles of several back ends."""
+    return min(batches, key=lambda batch: -batch.fit.log_posterior.sum())
 
 
 def band_average_batch(harmonics: Array, basis: Basis, template: Array, pulses: Array) -> Batch:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.common.arrays import Array
+from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.shapes.fourier import advance, power, rough_power
 from pint_jitter.core.timing.basis import TERMS, Basis
 from pint_jitter.core.timing.fixed import RESIDUAL_FLOOR
@@ -26,7 +26,7 @@ class JointFit:
     """Arrays are (n, channels), but for `amplitudes` (n, m) and their `covariance` (n, m, m).
 
     `shift_variance` and `scale_variance` hold the shape fixed. `leverage` (n, m) is how the
-    band's mean shift moves with the amplitudes, and `scale_leverage` (n, channels, m) the same
+    band's corrected shift moves with the amplitudes, and `scale_leverage` (n, channels, m) the same
     for each scale. `weight` is a channel's share of the information: scale squared over noise.
     """
 
@@ -46,6 +46,10 @@ class JointFit:
     def band_noise(self) -> Array:
         """The noise of the channels' weighted mean, in units of the mean profile."""
         return 1 / np.maximum(self.weight.sum(1), 1e-100)
+
+    def overwrite(self, rows: Array, other: "JointFit") -> None:
+        for name, values in vars(other).items():
+            getattr(self, name)[rows] = values
 
 
 class _Point:
@@ -195,7 +199,7 @@ def climb(harmonics: Array, basis: Basis, start: Array, used: Array, variances: 
         point.weight,
         amplitudes,
         np.linalg.inv(point.information()),
-        leverage,
+        leverage - basis.model.late_couplings,
         point.overlap * (point.scale / point.norm)[..., None],
         point.log_posterior,
     )
@@ -217,6 +221,5 @@ def fit_joint(
         other = climb(harmonics[rows], basis, moved, used[rows], variances[rows])
         # The margin keeps two climbs to the same peak from trading places by rounding.
         wins = other.log_posterior > fit.log_posterior[rows] + 0.01
-        for name, values in vars(other).items():
-            getattr(fit, name)[rows[wins]] = values[wins]
+        fit.overwrite(rows[wins], take_rows(other, wins))
     return fit

@@ -21,7 +21,9 @@ class Marginal:
         self, aligned: Array, means: Array, basis: Basis, scale: Array, noise: Array, pulses: Array
     ) -> None:
         lengths, own = np.unique(pulses, return_inverse=True)
-        spread = parts(basis.modes) * np.sqrt(basis.model.prior(lengths))[..., None]
+        model = basis.model
+        modes = basis.modes - np.outer(model.late_couplings, model.slope[: basis.count])
+        spread = parts(modes) * np.sqrt(model.prior(lengths))[..., None]
         _, singular, axes = (part[own] for part in np.linalg.svd(spread, full_matrices=False))
         along = aligned[:, None] * np.conj(from_parts(axes))
         self.cross = np.concatenate([(aligned * np.conj(means))[:, None], along], 1)

@@ -9,6 +9,7 @@ from pint_jitter.core.extrapolation import Extrapolation
 from pint_jitter.core.shapes.model import METHODS
 from pint_jitter.core.shapes.unexplained import unexplained_variance
 from pint_jitter.core.timing.estimators import Batch
+from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.core.timing.noise_level import corrected_goodness
 
 
@@ -18,7 +19,8 @@ class Measurement:
 
     `correction` is added to the fixed-template shift. `error` is independent between channels
     and `shared_error` common to them; with one channel, `error` holds both. Neither has
-    the `observation_error`, which is common to every sub-integration of an observation.
+    the `observation_error`, which is common to every sub-integration of an observation, nor the
+    signed `coupling_errors` (n, k), of which each column is common to all that the model times.
     `extrapolated` marks errors that are mostly an allowance for what training could not measure.
     `transformations` (n, channels, 6 or 0) are the parameters of the Jones matrices. Their slope
     in frequency gives each `error` a signed part that the band shares, the `slope_error`.
@@ -28,6 +30,7 @@ class Measurement:
     error: Array
     shared_error: Array
     observation_error: Array
+    coupling_errors: Array
     scale: Array
     scale_error: Array
     goodness: Array
@@ -40,19 +43,24 @@ class Measurement:
     slope_error: Array
 
 
-def _fallback_variance(batch: Batch, jitter: Array) -> Array:
-    """What a shape outside the model adds to the variance of a fixed-template shift.
-
-    It is the usual changes', or the square of the correction withheld if that is more. The power
-    that the model cannot make has an allowance of its own.
-    """
-    usual = batch.correct("FDM").lasting
-    withheld = np.vecdot(batch.fit.leverage, batch.fit.amplitudes) ** 2 - jitter
+def unknown_variance(batch: Batch) -> Array:
+    """What the power that the model cannot make adds to a shift, where the misfit shows some."""
     couplings = batch.model.components.couplings
     outside = np.maximum(batch.statistics.outside, 0)
     inside = batch.fit.amplitudes[:, : len(couplings)] ** 2
     unknown = unexplained_variance(outside, inside, couplings, batch.model.sharpness)
-    return np.maximum(usual, withheld) + unknown
+    return unknown * (batch.misfit > MISFIT_LIMIT)
+
+
+def _fallback_variance(batch: Batch, jitter: Array) -> Array:
+    """That of the usual changes, or the square of the correction withheld if that is more."""
+    withheld = np.vecdot(batch.fit.leverage, batch.fit.amplitudes) ** 2 - jitter
+    return np.maximum(batch.correct("FDM").lasting, withheld)
+
+
+def _coupling_errors(batch: Batch) -> Array:
+    factor = batch.model.uncertainty.factor
+    return batch.fit.amplitudes[:, batch.model.blocks[1]][:, : len(factor)] @ factor
 
 
 def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolation) -> Measurement:
@@ -78,9 +86,11 @@ def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolati
         variance[~trusted] = np.maximum(batch.fixed.shift_error**2, plain)[~trusted]
         if model.changes.observations:
             lasting = np.where(trusted, lasting, _fallback_variance(batch, jitter))
+    if model.changes.observations and not batch.ordinary.all():
+        lasting = lasting + unknown_variance(batch)
     # What grows in a short integration is jitter, which the next one does not share.
     growth = model.changes.growth(batch.pulses)
-    lasting = lasting / growth + model.changes.allowance
+    lasting = lasting / growth + model.changes.allowance * batch.tail_scale
     shared += lasting * (growth - 1)
     variance[~alone] *= model.calibration.channel_scale**2
     fit = found.fit
@@ -90,6 +100,7 @@ def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolati
         np.sqrt(variance + (alone * (shared + doubt))[:, None]),
         np.sqrt(~alone * (shared + doubt)),
         np.sqrt(lasting),
+        _coupling_errors(batch),
         fit.scale,
         np.sqrt(fit.scale_variance + through_shape),
         corrected_goodness(fit.noise, batch.harmonics[..., batch.lower.shape[-1] :], model.npol),

@@ -19,6 +19,7 @@ from pint_jitter.core.shapes.fourier import (
 )
 from pint_jitter.core.shapes.model import Tolerance
 from pint_jitter.core.timing.basis import Basis
+from pint_jitter.core.timing.joint import JointFit
 from pint_jitter.core.timing.noise_level import pulse_reach
 
 # Above this many standard deviations, the correction is not trusted. docs/accuracy.md has the
@@ -75,12 +76,13 @@ class MisfitStatistics:
 
     They test for a shape that the components cannot make, for amplitudes that training never
     saw, and for a spike too narrow to show in the model's harmonics. `outside` (n,) is the
-    power that the components leave, less that of the noise.
+    power that the components leave, less the `noise` (n,) in it.
     """
 
     values: Array
     spreads: Array
     outside: Array
+    noise: Array
 
 
 def _highest_spike(harmonics: Array, skipped: int) -> Array:
@@ -96,16 +98,16 @@ def _highest_spike(harmonics: Array, skipped: int) -> Array:
 
 
 def misfit_statistics(
-    residual: BandResidual, basis: Basis, amplitudes: Array, band_noise: Array, pulses: Array
+    residual: BandResidual, basis: Basis, fit: JointFit, prior: Array, pulses: Array
 ) -> MisfitStatistics:
-    """The three statistics of "The misfit" in docs/method.md."""
+    """The three statistics of "The misfit" in docs/method.md, for a `fit` with this `prior`."""
     model, tolerance, changes = basis.model, basis.model.tolerance, basis.model.changes
     along = parts(residual.inside) @ basis.span.T
     outside = np.maximum(power(residual.inside) - np.vecdot(along, along), 0)
     freedom = max(2 * basis.count - 2 - along.shape[1], 1)
     # The rest of the pulse is neither noise nor a spike. A quarter is kept to measure the noise.
     beyond = residual.beyond.shape[-1]
-    reach = pulse_reach(residual.beyond, np.maximum(band_noise, outside / freedom))
+    reach = pulse_reach(residual.beyond, np.maximum(fit.band_noise, outside / freedom))
     reach = np.minimum(reach, 3 * beyond // 4)
     clean = residual.beyond
     if reach.any():
@@ -120,8 +122,8 @@ def misfit_statistics(
     in_mean = np.append(in_mean, changes.variances / max(changes.observations, 1))
     in_mean = np.append(in_mean, model.jones.variances)
     white = noise + basis.blur + tolerance.mean_error / freedom
-    expected = basis.covariance(model.prior(pulses) + in_mean, white)
-    seen, modes = amplitudes @ basis.coordinates + along, max(along.shape[1], 1)
+    expected = basis.covariance(prior + in_mean, white)
+    seen, modes = fit.amplitudes @ basis.coordinates + along, max(along.shape[1], 1)
     size = np.vecdot(seen, np.linalg.solve(expected, seen[..., None])[..., 0]) / modes
 
     peak = _highest_spike(clean[:, :: model.npol], basis.count // model.npol)
@@ -133,6 +135,7 @@ def misfit_statistics(
         np.stack([np.cbrt(shape), np.cbrt(size), peak], 1),
         np.append(spreads, _SPIKE_SPREAD),
         outside - freedom * noise,
+        freedom * noise,
     )
 
 

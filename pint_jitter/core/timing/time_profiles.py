@@ -1,6 +1,7 @@
 """Timing on plain arrays of profiles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +18,7 @@ from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.fourier import bin_offset, interleave, to_spectra, wrap
 from pint_jitter.core.shapes.model import METHODS
 from pint_jitter.core.timing.basis import lay_out_model
-from pint_jitter.core.timing.estimators import Batch
+from pint_jitter.core.timing.estimators import Batch, best_fitting
 from pint_jitter.core.timing.fixed import fit_fixed, goodness_of_fit
 from pint_jitter.core.timing.matrix import fit_template, fitted_transformations, template_shifts
 from pint_jitter.core.timing.measurement import measure_batch
@@ -56,6 +57,9 @@ class Estimate:
     boost, rotation : ndarray
         The Jones matrix of each profile, with a last axis of Q, U and V that is empty for total
         intensity.
+    coupling_errors : ndarray
+        The part of the errors above that comes from couplings which a timing model taught:
+        (n, k). It is correlated between all profiles, as this matrix times its transpose.
     """
 
     shift: Array
@@ -74,23 +78,33 @@ class Estimate:
     observation_error: Array
     boost: Array
     rotation: Array
+    coupling_errors: Array = field(default_factory=partial(np.zeros, (0, 0)))
 
 
 def _to_batch(
-    profiles: ArrayLike, trained: Training, pulses: ArrayLike | None, frequencies: ArrayLike | None
+    profiles: ArrayLike,
+    trained: Training,
+    pulses: ArrayLike | None,
+    frequencies: ArrayLike | None = None,
+    back_end: str | None = None,
 ) -> tuple[Batch, Array, int]:
     model, npol = trained.model, trained.model.npol
     spectra, valid, nbin = checked_spectra(profiles, npol)
     count, channels = valid.shape
     if frequencies is not None:
         frequencies = broadcast_numbers(frequencies, channels, "frequencies_mhz")
-    basis = lay_out_model(model, nbin, frequencies, channels=channels)
     template = trained.template[: npol * (nbin // 4)]
     data = spectra[..., npol : npol * ((nbin + 1) // 2)]
-    fixed, zero = fit_template(data, template, npol), template_shifts(basis.means, template, npol)
+    fixed = fit_template(data, template, npol)
     pulses = model.pulses if pulses is None else pulses
     lengths = broadcast_numbers(pulses, count, "pulses", positive=True)
-    return Batch(data, basis, fixed, zero, lengths, valid), spectra, nbin
+
+    def against(name: str | None) -> Batch:
+        basis = lay_out_model(model, nbin, frequencies, channels=channels, back_end=name)
+        zero = template_shifts(basis.means, template, npol)
+        return Batch(data, basis, fixed, zero, lengths, valid)
+
+    return best_fitting(map(against, model.back_ends.candidates(back_end))), spectra, nbin
 
 
 def _as_model_takes(profiles: ArrayLike, trained: Training) -> ArrayLike:
@@ -106,6 +120,7 @@ def measure(
     method: str | None = None,
     pulses: ArrayLike | None = None,
     frequencies_mhz: ArrayLike | None = None,
+    back_end: str | None = None,
 ) -> Estimate:
     """Time an array of profiles.
 
@@ -123,6 +138,8 @@ def measure(
         The number of pulses in every profile, or in each. By default, as in training.
     frequencies_mhz : array_like, optional
         The channels' frequencies, for a profile that evolves across the band.
+    back_end : str, optional
+        One of the `back_ends` of training. By default, the one that fits these profiles best.
 
     Returns
     -------
@@ -135,11 +152,13 @@ def measure(
         profiles, npol = _as_model_takes(profiles, model), model.model.npol
         if method == "SKW" and npol > 1:
             raise JitterError("SKW works on total intensity alone; use GTM, GML or PCR")
-        batch, spectra, nbin = _to_batch(profiles, model, pulses, frequencies_mhz)
+        batch, spectra, nbin = _to_batch(profiles, model, pulses, frequencies_mhz, back_end)
         fixed, valid = batch.fixed, batch.valid
         alone = valid.sum(1) == 1
         found = measure_batch(batch, method, alone, model.extrapolation)
-        lasting = found.observation_error
+        coupling_errors = found.coupling_errors
+        periodic = np.sum(model.model.uncertainty.sinusoids[:, 1] ** 2)
+        lasting = np.sqrt(found.observation_error**2 + np.sum(coupling_errors**2, 1) + periodic)
         level, offset = model.model.level, bin_offset(nbin, model.template_nbin)
         correction, goodness = found.correction, found.goodness
         error = np.hypot(found.error, (alone * lasting)[:, None])
@@ -166,6 +185,7 @@ def measure(
         correction, error, noise = np.zeros(valid.shape), fixed.shift_error, fixed.noise
         scale, scale_error = fixed.amplitude, fixed.amplitude_error
         none, zeros = np.zeros((len(valid), 0)), np.zeros(len(valid))
+        coupling_errors = none
         shared = [none, none, zeros, zeros, np.ones(len(valid), bool), zeros]
     # The mean of a profile has twice the noise of one part of a harmonic.
     baseline_error = np.sqrt(2 * noise + (level * scale_error) ** 2)
@@ -174,7 +194,7 @@ def measure(
     columns = shift, error, correction, scale, scale_error, baseline, baseline_error, goodness
     shape = np.shape(profiles)[: -2 if npol > 1 else -1]
     transformations = transformations.reshape(*shape, transformations.shape[-1])
-    shared += [transformations[..., :3], transformations[..., 3:]]
+    shared += [transformations[..., :3], transformations[..., 3:], coupling_errors]
     return Estimate(*(np.where(valid, c, np.nan).reshape(shape) for c in columns), *shared)
 
 
@@ -203,7 +223,7 @@ def posterior(
     """
     if model.model.npol > 1:
         raise JitterError("the posterior needs a total-intensity model")
-    batch, _, nbin = _to_batch(_as_model_takes(profiles, model), model, pulses, None)
+    batch, _, nbin = _to_batch(_as_model_takes(profiles, model), model, pulses)
     if batch.valid.shape[1] != 1 or not batch.valid.all():
         raise JitterError("the posterior needs finite, single-channel profiles that are not flat")
     found = batch.correct("GTM")
