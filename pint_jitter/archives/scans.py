@@ -32,6 +32,12 @@ class Span:
         return cls(setup, float(start), float(start) + float(seconds) / DAY)
 
 
+def back_end_name(archive: Archive) -> str:
+    """With its receiver and site, which also leave their mark on a profile."""
+    labels = archive.labels
+    return " ".join(f"{labels.backend}/{labels.rcvr}/{labels.site}".split())
+
+
 def setup_name(archive: Archive) -> str:
     labels = archive.labels
     band = round(archive.centre_mhz), round(archive.bandwidth_mhz)

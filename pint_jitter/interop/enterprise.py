@@ -8,6 +8,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError, JitterWarning
+from pint_jitter.interop.couplings import coupling_errors
 from pint_jitter.interop.sharing import scaled_variance, shared_errors, shares
 
 try:
@@ -17,7 +18,8 @@ except ImportError as error:
 
 
 def _basis(flag_rows: Array) -> tuple[Array, Array]:
-    basis = shared_errors(shares(list(flag_rows))).toarray()
+    flags = list(flag_rows)
+    basis = np.hstack([shared_errors(shares(flags)).toarray(), coupling_errors(flags)])
     if not basis.size:  # enterprise cannot index a basis that has no columns.
         basis = np.zeros((len(flag_rows), 1))
     return basis, np.arange(basis.shape[1])
@@ -49,7 +51,7 @@ def JitterNoise(scale: Any = 1.0, selection: Any = None, name: str = "jitter") -
     Parameters
     ----------
     scale : float or enterprise parameter, optional
-        Multiplies ``-jiterr`` and ``-jitobserr``. Give a prior, such as ``Uniform(0.5, 2)``, to
+        Multiplies every shared error. Give a prior, such as ``Uniform(0.5, 2)``, to
         sample it as ``PULSAR_jitter_scale``.
     selection : enterprise.signals.selections.Selection, optional
         Gives each group of TOAs its own scale. Groups share no error, so it must not divide an

@@ -38,7 +38,7 @@ def _number(row: Mapping[str, str], flag: str, default: float, most: float = 1e1
     raise JitterError(f"the TOA of {row.get('name')} has a damaged -{flag}")
 
 
-def _span(row: Mapping[str, str]) -> Span:
+def observation_span(row: Mapping[str, str]) -> Span:
     if "jitobs" not in row:  # If it was stripped, the archive still tells.
         return Span(row.get("name"), 0, 0)
     try:
@@ -49,7 +49,7 @@ def _span(row: Mapping[str, str]) -> Span:
 
 def shares(flags: Sequence[Mapping[str, str]]) -> list[Share | None]:
     """None for a TOA that shares no error."""
-    observations = label_observations(list(map(_span, flags)))
+    observations = label_observations(list(map(observation_span, flags)))
     sizes = Counter(observations)
     result: list[Share | None] = []
     for row, observation in zip(flags, observations, strict=True):

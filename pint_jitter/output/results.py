@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from pint_jitter.archives.archive import Labels
 from pint_jitter.common.arrays import Array
 
@@ -67,7 +69,11 @@ class Columns:
 
 @dataclass(frozen=True)
 class Corrections:
-    """The further columns of corrected TOAs. Amplitudes have a last axis of components."""
+    """The further columns of corrected TOAs. Amplitudes have a last axis of components.
+
+    `jitcov_us` has a last axis of errors that all TOAs share, and `jitsine` two of sinusoids by
+    period in days, rms in microseconds and span in days. Both are empty without a timing model.
+    """
 
     misfit: Array
     trusted: Array
@@ -79,6 +85,13 @@ class Corrections:
     jitobserr_us: Array
     jitobsown_us: Array
     jitobs: Array  # empty text from a model that never compared observations
+    jitcov_us: Array
+    jitsine: Array
+
+    @property
+    def coupling_errors_us(self) -> Array:
+        """The size of those two together."""
+        return np.sqrt(np.sum(self.jitcov_us**2, 1) + np.sum(self.jitsine[..., 1] ** 2, 1))
 
 
 @dataclass(frozen=True)

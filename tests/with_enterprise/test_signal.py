@@ -43,14 +43,24 @@ def release(tmp_path_factory):
     return toas, timing_model
 
 
-def dense_likelihood(psr, scales):
+def dense_likelihood(psr, scales, further=0.0):
     """From the flags' definition, with none of the package's code."""
     shared = 1e-6 * scales * psr.flags["jiterr"].astype(float)
     lasting = 1e-6 * scales * psr.flags["jitobserr"].astype(float)
-    covariance = np.diag(psr.toaerrs**2)
+    covariance = np.diag(psr.toaerrs**2) + further
     for errors, flag in ((shared, "jitsub"), (lasting, "jitobs")):
         covariance += np.outer(errors, errors) * (psr.flags[flag] == psr.flags[flag][:, None])
     return multivariate_normal.logpdf(psr.residuals, cov=covariance)
+
+
+def test_the_couplings_uncertainty_joins_all_toas(release):
+    psr = Pulsar(*release)
+    errors = np.random.default_rng(0).normal(0, 0.3, (len(psr.toas), 2)).round(3)
+    psr.set_flags("jitcov1", np.array([f"{first},{second}" for first, second in errors]))
+    expected = dense_likelihood(psr, 1.0, 1e-12 * errors @ errors.T)
+    assert PTA([(WHITE + JitterNoise())(psr)]).get_lnlikelihood({}) == pytest.approx(
+        expected, abs=1e-4
+    )
 
 
 @pytest.mark.parametrize("scale", [0.0, 0.7, 2.0])

@@ -9,6 +9,7 @@ from pint.models.parameter import floatParameter
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterWarning
+from pint_jitter.interop.couplings import coupling_errors
 from pint_jitter.interop.pint import hooks
 from pint_jitter.interop.sharing import scaled_variance, shared_errors, shares
 
@@ -21,13 +22,14 @@ class JitterNoise(CorrelatedNoiseComponent):
     """A PINT noise component for the errors that corrected TOAs share.
 
     It adds ``(JITSCALE * jiterr) ** 2`` to the covariance within each sub-integration, and
-    ``(JITSCALE * jitobserr) ** 2`` within each observation. The line ``JITSCALE 1`` in a par file
+    ``(JITSCALE * jitobserr) ** 2`` within each observation. The ``-jitcov`` and ``-jitsine`` flags
+    add the couplings' uncertainty, which all TOAs share. The line ``JITSCALE 1`` in a par file
     switches it on, once `pint_jitter.noise` has been imported.
 
     Attributes
     ----------
     JITSCALE : pint.models.parameter.floatParameter
-        Multiplies both. It can be fitted.
+        Multiplies all of these. It can be fitted.
     """
 
     register = True
@@ -42,7 +44,7 @@ class JitterNoise(CorrelatedNoiseComponent):
                 name="JITSCALE",
                 units="",
                 value=1.0,
-                description="Scale of the shared errors in the -jiterr and -jitobserr flags",
+                description="Scale of the shared errors in the -jit flags",
                 convert_tcb2tdb=False,
             )
         )
@@ -73,7 +75,7 @@ class JitterNoise(CorrelatedNoiseComponent):
         flags = toas.table["flags"]
         if not any("jiterr" in row for row in flags):
             warnings.warn("JITSCALE is set, but no TOA has -jiterr", JitterWarning, stacklevel=2)
-        basis = shared_errors(shares(flags)).toarray()
+        basis = np.hstack([shared_errors(shares(flags)).toarray(), coupling_errors(flags)])
         return basis, np.full(basis.shape[1], scaled_variance(self.JITSCALE.value))
 
     def get_noise_basis(self, toas: Any) -> Array:

@@ -12,6 +12,7 @@ import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, naming_file
+from pint_jitter.interop.couplings import COUPLINGS_LOST, coupling_errors, typical_size
 from pint_jitter.interop.sharing import Share, shared_errors, shares, without_lasting
 from pint_jitter.output.tim.reader import TimLine, read_tim
 
@@ -127,6 +128,7 @@ def stand_ins(path: str | os.PathLike[str], flag: str) -> list[StandIn]:
         raise FileError(path, "has no -jiterr flags; write it with 'jpat --model'")
     with naming_file(path):
         found = shares([toa.flags for toa in toas])
+        couplings = typical_size(coupling_errors([toa.flags for toa in toas]))
     shared = shared_errors(without_lasting(found))
     groups: dict[str, list[int]] = defaultdict(list)
     for row, toa in enumerate(toas):
@@ -140,4 +142,7 @@ def stand_ins(path: str | os.PathLike[str], flag: str) -> list[StandIn]:
             elsewhere = (own != 0).sum(0) < sharers
             members = [toas[row] for row in rows], [found[row] for row in rows]
             results.append(_stand_in(f"-{flag} {group}", *members, own, elsewhere))
+    if couplings:
+        problem = f"{COUPLINGS_LOST.format(couplings)}; only JITSCALE can carry it"
+        results.append(StandIn([f"# {problem}"], problem))
     return results or [StandIn(["# No ECORR is needed: no two of these TOAs share an error."])]

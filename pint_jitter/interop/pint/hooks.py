@@ -14,6 +14,7 @@ import scipy
 from astropy import units
 
 from pint_jitter.common.errors import JitterWarning
+from pint_jitter.interop.couplings import COUPLINGS_LOST, coupling_errors, typical_size
 from pint_jitter.interop.sharing import scaled_variance, shared_errors, shares
 
 _LOST = "the errors that these TOAs share will be lost, and uncertainties will be too small"
@@ -21,17 +22,20 @@ _LOST = "the errors that these TOAs share will be lost, and uncertainties will b
 
 def warn_if_lost(toas: Any, model: Any, *, uncorrelated: bool = False) -> None:
     """For a fit of `model`, which may take the TOAs to be `uncorrelated`."""
-    if "JitterNoise" not in model.components and "EcorrNoise" not in model.components:
-        remedy = (
-            "add 'JITSCALE 1' to the par file, or call "
-            "model.add_component(pint_jitter.noise.JitterNoise()), and use a GLS fitter"
-        )
-    elif uncorrelated:
-        remedy = "WLSFitter ignores correlations, so use GLSFitter or Fitter.auto"
-    else:
+    if "JitterNoise" in model.components and not uncorrelated:
         return
-    if any(shares([row for row in toas.table["flags"] if "jiterr" in row])):
+    flags = [row for row in toas.table["flags"] if "jiterr" in row]
+    remedy = (
+        "add 'JITSCALE 1' to the par file, or call "
+        "model.add_component(pint_jitter.noise.JitterNoise()), and use a GLS fitter"
+    )
+    has_noise = "JitterNoise" in model.components or "EcorrNoise" in model.components
+    if has_noise and uncorrelated:
+        remedy = "WLSFitter ignores correlations, so use GLSFitter or Fitter.auto"
+    if (uncorrelated or not has_noise) and any(shares(flags)):
         warnings.warn(f"{_LOST}: {remedy}", JitterWarning, stacklevel=3)
+    elif size := typical_size(coupling_errors(flags)):
+        warnings.warn(f"{COUPLINGS_LOST.format(size)}: {remedy}", JitterWarning, stacklevel=3)
 
 
 def _epochs(toas: Any, model: Any) -> tuple[Any, Any]:

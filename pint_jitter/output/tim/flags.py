@@ -92,6 +92,10 @@ def _dm_flags(columns: Columns) -> list[Flag]:
     return [Flag("pp_dm", "%s", np.array(texts)), Flag("pp_dme", "%.7g", columns.dm_error)]
 
 
+def _list_flag(name: str, form: str, rows: Array) -> Flag:
+    return Flag(name, "%s", np.array([form % tuple(row) for row in rows.tolist()]))
+
+
 def _jitter_flags(toas: ArchiveTOAs, corrections: Corrections) -> list[Flag]:
     header, columns = toas.header, toas.columns
     flags = [
@@ -106,5 +110,12 @@ def _jitter_flags(toas: ArchiveTOAs, corrections: Corrections) -> list[Flag]:
         flags.append(Flag("jitobserr", "%.5g", corrections.jitobserr_us))
         flags += [Flag("jitobsown", "%.5g", own)] if (own := corrections.jitobsown_us).any() else []
         flags.append(Flag("jitobs", "%s", corrections.jitobs))
+    # Two numbers fill what tempo2 holds of a value.
+    for number, first in enumerate(range(0, corrections.jitcov_us.shape[1], 2), 1):
+        flags.append(
+            _list_flag(f"jitcov{number}", "%.5g,%.5g", corrections.jitcov_us[:, first : first + 2])
+        )
+    for number, rows in enumerate(corrections.jitsine.swapaxes(0, 1), 1):
+        flags.append(_list_flag(f"jitsine{number}", "%.9g,%.3g,%.4g", rows))
     bands = [Flag("jitband", "%d", corrections.band), Flag("jitrho", header.band_correlation)]
     return flags + (bands if header.band_correlation else [])

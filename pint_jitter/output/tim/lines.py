@@ -112,7 +112,9 @@ def _tempo2(toas: ArchiveTOAs, style: TimStyle) -> str:
 
 def _shared_errors(toas: ArchiveTOAs) -> Array:
     found = toas.corrections
-    return np.hypot(found.jiterr_us, found.jitobserr_us) if found else np.zeros(len(toas))
+    if not found:
+        return np.zeros(len(toas))
+    return np.linalg.norm([found.jiterr_us, found.jitobserr_us, found.coupling_errors_us], axis=0)
 
 
 def _total_errors(toas: ArchiveTOAs) -> Array:

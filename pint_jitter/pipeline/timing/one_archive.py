@@ -24,6 +24,10 @@ _BRIGHTER = (
     "it is far brighter than the training data, so its errors are mostly an allowance for jitter "
     "that training could not measure, and may be several times too large; train on data like it"
 )
+_NEW_BACK_END = (
+    "its back end, {}, was not in training, and its profiles are unlike those of any that was. Its "
+    "errors allow for that, and may be far too large; train again with its archives included"
+)
 _MIRRORED = (
     "its polarisation is a mirror image of the template's, which no Jones matrix can undo, so its "
     "TOAs may be biased; check BE_PHASE, BE_DCC and the sign of V in both"
@@ -190,6 +194,9 @@ class _Timer:
             shift, error, gof = shift + found.change, found.error, found.goodness
             transformations, slope_error = found.transformations, found.slope_error
             self.notes += [_BRIGHTER] * self.corrector.extrapolated
+            self.notes += [
+                _NEW_BACK_END.format(self.corrector.back_end)
+            ] * self.corrector.unlike_known
         if isinstance(fixed, MatrixFit):
             plain = valid & ~corrections.trusted if corrections else valid
             self.notes += _polarisation_notes(fixed, plain)

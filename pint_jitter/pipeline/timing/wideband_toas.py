@@ -113,6 +113,7 @@ class Wideband:
         assert self.corrector
         rho, coefficients = self.corrector.model.band_correlation, line.for_delay(dm_delay)
         in_dm = _shared_variance(line.for_dm, found, rho) + (line.for_dm @ found.jitobserr_us) ** 2
+        in_dm += np.sum((line.for_dm @ found.jitcov_us) ** 2)
         in_dm = in_dm / (1e6 * row.period) ** 2 + (line.for_dm @ slope_error) ** 2
         shared = np.sqrt([_shared_variance(coefficients, found, rho)])
         lasting = np.abs([coefficients @ found.jitobserr_us])
@@ -127,6 +128,7 @@ class Wideband:
             jiterr_us=shared * (not alone),
             jitobserr_us=lasting - own,
             jitobsown_us=own,
+            jitcov_us=(coefficients @ found.jitcov_us)[None],
         )
         return replace(row, error_us=error, dm_error=np.sqrt(row.dm_error**2 + in_dm)), more
 
