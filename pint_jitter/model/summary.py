@@ -63,6 +63,8 @@ def _observation_facts(training: Training, period_s: float) -> dict[str, str]:
             f"{count} shape{'s' * (count != 1)}{', jitter included' * bool(changes.pulses)}; "
             f"the errors allow {microseconds * changes.allowance**0.5:.3g} us"
         )
+    if len(names := training.model.back_ends.known) > 1:
+        facts["Back ends"] = f"{', '.join(names)}, each with its own mean profile"
     if len(fit.times):
         fixed, corrected = fit.scatter[[FIXED, GTM]] * microseconds
         facts["Held-out residuals"] = (

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.prediction import predict_length
 from pint_jitter.core.shapes.model import GTM, MIN_OBSERVATIONS
@@ -63,15 +64,33 @@ def _between_observations(training: Training, period_s: float) -> Iterator[str]:
             )
 
 
+def _numbered(chosen: Array) -> str:
+    *most, last = map(str, np.flatnonzero(chosen) + 1)
+    return f"shapes {', '.join(most)} and {last}" if most else f"shape {last}"
+
+
 def remarks(training: Training, period_s: float) -> Iterator[str]:
     """Sentences on the changes between observations."""
     yield from _between_observations(training, period_s)
-    fit, microseconds = training.timing_fit, 1e6 * period_s
+    fit, model, microseconds = training.timing_fit, training.model, 1e6 * period_s
+    if (learned := fit.learned > 0).any():
+        yield f"The timing model measured the effect of {_numbered(learned)}, of {len(learned)}."
     if fit.slow:
+        which = f" ({_numbered(fit.learned < 0)})" if len(fit.learned) else ""
         yield (
-            f"The correction of {fit.slow} shape{'s' * (fit.slow > 1)} was not learned: a change "
-            "this slow cannot be told from a timing signal, which the correction could absorb. "
-            f"The errors allow {microseconds * fit.slow_allowance**0.5:.2g} us for it."
+            f"The correction of {fit.slow} shape{'s' * (fit.slow > 1)} was not learned{which}: a "
+            "change this slow cannot be told from a timing signal, which the correction could "
+            f"absorb. The errors allow {microseconds * fit.slow_allowance**0.5:.2g} us for it."
+        )
+    for period, size, _ in model.uncertainty.sinusoids:
+        yield (
+            f"Part of the change repeats every {period:.4g} days, and cannot be told from a signal "
+            f"that does. The errors allow {microseconds * size:.2g} us for it."
+        )
+    if model.coupling_variance:
+        yield (
+            f"The correction is uncertain by {microseconds * model.coupling_variance**0.5:.2g} us "
+            "in a way that all TOAs share, so fit them with JITSCALE."
         )
     if fit.chromatic:
         yield (
@@ -101,10 +120,10 @@ def _held_out_gain(model: ModelRecord) -> tuple[float, float, str]:
         scores = [(t.timing_fit.ratio[GTM], t.timing_fit.ratio_error[GTM]) for t in trainings]
         ratio, error = np.mean(scores, 0)
         if 1 - ratio > _GAIN_SIGMAS * error or trainings[0].model.changes.pulses:
-            return 1 - ratio, error, "observations"
+            return 1 - ratio, error, f"observations of {duration(observation_seconds(model))}"
     scores = [t.gain if t.model.components.corrects else (1.0, 0.0) for t in trainings]
     ratio, error = np.mean(scores, 0)
-    return 1 - ratio, error, "TOAs"
+    return 1 - ratio, error, f"TOAs of {duration(model.period_s * trainings[0].model.pulses)}"
 
 
 def advice(model: ModelRecord, seconds: float) -> str:
@@ -120,7 +139,8 @@ def advice(model: ModelRecord, seconds: float) -> str:
     if gain <= _GAIN_SIGMAS * error and polarised:
         return "Use this model, although it does no measurably better than matrix matching."
     if gain <= _GAIN_SIGMAS * error:
-        return f"Train on more data before using this correction: its held-out gain is {measured}."
+        shown = f"its gain on held-out {scored} is {measured}"
+        return f"Train on more data before using this correction: {shown}."
     pulses = max(seconds / model.period_s, 1)
     errors = [predict_length(band.training, pulses) for band in model.bands]
     expected = 1 - np.mean([found.bound / found.fixed for found in errors])
@@ -130,10 +150,9 @@ def advice(model: ModelRecord, seconds: float) -> str:
         return f"Use this model, although in TOAs of {duration(seconds)} -p gives all the gain."
     if expected < min(_LEAST_GAIN, gain / 2):
         return f"Do not expect a gain in TOAs of {duration(seconds)}, although {lowers}."
-    return (
-        f"Use the correction: {lowers}, and should lower that of {duration(seconds)} TOAs by "
-        f"{expected:.0%}."
-    )
+    if scored.endswith(f" {duration(seconds)}"):
+        return f"Use the correction: {lowers}."
+    return f"Use the correction: {lowers}. A gain should remain in {duration(seconds)} TOAs."
 
 
 def verdict(model: ModelRecord, seconds: float | None = None) -> str:

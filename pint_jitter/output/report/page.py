@@ -103,14 +103,14 @@ def _observation_figures(training: Training, period_s: float, seconds: float) ->
     if len(changes.variances):
         yield _figure(
             "Their amplitudes against date",
-            "A cross is an observation outside the model. A slow drift cannot be corrected.",
+            "A cross is an observation outside the model. The verdict numbers the shapes as here.",
             observation_figures.amplitudes(training),
         )
     if len(training.timing_fit.times):
         yield _figure(
             "Held-out observations against the timing model",
             "Each comes from a model that left it out. The timing model is refitted, and any "
-            "slow, periodic or dispersive signal is removed.",
+            "red, periodic or dispersive signal is removed from both.",
             observation_figures.residuals(training, 1e6 * period_s),
         )
     if not changes.pulses and (changes.allowance or len(changes.variances)):
