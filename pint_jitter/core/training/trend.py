@@ -42,19 +42,29 @@ class Groups:
 
 
 class Projection:
-    """Takes a weighted least-squares fit of `columns` (n, p) out of values."""
+    """Takes a weighted least-squares fit of `columns` (n, p) out of values.
 
-    def __init__(self, columns: Array, weights: Array) -> None:
+    The coefficients of any `random` columns have a unit normal prior, as in a Gaussian process.
+    """
+
+    def __init__(self, columns: Array, weights: Array, random: Array | None = None) -> None:
         self.root = np.sqrt(weights)
         scaled = columns * self.root[:, None]
         scaled /= np.maximum(np.linalg.norm(scaled, axis=0), 1e-300)
         vectors, singular, _ = np.linalg.svd(scaled, full_matrices=False)
         self.basis = vectors[:, singular > _INDEPENDENT]
+        if random is not None:
+            vectors, singular, _ = np.linalg.svd(self.whitened(random), full_matrices=False)
+            self.basis = np.hstack([self.basis, vectors * singular / np.hypot(singular, 1)])
 
     @property
     def freedom(self) -> Array:
         """The fraction of each row's variance that removing the fit leaves."""
-        return np.maximum(1 - np.sum(self.basis**2, 1), 0)
+        return np.maximum(1 - self._taken(), 0)
+
+    def _taken(self) -> Array:
+        """A term that the prior shrinks leaves the square of what it keeps."""
+        return self.basis**2 @ (2 - np.sum(self.basis**2, 0))
 
     def whitened(self, values: Array) -> Array:
         """Residuals (n,) or (n, columns) times the root of their weights."""
@@ -66,8 +76,8 @@ class Projection:
         return values - (fitted.T / self.root).T
 
     def normalised(self, values: Array) -> Array:
-        """Whitened residuals (n,), restored to their full variance."""
-        return self.whitened(values) / np.sqrt(np.maximum(self.freedom, 0.05))
+        """Whitened residuals, restored to their full variance."""
+        return (self.whitened(values).T / np.sqrt(np.maximum(self.freedom, 0.05))).T
 
 
 class Trend(Projection):
@@ -96,6 +106,9 @@ class Trend(Projection):
         strength = groups.total(self.basis * (guide * self.root)[:, None]) ** 2
         wanted = np.logical_or.accumulate(strength[:, :1:-1] > _DEGREE_CHI2 * variance, 1)[:, ::-1]
         self.basis[:, 2:] *= wanted
+
+    def _taken(self) -> Array:
+        return np.sum(self.basis**2, 1)
 
     def remove(self, values: Array) -> Array:
         result = values.reshape(len(values), -1) * self.root[:, None]
