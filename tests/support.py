@@ -1,5 +1,6 @@
 """What the tests share: paths, recipes, and ways to edit archives and read TOAs."""
 
+import io
 import tempfile
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,7 +13,7 @@ from astropy.io import fits
 import pint_jitter as pj
 from pint_jitter import core
 from pint_jitter.core.polarisation import jones
-from pint_jitter.simulation import Component, Recipe, simulate
+from pint_jitter.simulation import Component, Recipe, simulate, simulate_archives
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -22,6 +23,7 @@ TEMPLATE = EXAMPLE / "J0100+0100.std"
 MODEL_V1 = ROOT / "tests" / "model" / "model_v1.fits"
 MODEL_V2 = MODEL_V1.with_name("model_v2.fits")
 MODEL_V3 = MODEL_V1.with_name("model_v3.fits")
+MODEL_V4 = MODEL_V1.with_name("model_v4.fits")
 # Three components under one swinging position angle.
 POLARISED = Recipe(
     components=(
@@ -69,6 +71,26 @@ def j1713_epochs(folder):
     dates = np.loadtxt(folder / "parkes_J1713_stokes_dates.txt", "datetime64[D]")
     days = (dates - np.datetime64("2021-04-01")).astype(int)
     return np.load(folder / "parkes_J1713_stokes.npy").astype(float), days
+
+
+def j1713_connected(folder):
+    """Corrected over plain rms of the epochs that are connected, in four interleaved folds."""
+    stokes, days = j1713_epochs(folder)
+    profiles, days = stokes[-113:, 0], days[-113:].astype(float)
+    template = profiles.mean(0)
+    plain = core.measure(profiles, template)
+    angles = 2 * np.pi * days[:, None] / [365.25, 67.825]
+    design = np.hstack([np.vander(days / 1000, 3), np.sin(angles), np.cos(angles)])
+    shifts, numbers = plain.shift.copy(), np.arange(113)
+    for fold in range(4):
+        at = numbers[numbers % 4 != fold]
+        options = {"groups": at, "times": days[at], "predicted": 0.0, "design": design[at]}
+        model = core.train(profiles[at], template, **options)
+        shifts[fold::4] = core.measure(profiles[fold::4], model).shift
+    root = (plain.shift_error**2 + (0.3 / 4570) ** 2) ** -0.5
+    both = np.column_stack([shifts, plain.shift]) * root[:, None]
+    squares = np.linalg.lstsq(design * root[:, None], both)[1]
+    return np.sqrt(squares[0] / squares[1])
 
 
 def j1713_jones_fit(folder):
@@ -124,6 +146,54 @@ def half_hours(recipe, **changes):
     """The same pulsar and telescope, in scrunched epochs of 300,000 pulses."""
     snr = recipe.snr * (300_000 / recipe.pulses) ** 0.5
     return replace(recipe, **{"subints": 1, "pulses": 300_000, "snr": snr} | changes)
+
+
+def _rewrite(path, change):
+    """The archive with `change` applied to its profiles (..., polarisations, channels, bins)."""
+
+    def rewrite(hdus):
+        table = hdus["SUBINT"].data
+        shape = *table["DATA"].shape[:-1], 1
+        scales, offsets = (table[name].reshape(shape) for name in ("DAT_SCL", "DAT_OFFS"))
+        table["DATA"] = np.rint(
+            (change(table["DATA"] * scales + offsets) - offsets) / (1.2 * scales)
+        )
+        table["DAT_SCL"] *= 1.2
+
+    edited(path, path, rewrite)
+
+
+def on_two_back_ends(recipe, folder, smear_turns=0.004):
+    """The later half of the archives is of a back end that smears the pulse by a Gaussian."""
+    files = simulate_archives(recipe, folder)
+    response = np.exp(-((2 * np.pi * np.arange(recipe.bins // 2 + 1) * smear_turns) ** 2) / 2)
+    pulses = simulate(replace(recipe, snr=1e9)).profiles
+    changes = np.fft.irfft(np.fft.rfft(pulses) * (response - 1))
+    for path, change in list(zip(files.archives, changes, strict=True))[len(changes) // 2 :]:
+        _rewrite(path, lambda profiles, change=change: profiles + change)
+        with_header(path, path, BACKEND="NEW")
+    return files
+
+
+def periodic_leakage(folder, period_days, stokes, seed):
+    """The false sinusoid, in sigma, that PINT finds when 1% of Q, U or V leaks at that period."""
+    from pint.fitter import GLSFitter
+    from pint.models import get_model
+
+    import pint_jitter.noise  # noqa: F401
+
+    recipe = half_hours(replace(POLARISED, snr=1000.0, seed=seed), archives=120)
+    files, data = simulate_archives(recipe, folder), simulate(replace(recipe, polarisations=4))
+    leaks = 0.01 * np.sin(2 * np.pi * data.mjds / period_days)[:, None] * data.profiles[:, stokes]
+    for path, leak in zip(files.archives, leaks, strict=True):
+        _rewrite(path, lambda profiles, leak=leak: profiles + leak)
+    wave = f"WXEPOCH 58800\nWXFREQ_0001 {1 / period_days}\nWXSIN_0001 0 1\nWXCOS_0001 0 1\n"
+    par = get_model(io.StringIO(f"{files.par.read_text()}{wave}JITSCALE 1"))
+    model = pj.train(files.archives, files.template, par=par, reader="direct")
+    fitter = GLSFitter(pj.measure(files.archives, model, reader="direct").to_pint(par), par)
+    fitter.fit_toas()
+    terms = fitter.model.WXSIN_0001, fitter.model.WXCOS_0001
+    return np.hypot(*(float(term.value / term.uncertainty_value) for term in terms))
 
 
 def rms(values):

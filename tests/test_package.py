@@ -19,8 +19,8 @@ RELEASED = {
     "TOAs.to_table": "self",
     "TOAs.write_table": "self path",
     "core.train": "profiles template pulses groups times frequencies_mhz components harmonics "
-    "predicted design shapes_only polarised",
-    "core.measure": "profiles model method pulses frequencies_mhz",
+    "predicted design shapes_only polarised back_ends",
+    "core.measure": "profiles model method pulses frequencies_mhz back_end",
     "core.posterior": "profiles model pulses points",
     "simulation.load_recipe": "path changes",
     "simulation.simulate": "recipe",

@@ -111,18 +111,16 @@ def run_tasks(
     sources: Sequence[Item],
     executor: Executor | None,
     *,
-    room: int | None = None,
-    enough: Callable[[], bool] = bool,
+    bulky: bool = False,
 ) -> Generator[tuple[Item, Iterable[Result | FileError]], None, None]:
     """Each source with its results. Without an executor, those are computed as they are read.
 
-    Of bulky results, only as many are asked for ahead of their use as there is `room` for, or as
-    keep the workers busy. Once there are `enough`, only those that were already asked for follow.
+    Of `bulky` results, only as many are asked for ahead of their use as keep the workers busy.
     """
     _keep_freed_memory()
     if executor is None:
         with ONE_THREAD:
-            for source in takewhile(lambda _: not enough(), sources):
+            for source in sources:
                 yield source, _failures_as_values(task, source)
         return
     from concurrent.futures import BrokenExecutor
@@ -130,14 +128,14 @@ def run_tasks(
     workers = getattr(executor, "_max_workers", None)
     lookahead = 3 * workers if workers else _LOOKAHEAD
     size = max(1, min(_CHUNK, len(sources) // (4 * lookahead)))
-    if room is not None:
-        lookahead, size = max(room, min(lookahead, 16)), 1
+    if bulky:
+        lookahead, size = min(workers or lookahead, 16), 1
     chunks = deque(sources[start : start + size] for start in range(0, len(sources), size))
     pending: deque[tuple[Sequence[Item], Future[Any]]] = deque()
     try:
-        while pending or (chunks and not enough()):
+        while pending or chunks:
             try:
-                while chunks and len(pending) < lookahead and not enough():
+                while chunks and len(pending) < lookahead:
                     chunk = chunks.popleft()
                     pending.append((chunk, executor.submit(_run_chunk, task, chunk)))
                 chunk, future = pending.popleft()

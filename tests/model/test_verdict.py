@@ -1,7 +1,7 @@
 from dataclasses import replace
 
 import pytest
-from support import MODEL_V1, MODEL_V2, POLARISED, half_hours
+from support import MODEL_V1, MODEL_V2, POLARISED, half_hours, with_components
 
 import pint_jitter as pj
 from pint_jitter.model.verdict import verdict
@@ -41,7 +41,7 @@ def test_the_gain_is_gone_where_changes_outweigh_jitter(tmp_path, command):
 
 
 def test_a_slow_change_is_declined_with_the_reason(tmp_path):
-    first, *others = POLARISED.components
+    first, *others = with_components(POLARISED, modulation=0.0).components
     pulsar = replace(POLARISED, components=(replace(first, event=0.05), *others))
     recipe = half_hours(pulsar, archives=80, event_decay_days=500.0, red_us=1.0)
     text = verdict(trained_on(tmp_path, recipe, par=True))

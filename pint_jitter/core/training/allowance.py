@@ -3,18 +3,16 @@
 See "Between observations" in docs/method.md.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import expit, log_ndtr
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import positive_mean
 from pint_jitter.core.shapes.directions import split_changes
-from pint_jitter.core.shapes.fourier import TWO_PI, derivative, from_parts, parts, power
-from pint_jitter.core.shapes.model import GTM, Changes, ShapeModel
+from pint_jitter.core.shapes.fourier import TWO_PI, derivative, parts, power
+from pint_jitter.core.shapes.model import GTM, ShapeModel
 from pint_jitter.core.shapes.unexplained import jitter_like_share, unexplained_variance
-from pint_jitter.core.training.changes import FoundShapes
+from pint_jitter.core.training.principal import FoundShapes
 
 # Overlapping components under a swinging angle put about this share of a change outside the
 # jitter's components. The odds that there is any are set high, since an error that is too small is
@@ -61,12 +59,12 @@ def _scattering_variance(found: FoundShapes, model: ShapeModel) -> float:
 
 
 def guess_couplings(found: FoundShapes, model: ShapeModel) -> tuple[Array, float]:
-    """The shift for each unit of shape (2K,), and the variance that this does not predict.
+    """The couplings of the shapes, and the variance that those do not predict.
 
     As far as a change looks like jitter, it takes the jitter's couplings.
     """
     if not len(found.factor):
-        return np.zeros(2 * len(model.mean)), 0.0
+        return np.zeros(0), 0.0
     jitter = model.visible
     count = len(jitter.variances) if model.components.corrects else 0
     axes, couplings = parts(jitter.shapes)[:count], jitter.couplings[:count]
@@ -78,16 +76,5 @@ def guess_couplings(found: FoundShapes, model: ShapeModel) -> tuple[Array, float
         allowance += inside.sum() / jitter.variances.sum() * model.excess.variance[0, GTM]
     scattering = _scattering_variance(found, model)
     if scattering > allowance + np.sum((couplings * alike) ** 2 * inside):
-        return np.zeros(2 * len(model.mean)), scattering
-    return (couplings * alike) @ axes, float(allowance)
-
-
-def with_changes(model: ShapeModel, found: FoundShapes, observations: int) -> ShapeModel:
-    """The model with these shapes, and the couplings and allowance of `guess_couplings`."""
-    shifts, allowance = guess_couplings(found, model)
-    sizes = np.linalg.norm(found.factor, axis=1)
-    shapes = found.factor / sizes[:, None]
-    leftover = found.hidden + found.noise * found.searched * len(shapes)
-    components = from_parts(shapes), sizes**2, shapes @ shifts
-    changes = Changes(*components, allowance, leftover, observations, model.changes.pulses)
-    return replace(model, changes=changes)
+        return np.zeros(len(found.axes)), scattering
+    return found.axes @ axes.T @ (couplings * alike), float(allowance)

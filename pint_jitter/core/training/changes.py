@@ -1,121 +1,122 @@
-"""Find the shapes that change between observations."""
+"""How whole observations differ in shape: step 6 of "Training" in docs/method.md."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-import scipy
 
-from pint_jitter.common.arrays import Array
-from pint_jitter.core.evidence import Spectrum
-from pint_jitter.core.shapes import fourier
+from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.shapes.directions import fitted_directions
-from pint_jitter.core.shapes.fourier import advance, from_parts, parts, resize, synthesize
-from pint_jitter.core.shapes.model import ShapeModel
+from pint_jitter.core.shapes.fourier import advance, from_parts, parts
+from pint_jitter.core.shapes.model import BackEnds, Changes, ShapeModel, no_changes
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.fixed import shift_of
-from pint_jitter.core.training.components import Decomposition, decompose_profiles
-from pint_jitter.core.training.principal import MAX_COMPONENTS, SHOWN_EIGENVALUES, Eigen
+from pint_jitter.core.training.allowance import guess_couplings
+from pint_jitter.core.training.denoising import without_noise
+from pint_jitter.core.training.holdout import Timed
+from pint_jitter.core.training.principal import FoundShapes, ShapeFinder, decompose, sum_moments
+from pint_jitter.core.training.screening import has_usual_shape
 from pint_jitter.core.training.series import Series
+from pint_jitter.core.training.trend import Projection
 from pint_jitter.core.training.zero_point import TrainingTemplate, anchor_mean
 
-# A false shape would raise every error, so it must pass the noise edge by more than a jitter
-# component must: by what noise reaches in about 1% of trainings.
-_MARGIN = 3.0
-_BOOSTS = 3  # the shapes of a calibration error, which even a few observations may show
-_LIKELY = (2, 4, 8, 16, 32, 64)  # how many of the likely shapes each search takes
 
+class ChangeEstimator:
+    """Finds the changes in any of the `usual` rows of `series`, which has one for each observation.
 
-@dataclass(frozen=True)
-class FoundShapes:
-    """The changes have covariance `factor`' `factor`, whose rows (m, 2K) are orthogonal.
-
-    Each row has an error of variance `noise` in each of `searched` directions, and the jitter of
-    `pulses` pulses. Noise may hide a shape of as much power as `hidden`.
+    Its `model` has a mean profile for each back end, which all such fits share. With a timing model
+    the couplings are left `to_learn`, and large changes are kept to learn from.
     """
 
-    factor: Array
-    noise: float
-    searched: int
-    pulses: float
-    hidden: float
-    spectrum: Spectrum
+    def __init__(
+        self,
+        series: Series,
+        template: TrainingTemplate,
+        smooth: Array,
+        wanted: int | None,
+        model: ShapeModel,
+        *,
+        to_learn: bool,
+    ) -> None:
+        self.series, self.template, self.to_learn = series, template.harmonics, to_learn
+        self.usual = has_usual_shape(series, len(model.mean), keep_shared=to_learn)
+        self.names, which = np.unique(series.back_ends, return_inverse=True)
+        self.members = which[:, None] == np.arange(len(self.names))
+        model = replace(model, back_ends=BackEnds())
+        self._adopt(model, smooth, wanted)
+        self._adopt(
+            self._with_means(self.fit(model, self.usual), template.like(model)), smooth, wanted
+        )
 
+    def _adopt(self, model: ShapeModel, smooth: Array, wanted: int | None) -> None:
+        """Align each observation as this model would, which leaves no change of second order."""
+        self.model = model
+        phases = Timed(self.series, [model], self.template).each(lambda batch: batch.fit.shift)
+        means = self.members @ np.array([model.mean_of(name) for name in self.names])
+        self.found = decompose(self.series, phases[:, 0], means)
+        # The changes are as large in a bright profile as in any, so none may outweigh the rest.
+        self.weights = 1 / np.maximum(self.found.noise, np.median(self.found.noise))
+        jitter = parts(model.visible.shapes) * np.sqrt(model.visible.variances)[:, None]
+        fitted = fitted_directions(model.mean, model.npol)
+        self.finder = ShapeFinder(fitted, smooth, model.npol, wanted, jitter)
 
-def likely_shapes(model: ShapeModel) -> Array:
-    """Axes (m, 2K) for the mean profile times a smooth function, the smoothest first.
+    def _mean(self, model: ShapeModel, rows: Array, target: Array, *, whole: bool) -> Array:
+        """That of some observations, along the model's shapes or in `whole`, tied to a `target`."""
+        model, npol = replace(model, components=model.visible), model.npol
+        basis = lay_out_model(model, model.nbin)
+        shares = self.weights[rows] / self.weights[rows].sum()
+        noise = shares**2 @ self.found.noise[rows]
+        change = shares @ self.found.scaled[rows] - model.mean
+        inside = from_parts(parts(change) @ basis.span.T @ basis.span)
+        mean = model.mean + inside + whole * without_noise(change - inside, noise, npol)
+        mean = advance(mean, shift_of(mean, target, npol), npol)
+        variances = shares**2 @ model.prior(self.series.pulses[rows])
+        # A template that one observation could be is as good a zero as the mean.
+        variances[model.blocks[1]] += model.changes.variances * (self.to_learn and not whole)
+        errors = basis.covariance(variances[None], np.array([noise]))[0]
+        return anchor_mean(mean, target, model.span, np.zeros(len(errors)), errors, npol)
 
-    Changes lie on the pulse. With fewer dimensions of noise, they are far easier to detect.
-    """
-    count = len(model.intensity)
-    window = np.maximum(synthesize(model.intensity, 4 * count) + model.level, 0)
-    spectrum = np.sqrt(np.cumsum(np.abs(model.intensity[::-1]) ** 2)[::-1])
-    waves = synthesize(np.vstack([np.diag(spectrum), 1j * np.diag(spectrum)]), 4 * count)
-    products = parts(fourier.to_spectra(window * waves)[:, 1 : count + 1])
-    leading = max(2 * count - _LIKELY[-1], 0), 2 * count - 1
-    axes = from_parts(scipy.linalg.eigh(products.T @ products, subset_by_index=leading)[1].T[::-1])
-    return parts(np.kron(axes, np.eye(model.npol)))
+    def _with_means(self, model: ShapeModel, template: Array) -> ShapeModel:
+        seen, mean = self.members[self.usual].any(0), model.mean
+        if len(model.changes.variances):
+            mean = self._mean(model, self.usual, template, whole=False)
+        groups = self.usual & self.members.T[seen]
+        means = (
+            [self._mean(model, rows, mean, whole=True) for rows in groups]
+            if groups[1:].size
+            else [mean]
+        )
+        return replace(
+            model, mean=mean, back_ends=BackEnds("\n".join(self.names[seen]), means - mean)
+        )
 
+    def shapes(self, rows: Array) -> FoundShapes | None:
+        """None unless some back end has two of these observations."""
+        if self.members[rows].sum(0).max() < 2:
+            return None
+        found = take_rows(self.found, rows)
+        means = Projection(self.members[rows], self.weights[rows])
+        shapes = self.finder.find(sum_moments(found, means))
+        if not (self.to_learn and self.model.back_ends.known):
+            return shapes
+        # The prior is centred on the model's means, so it must reach to the observations'.
+        gaps = (found.change - means.remove(found.change)) @ shapes.axes.T
+        return replace(shapes, variances=shapes.variances + np.average(gaps**2, 0, means.root**2))
 
-def decompose_means(means: Series, model: ShapeModel) -> tuple[Decomposition, Array]:
-    """Aligned mean profiles against the model's, and the share of the weight that each has."""
-    found = decompose_profiles(means, np.zeros(len(means)), model.mean)
-    # The changes are as large in a bright profile as in any, so none may outweigh the rest.
-    weights = 1 / np.maximum(found.noise, np.median(found.noise))
-    return found, weights / weights.sum()
+    def fit(self, model: ShapeModel, rows: Array) -> ShapeModel:
+        return self._with_changes(model, self.shapes(rows), int(rows.sum()))
 
+    def added_to(self, models: Sequence[ShapeModel]) -> list[ShapeModel]:
+        """Models of the jitter, with these means and the shapes of all the usual observations."""
+        shapes, count, own = self.shapes(self.usual), int(self.usual.sum()), self.model
+        models = [replace(model, mean=own.mean, back_ends=own.back_ends) for model in models]
+        return [self._with_changes(model, shapes, count) for model in models]
 
-def _search_axes(model: ShapeModel, likely: Array, changes: Array) -> tuple[Array, int]:
-    """The directions that a plain fit leaves: the jitter's, the likely ones, then the `changes`'.
-
-    The number of all such directions comes too.
-    """
-    taken = fitted_directions(model.mean, model.npol)
-    jitter = parts(model.visible.shapes)
-    known = np.linalg.qr(np.vstack([taken, jitter]).T)[0].T
-    weighted = likely / np.arange(1, len(likely) + 1)[:, None]
-    rest = np.linalg.svd(weighted - weighted @ known.T @ known, full_matrices=False)[2]
-    axes = np.linalg.qr(np.vstack([known, rest, changes]).T)[0].T
-    return axes[len(taken) :], axes.shape[1] - len(taken)
-
-
-def find_shapes(means: Series, model: ShapeModel, likely: Array, wanted: int | None) -> FoundShapes:
-    """The covariance of two or more `means`, in excess of their jitter and noise."""
-    found, shares = decompose_means(means, model)
-    axes, size = _search_axes(model, likely, found.change)
-    jitter = model.visible.variances
-    kept, freedom = shares * (1 - shares), len(means) - 1
-    noise, per_pulse = (float(kept @ v / kept.sum()) for v in (found.noise, 1 / means.pulses))
-    # In units of these, the jitter and the noise together are white.
-    units = np.sqrt(noise + per_pulse * np.pad(jitter, (0, len(axes) - len(jitter))))
-    change = (found.change - shares @ found.change) @ axes.T / units
-    rows = change * np.sqrt(shares / kept.sum())[:, None]
-    noisiness = kept * found.noise
-    samples = noisiness.sum() ** 2 / np.sum(noisiness**2) * freedom / len(means)
-
-    most = min(max(freedom // 3, _BOOSTS), MAX_COMPONENTS) if wanted is None else wanted
-    most = min(most, freedom, size)
-    sizes = (*(model.npol * more for more in _LIKELY), size)
-    cuts = {min(len(jitter) + max(more, wanted or 0), size) for more in sizes}
-    options = [Eigen(rows, n, samples, SHOWN_EIGENVALUES + most, _MARGIN) for n in sorted(cuts)]
-    best = max(options, key=lambda option: option.variances[:most] @ option.real[:most])
-    count = most if wanted else int(best.real[:most].sum())
-    factor = np.sqrt(best.variances[:count, None]) * best.axes[:count] * units[: best.size]
-    factor = np.linalg.eigh(factor @ factor.T)[1].T[::-1] @ factor @ axes[: best.size]
-    factor *= np.sign(factor[np.arange(count), np.abs(factor).argmax(1)])[:, None]
-    full = options[-1]
-    spectrum = Spectrum(full.values[:SHOWN_EIGENVALUES], full.edge)
-    hidden = noise * (full.edge - 1)
-    return FoundShapes(factor, noise / samples, best.size, samples / per_pulse, hidden, spectrum)
-
-
-def centred_mean(means: Series, model: ShapeModel, template: TrainingTemplate) -> Array:
-    """The model's mean profile, moved along its shapes to that of all the observations."""
-    if not len(model.changes.variances):
-        return model.mean
-    found, shares = decompose_means(means, model)
-    model, npol = replace(model, components=model.visible), model.npol
-    basis = lay_out_model(model, model.nbin)
-    mean = model.mean + from_parts(shares @ found.change @ basis.span.T @ basis.span)
-    mean = advance(mean, shift_of(mean, resize(template.harmonics, len(mean)), npol), npol)
-    errors = np.tensordot(shares**2, basis.covariance(model.prior(means.pulses), found.noise), 1)
-    return anchor_mean(mean, model.span, np.zeros(len(errors)), errors, template, model.nbin)
+    def _with_changes(self, model: ShapeModel, found: FoundShapes | None, count: int) -> ShapeModel:
+        if found is None:
+            return replace(model, changes=replace(no_changes(1), pulses=model.changes.pulses))
+        guess = np.zeros(len(found.axes)), 0.0
+        couplings, allowance = guess if self.to_learn else guess_couplings(found, model)
+        known = from_parts(found.axes), found.variances, couplings
+        changes = Changes(*known, allowance, found.leftover, count, model.changes.pulses)
+        return replace(model, changes=changes)

@@ -1,70 +1,101 @@
-"""Time whole observations with models that did not train on them."""
+"""Time profiles with models that did not train on them, at either level, and score the result."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from pint_jitter.common.arrays import Array, join_rows
-from pint_jitter.core.extrapolation import Extrapolation
-from pint_jitter.core.shapes.model import METHODS, ShapeModel
-from pint_jitter.core.timing.measurement import measure_batch
-from pint_jitter.core.timing.misfit import MisfitStatistics, ordinary_range
-from pint_jitter.core.training.couplings import contiguous_folds
-from pint_jitter.core.training.observations import ObservationSet
-from pint_jitter.core.training.validation import clear_surplus, time_folds
+from pint_jitter.common.arrays import Array, join_rows, take_rows
+from pint_jitter.core.evidence import Scores
+from pint_jitter.core.shapes.model import FIXED, ShapeModel
+from pint_jitter.core.timing.basis import lay_out_model
+from pint_jitter.core.timing.estimators import Batch, band_average_batch
+from pint_jitter.core.timing.misfit import ordinary_range
+from pint_jitter.core.training.series import Series
+from pint_jitter.core.training.trend import Projection
 
-_AS_MEASURED = Extrapolation(1.0, np.zeros(len(METHODS)))
+_BLOCKS = 10  # the usual choice: each model sees nine tenths of the data
 
 
-@dataclass(frozen=True)
+def contiguous_blocks(count: int, blocks: int = _BLOCKS) -> Array:
+    """Contiguous, because neighbours may be correlated. They are numbered from 0 without a gap."""
+    return np.arange(count) * min(blocks, count) // count
+
+
 class Timed:
-    """Observations as their TOAs would be written. The first two are (n, METHODS)."""
+    """Each row of `series`, fitted with the model of its block, or all with a single model."""
 
-    corrections: Array
-    variances: Array
-    radiometer: Array
-    misfits: Array
+    def __init__(
+        self, series: Series, models: Sequence[ShapeModel], template: Array, blocks: Array | int = 0
+    ) -> None:
+        names, back_ends = np.unique(series.back_ends, return_inverse=True)
+        keys = blocks * len(names) + back_ends
+        self._order = np.argsort(np.argsort(keys, kind="stable"))
+        self._batches = []
+        for key in np.unique(keys):
+            model, rows = models[key // len(names)], keys == key
+            basis = lay_out_model(model, model.nbin, back_end=names[key % len(names)])
+            batch = band_average_batch(series.harmonics[rows], basis, template, series.pulses[rows])
+            self._batches.append(batch)
+
+    def each(self, value: Callable[[Batch], Any]) -> Any:
+        """An array, or a record of arrays, for all the rows in their order."""
+        found = list(map(value, self._batches))
+        if isinstance(found[0], np.ndarray):
+            return np.concatenate(found)[self._order]
+        return take_rows(join_rows(found), self._order)
 
 
-class Holdout:
-    """Contiguous `folds` of whole observations, and the `models` that left each out.
+def tolerating(
+    series: Series,
+    usual: Array,
+    models: Sequence[ShapeModel],
+    template: Array,
+    blocks: Array,
+    *,
+    between: bool,
+) -> list[ShapeModel]:
+    """The whole model and then each block's, with a misfit that passes `usual` held-out rows.
 
-    These and the whole `model` tolerate what usual held-out observations show.
+    What those leave is laid to the jitter, or to the changes if they are `between` observations.
     """
+    whole = models[0]
+    outside = Timed(series, models[1:], template, blocks).each(lambda b: b.statistics.outside)
+    outside = (outside / (whole.changes.growth(series.pulses) if between else 1 / series.pulses))[
+        usual
+    ]
+    least = float(outside.mean() - 2 * outside.std() / np.sqrt(len(outside))) * (len(outside) > 1)
+    if between:
+        leftover = max(whole.changes.leftover, least)
+        models = [replace(m, changes=replace(m.changes, leftover=leftover)) for m in models]
+        if not whole.changes.pulses:  # Sub-integrations have shown what misfit is ordinary.
+            return models
+    else:
+        tolerance = replace(whole.tolerance, leftover=max(whole.tolerance.leftover, least))
+        models = [replace(m, tolerance=tolerance) for m in models]
+    values = Timed(series, models[1:], template, blocks).each(lambda b: b.statistics.values)
+    centres, spreads = ordinary_range(values[usual])
+    tolerance = replace(models[0].tolerance, centres=centres, spreads=spreads)
+    return [replace(model, tolerance=tolerance) for model in models]
 
-    def __init__(self, data: ObservationSet, model: ShapeModel, template: Array) -> None:
-        self.data, self.model, self.template = data, model, template
-        labels = data.series.labels
-        self.folds = np.unique(contiguous_folds(len(labels)), return_inverse=True)[1]
-        self.models = [
-            data.refit_without(labels[self.folds == fold], model) for fold in np.unique(self.folds)
-        ]
-        outside = np.concatenate([found.outside for found in self._statistics()])
-        outside = (outside / model.changes.growth(data.series.pulses))[data.usual]
-        leftover = max(model.changes.leftover, clear_surplus(outside) if len(outside) > 1 else 0)
-        self._change_all(lambda m: replace(m, changes=replace(m.changes, leftover=leftover)))
-        if model.changes.pulses:  # There were no sub-integrations to show an ordinary misfit.
-            values = np.vstack([found.values for found in self._statistics()])
-            centres, spreads = ordinary_range(values[data.usual])
-            tolerance = replace(model.tolerance, centres=centres, spreads=spreads)
-            self._change_all(lambda m: replace(m, tolerance=tolerance))
 
-    def _change_all(self, change: Callable[[ShapeModel], ShapeModel]) -> None:
-        self.model, self.models = change(self.model), list(map(change, self.models))
+def score_methods(shifts: Array, nuisance: Projection, *, between: bool) -> tuple[Array, Scores]:
+    """The residuals of `shifts` (n, METHODS) at their full size, and their scores.
 
-    def _statistics(self) -> list[MisfitStatistics]:
-        batches = time_folds(self.data.series, self.folds, self.models, self.template)
-        return [batch.statistics for batch in batches]
-
-    def time(self, models: Sequence[ShapeModel]) -> Timed:
-        """With one of these models for each fold."""
-        timed = []
-        for batch in time_folds(self.data.series, self.folds, models, self.template):
-            alone = np.ones(len(batch.pulses), bool)
-            found = [measure_batch(batch, method, alone, _AS_MEASURED) for method in METHODS]
-            corrections = np.hstack([f.correction for f in found])
-            variances = np.transpose([f.error[:, 0] ** 2 + f.observation_error**2 for f in found])
-            radiometer = np.sqrt(batch.correct("GTM").variance[:, 0])
-            timed.append(Timed(corrections, variances, radiometer, batch.misfit))
-        return join_rows(timed)
+    The ratio's error comes from a jackknife over contiguous blocks. It is that for the very changes
+    that there were `between` observations, since one event is no sample of others.
+    """
+    weights, residuals = nuisance.root**2, nuisance.whitened(shifts)
+    squares = residuals**2 + 1e-300
+    plain = np.broadcast_to(squares[:, [FIXED]], squares.shape)
+    if between:
+        removed = (residuals[:, [FIXED]] - residuals) ** 2
+        plain = plain - removed + removed.mean(0)
+    pieces = contiguous_blocks(len(squares), min(2 * _BLOCKS, len(squares) // 3))
+    starts = np.flatnonzero(np.diff(pieces, prepend=-1))
+    after, before = (each.sum(0) - np.add.reduceat(each, starts) for each in (squares, plain))
+    ratios = np.sqrt(after / np.maximum(before, 1e-300))
+    scatter = np.sqrt(squares.sum(0) / (weights @ nuisance.freedom))
+    scores = Scores(scatter, scatter / scatter[FIXED], ratios.std(0) * np.sqrt(len(starts) - 1))
+    return (nuisance.normalised(shifts).T / nuisance.root).T, scores

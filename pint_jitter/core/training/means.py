@@ -7,10 +7,11 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array, join_rows
 from pint_jitter.core.shapes.fourier import advance, power
-from pint_jitter.core.shapes.model import MIN_OBSERVATIONS, ShapeModel
-from pint_jitter.core.timing.basis import lay_out_model
-from pint_jitter.core.timing.estimators import band_average_batch
-from pint_jitter.core.training.screening import has_usual_shape
+from pint_jitter.core.shapes.model import ShapeModel
+from pint_jitter.core.training.jitter import align, corrected_shifts
+from pint_jitter.core.training.jitter_fit import FirstFit
+from pint_jitter.core.training.principal import Moments, decompose
+from pint_jitter.core.training.screening import has_expected_shape
 from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE, Series, join_segments, on_trends
 from pint_jitter.core.training.trend import Groups
@@ -50,13 +51,6 @@ def join_means(means: Sequence[Means]) -> Means:
     return Means(series, arrivals, np.vstack([m.transformations for m in means]))
 
 
-def _corrected(series: Series, model: ShapeModel, template: Array) -> tuple[Array, Array]:
-    """GTM's shifts, and which of them the model trusts."""
-    basis = lay_out_model(model, model.nbin)
-    batch = band_average_batch(series.harmonics, basis, template, series.pulses)
-    return series.shifts + batch.correct("GTM").offset[:, 0], batch.trusted
-
-
 def _added(series: Series, harmonics: Array, template: Array) -> Series:
     """The mean of the aligned `harmonics` of each run of labels, weighted as in scrunching."""
     groups = Groups(series.labels)
@@ -93,54 +87,40 @@ def _arrivals(segment: Segment, shifts: Array, model: ShapeModel) -> Arrivals:
     )
 
 
-@dataclass(frozen=True)
-class Timed:
-    """A segment's usable rows. If they have a trend, also the results of `_corrected`."""
+def summarise(
+    segment: Segment | None, label: int, first: FirstFit, *, moments: bool
+) -> tuple[list[Moments], list[Means]]:
+    """Step 4 of "Training" in docs/method.md, for a segment of observation `label`.
 
-    segment: Segment
-    series: Series
-    corrected: Array | None = None
-    trusted: Array | None = None
-
-
-def time_segment(segment: Segment | None, model: ShapeModel, template: Array) -> Timed | None:
+    It gives its mean profile, or one for each row if it has no trend, and any `moments` it has.
+    """
     if segment is None or not len(segment.rows):
-        return None
-    series = join_segments([segment], template, model.nbin, model.npol, model.evolution)
-    if len(series) < MIN_PER_ARCHIVE:
-        return Timed(segment, series) if len(series) else None
-    if not len(series := on_trends(series)):
-        return None
-    return Timed(segment, series, *_corrected(series, model, template))
-
-
-def segment_means(timed: Timed, label: int, model: ShapeModel, template: Array) -> Means:
-    """The mean profile of a segment of observation `label`; one for each row if it has no trend."""
-    segment, series, usual = timed.segment, timed.series, np.ones(len(timed.series), bool)
-    if len(series) >= MIN_OBSERVATIONS:
-        usual = has_usual_shape(series, len(model.mean))
-    series, phases = series.take(usual), np.zeros(usual.sum())
-    if timed.corrected is not None:
-        corrected = timed.corrected[usual]
-        phases = corrected - series.trend(series.timing_weights(), corrected).remove(corrected)
-        mean = _added(series, advance(series.harmonics, phases, model.npol), template)
+        return [], []
+    model, known, sums = first.model, first.model.components, []
+    series = join_segments([segment], first.template, model.nbin, model.npol, model.evolution)
+    series = replace(series, noise=series.noise * first.noise_ratio)
+    if has_trend := len(series) >= MIN_PER_ARCHIVE:
+        series = on_trends(series)
+    if has_trend and len(series) and first.excess is not None:
+        series = series.take(
+            has_expected_shape(decompose(series, series.shifts, model.mean), known)
+        )
+    if not len(series):
+        return [], []
+    phases = np.zeros(len(series))
+    if has_trend:
+        aligned = align(series, model.mean, known, None, first.excess)
+        aligned = align(series, model.mean, known, aligned, first.excess)
+        sums = [aligned.moments()] if moments else []
+        mean = _added(series, advance(series.harmonics, aligned.phases, model.npol), first.template)
         middle = [np.argmin(np.abs(series.times - mean.times))]
-        series, phases = replace(mean, rows=series.rows[middle]), phases[middle]
-    # A profile left at its fixed-template shift would differ in shape, to second order.
-    own = _corrected(series, model, template)[0]
-    aligned = advance(series.harmonics, own, model.npol).astype(np.complex64)
+        series, phases = replace(mean, rows=series.rows[middle]), aligned.phases[middle]
+    own = corrected_shifts(decompose(series, series.shifts, model.mean), model.slope, known)[0]
+    harmonics = advance(series.harmonics, own, model.npol).astype(np.complex64)
     labels = np.full(len(series), label)
-    series = replace(series, harmonics=aligned, shifts=series.shifts - own, labels=labels)
+    series = replace(series, harmonics=harmonics, shifts=series.shifts - own, labels=labels)
     transformations = np.tile(segment.transformation, (len(series), 1))
-    return Means(series, _arrivals(segment, phases + own, model), transformations)
-
-
-def all_means(
-    segments: Sequence[Segment | None], labels: Array, model: ShapeModel, template: Array
-) -> Means:
-    """Those of segments, of which one at least must have a pulse."""
-    pairs = zip((time_segment(s, model, template) for s in segments), labels.tolist(), strict=True)
-    return join_means([segment_means(t, label, model, template) for t, label in pairs if t])
+    return sums, [Means(series, _arrivals(segment, phases + own, model), transformations)]
 
 
 def whole_observations(means: Series, template: Array) -> tuple[Series, Array]:

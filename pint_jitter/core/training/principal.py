@@ -1,49 +1,104 @@
-"""Principal components that stand above the noise."""
+"""Find the shapes that vary: "The shapes" in docs/method.md, for both levels of the model."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Spectrum
-from pint_jitter.core.shapes.fourier import derivative, parts
+from pint_jitter.core.shapes import fourier
+from pint_jitter.core.shapes.fourier import advance, derivative, dot, from_parts, parts, power
+from pint_jitter.core.training.series import Series
+from pint_jitter.core.training.trend import Projection
 
-MAX_COMPONENTS = 20  # bounds the cost of timing; the paper's pulsars need under ten
-SHOWN_EIGENVALUES = 40  # in the report: twice that, so that the noise floor shows
-_TRUNCATIONS = (1.0, 0.7, 0.5, 0.35, 0.25)  # of the harmonics, in steps of about root 2
-_UNTILTED = 0.95  # the share of its variance that an axis must keep to need no truncation
+_MAX_SHAPES = 20  # bounds the cost of timing; the paper's pulsars need under ten
+_LEAST_SHAPES = 3  # those of a calibration error, which even a few observations may show
+_LEAST_SCALE = 0.05  # of a profile that should have 1; it only keeps a null from dividing by zero
+_MARGIN = 3.0  # times the wander of the noise edge, which noise passes in about 1% of trainings
+_SEARCHES = 2 ** np.arange(1, 7)  # how many of the smooth shapes each search takes
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """Scaled profiles as an apparent shift (n,) and a `change` (n, 2K) orthogonal to u and u'."""
+
+    scaled: Array
+    shifts: Array
+    change: Array
+    noise: Array
+    pulses: Array
+
+
+def decompose(series: Series, phases: Array, mean: Array) -> Decomposition:
+    """Each profile, advanced by its phase, against a mean. The shift is the paper's eq. 13."""
+    aligned = advance(series.harmonics[:, : mean.shape[-1]], phases, series.npol)
+    scale = np.maximum(dot(aligned, mean) / power(mean), _LEAST_SCALE)
+    scaled = aligned / scale[:, None]
+    slope = derivative(mean, series.npol)
+    late = -dot(scaled, slope) / power(slope)
+    change = parts(scaled - mean + late[:, None] * slope)
+    return Decomposition(scaled, phases + late, change, series.noise / scale**2, series.pulses)
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Weighted sums, which add over segments: E[scatter] = D `per_pulse` + I `noise`.
+    """Weighted sums over profiles. The scatter of their shift and change is `rows`' `rows`.
 
-    The scatter matrix is `rows`' `rows`, since four polarisations can make it far larger than they.
-    `cross` (2K,) is the sum of the shape's change times the apparent shift, and `shift_power`
-    that of the apparent shift squared.
+    That of the change is expected to be `weight` times the covariance between observations, plus
+    `per_pulse` times one pulse's, plus `noise` in each dimension.
     """
 
     rows: Array
-    cross: Array
-    shift_power: float
+    weight: float
     per_pulse: float
     noise: float
     noise_squared: float
     freedom: float
     count: int
 
-    def __add__(self, other: "Moments") -> "Moments":
-        sums = {name: v + getattr(other, name) for name, v in vars(self).items() if name != "rows"}
-        return Moments(compressed(np.vstack([self.rows, other.rows])), **sums)
+    def joined(self, others: Sequence["Moments"]) -> "Moments":
+        every = [vars(moments) for moments in (self, *others)]
+        sums = {name: sum(each[name] for each in every) for name in vars(self) if name != "rows"}
+        return Moments(np.vstack([each["rows"] for each in every]), **sums)
 
 
-def compressed(rows: Array) -> Array:
-    """Rows with the same scatter matrix, and at most four times as many as its size."""
-    if len(rows) <= 4 * rows.shape[1]:
-        return rows
-    values, vectors = np.linalg.eigh(rows.T @ rows)
-    return (vectors * np.sqrt(np.maximum(values, 0))).T
+def sum_moments(found: Decomposition, nuisance: Projection) -> Moments:
+    """The covariance of the paper's eq. 22, about a weighted fit of the `nuisance`."""
+    weights = nuisance.root**2
+    noise = weights * found.noise
+    terms = weights, weights / found.pulses, noise, noise**2, np.ones(len(noise))
+    rows = nuisance.whitened(np.column_stack([found.shifts, found.change]))
+    weight, per_pulse, in_noise, in_square, freedom = np.array(terms) @ nuisance.freedom
+    return Moments(rows, weight, per_pulse, in_noise, in_square, freedom, len(rows))
+
+
+class MomentSum:
+    """Adds up any number of `Moments`, in about twice the memory of their scatter matrix."""
+
+    def __init__(self) -> None:
+        self._waiting: list[Moments] = []
+        self._matrix: Array | None = None
+
+    def add(self, parts: Iterable[Moments]) -> None:
+        self._waiting += parts
+        if any(
+            sum(len(m.rows) for m in self._waiting) > m.rows.shape[1] for m in self._waiting[:1]
+        ):
+            total = self._waiting[0].joined(self._waiting[1:])
+            self._waiting = [replace(total, rows=total.rows[:0].copy())]
+            self._matrix = scipy.linalg.blas.dsyrk(
+                1.0, total.rows.T, 1.0, self._matrix, overwrite_c=True
+            )
+
+    def parts(self) -> list[Moments]:
+        if self._matrix is None:
+            return self._waiting
+        # Rounding could leave the directions of u and u' a little negative.
+        np.einsum("kk->k", self._matrix)[:] *= 1 + 1e-10
+        first, *others = self._waiting
+        return [replace(first, rows=scipy.linalg.cholesky(self._matrix)), *others]
 
 
 def leading_axes(rows: Array, count: int) -> tuple[Array, Array]:
@@ -60,58 +115,131 @@ def leading_axes(rows: Array, count: int) -> tuple[Array, Array]:
     return values, axes
 
 
-class Eigen:
-    """The leading axes of the scatter of `rows`, in units of its noise, from `samples` profiles.
+def smooth_shapes(mean: Array, npol: int) -> Array:
+    """Axes (m, 2K) for the mean profile times a smooth function, the smoothest first."""
+    intensity = mean[::npol]
+    count = len(intensity)
+    profile = fourier.synthesize(intensity, 4 * count)
+    window = np.maximum(profile - fourier.off_pulse_level(profile), 0)
+    spectrum = np.diag(np.sqrt(np.cumsum(np.abs(intensity[::-1]) ** 2)[::-1]))
+    waves = fourier.synthesize(np.vstack([spectrum, 1j * spectrum]), 4 * count)
+    products = parts(fourier.to_spectra(window * waves)[:, 1 : count + 1])
+    axes = leading_axes(products, min(_SEARCHES[-1], 2 * count))[1]
+    return parts(np.kron(from_parts(axes), np.eye(npol)))
 
-    It has `size` dimensions, of which the rows are cut to the first, or are zero in the last. The
-    `real` axes pass the noise edge by `margin` times its wander.
+
+def _noise_edge(size: int, samples: float) -> float:
+    """Marchenko and Pastur's, raised by the wander of the largest eigenvalue (Tracy and Widom)."""
+    roots = np.sqrt([samples, size])
+    return float(roots.sum() ** 2 / samples * (1 + _MARGIN * np.cbrt(sum(1 / roots)) / roots.sum()))
+
+
+def _search(gram: Array, size: int, samples: float) -> tuple[bool, float, Array]:
+    """In the first `size` dimensions: whether an axis is real, its variance, and the axis.
+
+    Noise lifts a sample eigenvalue and turns its axis (Paul 2007). The variance is what new data
+    will show along the turned axis.
+    """
+    cut = min(size, len(gram))
+    (value,), axis = scipy.linalg.eigh(gram[:cut, :cut], subset_by_index=(cut - 1, cut - 1))
+    ratio, edge = size / samples, _noise_edge(size, samples)
+    half = (max(value, edge) - 1 - ratio) / 2
+    spike = half + np.sqrt(half**2 - ratio)
+    return (
+        value > edge,
+        (spike**2 - ratio) / (spike + ratio),
+        np.pad(axis[:, 0], (0, len(gram) - cut)),
+    )
+
+
+@dataclass(frozen=True)
+class FoundShapes:
+    """Orthonormal `axes` (m, 2K) and their `variances`, the largest first.
+
+    An axis at its rms has an error of variance `noise` in each of `searched` directions.
+    `leftover` is the power that this, and shapes under the noise edge, may leave in new profiles.
+    All the profiles together have the jitter of `pulses`.
+    """
+
+    axes: Array
+    variances: Array
+    noise: float
+    searched: int
+    leftover: float
+    pulses: float
+    spectrum: Spectrum
+
+    @property
+    def factor(self) -> Array:
+        return self.axes * np.sqrt(self.variances)[:, None]
+
+
+class ShapeFinder:
+    """Seeks shapes orthogonal to the `fitted` directions (2 or 8, 2K), and `wanted` if given.
+
+    Between observations, it knows the factor (j, 2K) of one pulse's `jitter`, whose rows are
+    orthogonal. Changes lie on the pulse, so it looks first along those and the `smooth` shapes:
+    with fewer dimensions of noise, a weak one is easier to detect and better measured.
     """
 
     def __init__(
-        self, rows: Array, size: int, samples: float, count: int, margin: float = 1.0
+        self,
+        fitted: Array,
+        smooth: Array,
+        npol: int,
+        wanted: int | None,
+        jitter: Array | None = None,
     ) -> None:
-        self.size = size
-        self.values, self.axes = leading_axes(rows[:, :size], min(count, size))
-        ratio, roots = size / samples, np.sqrt([samples, size])
-        # The largest noise eigenvalue wanders about the edge on the Tracy-Widom scale.
-        wander = np.cbrt(np.sum(1 / roots)) / roots.sum()
-        self.edge = float((1 + np.sqrt(ratio)) ** 2 * (1 + margin * wander))
-        self.real = self.values > self.edge
-        # Noise lifts a sample eigenvalue and tilts its axis (Paul 2007). `variances` is what
-        # new data will show along the tilted axis.
-        half = (np.maximum(self.values, self.edge) - 1 - ratio) / 2
-        spike = half + np.sqrt(half**2 - ratio)
-        self.variances = (spike**2 - ratio) / (spike + ratio)
-        self.sharp = self.variances > _UNTILTED * spike
+        self.npol = npol
+        self.wanted = wanted
+        self.jitter = jitter
+        self.taken = len(fitted)
+        known = np.linalg.qr(np.vstack([fitted, fitted[:0] if jitter is None else jitter]).T)[0].T
+        ranked = smooth / np.arange(1, len(smooth) + 1)[:, None]
+        rest = np.linalg.svd(ranked - ranked @ known.T @ known, full_matrices=False)[2]
+        self.axes = np.vstack([known, rest])
 
+    def find(self, moments: Moments) -> FoundShapes:
+        jitter = np.zeros(0) if self.jitter is None else np.sum(self.jitter**2, 1)
+        unit = moments.per_pulse if self.jitter is None else moments.weight
+        samples = moments.noise**2 / moments.noise_squared
+        size = self.axes.shape[1] - self.taken
+        most = min(max(int(moments.freedom / 3), _LEAST_SHAPES), _MAX_SHAPES)
+        most = min(most if self.wanted is None else self.wanted, round(moments.freedom), size)
 
-def principal_axes(
-    sums: Moments, mean: Array, npol: int, wanted: int | None
-) -> tuple[Array, Array, Spectrum]:
-    """Orthonormal axes (m, 2K), orthogonal to u and u', and their variances for one pulse.
+        # Scale the known directions so that the jitter and the noise together are white.
+        units = np.sqrt(1 + jitter * moments.per_pulse / moments.noise)
+        known = self.axes[: self.taken + len(jitter)]
+        rows = moments.rows[:, 1:] / np.sqrt(moments.noise)
+        rows -= rows @ known.T * np.append(np.ones(self.taken), 1 - 1 / units) @ known
+        values, leading = leading_axes(rows, min(max(2 * _MAX_SHAPES, most), size))
+        space = np.linalg.qr(np.vstack([self.axes, leading]).T)[0].T[self.taken :]
+        coordinates = rows @ space.T
+        gram = coordinates.T @ coordinates
 
-    These are the v_i of the paper's eq. 34.
+        factor, searched = np.zeros((0, len(gram))), [size]
+        while len(factor) < most:
+            first = len(jitter) + len(factor)
+            smooth = np.minimum(
+                first + self.npol * _SEARCHES, min(len(self.axes) - self.taken, size)
+            )
+            options = {int(n): _search(gram, n, samples) for n in np.unique([*smooth, size])}
+            best = max(options, key=lambda n: options[n][:2])
+            real, variance, axis = options[best]
+            if not real and self.wanted is None:
+                break
+            factor = np.vstack([factor, np.sqrt(variance) * axis])
+            searched.append(best)
+            others = np.eye(len(gram)) - np.outer(axis, axis)
+            gram = others @ gram @ others
 
-    Weak components are sought among the low harmonics too. Jitter is concentrated there, and
-    with fewer dimensions of noise an axis is both easier to detect and less tilted.
-    """
-    size, samples = sums.rows.shape[1], sums.noise**2 / sums.noise_squared
-    rows = sums.rows / np.sqrt(sums.noise)
-    full = Eigen(rows, size, samples, min(size - 2, max(SHOWN_EIGENVALUES, wanted or 0)))
-    most = min(MAX_COMPONENTS, int(sums.freedom / 3), size - 2) if wanted is None else wanted
-    strong = min(int(np.sum(full.real & full.sharp)), most)
-    axes, variances = full.axes[:strong], full.variances[:strong]
-    if spare := most - strong:
-        rest = rows - rows @ axes.T @ axes
-        smallest = min(size, 2 * strong + 8 + 2 * (wanted or 0))
-        cuts = sorted({max(2 * round(f * size / 2), smallest) for f in _TRUNCATIONS})
-        options = [Eigen(rest, cut, samples, min(spare, cut - strong - 2)) for cut in cuts]
-        best = max(options, key=lambda option: option.variances @ option.real)
-        count = int(best.real.sum()) if wanted is None else spare
-        weak = np.pad(best.axes[:count], ((0, 0), (0, size - best.axes.shape[1])))
-        known = np.stack([parts(mean), parts(derivative(mean, npol))])
-        axes = np.linalg.qr(np.concatenate([known, axes, weak]).T)[0].T[2:]
-        variances = np.concatenate([variances, best.variances[:count]])
-    signs = np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(1)])
-    spectrum = Spectrum(full.values, full.edge)
-    return axes * signs[:, None], variances * sums.noise / sums.per_pulse, spectrum
+        noise = moments.noise / unit
+        factor[:, : len(jitter)] *= units
+        _, sizes, axes = np.linalg.svd(np.sqrt(noise) * factor @ space, full_matrices=False)
+        axes *= np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(1)])[:, None]
+        edge = _noise_edge(size, samples)
+        leftover = noise * (edge - 1 + sum(searched[1:]) / samples)
+        typical = round(np.mean(searched[1:] or searched))
+        pulses = samples * moments.weight / moments.per_pulse
+        spectrum = Spectrum(values, edge)
+        return FoundShapes(axes, sizes**2, noise / samples, typical, leftover, pulses, spectrum)

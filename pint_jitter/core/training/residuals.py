@@ -7,10 +7,17 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.fourier import TWO_PI, wrap
-from pint_jitter.core.training.means import Arrivals
+from pint_jitter.core.training.means import Means
+from pint_jitter.core.training.signals import quadratic
+from pint_jitter.core.training.trend import Projection
 
 # With no phase connection half of the residuals are a quarter of a turn off. Outliers are fewer.
 _FAR_TURNS, _MOST_FAR = 0.25, 0.2
+MIN_FREEDOM = 12  # beyond the timing model; fewer give a variance to no better than 40%
+
+
+class TooFewObservations(JitterError):
+    """The timing model's free parameters leave nothing to learn from."""
 
 
 class NotConnected(JitterError):
@@ -21,54 +28,57 @@ class NotConnected(JitterError):
 
 
 @dataclass(frozen=True)
-class Misses:
+class Prefit:
     """How much later than a timing model predicts each of `Arrivals.shifts` (n, 2) is, in turns.
 
-    `design` (n, p) has the model's free parameters, and each of the `setups` (n,) a free offset.
+    `design` (n, p) has the model's free parameters, and `periods` are those of its year and orbit.
     """
 
     turns: Array
     design: Array
-    setups: Array
+    periods: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """One row for each observation. Residuals are the band's, in turns.
+    """One row for each observation, in turns. The `design` starts with a quadratic in time.
 
-    `slopes` are those against the inverse square of the frequency, whose mean is `levers`. Their
-    `slope_variances` are infinite for one channel.
+    `dm_delays` are what the DM that its channels show adds to its residual. Their `dm_variances`
+    are infinite for one channel. `variances` is the noise of any part that was taken out.
     """
 
-    times: Array
     turns: Array
     design: Array
-    slopes: Array
-    slope_variances: Array
-    levers: Array
+    dm_delays: Array
+    dm_variances: Array
+    variances: Array
 
 
-def _centred(turns: Array, members: Array) -> Array:
-    """Wrapped about the circular mean of each set-up, whose `members` are (n, set-ups)."""
-    centres = np.angle(np.exp(1j * TWO_PI * turns) @ members) / TWO_PI
-    return wrap(turns - members @ centres)
-
-
-def connect(misses: Misses, arrivals: Arrivals, weights: Array, times: Array) -> Residuals:
-    """Count the turns, and average with the `weights` (observations, means) of the profiles."""
-    members = (misses.setups[:, None] == np.unique(misses.setups)).astype(float)
-    gaps = wrap(misses.turns[:, 1] - misses.turns[:, 0])
-    turns = _centred(misses.turns[:, 0] + gaps / 2, members)
-    if (far := np.mean(weights @ (np.abs(turns) > _FAR_TURNS))) > _MOST_FAR:
+def connect(prefit: Prefit, means: Means, shares: Array, times: Array) -> Residuals:
+    """Count the turns, and average with the `shares` (observations, means) of the profiles."""
+    arrivals, names = means.arrivals, means.series.back_ends
+    members = (names[:, None] == np.unique(names)).astype(float)
+    gaps = wrap(prefit.turns[:, 1] - prefit.turns[:, 0])
+    turns = prefit.turns[:, 0] + gaps / 2
+    turns = wrap(turns - members @ np.angle(np.exp(1j * TWO_PI * turns) @ members) / TWO_PI)
+    if (far := np.mean(shares @ (np.abs(turns) > _FAR_TURNS))) > _MOST_FAR:
         raise NotConnected(f"{far:.0%} of the observations are over a quarter of a turn off")
     widths = np.diff(arrivals.inverse_squares)[:, 0]
-    precisions = (weights > 0) / arrivals.slope_variances
+    precisions = (shares > 0) / arrivals.slope_variances
     total = np.maximum(precisions.sum(1), 1e-300)
+    centres = shares @ arrivals.inverse_squares.mean(1)
+    design = np.hstack(
+        [quadratic(times), shares @ np.hstack([prefit.design, members, arrivals.band_terms])]
+    )
+    if (short := MIN_FREEDOM - round(Projection(design, np.ones(len(times))).freedom.sum())) > 0:
+        raise TooFewObservations(
+            f"too few observations to learn from a timing model: {len(times)} are usable, and its "
+            f"free parameters call for at least {len(times) + short}. Add archives"
+        )
     return Residuals(
-        times,
-        weights @ turns,
-        weights @ np.hstack([misses.design, members, arrivals.band_terms]),
-        precisions @ (gaps / np.where(widths > 0, widths, np.inf)) / total,
-        np.where(precisions.any(1), 1 / total, np.inf),
-        weights @ arrivals.inverse_squares.mean(1),
+        shares @ turns,
+        design,
+        precisions @ (gaps / np.where(widths > 0, widths, np.inf)) / total * centres,
+        np.where(precisions.any(1), centres**2 / total, np.inf),
+        np.zeros(len(times)),
     )

@@ -2,25 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy
 from scipy.special import chdtri
 
-from pint_jitter.common.arrays import Array
+from pint_jitter.common.arrays import Array, as_slice
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.fourier import advance, dot, parts, power, resize, separate, synthesize
 from pint_jitter.core.shapes.model import (
     MAX_MODEL_BINS,
     MIN_MODEL_BINS,
     MIN_OBSERVATIONS,
+    Components,
     Evolution,
 )
-from pint_jitter.core.training.components import aligned_mean, fit_shape
-from pint_jitter.core.training.principal import leading_axes
+from pint_jitter.core.training.jitter import fit_mean
+from pint_jitter.core.training.principal import Decomposition, leading_axes
 from pint_jitter.core.training.segments import Segment, channel_scale, fit_evolution
-from pint_jitter.core.training.series import MIN_PER_ARCHIVE, Series, join_segments, on_trends
-from pint_jitter.core.training.trend import robust_sigma
+from pint_jitter.core.training.series import (
+    MIN_PER_ARCHIVE,
+    WILD_SIGMAS,
+    Series,
+    join_segments,
+    on_trends,
+)
+from pint_jitter.core.training.trend import Groups, robust_sigma
 from pint_jitter.core.training.zero_point import TrainingTemplate
 
 _MIN_FREEDOM = 28  # beyond each archive's offset and drift: ten folds of three for one archive
@@ -39,7 +47,8 @@ class TooFewSubintegrations(JitterError):
 class TrainingSet:
     """Profiles of `nbin` bins that can be scored, of which the `usual` ones can be trained on.
 
-    The model's profiles have `count` terms.
+    The model's profiles have `count` terms. `noise_ratio` is the true noise over that of the top
+    half of the spectrum, and `scrunched` profiles have no jitter to learn from.
     """
 
     series: Series
@@ -50,9 +59,19 @@ class TrainingSet:
     evolution: Evolution
     channel_scale: float
     noise_ratio: float
+    scrunched: bool
 
-    def sample(self, rows: Array | None = None) -> Series:
-        return self.series.take(self.usual if rows is None else rows).in_long_groups()
+    @cached_property
+    def sample(self) -> Series:
+        return _to_align(self.series.take(self.usual), scrunched=self.scrunched)
+
+
+def _to_align(series: Series, *, scrunched: bool) -> Series:
+    """Scrunched profiles are aligned each on its own TOA, and no bright one outweighs the rest."""
+    if not scrunched:
+        return series
+    variances = np.maximum(series.shift_variances, np.median(series.shift_variances))
+    return replace(series, labels=np.arange(len(series)), shift_variances=variances)
 
 
 def _column_medians(values: Array) -> Array:
@@ -63,16 +82,18 @@ def _column_medians(values: Array) -> Array:
 
 
 def _residuals(series: Series, count: int) -> tuple[Array, Array]:
-    """The median profile, and each aligned profile's difference from it."""
+    """A median profile, and each aligned profile's difference from that of its back end."""
     aligned = advance(series.harmonics[:, :count], series.shifts, series.npol)
-    centre = _column_medians(parts(aligned)).view(complex)
-    scale = np.maximum(dot(aligned, centre) / power(centre), 1e-3)
-    aligned *= 1 / scale[:, None]
-    aligned -= centre
+    names, sizes = np.unique(series.back_ends, return_counts=True)
+    for name in names[np.argsort(sizes, kind="stable")]:
+        rows = as_slice(np.flatnonzero(series.back_ends == name))
+        centre = _column_medians(parts(aligned[rows])).view(complex)
+        aligned[rows] /= np.maximum(dot(aligned[rows], centre) / power(centre), 1e-3)[:, None]
+        aligned[rows] -= centre
     return centre, aligned
 
 
-def noise_ratio(series: Series, nbin: int) -> float:
+def _noise_ratio(series: Series, nbin: int) -> float:
     """The true noise over `Series.noise`, which comes from the top half of the spectrum.
 
     Correlated bins lower that half, and an unresolved pulse raises it. Noise fills the turn
@@ -89,7 +110,7 @@ def noise_ratio(series: Series, nbin: int) -> float:
     return max(float(np.median(levels)) * len(series) / chdtri(freedom, 0.5), 0.1)
 
 
-def useful_harmonics(series: Series, nbin: int, ratio: float) -> int:
+def _useful_harmonics(series: Series, nbin: int, ratio: float) -> int:
     """How many harmonics hold the profile or its jitter, given the noise `ratio`."""
     count, npol = nbin // 4, series.npol
     centre, residuals = _residuals(series, npol * count)
@@ -105,8 +126,13 @@ def useful_harmonics(series: Series, nbin: int, ratio: float) -> int:
     return min(max(int(ends[0]) + 2 if len(ends) else 0, 4), count)
 
 
-def has_usual_shape(series: Series, count: int) -> Array:
-    """Which profiles have shapes like the rest, so that interference cannot steer training."""
+def has_usual_shape(series: Series, count: int, *, keep_shared: bool = False) -> Array:
+    """Which profiles have shapes like the rest, so that interference cannot steer training.
+
+    With `keep_shared`, a large change passes if most of it is of shapes that other profiles show.
+    """
+    if len(series) < MIN_OBSERVATIONS:
+        return np.ones(len(series), bool)
     residuals = parts(_residuals(series, count)[1])
     size = np.sum(residuals**2, 1)
     pulse_power = np.median(np.maximum(size - 2 * count * series.noise, 0) * series.pulses)
@@ -123,7 +149,17 @@ def has_usual_shape(series: Series, count: int) -> Array:
         log = np.log(distance + 1e-300)
         log -= np.median(log)
         keep &= log < max(np.log(_UNUSUAL_POWER), _UNUSUAL_SIGMAS * float(robust_sigma(log)))
+    if keep_shared:
+        shares = (unit @ axes) ** 2
+        keep |= np.sum(shares * (shares < shares.sum(0) / 2), 1) > 1 / 2
     return keep
+
+
+def has_expected_shape(found: Decomposition, known: Components) -> Array:
+    """The same for the profiles of one segment, however few, given the sample's components."""
+    size = np.sum((found.change - _column_medians(found.change)) ** 2, 1)
+    noise = found.change.shape[1] * found.noise
+    return size < WILD_SIGMAS**2 * known.variances.sum() / found.pulses + _UNUSUAL_POWER * noise
 
 
 def spare_rows(series: Series) -> int:
@@ -177,8 +213,8 @@ def screen(
         raise JitterError(f"training needs profiles of at least {MIN_MODEL_BINS} bins, not {nbin}")
     template = replace(template, harmonics=template.lower(nbin))
     series, npol = usable(template), template.npol
-    ratio = noise_ratio(series, nbin)
-    count = useful_harmonics(series, nbin, ratio) if harmonics is None else harmonics
+    ratio = _noise_ratio(series, nbin)
+    count = _useful_harmonics(series, nbin, ratio) if harmonics is None else harmonics
     if not 2 <= count <= nbin // 4:
         raise JitterError(f"the number of harmonics must be from 2 to {nbin // 4}, not {count}")
     count *= npol
@@ -188,14 +224,14 @@ def screen(
     evolution = fit_evolution(segments, template.harmonics[:count], npol)
     series = usable(template, evolution)
     if template.is_guess:
-        calm = series.take(has_usual_shape(series, count))
-        guess = template.harmonics[:count]
-        fit = aligned_mean(calm, guess) if scrunched else fit_shape(calm, guess, wanted=0)
-        template = replace(template, harmonics=resize(fit.mean, npol * (nbin // 4)), nbin=nbin)
+        some = _to_align(series.take(has_usual_shape(series, count)), scrunched=scrunched)
+        mean = fit_mean(some, template.harmonics[:count], 0)[0]
+        template = replace(template, harmonics=resize(mean, npol * (nbin // 4)), nbin=nbin)
         series = usable(template, evolution)
     series = replace(series, noise=series.noise * ratio, labels=labels[series.labels])
     usual = has_usual_shape(series, count)
+    if not scrunched:
+        usual &= Groups(series.labels).total(usual.astype(int)) >= MIN_PER_ARCHIVE
+    _require_enough(series.take(usual), given, scrunched=scrunched)
     scale = channel_scale(segments)
-    data = TrainingSet(series, usual, template, nbin, count, evolution, scale, ratio)
-    _require_enough(series.take(usual) if scrunched else data.sample(), given, scrunched=scrunched)
-    return data
+    return TrainingSet(series, usual, template, nbin, count, evolution, scale, ratio, scrunched)

@@ -58,6 +58,7 @@ class Segment:
     channel_delays: Array
     channel_scatter: float
     transformation: Array
+    back_end: str
 
 
 def segment_bounds(count: int, width: int) -> list[tuple[int, int]]:
@@ -159,6 +160,7 @@ def average_band(
     times: Array,
     pulses: Array,
     frequencies_mhz: Array,
+    back_end: str,
 ) -> Segment:
     """Average dedispersed `harmonics` (n, channels, H): step 1 of "Training" in docs/method.md.
 
@@ -219,6 +221,7 @@ def average_band(
         delays,
         scatter,
         transformation,
+        back_end,
     )
 
 

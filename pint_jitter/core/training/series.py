@@ -16,7 +16,7 @@ from pint_jitter.core.training.trend import Groups, Trend, robust_sigma, unwrap
 # An offset and a drift leave nothing of fewer sub-integrations than this.
 MIN_PER_ARCHIVE = 3
 WILD_SIGMAS = 5.0  # from the trend; Gaussian jitter passes it once in two million profiles
-NEAR_WORST = 0.8  # of an archive's worst; one wild TOA seldom drags another this far
+_NEAR_WORST = 0.8  # of an archive's worst; one wild TOA seldom drags another this far
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Series:
     times: Array
     pulses: Array
     fluxes: Array
+    back_ends: Array
     npol: int
 
     def __len__(self) -> int:
@@ -76,8 +77,8 @@ class Series:
         full = runs.sizes > factor / 2
         return joined.take(full), folds[runs.starts][full]
 
-    def trend(self, weights: Array, guide: Array) -> Trend:
-        return Trend(self.labels, self.times, weights, guide)
+    def trend(self, weights: Array, guide: Array, rows: Array | slice = slice(None)) -> Trend:
+        return Trend(self.labels[rows], self.times[rows], weights, guide)
 
     def timing_weights(self) -> Array:
         """Inverse variances of the fixed-template shifts: radiometer noise plus robust jitter."""
@@ -109,12 +110,14 @@ def join_segments(
         name: np.concatenate([getattr(segment, name) for segment in segments])
         for name in ("rows", "times", "pulses", "fluxes")
     }
+    labels = np.repeat(np.arange(len(segments)), [len(s.rows) for s in segments])
     series = Series(
         harmonics,
         power(upper) / (2 * upper.shape[1]) + 1e-14 * power(template),
         fit.shift,
         fit.shift_error**2,
-        np.repeat(np.arange(len(segments)), [len(s.rows) for s in segments]),
+        labels,
+        back_ends=np.array([segment.back_end for segment in segments])[labels],
         npol=npol,
         **carried,
     )
@@ -133,7 +136,7 @@ def on_trends(series: Series) -> Series:
         size = np.abs(trend.normalised(series.shifts))
         worst = trend.groups.spread(np.maximum.reduceat(size, trend.groups.starts))
         limit = WILD_SIGMAS * np.maximum(robust_sigma(size), 1.0)
-        wild = size > np.maximum(limit, NEAR_WORST * worst)
+        wild = size > np.maximum(limit, _NEAR_WORST * worst)
         series = series.take(~wild).in_long_groups()
         if not wild.any() or not len(series):
             break

@@ -1,129 +1,161 @@
 """Train a shape model, and validate it on profiles that it has not seen."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.evidence import Census, Training
-from pint_jitter.core.shapes.model import ShapeModel
-from pint_jitter.core.training.between import scrunched_training, validate_changes
-from pint_jitter.core.training.drafts import draft_jitter, draft_scrunched
-from pint_jitter.core.training.means import Means, all_means
-from pint_jitter.core.training.observations import as_cautious, screen_observations
-from pint_jitter.core.training.residuals import Misses, connect
-from pint_jitter.core.training.screening import screen
-from pint_jitter.core.training.segments import Segment
-from pint_jitter.core.training.validation import Validation, choose_folds
-from pint_jitter.core.training.zero_point import TrainingTemplate
+from pint_jitter.core import evidence
+from pint_jitter.core.evidence import Census, TimingFit, Training
+from pint_jitter.core.extrapolation import Extrapolation
+from pint_jitter.core.shapes.model import GTM, METHODS, ShapeModel
+from pint_jitter.core.timing.estimators import Batch
+from pint_jitter.core.timing.measurement import measure_batch
+from pint_jitter.core.training.changes import ChangeEstimator
+from pint_jitter.core.training.holdout import Timed, contiguous_blocks, tolerating
+from pint_jitter.core.training.jitter_fit import JitterFit
+from pint_jitter.core.training.means import Means, whole_observations
+from pint_jitter.core.training.principal import Moments
+from pint_jitter.core.training.residuals import Prefit, Residuals, connect
+from pint_jitter.core.training.telescope import learn_calibration
+from pint_jitter.core.training.timing_fit import CouplingEstimator
+from pint_jitter.core.training.validation import Validation, choose_blocks
+
+_AS_MEASURED = Extrapolation(1.0, np.zeros(len(METHODS)))
 
 
 @dataclass(frozen=True)
 class Folds:
     """Models that each left out one block, and the block of every row of `Training.held_out`."""
 
-    models: tuple[ShapeModel, ...]
-    blocks: Array
+    models: tuple[ShapeModel, ...] = ()
+    blocks: Array = field(default_factory=partial(np.zeros, 0, int))
 
 
 @dataclass(frozen=True)
-class Pilot:
-    """What it takes to find the mean profiles of observations, and to compare them."""
+class _Written:
+    """Observations as their TOAs would be written. The first two are (n, METHODS)."""
 
-    model: ShapeModel
-    template: TrainingTemplate
-    noise_ratio: float
+    corrections: Array
+    errors: Array
+    radiometer: Array
+    misfits: Array
 
 
-def train_segments(
-    segments: Sequence[Segment | None],
+def _as_written(batch: Batch) -> _Written:
+    alone = np.ones(len(batch.pulses), bool)
+    found = [measure_batch(batch, method, alone, _AS_MEASURED) for method in METHODS]
+    common = np.sum(found[GTM].coupling_errors ** 2, 1)
+    return _Written(
+        np.hstack([each.correction for each in found]),
+        np.sqrt([f.error[:, 0] ** 2 + f.observation_error**2 + common for f in found]).T,
+        np.sqrt(batch.correct("GTM").variance[:, 0]),
+        batch.misfit,
+    )
+
+
+def _validate_changes(
+    changes: ChangeEstimator, model: ShapeModel, residuals: Residuals | None, periods: Array
+) -> tuple[ShapeModel, _Written, TimingFit]:
+    """Fit all the observations, and time each block of them with a fit of the others."""
+    series, usual, template = changes.series, changes.usual, changes.template
+    blocks = contiguous_blocks(len(series))
+    every, *others = (blocks != block for block in (-1, *np.unique(blocks)))
+    models = [changes.fit(model, usual & rows) for rows in (every, *others)]
+    model, *folds = tolerating(series, usual, models, template, blocks, between=True)
+    if residuals is None:
+        return model, Timed(series, folds, template, blocks).each(_as_written), TimingFit()
+    couplings = CouplingEstimator(series, residuals, model, template, periods)
+    folds = [couplings.fit(fold, rows).model for fold, rows in zip(folds, others, strict=True)]
+    written = Timed(series, folds, template, blocks).each(_as_written)
+    model, fit = couplings.finish(couplings.fit(model, every), written.corrections, written.errors)
+    return model, written, fit
+
+
+def _scrunched_evidence(
+    changes: ChangeEstimator, written: _Written, fit: TimingFit, given: int
+) -> tuple[Census, evidence.Spectrum, evidence.HeldOut, evidence.Scores, evidence.Scaling]:
+    """With no sub-integrations, the held-out profiles are whole observations."""
+    series, shapes = changes.series, changes.shapes(changes.usual)
+    held_out = evidence.HeldOut(
+        series.labels,
+        series.rows,
+        series.times,
+        fit.residuals if len(fit.times) else np.full_like(written.errors, np.nan),
+        written.errors,
+        written.radiometer,
+        written.corrections[:, GTM],
+        written.misfits,
+    )
+    return (
+        Census(given, int(changes.usual.sum()), len(series)),
+        shapes.spectrum if shapes else evidence.Spectrum(np.zeros(0), 1.0),
+        held_out,
+        evidence.Scores(fit.scatter, fit.ratio, fit.ratio_error),
+        evidence.Scaling(np.ones(1, int), np.ones((1, len(METHODS))), np.sqrt([2 / len(series)])),
+    )
+
+
+def finish_training(
+    jitter: JitterFit,
     observations: Array,
-    template: TrainingTemplate,
+    further: list[Moments],
+    means: Means,
+    prefit: Prefit | None,
     given: int,
-    components: int | None,
-    harmonics: int | None,
     *,
     cross_fit: bool = False,
     scrunched_later: bool = False,
-) -> tuple[Training, Folds, Pilot]:
-    """The steps of "Training" in docs/method.md, after `average_band` has done the first.
+) -> tuple[Training, Folds]:
+    """Steps 5 to 9 of "Training" in docs/method.md.
 
-    `observations` labels the segments, in runs. `given` counts the sub-integrations that they came
-    from, usable or not. The folds have their models only with `cross_fit`, and where they can,
-    they divide no observation that will be `scrunched_later`.
+    `observations` labels the sample's segments. Step 4 gave the `further` moments and the `means`,
+    from `given` sub-integrations, and a timing model may give those `prefit` residuals. The folds
+    have their models only with `cross_fit`, and where they can, they divide no observation that
+    will be `scrunched_later`.
     """
-    # 2. Screen.
-    data = screen(segments, template, given, components, harmonics)
-    template, labels = data.template, observations[data.series.labels]
-    blocks = choose_folds(data, labels, whole=scrunched_later)
+    data, model, folds = jitter.data, jitter.first.model, Folds()
+    template = data.template.harmonics
+    series, shares = whole_observations(means.series, template)
+    residuals = connect(prefit, means, shares, series.times) if prefit else None
 
-    # 3 to 5. Align on the trend, find components, and regress.
-    (draft, *fold_drafts), spectrum = draft_jitter(data, blocks, components)
+    wanted = jitter.wanted if data.scrunched else None
+    compare = partial(ChangeEstimator, series, data.template, jitter.smooth, wanted)
 
-    # 6. Compare the observations.
-    if cross_fit:  # No model would leave out a segment that is in no block.
-        segments = [s if label in data.series.labels else None for label, s in enumerate(segments)]
-    means = all_means(segments, observations, draft, template.harmonics)
-    whole = screen_observations(means, draft, template.harmonics, data.noise_ratio)
-    draft = whole.fit_mean_and_changes(draft, template)
+    if not data.scrunched:
+        # 5. Fit the jitter, with all the profiles and without each block of the sample.
+        blocks = choose_blocks(data, observations[data.series.labels], whole=scrunched_later)
+        models, spectrum = jitter.models(blocks, further)
+        # 6. Compare the observations.
+        changes = compare(models[0], to_learn=False)
+        # 7. Validate the jitter, and calibrate its errors.
+        validation = Validation(data, blocks, models := changes.added_to(models))
+        model, held_out, scaling = validation.calibrate(models[0])
+        trained = len(data.sample) + sum(moments.count for moments in further)
+        census = Census(given, trained, len(data.series))
+        found = census, spectrum, held_out, validation.scores, scaling
 
-    def with_changes(fold: ShapeModel, block: int) -> ShapeModel:
-        fold = replace(fold, mean=draft.mean, changes=draft.changes)
-        return whole.refit_without(labels[blocks == block], fold)
+    # 8. Validate the changes, and with a timing model learn their couplings.
+    if data.scrunched or residuals:
+        changes = compare(model, to_learn=bool(residuals))
+        model = changes.model
+    periods = np.array(prefit.periods if prefit else ())
+    model, written, fit = _validate_changes(changes, model, residuals, periods)
+    amplitudes = Timed(series, [model], template).each(lambda batch: batch.fit.amplitudes)
+    amplitudes = amplitudes[:, model.blocks[1]]
+    seen = evidence.Observations(series.times, series.pulses, amplitudes, written.misfits)
 
-    fold_drafts = [with_changes(fold, block) for block, fold in enumerate(fold_drafts)]
+    # 9. Learn how well the polarisation is calibrated.
+    transformations = means.transformations[shares.argmax(1)]
+    model, stokes = learn_calibration(series, changes.usual, transformations, model, template)
 
-    # 7. Validate: time each block with the model that left it out, and calibrate the errors.
-    # The allowance for the changes depends on what that makes of the jitter.
-    validation = Validation(data, blocks, draft, fold_drafts)
-    model, held_out, scaling = validation.calibrate(draft)
-    found = validate_changes(whole, whole.fit_changes(model), template.harmonics)
-    census = Census(given, len(data.sample()), len(data.series))
-    evidence = census, spectrum, held_out, validation.scores, scaling, found.observations
-    training = Training(found.model, template.harmonics, template.nbin, *evidence)
-    training = replace(training, stokes=found.stokes)
-    fold_models = tuple(
-        as_cautious(with_changes(validation.calibrate(fold)[0], block), found.model)
-        for block, fold in enumerate(fold_drafts if cross_fit else ())
-    )
-    return (
-        training,
-        Folds(fold_models, blocks),
-        Pilot(found.model.with_free_jones(), template, data.noise_ratio),
-    )
-
-
-def pilot_scrunched(
-    segments: Sequence[Segment | None],
-    template: TrainingTemplate,
-    given: int,
-    components: int | None,
-    harmonics: int | None,
-) -> Pilot:
-    """Step 2 for profiles with no jitter to learn from, which go straight on to step 9."""
-    data = screen(segments, template, given, components, harmonics, scrunched=True)
-    return Pilot(draft_scrunched(data), data.template, data.noise_ratio)
-
-
-def train_observations(
-    pilot: Pilot,
-    jitter: Training | None,
-    means: Means,
-    misses: Misses | None,
-    given: int,
-    components: int | None,
-) -> Training:
-    """Step 9: the changes between all the observations, and with `misses` their couplings.
-
-    They are added to the model of the `jitter`, or else make a model of that many `components`.
-    """
-    model, wanted = (jitter.model, None) if jitter else (pilot.model, components)
-    template, model = pilot.template, model.with_free_jones()
-    whole = screen_observations(means, model, template.harmonics, pilot.noise_ratio, wanted)
-    model = whole.fit_mean_and_changes(model, template)
-    times = whole.series.times
-    residuals = connect(misses, means.arrivals, whole.weights, times) if misses else None
-    found = validate_changes(whole, model, template.harmonics, residuals)
-    if not jitter:
-        return scrunched_training(found, whole, template, given)
-    training = replace(jitter, model=found.model, observations=found.observations)
-    return replace(training, timing_fit=found.timing_fit, stokes=found.stokes)
+    if data.scrunched:
+        found = _scrunched_evidence(changes, written, fit, given)
+    elif cross_fit:
+        own = changes.added_to([validation.calibrate(fold)[0] for fold in models[1:]])
+        shared = (replace(model.changes, couplings=fold.changes.couplings) for fold in own)
+        folds = Folds(
+            tuple(replace(f, changes=c) for f, c in zip(own, shared, strict=True)), blocks
+        )
+    return Training(model, template, data.template.nbin, *found, seen, fit, stokes), folds

@@ -11,10 +11,9 @@ from pint_jitter.core.polarisation import jones
 from pint_jitter.core.polarisation.jones_prior import JonesEstimate, departures, prior_effect
 from pint_jitter.core.shapes.model import FREE_WIDTH, MIN_OBSERVATIONS, Polarisation, ShapeModel
 from pint_jitter.core.shapes.stokes import transform
-from pint_jitter.core.timing.basis import lay_out_model
-from pint_jitter.core.timing.estimators import band_average_batch
-from pint_jitter.core.training.couplings import contiguous_folds
-from pint_jitter.core.training.observations import ObservationSet
+from pint_jitter.core.timing.estimators import Batch
+from pint_jitter.core.training.holdout import Timed, contiguous_blocks
+from pint_jitter.core.training.series import Series
 
 _LARGE = 0.1  # radians; past this the parameters mix, and a prior would tell nothing anyway
 _LEAST_GAIN = 0.03  # of the error, to be worth a prior's risk
@@ -43,7 +42,7 @@ def _held_out_ratio(found: JonesEstimate, variances: Array) -> float:
     This is Stein's estimate, which needs no true shifts: an offset gains twice its expected
     covariance with the noise, and costs its own square. It is never below what the errors claim.
     """
-    folds, (claimed, costs) = contiguous_folds(len(variances)), np.zeros((2, len(variances)))
+    folds, (claimed, costs) = contiguous_blocks(len(variances)), np.zeros((2, len(variances)))
     for fold in np.unique(folds):
         effect = prior_effect(
             take_rows(found, folds == fold), *_prior(take_rows(found, folds != fold))
@@ -54,26 +53,35 @@ def _held_out_ratio(found: JonesEstimate, variances: Array) -> float:
     return float(np.sqrt(max(1 - gain, 0)))
 
 
+def _estimate(batch: Batch) -> JonesEstimate:
+    assert batch.calibrated
+    plain = batch.generalized
+    return batch.calibrated.estimate(plain.amplitudes, plain.covariance, plain.leverage)
+
+
+def _variance(batch: Batch) -> Array:
+    plain, model = batch.generalized, batch.model
+    measured = model.changes.allowance + model.excess.at("GTM", batch.pulses)
+    return plain.variance[:, 0] + plain.shared + plain.lasting + measured
+
+
 def learn_calibration(
-    data: ObservationSet, model: ShapeModel, template: Array
+    series: Series, usual: Array, transformations: Array, model: ShapeModel, template: Array
 ) -> tuple[ShapeModel, StokesEvidence]:
     """Each observation's mean profile is timed as it was before training calibrated it."""
-    known = data.usual & np.isfinite(data.transformations).all(1)
+    known = usual & np.isfinite(transformations).all(1)
     if model.npol == 1 or not known.any():
         return model, StokesEvidence()
-    series, matrices = data.series.take(known), jones.to_matrices(data.transformations[known])
-    raw = transform(series.harmonics, matrices)
-    batch = band_average_batch(raw, lay_out_model(model, model.nbin), template, series.pulses)
-    plain = batch.correct("GTM")
-    assert batch.calibrated
-    found = batch.calibrated.estimate(plain.amplitudes, plain.covariance, plain.leverage)
+    series = series.take(known)
+    raw = transform(series.harmonics, jones.to_matrices(transformations[known]))
+    timed = Timed(replace(series, harmonics=raw), [model], template)
+    found = timed.each(_estimate)
     evidence = StokesEvidence(series.times, found.parameters)
     if len(series) > 1:
         evidence = replace(evidence, widths=measure_spread(found)[1])
-    if len(series) < max(MIN_OBSERVATIONS, data.usual.sum()):
+    if len(series) < max(MIN_OBSERVATIONS, usual.sum()):
         return model, evidence
-    variances = plain.variance[:, 0] + plain.shared + plain.lasting + model.changes.allowance
-    ratio = _held_out_ratio(found, variances + model.excess.at("GTM", series.pulses))
+    ratio = _held_out_ratio(found, timed.each(_variance))
     if ratio < 1 - _LEAST_GAIN:
         prior = Polarisation(model.npol, *_prior(found), float(np.median(series.pulses)))
         model = replace(model, polarisation=prior)

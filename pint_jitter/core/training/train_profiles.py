@@ -1,6 +1,6 @@
 """Training on plain arrays of profiles."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,11 +16,14 @@ from pint_jitter.core.checks import (
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.model import MAX_MODEL_BINS
 from pint_jitter.core.training.choice import choose_polarisation
-from pint_jitter.core.training.means import Means, all_means
-from pint_jitter.core.training.residuals import Misses
-from pint_jitter.core.training.screening import TooFewSubintegrations
+from pint_jitter.core.training.jitter_fit import JitterFit
+from pint_jitter.core.training.means import join_means, summarise
+from pint_jitter.core.training.residuals import Prefit
+from pint_jitter.core.training.screening import TooFewSubintegrations, screen
 from pint_jitter.core.training.segments import average_band, segment_bounds
-from pint_jitter.core.training.steps import pilot_scrunched, train_observations, train_segments
+from pint_jitter.core.training.steps import (
+    finish_training,
+)
 from pint_jitter.core.training.trend import Groups
 from pint_jitter.core.training.zero_point import GUESSES, TrainingTemplate, guess_template
 
@@ -38,33 +41,20 @@ def _timing_model(
     return broadcast_numbers(predicted, count, "predicted"), columns
 
 
-def _misses(means: Means, predicted: Array, design: Array) -> Misses:
-    rows = means.series.rows
-    turns = means.arrivals.shifts - predicted[rows, None]
-    return Misses(turns, design[rows], np.zeros(len(rows)))
+def _labels(labels: ArrayLike | None, count: int, name: str) -> Array:
+    values = np.full(count, "") if labels is None else np.asarray(labels)
+    if values.shape != (count,):
+        raise JitterError(f"{name} must have one label for each of the {count} profiles")
+    return values
 
 
-@dataclass(frozen=True)
-class _Options:
-    """The arguments of `train`."""
-
-    pulses: ArrayLike
-    groups: ArrayLike | None
-    times: ArrayLike | None
-    frequencies_mhz: ArrayLike | None
-    components: int | None
-    harmonics: int | None
-    predicted: ArrayLike | None
-    design: ArrayLike | None
-    shapes_only: bool
-
-
-def _runs(groups: ArrayLike | None, count: int, width: int) -> tuple[list[Array], Array]:
-    """The rows of each segment, and its observation."""
-    labels = np.zeros(count) if groups is None else np.asarray(groups)
-    if labels.shape != (count,):
-        raise JitterError(f"groups must have one label for each of the {count} profiles")
-    labels = np.unique(labels, return_inverse=True)[1]
+def _runs(
+    groups: ArrayLike | None, back_ends: ArrayLike | None, count: int, width: int
+) -> tuple[list[Array], Array]:
+    """The rows of each segment, and its observation, which has only one back end."""
+    first = np.unique(_labels(groups, count, "groups"), return_inverse=True)[1]
+    second = np.unique(_labels(back_ends, count, "back_ends"), return_inverse=True)[1]
+    labels = np.unique(first * count + second, return_inverse=True)[1]
     order = np.argsort(labels, kind="stable")
     runs = [
         rows[start:stop]
@@ -72,42 +62,6 @@ def _runs(groups: ArrayLike | None, count: int, width: int) -> tuple[list[Array]
         for start, stop in segment_bounds(len(rows), width)
     ]
     return runs, labels[[rows[0] for rows in runs]]
-
-
-def _train(profiles: ArrayLike, template: ArrayLike | None, npol: int, given: _Options) -> Training:
-    spectra, valid, nbin = checked_spectra(profiles, npol)
-    (count, channels), nbin = valid.shape, min(nbin, MAX_MODEL_BINS)
-    data = spectra[..., npol : npol * ((nbin + 1) // 2)]
-    runs, observations = _runs(given.groups, count, channels * npol)
-    times = np.arange(count) if given.times is None else given.times
-    times = broadcast_numbers(times, count, "times")
-    pulses = broadcast_numbers(given.pulses, count, "pulses", positive=True)
-    band = 0.0 if given.frequencies_mhz is None else given.frequencies_mhz
-    band = broadcast_numbers(band, channels, "frequencies_mhz")
-    timing = _timing_model(given.predicted, given.design, count)
-    if template is None:
-        guesses = (guess_template(data[rows], valid[rows], nbin, npol) for rows in runs[:GUESSES])
-        known = max(guesses, key=lambda guess: guess[1])[0]
-    else:
-        known = TrainingTemplate.from_profiles(checked_template(template, npol))
-    segments = [
-        average_band(data[at], valid[at], known, nbin, times[at], pulses[at], band) for at in runs
-    ]
-    jitter, overrides = None, (count, given.components, given.harmonics)
-    try:
-        jitter, _, pilot = train_segments(segments, observations, known, *overrides)
-    except TooFewSubintegrations as error:
-        if not (timing or given.shapes_only):
-            remedy = "Scrunched observations need the `predicted` shifts of a timing model"
-            raise JitterError(f"{error}. {remedy}") from None
-        pilot = pilot_scrunched(segments, known, *overrides)
-    if jitter and not timing:
-        return jitter
-    # Rows now count through all the profiles, so that each mean can find its prediction.
-    placed = [replace(s, rows=at[s.rows]) for s, at in zip(segments, runs, strict=True)]
-    means = all_means(placed, observations, pilot.model, pilot.template.harmonics)
-    misses = timing and _misses(means, *timing)
-    return train_observations(pilot, jitter, means, misses, count, given.components)
 
 
 def train(
@@ -124,6 +78,7 @@ def train(
     design: ArrayLike | None = None,
     shapes_only: bool = False,
     polarised: bool = False,
+    back_ends: ArrayLike | None = None,
 ) -> Training:
     """Learn how a pulsar's shape varies, and how that moves its shifts.
 
@@ -159,25 +114,60 @@ def train(
     polarised : bool, optional
         The profiles and template have an axis of I, Q, U and V before the bins. The model uses
         all four, unless total intensity does as well.
+    back_ends : array_like, optional
+        A name for each profile's instrument. Each gets a mean profile and an offset of its own.
 
     Returns
     -------
     Training
         The model, and the evidence for it.
     """
-    options = _Options(
-        pulses,
-        groups,
-        times,
-        frequencies_mhz,
-        components,
-        harmonics,
-        predicted,
-        design,
-        shapes_only,
-    )
+
+    def fit(profiles: ArrayLike, template: ArrayLike | None, npol: int) -> Training:
+        spectra, valid, nbin = checked_spectra(profiles, npol)
+        (count, channels), nbin = valid.shape, min(nbin, MAX_MODEL_BINS)
+        data = spectra[..., npol : npol * ((nbin + 1) // 2)]
+        runs, observations = _runs(groups, back_ends, count, channels * npol)
+        when = broadcast_numbers(np.arange(count) if times is None else times, count, "times")
+        lengths = broadcast_numbers(pulses, count, "pulses", positive=True)
+        band = 0.0 if frequencies_mhz is None else frequencies_mhz
+        band = broadcast_numbers(band, channels, "frequencies_mhz")
+        timing = _timing_model(predicted, design, count)
+        if template is None:
+            guesses = (
+                guess_template(data[rows], valid[rows], nbin, npol) for rows in runs[:GUESSES]
+            )
+            known = max(guesses, key=lambda guess: guess[1])[0]
+        else:
+            known = TrainingTemplate.from_profiles(checked_template(template, npol))
+        names = _labels(back_ends, count, "back_ends").astype(str)
+        segments = [
+            average_band(
+                data[at], valid[at], known, nbin, when[at], lengths[at], band, names[at[0]]
+            )
+            for at in runs
+        ]
+        overrides = count, components, harmonics
+        try:
+            sample = screen(segments, known, *overrides)
+        except TooFewSubintegrations as error:
+            if not (timing or shapes_only):
+                remedy = "Scrunched observations need the `predicted` shifts of a timing model"
+                raise JitterError(f"{error}. {remedy}") from None
+            sample = screen(segments, known, *overrides, scrunched=True)
+        jitter, found = JitterFit(sample, components), []
+        for segment, rows, label in zip(segments, runs, observations, strict=True):
+            # Rows now count through all the profiles, so that each mean can find its prediction.
+            placed = replace(segment, rows=rows[segment.rows])
+            found += summarise(placed, label, jitter.first, moments=False)[1]
+        means, prefit = join_means(found), None
+        if timing:
+            expected, columns = (values[means.series.rows] for values in timing)
+            prefit = Prefit(means.arrivals.shifts - expected[:, None], columns)
+        return finish_training(jitter, observations, [], means, prefit, count)[0]
+
     if not polarised:
-        return _train(profiles, template, 1, options)
-    stokes = _train(profiles, template, 4, options)
+        return fit(profiles, template, 1)
+    stokes = fit(profiles, template, 4)
     plain = None if template is None else np.asarray(template)[0]
-    return choose_polarisation([_train(total_intensity(profiles), plain, 1, options)], [stokes])[0]
+    return choose_polarisation([fit(total_intensity(profiles), plain, 1)], [stokes])[0]

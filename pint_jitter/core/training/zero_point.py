@@ -18,6 +18,7 @@ from pint_jitter.core.shapes.fourier import (
     resize,
     to_spectra,
 )
+from pint_jitter.core.shapes.model import ShapeModel
 from pint_jitter.core.timing.fixed import shift_of
 
 GUESSES = 8  # runs to guess from, of which the clearest wins; a few may be nulls or interference
@@ -43,6 +44,11 @@ class TrainingTemplate:
         """The harmonics that FDM uses on profiles of `nbin` bins."""
         return resize(self.harmonics, self.npol * (nbin // 4))
 
+    def like(self, model: ShapeModel) -> Array:
+        """As it would be with the model's harmonics and bins."""
+        count = len(model.mean)
+        return self.harmonics[:count] * bin_response(count, model.nbin, self.nbin, self.npol)
+
 
 def _smooth(harmonics: Array, npol: int) -> Array:
     """Keep the harmonics that stand well above the noise, tapered by a Wiener filter."""
@@ -67,23 +73,17 @@ def guess_template(
 
 
 def anchor_mean(
-    mean: Array, axes: Array, couplings: Array, errors: Array, template: TrainingTemplate, nbin: int
+    mean: Array, target: Array, axes: Array, couplings: Array, errors: Array, npol: int
 ) -> Array:
-    """The mean profile, moved onto a given template along the leading `axes` where they agree.
+    """The mean profile, moved onto a `target` along the leading `axes` where they agree.
 
-    The training mean has jitter of its own, of covariance `errors`, which would offset every
-    corrected TOA by the jitter over the root of the sample size. A template that it cannot be
-    told from does better. A weak axis may hold a square of the strong ones, whose mean is not zero.
+    A sample's mean has an error of its own, of covariance `errors`, which would offset every
+    corrected TOA. A template that it cannot be told from does better. A weak axis may hold a square
+    of the strong ones, whose mean is not zero.
     """
-    if template.is_guess:
-        return mean
-    npol, count = template.npol, len(mean)
-    rebinned = template.harmonics[:count] * bin_response(count, nbin, template.nbin, npol)
-    gap = dot(mean - rebinned * power(mean) / dot(rebinned, mean), axes)
-    sigmas = scipy.linalg.solve_triangular(np.linalg.cholesky(errors), gap, lower=True)
+    gap = dot(mean - target * power(mean) / dot(target, mean), axes)
+    sigmas = np.linalg.solve(np.linalg.cholesky(errors), gap)
     agree = np.cumsum(sigmas**2) < chdtri(np.arange(len(gap)) + 1, _AGREEMENT_CHANCE)
     leading = np.logical_or.accumulate(agree[::-1])[::-1]
-    if not leading.any():
-        return mean
     moved = mean - (gap * leading) @ (axes - couplings[:, None] * derivative(mean, npol))
-    return advance(moved, shift_of(moved, rebinned, npol), npol)
+    return advance(moved, shift_of(moved, target, npol), npol)

@@ -28,6 +28,7 @@ from pint_jitter.interop.pint.orbits import kopeikin_delays, tempo2_less_pint
 from pint_jitter.interop.tempo2 import Translation, translate
 
 _MAX_PAR_BYTES = 2**24  # a thousand times a par file with hundreds of DMX ranges
+_YEAR_DAYS = 365.25
 _CLOCK_WARNING = re.compile("Data points out of range in clock file '(.*)'")
 
 
@@ -116,6 +117,12 @@ class TimingModel:
             raise FileError(self.name, "has no F0, so it predicts no phase")
         seconds = DAY * (mjds - float(model.PEPOCH.value or 0))
         return float(model.F0.value) + float(("F1" in model and model.F1.value) or 0) * seconds
+
+    @property
+    def periods_days(self) -> tuple[float, ...]:
+        """Of the year and of any orbit."""
+        model = self._model
+        return _YEAR_DAYS, *([float(model.pb()[0].to_value("d"))] if model.is_binary else [])
 
     def _read_toas(self, tim: str, model: Any) -> Any:
         # PINT does not go back to an ephemeris from a local file once it has used another.

@@ -14,7 +14,7 @@ from pint_jitter.archives.epochs import Epochs
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.core.training.means import Arrivals
-from pint_jitter.core.training.residuals import Misses
+from pint_jitter.core.training.residuals import Prefit
 from pint_jitter.output.tim.flags import safe_name, safe_value
 from pint_jitter.output.tim.lines import mjd_parts
 from pint_jitter.output.tim.sites import find_site
@@ -115,7 +115,7 @@ def arrivals_tim(arrivals: Arrivals, headers: SubintHeaders, extra: Sequence[Ext
     )
 
 
-def find_misses(par: "TimingModel", tim: str, headers: SubintHeaders, listener: Listener) -> Misses:
+def prefit_residuals(par: "TimingModel", tim: str, listener: Listener) -> Prefit:
     """Of the TOAs of `arrivals_tim`."""
     found = par.compare(tim)
     if idle := found.idle_jumps:
@@ -126,4 +126,4 @@ def find_misses(par: "TimingModel", tim: str, headers: SubintHeaders, listener: 
     for clock in found.short_clocks:
         listener.note(par.name, f"PINT's clock file {clock} does not cover all these archives")
     design = (found.design[::2] + found.design[1::2]) / 2
-    return Misses(found.turns.reshape(-1, 2), design, headers.setups)
+    return Prefit(found.turns.reshape(-1, 2), design, par.periods_days)

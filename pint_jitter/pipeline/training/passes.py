@@ -3,43 +3,44 @@
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Generator, Hashable, Iterable, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
 from pint_jitter.archives.archive import Source
 from pint_jitter.common.errors import FileError, JitterError
-from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.template import Template
-from pint_jitter.core.training.segments import Segment
-from pint_jitter.core.training.steps import Pilot
+from pint_jitter.core.training.jitter_fit import FirstFit
+from pint_jitter.core.training.series import MIN_PER_ARCHIVE
 from pint_jitter.core.training.zero_point import GUESSES, TrainingTemplate
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import surely_two_pulsars
 from pint_jitter.pipeline.training import tasks
-from pint_jitter.pipeline.training.runs import Run, RunGroup, choose_compared, group_runs
+from pint_jitter.pipeline.training.runs import (
+    Run,
+    RunGroup,
+    compared_observations,
+    group_runs,
+)
 from pint_jitter.pipeline.training.survey import Facts, Sampling, survey_archive
-from pint_jitter.pipeline.training.tasks import Gleanings
+from pint_jitter.pipeline.training.tasks import Averaged, Summary
 from pint_jitter.pipeline.workers import Item, Result, Task, run_tasks
 
 _MAX_RUNS = 512  # in the sample, because each keeps the mean profiles of its channels in memory
-# Workers read about this many more samples while one is fitted, from at most so many groups.
-_SAMPLES_AHEAD, _GROUPS_AHEAD = 3, 64
 _NOTHING_READ = "no archive could be read, so there is nothing to train on"
 
 
 @dataclass
 class SampledRun:
-    """A segment for each band, and every run that holds these same profiles."""
+    """Its `copies` are every run that holds these same profiles."""
 
     start_mjd: float
-    segments: list[Segment | None]
+    averaged: Averaged
     copies: list[Run]
 
     @property
@@ -54,7 +55,7 @@ def _pulsar(facts: Facts) -> str:
 class Passes:
     """Surveys the archives when it is made. `archives` are the readable ones, in order of name.
 
-    `originals` leaves out copies, and `whole` says that the sample left nothing out.
+    `originals` leaves out copies.
     """
 
     def __init__(
@@ -65,10 +66,8 @@ class Passes:
         listener: Listener,
         executor: Executor | None,
     ) -> None:
-        self.sampling, self.listener, self.executor, self.whole = sampling, listener, executor, True
+        self.sampling, self.listener, self.executor = sampling, listener, executor
         self._overlapping: set[str] = set()  # paths that repeat a run of another's
-        self._reading = ExitStack()
-        self._ahead: Iterable[tuple[RunGroup, list[list[Segment | None] | None]]] = ()
         self.archives = self._survey(sources, given)
         self.originals = [*{f.fingerprint: (s, f) for s, f in self.archives[::-1]}.values()][::-1]
         self.groups = group_runs(self.originals, listener)
@@ -80,19 +79,16 @@ class Passes:
         edges = np.linspace(self.low_mhz, self.high_mhz, sampling.bands + 1)[1:-1]
         self.sampling = replace(sampling, edges_mhz=tuple(edges.tolist()))
 
-    def close(self) -> None:
-        self._reading.close()
-
     def _results(
         self,
         activity: str,
         task: Task[Item, Result],
         items: Sequence[Item],
         executor: Executor | None,
-        **options: Any,
+        bulky: bool = False,
     ) -> Generator[tuple[Item, Result], None, None]:
         self.listener.begin(activity, len(items))
-        with closing(run_tasks(task, items, executor, **options)) as results:
+        with closing(run_tasks(task, items, executor, bulky=bulky)) as results:
             for item, found in results:
                 for result in found:
                     if isinstance(result, FileError):
@@ -132,58 +128,56 @@ class Passes:
             raise JitterError(_NOTHING_READ)
         return max(guesses, key=lambda guess: guess[1])[0]
 
-    def read_sample(self, template: TrainingTemplate, *, read_on: bool) -> list[SampledRun]:
-        """Runs in order of observation and time, until the sample is full.
-
-        With `read_on`, workers go on with further groups, for `glean`, while the sample is used.
-        """
+    def read_sample(self, template: TrainingTemplate) -> list[SampledRun]:
+        """Runs in order of observation and time, until the sample is full."""
         sample: dict[bytes, SampledRun] = {}
-        rows, full, task = 0, False, partial(tasks.sample_runs, self.sampling, template)
-        largest = max(sum(map(len, b.runs)) / tasks.sample_rows(b) for b in self.groups)
-        room = min(int(_SAMPLES_AHEAD / largest), _GROUPS_AHEAD) if read_on else 0
-        options = {"room": room, "enough": lambda: full}
-        reading = self._results("Reading", task, self.groups, self.executor, **options)
-        self._ahead = self._reading.enter_context(closing(reading))
-        for group, found in reading:
-            most = tasks.sample_rows(group)
-            for run, segments in zip(group.runs, found, strict=True):
+        rows, task = 0, partial(tasks.sample_runs, self.sampling, template)
+        with closing(
+            self._results("Reading", task, self.groups, self.executor, bulky=True)
+        ) as read:
+            for group, found in read:
                 # Files that share a run would put the same profiles on both sides of a fold.
-                filled = [s for s in segments or () if s and len(s.rows)]
+                filled = [s for s in found.segments if s and len(s.rows)]
                 key = hashlib.sha256(b"".join(s.aligned.tobytes() for s in filled)).digest()
                 if key in sample:
                     self._overlapping.add(group.source.path)
-                    sample[key].copies.append(run)
-                elif segments is None or rows >= most or len(sample) >= _MAX_RUNS:
-                    self.whole = False
+                    sample[key].copies.append(found.run)
+                elif rows >= tasks.sample_rows(group) or len(sample) >= _MAX_RUNS:
+                    break
                 elif filled:
                     start = min(segment.times[0] for segment in filled)
-                    sample[key] = SampledRun(start, segments, [run])
-                    rows += len(run)
-            if full := rows >= most or len(sample) >= _MAX_RUNS:
-                self.whole &= group is self.groups[-1]
-                break
+                    sample[key] = SampledRun(start, found, [found.run])
+                    rows += len(found.run)
         order = sorted((run.observation, run.start_mjd, key) for key, run in sample.items())
         return [sample[key] for _, _, key in order]
 
-    def glean(
+    def summarise(
         self,
         template: TrainingTemplate,
         sample: Sequence[SampledRun],
-        pilots: Sequence[Pilot],
-        to_refine: Sequence[Training | None],
-    ) -> list[Gleanings]:
-        """For each band: the observations' mean profiles, and the sums of all trusted profiles."""
-        totals = [Gleanings() for _ in pilots]
-        distinct = [group for group in self.groups if group.source.path not in self._overlapping]
-        known: dict[Hashable, Any] = {run.copies[0].key: run.segments for run in sample}
-        for group, ahead in self._ahead:
-            known.update(zip((run.key for run in group.runs), ahead, strict=True))
+        fits: Sequence[FirstFit],
+        *,
+        read_on: bool,
+    ) -> list[Summary]:
+        """For each band, of the sample, and with `read_on` of whatever else there is."""
+        compared = (
+            compared_observations(self.groups) if read_on else {r.observation for r in sample}
+        )
+        runs = (run.averaged for run in sample if run.observation in compared)
+        totals = tasks.summarise_bands(fits, compared, runs, moments=False)
+        sampled = {copy.key for run in sample for copy in run.copies}
+
+        def is_needed(run: Run) -> bool:
+            has_jitter = fits[0].excess is not None and len(run) >= MIN_PER_ARCHIVE
+            return run.key not in sampled and (has_jitter or run.observation in compared)
+
+        distinct = (group for group in self.groups if group.source.path not in self._overlapping)
         groups = [
-            RunGroup(tuple(replace(run, segments=known.get(run.key)) for run in group.runs))
-            for group in choose_compared(distinct, keep_trends=any(to_refine))
+            RunGroup(rest) for group in distinct if (rest := tuple(filter(is_needed, group.runs)))
         ]
-        task = partial(tasks.glean_bundle, self.sampling, template, pilots, to_refine)
-        for _, found in self._results("Refining", task, groups, self.executor):
-            for total, more in zip(totals, found, strict=True):
-                total.add(more)
+        if read_on and groups:
+            task = partial(tasks.summarise_runs, self.sampling, template, fits, compared)
+            for _, found in self._results("Refining", task, groups, self.executor):
+                for total, more in zip(totals, found, strict=True):
+                    total.add(more)
         return totals

@@ -11,7 +11,7 @@ import numpy as np
 
 from pint_jitter.archives.archive import Source
 from pint_jitter.archives.scans import label_observations
-from pint_jitter.core.training.segments import Segment, segment_bounds
+from pint_jitter.core.training.segments import segment_bounds
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.training.survey import Facts
@@ -32,15 +32,10 @@ class Part:
 
 @dataclass(frozen=True, slots=True)
 class Run:
-    """Sub-integrations of one `observation` that share a trend, from one archive or several.
-
-    If it was read before, it has its `segments`, one for each band.
-    """
+    """Sub-integrations of one `observation` that share a trend, from one archive or several."""
 
     observation: int
     parts: tuple[Part, ...]
-    compared: bool = True
-    segments: Sequence[Segment | None] | None = None
 
     def __len__(self) -> int:
         return sum(len(part.subints) for part in self.parts)
@@ -110,19 +105,9 @@ def group_runs(archives: Sequence[tuple[Source, Facts]], listener: Listener) -> 
     return sorted(groups, key=_order)
 
 
-def choose_compared(groups: Sequence[RunGroup], *, keep_trends: bool) -> list[RunGroup]:
-    """The runs of the observations to compare. With `keep_trends`, also all that have a trend."""
+def compared_observations(groups: Sequence[RunGroup]) -> set[int]:
     sizes = Counter(run.observation for group in groups for run in group.runs)
     count = np.clip(
         _MOST_MEANS * len(sizes) // sizes.total(), _LEAST_OBSERVATIONS, _MOST_OBSERVATIONS
     )
-    chosen = set(np.array(sorted(sizes))[np.linspace(0, len(sizes) - 1, count).round().astype(int)])
-    result = []
-    for group in groups:
-        runs = (replace(run, compared=run.observation in chosen) for run in group.runs)
-        needed = (
-            run for run in runs if run.compared or (keep_trends and len(run) >= MIN_PER_ARCHIVE)
-        )
-        if kept := tuple(needed):
-            result.append(RunGroup(kept))
-    return result
+    return set(np.array(sorted(sizes))[np.linspace(0, len(sizes) - 1, count).round().astype(int)])

@@ -1,6 +1,6 @@
 """What training takes from one group of archives. The public functions are tasks for workers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
@@ -8,14 +8,13 @@ import numpy as np
 
 from pint_jitter.archives.archive import Archive, block_index, usable_spectra
 from pint_jitter.archives.epochs import DAY
+from pint_jitter.archives.scans import back_end_name
 from pint_jitter.common.arrays import Array, as_slice, join_rows, take_rows
-from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.model import MAX_MODEL_BINS
-from pint_jitter.core.training.means import Means, segment_means, time_segment
-from pint_jitter.core.training.principal import Moments
-from pint_jitter.core.training.refinement import segment_moments
+from pint_jitter.core.training.jitter_fit import FirstFit
+from pint_jitter.core.training.means import Means, summarise
+from pint_jitter.core.training.principal import MomentSum
 from pint_jitter.core.training.segments import Segment, average_band
-from pint_jitter.core.training.steps import Pilot
 from pint_jitter.core.training.zero_point import TrainingTemplate, guess_template
 from pint_jitter.pipeline.pairing import nearest_bands
 from pint_jitter.pipeline.training.arrivals import SubintHeaders, subint_headers
@@ -63,11 +62,8 @@ def _read(archive: Archive, subints: range) -> _Profiles:
 
 def _read_runs(
     sampling: Sampling, runs: Sequence[Run]
-) -> Iterator[tuple[Run, _Profiles | None, SubintHeaders]]:
-    """A run that has its segments is not read again.
-
-    One archive is open at a time, and stays so for as long as its runs last.
-    """
+) -> Iterator[tuple[Run, _Profiles, SubintHeaders, str]]:
+    """With their back ends. One archive is open at a time, for as long as its runs last."""
     with ExitStack() as files:
         path = None
         for run in runs:
@@ -77,35 +73,43 @@ def _read_runs(
                     files.close()
                     archive = files.enter_context(open_for_training(sampling, part.source)).archive
                     path = part.source.path
-                profiles += [] if run.segments else [_read(archive, part.subints)]
+                profiles.append(_read(archive, part.subints))
                 headers.append(subint_headers(archive, part.source.name, part.subints))
             profiles = [join_rows(profiles)] if profiles[1:] else profiles
-            yield run, profiles.pop() if profiles else None, join_rows(headers)
+            yield run, profiles.pop(), join_rows(headers), back_end_name(archive)
 
 
-def _average_bands(
-    sampling: Sampling, run: Run, profiles: _Profiles | None, template: TrainingTemplate
-) -> list[Segment | None]:
-    """A segment for each band that has a profile."""
-    if profiles is None:
-        return list(run.segments or ())
-    harmonics, valid, centres = profiles.harmonics, profiles.valid, profiles.frequencies_mhz
-    centres = np.median(centres, 0)
-    bands = nearest_bands(np.array(sampling.edges_mhz), centres)
-    common = template, _model_bins(run), profiles.times, profiles.pulses
-    segments: list[Segment | None] = [None] * sampling.bands
-    for band in np.unique(bands[valid.any(0)]):
-        own = as_slice(np.flatnonzero(bands == band))
-        segments[band] = average_band(harmonics[:, own], valid[:, own], *common, centres[own])
-    return segments
+@dataclass(frozen=True)
+class Averaged:
+    """A `run` as a segment in each band that has a profile, and the headers of its rows."""
+
+    run: Run
+    segments: list[Segment | None]
+    headers: SubintHeaders
+
+
+def _average_runs(
+    sampling: Sampling, template: TrainingTemplate, runs: Sequence[Run]
+) -> Iterator[Averaged]:
+    for run, profiles, headers, back_end in _read_runs(sampling, runs):
+        harmonics, valid = profiles.harmonics, profiles.valid
+        centres = np.median(profiles.frequencies_mhz, 0)
+        bands = nearest_bands(np.array(sampling.edges_mhz), centres)
+        common = template, _model_bins(run), profiles.times, profiles.pulses
+        segments: list[Segment | None] = [None] * sampling.bands
+        for band in np.unique(bands[valid.any(0)]):
+            own = as_slice(np.flatnonzero(bands == band))
+            segments[band] = average_band(
+                harmonics[:, own], valid[:, own], *common, centres[own], back_end
+            )
+        yield Averaged(run, segments, headers)
 
 
 def guess_from_runs(
     sampling: Sampling, group: RunGroup
 ) -> Iterator[tuple[TrainingTemplate, float]]:
     """A rough template from the longest run, and its score."""
-    for run, profiles, _ in _read_runs(sampling, [max(group.runs, key=len)]):
-        assert profiles
+    for run, profiles, _, _ in _read_runs(sampling, [max(group.runs, key=len)]):
         yield guess_template(
             profiles.harmonics, profiles.valid, _model_bins(run), sampling.reading.npol
         )
@@ -113,49 +117,48 @@ def guess_from_runs(
 
 def sample_runs(
     sampling: Sampling, template: TrainingTemplate, group: RunGroup
-) -> Iterator[list[list[Segment | None] | None]]:
-    """The segments of each run. If they would overfill the sample, None for all but a few."""
+) -> Iterator[Averaged]:
+    """All of them, or an even selection if they would overfill the sample."""
     step = -(-sum(map(len, group.runs)) // sample_rows(group))
-    found: list[list[Segment | None] | None] = [None] * len(group.runs)
-    found[::step] = (
-        _average_bands(sampling, run, profiles, template)
-        for run, profiles, _ in _read_runs(sampling, group.runs[::step])
-    )
-    yield found
+    return _average_runs(sampling, template, group.runs[::step])
 
 
 @dataclass
-class Gleanings:
-    """One band's sums for the jitter, and its mean profiles with the headers of their rows."""
+class Summary:
+    """One band's moments beyond the sample, and its mean profiles with their headers."""
 
-    moments: Moments | None = None
+    moments: MomentSum = field(default_factory=MomentSum)
     means: list[Means] = field(default_factory=list)
     headers: list[SubintHeaders] = field(default_factory=list)
 
-    def add(self, other: "Gleanings") -> None:
-        ours, theirs = self.moments, other.moments
-        self.moments = ours + theirs if ours and theirs else ours or theirs
+    def add(self, other: "Summary") -> None:
+        self.moments.add(other.moments.parts())
         self.means += other.means
         self.headers += other.headers
 
 
-def glean_bundle(
+def summarise_bands(
+    fits: Sequence[FirstFit], compared: Container[int], runs: Iterable[Averaged], *, moments: bool
+) -> list[Summary]:
+    """Only the `compared` observations give mean profiles."""
+    totals = [Summary() for _ in fits]
+    for found in runs:
+        label = found.run.observation
+        for total, segment, first in zip(totals, found.segments, fits, strict=True):
+            sums, means = summarise(segment, label, first, moments=moments)
+            total.moments.add(sums)
+            if label in compared:
+                total.means += means
+                total.headers += [take_rows(found.headers, each.series.rows) for each in means]
+    return totals
+
+
+def summarise_runs(
     sampling: Sampling,
     template: TrainingTemplate,
-    pilots: Sequence[Pilot],
-    to_refine: Sequence[Training | None],
+    fits: Sequence[FirstFit],
+    compared: Container[int],
     group: RunGroup,
-) -> Iterator[list[Gleanings]]:
-    """For each band: the means of the runs that are compared, and the sums that refine a model."""
-    totals = [Gleanings() for _ in pilots]
-    for run, profiles, headers in _read_runs(sampling, group.runs):
-        segments = _average_bands(sampling, run, profiles, template)
-        for total, segment, pilot, jitter in zip(totals, segments, pilots, to_refine, strict=True):
-            model = pilot.model, pilot.template.harmonics
-            timed = time_segment(segment, *model)
-            if timed and jitter:
-                total.add(Gleanings(segment_moments(timed, jitter.model)))
-            if timed and run.compared:
-                means = segment_means(timed, run.observation, *model)
-                total.add(Gleanings(None, [means], [take_rows(headers, means.series.rows)]))
-    yield totals
+) -> Iterator[list[Summary]]:
+    runs = _average_runs(sampling, template, group.runs)
+    yield summarise_bands(fits, compared, runs, moments=fits[0].excess is not None)

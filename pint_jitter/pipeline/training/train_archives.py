@@ -1,13 +1,13 @@
 """Train a model on archives.
 
-A survey of their headers sorts them into observations. A bounded sample chooses and validates the
-model. If the archives hold more than that, or there is a timing model, a further pass refines it.
+A survey of their headers sorts them into observations. A bounded sample is held in memory, to
+align profiles and to validate the model. A further pass sums up whatever else the archives hold.
 """
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,18 +22,14 @@ from pint_jitter.core.shapes.fourier import off_pulse_level, resize, separate, s
 from pint_jitter.core.shapes.model import MIN_OBSERVATIONS
 from pint_jitter.core.shapes.template import Template
 from pint_jitter.core.training.choice import choose_polarisation
+from pint_jitter.core.training.jitter_fit import JitterFit
 from pint_jitter.core.training.means import join_means
-from pint_jitter.core.training.refinement import refine_training
-from pint_jitter.core.training.residuals import NotConnected
-from pint_jitter.core.training.screening import TooFewSubintegrations
+from pint_jitter.core.training.residuals import NotConnected, TooFewObservations
+from pint_jitter.core.training.screening import TooFewSubintegrations, TrainingSet, screen
 from pint_jitter.core.training.steps import (
     Folds,
-    Pilot,
-    pilot_scrunched,
-    train_observations,
-    train_segments,
+    finish_training,
 )
-from pint_jitter.core.training.timing_fit import TooFewObservations
 from pint_jitter.core.training.validation import band_correlation
 from pint_jitter.core.training.zero_point import TrainingTemplate
 from pint_jitter.model.jitter_model import JitterModel
@@ -42,12 +38,16 @@ from pint_jitter.pipeline.cross_fit import CrossFit
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import same_pulsar
 from pint_jitter.pipeline.reading import Reading
-from pint_jitter.pipeline.training.arrivals import ExtraFlags, arrivals_tim, find_misses
+from pint_jitter.pipeline.training.arrivals import (
+    ExtraFlags,
+    arrivals_tim,
+    prefit_residuals,
+)
 from pint_jitter.pipeline.training.connection import check_spin, likely_cause
 from pint_jitter.pipeline.training.cross_fitting import make_cross_fit
 from pint_jitter.pipeline.training.passes import Passes, SampledRun
 from pint_jitter.pipeline.training.survey import Sampling
-from pint_jitter.pipeline.training.tasks import Gleanings
+from pint_jitter.pipeline.training.tasks import Summary
 from pint_jitter.pipeline.workers import ONE_THREAD
 
 if TYPE_CHECKING:
@@ -81,15 +81,6 @@ class Choices:
             raise JitterError(f"extra flags are for the JUMPs of {_USE_PAR}")
 
 
-@dataclass(frozen=True)
-class _Sampled:
-    """What the sample gave for one band. Scrunched profiles give only a pilot."""
-
-    pilot: Pilot
-    jitter: Training | None = None
-    folds: Folds | None = None
-
-
 def _open_par(par: Any, listener: Listener) -> "TimingModel | None":
     if par is None:
         return None
@@ -108,58 +99,65 @@ def _starting_template(passes: Passes, given: Template | None) -> TrainingTempla
     return template
 
 
-def _train_band(
+def _screen_band(
     passes: Passes, runs: list[SampledRun], band: int, template: TrainingTemplate, choices: Choices
-) -> _Sampled:
-    segments = [run.segments[band] for run in runs]
+) -> TrainingSet:
+    segments = [run.averaged.segments[band] for run in runs]
     if choices.bands > 1 and runs and not any(segments):
         raise JitterError(f"band {band + 1} of {choices.bands} has no channels; use fewer bands")
-    arguments = template, passes.subints, choices.components, choices.harmonics
-    later = any(facts.scrunched_later for _, facts in passes.originals)
-    observations = np.array([run.observation for run in runs])
+    arguments = segments, template, passes.subints, choices.components, choices.harmonics
     try:
-        jitter, folds, pilot = train_segments(
-            segments, observations, *arguments, cross_fit=choices.cross_fit, scrunched_later=later
-        )
+        return screen(*arguments)
     except TooFewSubintegrations as error:
         if choices.par is not None:
-            return _Sampled(pilot_scrunched(segments, *arguments))
+            return screen(*arguments, scrunched=True)
         if not any(group.has_trend for group in passes.groups):
             raise JitterError(
                 "these archives are scrunched in time, so no observation has the 3 "
                 f"sub-integrations that would show its jitter. Training on them needs {_USE_PAR}"
             ) from None
-        if len(set(observations)) >= MIN_OBSERVATIONS:
+        if len({run.observation for run in runs}) >= MIN_OBSERVATIONS:
             raise JitterError(
                 f"{error}. Or scrunch them in time, and train with {_USE_PAR}"
             ) from None
         raise
-    return _Sampled(pilot, jitter, folds)
 
 
 def _finish_band(
-    passes: Passes, band: _Sampled, found: Gleanings, par: "TimingModel | None", choices: Choices
-) -> Training:
-    """Steps 8 and 9, with what the further pass `found`."""
-    jitter = band.jitter and refine_training(band.jitter, found.moments, passes.subints)
+    passes: Passes,
+    runs: list[SampledRun],
+    jitter: JitterFit,
+    found: Summary,
+    par: "TimingModel | None",
+    choices: Choices,
+) -> tuple[Training, Folds]:
     if not found.means:
         raise JitterError("the archives could not be read a second time")
-    means, rest = join_means(found.means), (passes.subints, choices.components)
+    means = join_means(found.means)
+    finish = partial(
+        finish_training,
+        jitter,
+        np.array([run.observation for run in runs]),
+        found.moments.parts(),
+        means,
+        given=passes.subints,
+        cross_fit=choices.cross_fit,
+        scrunched_later=any(facts.scrunched_later for _, facts in passes.originals),
+    )
     if par:
         headers = join_rows(found.headers)
         check_spin(par, headers, passes.pulsar)
         tim = arrivals_tim(means.arrivals, headers, choices.extra)
-        misses = find_misses(par, tim, headers, passes.listener)
         try:
-            return train_observations(band.pilot, jitter, means, misses, *rest)
+            return finish(prefit_residuals(par, tim, passes.listener))
         except NotConnected as error:
             cause = likely_cause(par, tim, headers, passes.pulsar)
             raise FileError(par.name, f"{error}. {cause}") from None
         except TooFewObservations as error:
-            if not jitter:
+            if jitter.data.scrunched:
                 raise
             passes.listener.note(par.name, f"it was not used, because there are {error}")
-    return train_observations(band.pilot, jitter, means, None, *rest)
+    return finish(None)
 
 
 def _built_template(trainings: list[Training], pulsar: str, centre_mhz: float) -> Template:
@@ -218,22 +216,20 @@ def _train_once(
         if not any(added.covers(source.name) for source, _ in passes.archives):
             raise JitterError(f"no archive matches {added.pattern}, the pattern of some flags")
     template = _starting_template(passes, one_channel)
-    only_sample = choices.comparing or choices.cross_fit
-    with closing(passes), ONE_THREAD:
+    read_on = bool(par) or not (choices.comparing or choices.cross_fit)
+    with ONE_THREAD:
         # 1. Average the band.
-        runs = passes.read_sample(template, read_on=bool(par) or not only_sample)
-        # 2 to 7. Screen, align, find components, regress, compare observations and validate.
-        bands = [_train_band(passes, runs, b, template, choices) for b in range(choices.bands)]
-        trainings = [band.jitter for band in bands if band.jitter]
-        refine = not (passes.whole or only_sample)
-        if refine or par:  # 8 and 9. Refine, and compare all the observations.
-            to_refine = [band.jitter if refine else None for band in bands]
-            found = passes.glean(template, runs, [band.pilot for band in bands], to_refine)
-            pairs = zip(bands, found, strict=True)
-            trainings = [_finish_band(passes, *pair, par, choices) for pair in pairs]
-    model = _assemble_model(passes, trainings, given, par, choices)
-    folded = [(band.jitter, band.folds) for band in bands if band.jitter and band.folds]
-    return model, make_cross_fit(runs, folded, listener) if choices.cross_fit else CrossFit()
+        runs = passes.read_sample(template)
+        # 2 and 3. Screen a sample, and align it.
+        samples = (_screen_band(passes, runs, b, template, choices) for b in range(choices.bands))
+        fits = [JitterFit(sample, choices.components) for sample in samples]
+        # 4. Summarise all the data.
+        summaries = passes.summarise(template, runs, [fit.first for fit in fits], read_on=read_on)
+        # 5 to 9. Fit and validate.
+        pairs = zip(fits, summaries, strict=True)
+        bands = [_finish_band(passes, runs, *pair, par, choices) for pair in pairs]
+    model = _assemble_model(passes, [training for training, _ in bands], given, par, choices)
+    return model, make_cross_fit(runs, bands, listener) if choices.cross_fit else CrossFit()
 
 
 def train_archives(

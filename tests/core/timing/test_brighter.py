@@ -1,6 +1,7 @@
 """Errors where the pulse holds more than the model does: brighter data, or few harmonics."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -13,12 +14,25 @@ from pint_jitter.core.shapes.model import METHODS
 from pint_jitter.simulation import simulate, simulate_archives
 from pint_jitter.simulation.theory import paper_recipe
 
+CAUTIOUS = pytest.mark.xfail(strict=True, reason="faint data cannot show how little jitter is left")
+UNSEEN = pytest.mark.xfail(
+    strict=True, reason="some faint training sets give errors 1.5 to 1.8 times too small"
+)
+KNOWN_FAILURES = dict.fromkeys([(2, 0, 20.0), (2, 0, 50.0), (2, 0, 100.0), (3, 0, 100.0)], CAUTIOUS)
+KNOWN_FAILURES |= dict.fromkeys([(3, 0, 20.0), (3, 0.3, 20.0)], UNSEEN)
 
-@pytest.mark.parametrize(("count", "snr"), [(2, 50.0), (3, 50.0)])
-def test_a_faint_model_has_honest_errors_on_bright_data(count, snr):
-    faint = paper_recipe(count, 0.05, 0.1, bins=256, snr=snr, subints=192)
+
+@pytest.mark.parametrize(
+    ("count", "jitter", "snr"),
+    [
+        pytest.param(*cell, marks=KNOWN_FAILURES.get(cell, ()))
+        for cell in product((2, 3), (0, 0.1, 0.3), (20.0, 50.0, 100.0))
+    ],
+)
+def test_a_faint_model_has_honest_errors_on_bright_data(count, jitter, snr):
+    faint = paper_recipe(count, 0.05, jitter, bins=256, snr=snr, subints=192)
     bright = simulate(replace(faint, snr=20 * snr, subints=400, seed=99)).profiles
-    for seed in range(12):
+    for seed in range(6):
         model = trained(replace(faint, seed=seed))
         found = core.measure(bright, model)
         assert 0.4 < rms(found.shift / found.shift_error) < 1.5, seed

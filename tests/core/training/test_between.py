@@ -10,9 +10,11 @@ from support import (
     against_par,
     delayed,
     half_hours,
+    j1713_connected,
     j1713_flags,
     rms,
     trained,
+    with_components,
 )
 
 import pint_jitter as pj
@@ -73,7 +75,7 @@ def test_scrunched_epochs_give_honest_errors_with_every_method(learned, method):
 def test_weak_shapes_of_bright_epochs_do_not_move_the_zero_point():
     recipe = half_hours(replace(ORTHOGONAL, snr=1000.0, bins=512), calibration_error=0.01)
     model = against_par(replace(recipe, archives=160, seed=2))
-    found = core.measure(simulate(replace(recipe, archives=200, seed=9)).profiles, model)
+    found = core.measure(simulate(replace(recipe, archives=2000, seed=9)).profiles, model)
     assert rms(found.shift) < 1.3 * expected_errors(recipe).bound
     assert 0.85 < rms(found.shift / found.shift_error) < 1.15
 
@@ -119,18 +121,61 @@ def test_a_signal_that_the_timing_model_lacks_survives_in_the_training_epochs(si
     assert np.std(found - data.shifts) < 2 * expected_errors(recipe).bound
 
 
-def test_a_shape_that_drifts_with_the_signal_is_not_corrected():
-    first, *others = POLARISED.components
-    pulsar = replace(POLARISED, components=(replace(first, event=0.02), *others))
-    recipe = half_hours(pulsar, archives=160, event_decay_days=800.0)
-    data = simulate(recipe)
-    # The worst case: the signal decays just as the event does.
-    signal = 1e-3 * np.exp(-(data.mjds - data.mjds[0]) / 800)
-    profiles = delayed(data.profiles, signal)
+def slow_event(decay_days, signal, *, modulation=0.0, **changes):
+    """The error that an event leaves in the TOAs, beside a signal that decays just as it does.
+
+    The error that the couplings' covariance gives it, and the model, come too.
+    """
+    first, *others = with_components(POLARISED, modulation=modulation).components
+    pulsar = replace(POLARISED, components=(replace(first, event=0.03), *others))
+    data = simulate(half_hours(pulsar, archives=160, event_decay_days=decay_days, **changes))
+    decay = np.exp(-(data.mjds - data.mjds[0]) / decay_days)
+    profiles = delayed(data.profiles, signal * decay)
     model = core.train(profiles, data.template, pulses=3e5, groups=data.groups, predicted=0.0)
+    found = core.measure(profiles, model)
+    left = np.polyfit(decay, found.shift - data.shifts.ravel(), 1)[0] - signal
+    return left, np.linalg.norm(np.polyfit(decay, found.coupling_errors, 1)[0]), model
+
+
+@pytest.mark.parametrize(("signal", "red_us"), [(0, 0.0), (0, 1.0), (1e-4, 0.0), (1e-3, 0.0)])
+def test_a_slow_shape_is_not_corrected_and_its_error_covers_that(signal, red_us):
+    left, error, model = slow_event(800.0, signal, red_us=red_us)
     assert model.timing_fit.slow == 1
-    correction = core.measure(profiles, model).correction
-    assert abs(np.polyfit(signal, correction, 1)[0]) < 0.03
+    assert not model.model.changes.corrects
+    assert abs(left) < 3 * error
+
+
+def test_a_slow_shape_is_corrected_if_its_fast_part_teaches_the_coupling():
+    left, error, model = slow_event(800.0, 1e-3, modulation=1.0)
+    assert model.timing_fit.learned[0] == 1
+    assert abs(left) < min(3 * error, 2e-5)
+
+
+@pytest.mark.xfail(strict=True, reason="a signal that mimics a fast event is taken for its effect")
+def test_a_signal_that_cancels_a_fast_event_survives():
+    left, error, _ = slow_event(300.0, 3e-4)
+    assert abs(left) < 3 * error
+
+
+@pytest.mark.parametrize("pulsar", [POLARISED, ORTHOGONAL])
+def test_varying_scattering_is_corrected_in_every_toa(pulsar):
+    scattered = {"scattering_turns": 0.005, "scattering_variation": 0.1}
+    recipe = half_hours(replace(pulsar, snr=1000.0, bins=512), archives=160, **scattered)
+    found = core.measure(
+        simulate(replace(recipe, archives=1000, seed=1)).profiles, against_par(recipe)
+    )
+    assert found.shift.std() < 2 * expected_errors(recipe).bound
+    assert 0.8 < rms((found.shift - found.shift.mean()) / found.shift_error) < 1.25
+
+
+def test_a_large_change_of_a_known_shape_is_corrected_but_a_new_shape_is_not(learned):
+    profiles = simulate(replace(EPOCHS, seed=1, calibration_error=0.08)).profiles
+    found = core.measure(profiles, learned)
+    assert found.trusted.all()
+    assert rms(found.shift) < 0.1 * rms(found.shift - found.correction)
+    assert 0.4 < rms(found.shift / found.shift_error) < 1.5
+    echo = 0.1 * np.roll(ordinary := simulate(replace(EPOCHS, seed=1)).profiles, 40, -1)
+    assert not core.measure(ordinary + echo, learned).trusted.any()
 
 
 def test_free_parameters_and_outliers_do_not_spoil_the_couplings():
@@ -155,3 +200,7 @@ def test_the_profile_event_of_j1713_is_flagged_and_earlier_epochs_pass(real):
     early, later, days = j1713_flags(real)
     assert early.mean() < 0.1
     assert later[days < 365].mean() > 0.9
+
+
+def test_real_epochs_whose_shape_predicts_nothing_take_no_harm(real):
+    assert j1713_connected(real) < 1.02

@@ -131,3 +131,11 @@ def test_a_jones_fit_removes_most_of_the_change_between_real_epochs(real):
     removed, moves, errors = j1713_jones_fit(real)
     assert removed[0] > 0.8
     assert rms(moves / errors) < 2
+
+
+def test_jitter_that_looks_like_a_jones_matrix_gains_from_a_good_calibration():
+    errors = {"calibration_error": 1e-4, "rotation_error": 1e-4, "faraday_rad": 1e-4}
+    components = (replace(POLARISED.components[1], jitter=0.3),)
+    recipe = replace(SWINGING, components=components, archives=24, subints=64, **errors)
+    models = [trained(replace(recipe, seed=seed)).model for seed in range(5)]
+    assert sum(len(model.polarisation.widths) > 0 for model in models) >= 3
