@@ -5,7 +5,18 @@ import pytest
 from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ARCHIVES, MODEL_V1, MODEL_V2, MODEL_V3, POLARISED, ROOT, TEMPLATE, with_header
+from support import (
+    ARCHIVES,
+    MODEL_V1,
+    MODEL_V2,
+    MODEL_V3,
+    MODEL_V4,
+    POLARISED,
+    ROOT,
+    TEMPLATE,
+    half_hours,
+    with_header,
+)
 
 import pint_jitter as pj
 from pint_jitter.core.evidence import Census
@@ -72,6 +83,21 @@ def test_format_version_3_still_opens_whole():
     found = pj.core.measure(profiles, training, pulses=160_000)
     assert 1e6 * found.correction == pytest.approx([-12.802, -9.552, -21.157, 5.303], abs=0.01)
     assert 1e6 * found.shift_error == pytest.approx([8.812, 8.382, 8.4, 8.535], abs=0.01)
+
+
+def test_format_version_4_still_opens_whole():
+    model = pj.read_model(MODEL_V4)
+    assert model.hash == fits.getval(MODEL_V4, "MODELID")
+    training = model.bands[0].training
+    assert training.model.back_ends.known == ["NEW/Simulated/@", "PJ/Simulated/@"]
+    assert training.model.uncertainty.factor.shape == (2, 2)
+    assert training.timing_fit.learned.tolist() == [1, 1]
+    recipe = half_hours(replace(POLARISED, bins=128), archives=4, calibration_error=0.02, seed=1)
+    found = pj.core.measure(simulate(recipe).profiles, training)
+    assert 1e6 * found.correction == pytest.approx(
+        [-135.404, -135.817, 311.934, -487.569], abs=0.01
+    )
+    assert 1e6 * found.shift_error == pytest.approx([317.231, 315.225, 317.558, 319.781], abs=0.01)
 
 
 def test_the_specification_names_every_table_and_column(model_file):
