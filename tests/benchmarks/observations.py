@@ -1,8 +1,9 @@
 """The tables of docs/between.md.
 
 python tests/benchmarks/observations.py [allowance] [population] [correction] [signals] [real]
+    [periodic] [back_ends] [event]
 
-`real` needs the telescope data in ../shared.
+`real` and `event` need the telescope data in ../shared.
 """
 
 import sys
@@ -15,20 +16,27 @@ import numpy as np
 import pint_jitter as pj
 from pint_jitter import core
 from pint_jitter.core.shapes.model import FIXED, GTM, no_changes
+from pint_jitter.output.plots import panels
 from pint_jitter.simulation import Component, expected_errors, simulate
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks.tables import heading, row, run_parts, span
+from event import Event
 from support import (
     ORTHOGONAL,
     POLARISED,
+    ROOT,
     SHARED,
     against_par,
     half_hours,
+    j1713_connected,
     j1713_flags,
+    on_two_back_ends,
+    periodic_leakage,
     pint_without_network,
     rms,
     trained,
+    truth_residuals,
 )
 
 PULSARS = {"Swinging angle": POLARISED, "Orthogonal modes": ORTHOGONAL}
@@ -103,9 +111,8 @@ def correction():
                 found = core.measure(
                     profiles, against_par(replace(recipe, archives=160, seed=seed))
                 )
-                trusted = found.shift[found.trusted]
-                sizes = rms(found.shift - found.correction) / bound, trusted.std() / bound
-                honesty = rms((found.shift - trusted.mean()) / found.shift_error)
+                sizes = rms(found.shift - found.correction) / bound, found.shift.std() / bound
+                honesty = rms((found.shift - found.shift.mean()) / found.shift_error)
                 results.append([*sizes, honesty, np.mean(~found.trusted)])
             plain, *others = np.transpose(results)
             row(name, case, f"{plain.mean():.0f}", *map(span, others))
@@ -138,6 +145,7 @@ def real():
     for year in range(3):
         flags = later[days // 365 == year]
         print(f"  {flags.sum()} of {len(flags)} in year {year + 1} after it")
+    print(f"  113 connected epochs, corrected over plain: {j1713_connected(folder):.3f}")
     with tempfile.TemporaryDirectory() as cache, pint_without_network(cache) as offline:
         template, par = folder / "templates" / "parkes_J1643.std", offline / "J1643-1224.par"
         model = pj.train(sorted(folder.glob("parkes/*")), template, par=par, reader="direct")
@@ -145,5 +153,54 @@ def real():
     print(f"J1643-1224: held-out residuals of {before:.2f} us plain, {after:.2f} us corrected")
 
 
+def periodic():
+    heading("Period (days)", "Q", "U", "V")
+    for period in (365.25, 67.825):
+        cells = []
+        for stokes in (1, 2, 3):
+            with tempfile.TemporaryDirectory() as folder:
+                cells.append(span([periodic_leakage(folder, period, stokes, s) for s in SEEDS], 1))
+        row(period, *cells)
+
+
+def back_ends():
+    heading("Pulsar", "Old: scatter / bound", "Scatter / error", "New", "Scatter / error")
+    for name, pulsar in PULSARS.items():
+        recipe, found = half_hours(pulsar, archives=120, calibration_error=0.01), []
+        with tempfile.TemporaryDirectory() as folder:
+            fresh = on_two_back_ends(replace(recipe, archives=600, seed=100), f"{folder}/fresh")
+            for seed in SEEDS:
+                known = on_two_back_ends(replace(recipe, seed=seed), f"{folder}/known")
+                model = pj.train(known.archives, known.template, par=known.par, reader="direct")
+                table = pj.measure(fresh.archives, model, reader="direct").to_table()
+                left = truth_residuals(table, fresh).reshape(2, -1)
+                left -= left.mean(1, keepdims=True)
+                errors = np.reshape(1e-6 * table["error_us"] / table["period"], (2, -1))
+                sizes = left.std(1) / expected_errors(recipe).bound, (left / errors).std(1)
+                found.append(np.ravel(sizes, "F"))
+        row(name, *map(span, np.transpose(found)))
+
+
+def event():
+    """It also draws docs/images/event.png."""
+    columns = "Plain (µs)", "Corrected (µs)", "Ratio", "Scatter / error", "Signal recovered"
+    heading("Band", *columns, "Lowest")
+    figure, axes = panels(2, 1, 9, 4.5, sharex=True)
+    for band, mhz in (("D", 1096), ("F", 1772), ("H", 3315)):
+        data = Event(band)
+        both, shares = (data.plain, data.held_out()), data.recovered(range(20))
+        before, after = map(data.rms, both)
+        cells = before, after, after / before, both[1].scatter_over_error()
+        row(f"{mhz} MHz", *(f"{cell:.2f}" for cell in (*cells, shares.mean(), shares.min())))
+        for axis, fitted in zip(axes, both, strict=True):
+            early = np.median(fitted.residuals[fitted.days < 59320])
+            axis.plot(fitted.days, fitted.residuals - early, ".", label=f"{mhz} MHz")
+    for axis, title in zip(axes, ("Fixed template", "Corrected, held out"), strict=True):
+        axis.set(title=title, ylabel="Residual (µs)", ylim=axes[0].get_ylim())
+    axes[0].legend(frameon=False)
+    axes[1].set_xlabel("MJD")
+    figure.savefig(ROOT / "docs" / "images" / "event.png", dpi=100)
+
+
 if __name__ == "__main__":
-    run_parts(allowance, population, correction, signals, real)
+    run_parts(allowance, population, correction, signals, real, periodic, back_ends, event)
