@@ -8,6 +8,7 @@ from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
+import scipy
 from astropy.io import fits
 
 import pint_jitter as pj
@@ -76,7 +77,12 @@ def j1713_epochs(folder):
 def j1713_connected(folder):
     """Corrected over plain rms of the epochs that are connected, in four interleaved folds."""
     stokes, days = j1713_epochs(folder)
-    profiles, days = stokes[-113:, 0], days[-113:].astype(float)
+    profiles, days = stokes[days >= 359, 0], days[days >= 359].astype(float)
+    # Eight of these 121 epochs are 16 to 210 us from their neighbours.
+    shifts = core.measure(profiles, profiles.mean(0)).shift
+    connected = np.abs(shifts - scipy.ndimage.median_filter(shifts, 9)) < 10 / 4570
+    profiles, days = profiles[connected], days[connected]
+    assert len(days) == 113
     template = profiles.mean(0)
     plain = core.measure(profiles, template)
     angles = 2 * np.pi * days[:, None] / [365.25, 67.825]

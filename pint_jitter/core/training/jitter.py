@@ -132,7 +132,7 @@ class JitterEstimator:
         amplitudes = moments.rows[:, 1:] @ found.axes.T * signal / (signal + moments.noise)
         unit = np.linalg.norm(self.fitted[0])
         posterior = fit_couplings(moments.rows[:, 0], amplitudes / unit, moments.freedom)
-        known = Components(from_parts(found.axes), found.variances, posterior.couplings / unit)
+        known = Components(from_parts(found.axes), found.variances, posterior.if_supported / unit)
         if self.finder.wanted is None and len(found.axes) < len(self.fitted[0]) - 2:
             known = _with_hidden_component(known, moments, self.fitted)
         noise = moments.noise / moments.per_pulse / moments.freedom

@@ -85,7 +85,7 @@ class JitterFit:
             signal = max(values @ values - sums.noise, 1e-3 * values @ values) + 1e-300
             unit = np.sqrt(shifts @ shifts / signal)
             filtered = unit * values * signal / (signal + sums.noise)
-            (slope,) = unit * fit_couplings(shifts, filtered[:, None], sums.freedom).couplings
+            (slope,) = unit * fit_couplings(shifts, filtered[:, None], sums.freedom).if_supported
             yield Skewness(float(slope), signal / sums.per_pulse)
 
     def models(self, blocks: Array, further: list[Moments]) -> tuple[list[ShapeModel], Spectrum]:

@@ -23,10 +23,10 @@ _BOUNDS = (-30, 3), (-6, 6), (-12, 4), (2, 7)
 
 @dataclass(frozen=True)
 class Posterior:
-    """The `couplings` (m,), which are 0 without `evidence` for any, and their `covariance`.
+    """The mean and the `covariance` of the `couplings` (m,).
 
-    `evidence` is the log of a Bayes factor. `prior` (m + red terms,) has the rms of each
-    coefficient at the peak of the likelihood, where the white variances take the factor `scale`.
+    `evidence` is the log of the Bayes factor for any. At the peak of the likelihood, each
+    coefficient has the rms `prior` (m + red terms,), and the white variances the factor `scale`.
     """
 
     couplings: Array
@@ -34,6 +34,11 @@ class Posterior:
     evidence: float
     prior: Array
     scale: float
+
+    @property
+    def if_supported(self) -> Array:
+        """The couplings, or zeros without evidence for them."""
+        return self.couplings * (self.evidence > _LEAST_EVIDENCE)
 
 
 class _Likelihood:
@@ -111,9 +116,6 @@ def fit_couplings(
     evidence = without.solve(without.peak(least_scale))[0] - value
     couplings = (prior * mean)[:count]
     covariance = (np.outer(prior, prior) * covariance)[:count, :count]
-    if evidence < _LEAST_EVIDENCE:
-        covariance += np.outer(couplings, couplings)
-        couplings = np.zeros(count)
     return Posterior(couplings, covariance, evidence, prior, float(np.exp(peak[0])))
 
 

@@ -52,7 +52,7 @@ def _dm_delays(data: Residuals, whole: Regression) -> tuple[Array, Array, float]
     fit = fit_regression(
         Regression(times, delays, amplitudes, signals.quadratic(times), lambda _: known, ones)
     )
-    return filtered, variances, float(np.std(amplitudes @ fit.posterior.couplings))
+    return filtered, variances, float(np.std(amplitudes @ fit.posterior.if_supported))
 
 
 class CouplingEstimator:

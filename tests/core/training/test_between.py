@@ -141,7 +141,7 @@ def slow_event(decay_days, signal, *, modulation=0.0, **changes):
 def test_a_slow_shape_is_not_corrected_and_its_error_covers_that(signal, red_us):
     left, error, model = slow_event(800.0, signal, red_us=red_us)
     assert model.timing_fit.slow == 1
-    assert not model.model.changes.corrects
+    assert left == pytest.approx(-3e-4, rel=0.25)  # all of the shift that the event brings
     assert abs(left) < 3 * error
 
 

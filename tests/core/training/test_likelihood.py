@@ -42,7 +42,7 @@ def test_noise_seldom_gets_couplings_and_their_errors_cover_the_truth():
             rng.normal(0, 0.5, 3),
             rng.normal(size=60),
         )
-        taken += fit_couplings(noise, amplitudes, 60).couplings.any()
+        taken += fit_couplings(noise, amplitudes, 60).if_supported.any()
         found = fit_couplings(noise + amplitudes @ truth, amplitudes, 60)
         sizes.append((error := found.couplings - truth) @ np.linalg.solve(found.covariance, error))
     assert taken < 10
