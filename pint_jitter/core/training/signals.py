@@ -171,12 +171,14 @@ def find_sinusoid(times: Array, values: Array, nuisance: Projection, likely: Arr
     return 0.0
 
 
-def periodic_shapes(times: Array, amplitudes: Array, likely: Array) -> list[tuple[float, Array]]:
-    """The frequency and the coefficients (2, m) of each sinusoid in the `amplitudes` (n, m)."""
+def periodic_shapes(
+    times: Array, amplitudes: Array, likely: Array, most: int
+) -> list[tuple[float, Array]]:
+    """The frequency and the coefficients (2, m) of the sinusoids in `amplitudes` (n, m)."""
     found: list[tuple[float, Array]] = []
     known = quadratic(times)
     for values in amplitudes.T:
-        while len(found) < _MOST_SINUSOIDS:
+        while len(found) < min(most, _MOST_SINUSOIDS):
             nuisance = Projection(known, np.ones(len(times)))
             if not (frequency := find_sinusoid(times, values, nuisance, likely)):
                 break

@@ -66,7 +66,9 @@ class CouplingEstimator:
     ) -> None:
         self.series, self.data, self.template = series, data, template
         times, whole = series.times, self._regression(model, np.ones(len(series), bool))
-        self.sinusoids = signals.periodic_shapes(times, whole.amplitudes, 1 / periods)
+        # Each takes four degrees of freedom, and half of those must be left.
+        most = int(Projection(data.design, np.ones(len(times))).freedom.sum() / 8)
+        self.sinusoids = signals.periodic_shapes(times, whole.amplitudes, 1 / periods, most)
         design = np.hstack([data.design, *(signals.drifting(times, f) for f, _ in self.sinusoids)])
         delays, variances, self.chromatic = _dm_delays(data, whole)
         with_dm = replace(

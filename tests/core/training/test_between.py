@@ -189,6 +189,30 @@ def test_free_parameters_and_outliers_do_not_spoil_the_couplings():
     assert 0.8 < rms(found.shift / found.shift_error) < 1.25
 
 
+def few_epochs(count):
+    """Trained on and timed, with Q, U and V each leaking by 10% at a period of its own."""
+    data = simulate(replace(EPOCHS, archives=count, polarisations=4, calibration_error=0.0))
+    leaks = 0.1 * np.sin(np.outer(np.arange(count), [1.0, 1.7, 2.3]))
+    profiles = data.profiles[:, 0] + np.einsum("nk,nkb->nb", leaks, data.profiles[:, 1:])
+    model = core.train(profiles, data.template[0], pulses=3e5, groups=data.groups, predicted=0.0)
+    return core.measure(profiles, model)
+
+
+def test_fifteen_epochs_are_the_fewest_that_train():
+    assert few_epochs(15).trusted.all()
+    with pytest.raises(pj.JitterError, match=r"14 are usable.*at least 15"):
+        few_epochs(14)
+
+
+TOO_FEW = pytest.mark.xfail(strict=True, reason="a large coupling passes for red noise")
+
+
+@pytest.mark.parametrize("count", [pytest.param(15, marks=TOO_FEW), 30])
+def test_errors_cover_a_periodic_change_in_few_epochs(count):
+    found = few_epochs(count)
+    assert rms(found.shift / found.shift_error) < 2
+
+
 def test_scrunched_epochs_need_a_timing_model_that_connects_them():
     with pytest.raises(pj.JitterError, match="need the `predicted` shifts"):
         trained(EPOCHS)
