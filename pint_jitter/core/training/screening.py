@@ -63,7 +63,9 @@ class TrainingSet:
 
     @cached_property
     def sample(self) -> Series:
-        return _to_align(self.series.take(self.usual), scrunched=self.scrunched)
+        """The usual profiles, with only the model's harmonics."""
+        series = replace(self.series, harmonics=self.series.harmonics[:, : self.count])
+        return _to_align(series.take(self.usual), scrunched=self.scrunched)
 
 
 def _to_align(series: Series, *, scrunched: bool) -> Series:
