@@ -99,6 +99,7 @@ class Validation:
         self.misfits = timed.each(lambda batch: batch.misfit)
         self.ordinary = np.flatnonzero(data.usual & trusted)
         self.offsets = timed.each(_by_method).offsets * trusted[:, None]
+        del timed  # which holds a copy of the sample
         shifts = series.shifts[:, None] + self.offsets
         trend = series.trend(series.timing_weights(), shifts[:, GTM])
         self.residuals, self.scores = score_methods(shifts, trend, between=False)
