@@ -170,7 +170,7 @@ class Calibration:
 
     `offsets` is the mean correction of a training sub-integration, where that is not zero, and
     `scales` (at most 1) multiplies the variance that the uncertain shape adds to a TOA. Only models
-    before format 4 use those two.
+    before format 4 have scales under 1.
     `channel_scale` (at least 1) multiplies the errors of single channels.
     """
 

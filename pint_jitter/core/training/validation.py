@@ -20,6 +20,8 @@ _LARGEST_BLOCK = 0.25  # of the rows; a model without more would understate the 
 _LEAST_REST = 20  # degrees of freedom: about what the smallest training set leaves to a fold
 _HARMLESS = 0.02  # of the scatter: a loss that is small beside what a prior may then gain
 _LEAST_SUMS = 10  # degrees of freedom; fewer give a variance to no better than a half
+# A mean correction is removed if it is 3 sigma from zero and a tenth of the TOAs' scatter.
+_OFFSET_SIGMAS, _OFFSET_FRACTION = 3, 0.1
 
 
 def choose_blocks(data: TrainingSet, observations: Array, *, whole: bool) -> Array:
@@ -46,6 +48,13 @@ def _fit_excess(series: Series, shifts: Array, known: Array, guide: Array) -> fl
         trend = series.trend(1 / (known + excess / series.pulses), guide)
         excess = excess_variance(trend, shifts, known, 1 / series.pulses)
     return excess
+
+
+def _mean_offsets(offsets: Array, scatter: float) -> Array:
+    """Mean corrections, where they are more than chance and large enough to matter."""
+    means = offsets.mean(0)
+    chance = _OFFSET_SIGMAS * offsets.std(0) / np.sqrt(len(offsets))
+    return np.where(np.abs(means) > np.maximum(chance, _OFFSET_FRACTION * scatter), means, 0.0)
 
 
 @dataclass(frozen=True)
@@ -76,6 +85,7 @@ def without_correction(model: ShapeModel) -> ShapeModel:
     return replace(
         model,
         components=replace(model.components, couplings=np.zeros_like(model.components.couplings)),
+        calibration=replace(model.calibration, offsets=np.zeros(len(METHODS))),
         changes=replace(changes, couplings=np.zeros_like(changes.couplings), allowance=allowance),
         skewness=replace(model.skewness, slope=0.0),
         excess=replace(model.excess, variance=variance),
@@ -98,10 +108,12 @@ class Validation:
         self.trusted = trusted = timed.each(lambda batch: batch.trusted)
         self.misfits = timed.each(lambda batch: batch.misfit)
         self.ordinary = np.flatnonzero(data.usual & trusted)
-        self.offsets = timed.each(_by_method).offsets * trusted[:, None]
+        offsets, weights = timed.each(_by_method).offsets, series.timing_weights()
+        self.means = _mean_offsets(offsets[trusted], 1 / np.sqrt(np.median(weights)))
+        self.offsets = (offsets - self.means * (offsets != 0)) * trusted[:, None]
         del timed  # which holds a copy of the sample
         shifts = series.shifts[:, None] + self.offsets
-        trend = series.trend(series.timing_weights(), shifts[:, GTM])
+        trend = series.trend(weights, shifts[:, GTM])
         self.residuals, self.scores = score_methods(shifts, trend, between=False)
         # A Jones fit may leave nothing to gain, yet the couplings tell it how the jitter looks.
         limit = 1 + (whole.npol > 1) * max(2 * self.scores.ratio_error[GTM], _HARMLESS)
@@ -167,7 +179,8 @@ class Validation:
             self.offsets[:, GTM],
             self.misfits,
         )
-        model = replace(model, excess=table)
+        calibration = replace(model.calibration, offsets=self.means)
+        model = replace(model, excess=table, calibration=calibration)
         return model if self.gains else without_correction(model), held_out, scaling
 
 
