@@ -47,7 +47,7 @@ class Dispersed:
                 recipe, replace(truth, delays=delays / recipe.period_s), rng
             )
             self.paths.append(Path(folder) / f"{recipe.name}_{index:04d}.ar")
-            archive = replace(archives._to_observation(recipe, truth.turns), **header)
+            archive = replace(archives._to_archive(recipe, truth.turns), **header)
             write_archive(self.paths[-1], archive, profiles)
 
     def channel_template(self):
@@ -57,7 +57,7 @@ class Dispersed:
         changes |= {"calibration_error": 0.0, "faraday_rad": 0.0}
         recipe = replace(self.recipe, components=steady, **changes)
         truth, rng = pulses.plan_archive(recipe, 0)
-        archive = replace(archives._to_observation(recipe, truth.turns), dedispersed=True)
+        archive = replace(archives._to_archive(recipe, truth.turns), dedispersed=True)
         path = self.template.with_name("channels.std")
         write_archive(path, archive, pulses.draw_profiles(recipe, truth, rng))
         return path
@@ -117,7 +117,7 @@ def year_at_green_bank(recipe, folder):
     model, paths = get_model(io.StringIO(YEAR_PAR)), []
     recipe = replace(recipe, name="J0613-0200", site="GBT", dm=40.0, start_mjd=56000, subints=1)
     truths = [pulses.plan_archive(recipe, index) for index in range(recipe.archives)]
-    observations = [archives._to_observation(recipe, truth.turns) for truth, _ in truths]
+    observations = [archives._to_archive(recipe, truth.turns) for truth, _ in truths]
     days, seconds = (
         np.repeat([getattr(o.epochs, part)[0] for o in observations], recipe.channels)
         for part in ("days", "seconds")

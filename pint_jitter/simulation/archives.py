@@ -28,7 +28,7 @@ class SimulatedFiles:
     shifts: Array
 
 
-def _to_observation(recipe: Recipe, turns: Array) -> Archive:
+def _to_archive(recipe: Recipe, turns: Array) -> Archive:
     """At the default site, the barycentre, PINT needs no clock files or ephemeris."""
     period = Fraction(str(recipe.period_s))
     count = len(turns)
@@ -93,13 +93,13 @@ def simulate_archives(
         truth, rng = plan_archive(recipe, index)
         archives.append(place / f"{recipe.name}_{index:04d}.ar")
         profiles = draw_profiles(recipe, truth, rng)
-        write_archive(archives[-1], _to_observation(recipe, truth.turns), profiles)
+        write_archive(archives[-1], _to_archive(recipe, truth.turns), profiles)
         shifts.append(truth.shifts)
         if progress:
             progress()
     others = place / f"{recipe.name}.std", place / f"{recipe.name}.par"
     files = SimulatedFiles(archives, *others, np.array(shifts))
-    single = _to_observation(replace(recipe, channels=1, jitter_bands=1), np.zeros(1, int))
+    single = _to_archive(replace(recipe, channels=1, jitter_bands=1), np.zeros(1, int))
     write_archive(files.template, replace(single, dedispersed=True), [template(recipe)[None, None]])
     write_text(files.par, timing_model(recipe))
     rows = (

@@ -42,7 +42,7 @@ def load_psrfits(
     file = FitsFile(binary)
     _check_kind(file, timed=timed)
     raw = (read_with_pypulse(file) if reader == "pypulse" else None) or read_direct(file)
-    return _observation(source, file, raw, total=total, npol=npol, timed=timed)
+    return _archive(source, file, raw, total=total, npol=npol, timed=timed)
 
 
 def _check_kind(file: FitsFile, *, timed: bool) -> None:
@@ -142,7 +142,7 @@ def _with_faraday_rotation(archive: Archive, raw: RawTables, rows: Rows) -> Arch
     return replace(archive, rm=rm, extra_rm=extra if needed else None, notes=notes)
 
 
-def _observation(
+def _archive(
     source: Source, file: FitsFile, raw: RawTables, *, total: bool, npol: int, timed: bool
 ) -> Archive:
     table, last, old = file.tables["SUBINT"], raw.latest, quirks.history_leads(file, raw)
