@@ -143,6 +143,8 @@ def find_sinusoid(times: Array, values: Array, nuisance: Projection, likely: Arr
     It is one of the `likely` ones, or the highest peak of the periodogram.
     """
     span, left, freedom = np.ptp(times), nuisance.whitened(values), nuisance.freedom.sum()
+    if not span:
+        return 0.0
 
     def share_left(frequency: float) -> float:
         columns = nuisance.whitened(waves(times, np.array([frequency])))

@@ -213,6 +213,12 @@ def test_errors_cover_a_periodic_change_in_few_epochs(count):
     assert rms(found.shift / found.shift_error) < 2
 
 
+def test_epochs_that_are_all_given_one_time_still_learn_their_couplings():
+    model = trained(EPOCHS, predicted=0.0, times=0.0)
+    found = core.measure(simulate(replace(EPOCHS, seed=1)).profiles, model)
+    assert rms(found.shift) < 1.3 * expected_errors(EPOCHS).bound
+
+
 def test_scrunched_epochs_need_a_timing_model_that_connects_them():
     with pytest.raises(pj.JitterError, match="need the `predicted` shifts"):
         trained(EPOCHS)
