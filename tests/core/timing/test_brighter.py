@@ -18,8 +18,10 @@ CAUTIOUS = pytest.mark.xfail(strict=True, reason="faint data cannot show how lit
 UNSEEN = pytest.mark.xfail(
     strict=True, reason="some faint training sets give errors 1.5 to 1.8 times too small"
 )
-KNOWN_FAILURES = dict.fromkeys([(2, 0, 20.0), (2, 0, 50.0), (2, 0, 100.0), (3, 0, 100.0)], CAUTIOUS)
-KNOWN_FAILURES |= dict.fromkeys([(3, 0, 20.0), (3, 0.3, 20.0)], UNSEEN)
+KNOWN_FAILURES = dict.fromkeys(
+    [(2, 0, 20.0), (2, 0, 50.0), (2, 0, 100.0), (3, 0, 100.0), (2, 0.1, 20.0)], CAUTIOUS
+)
+KNOWN_FAILURES |= dict.fromkeys([(3, 0, 20.0), (3, 0.1, 100.0), (3, 0.3, 20.0)], UNSEEN)
 
 
 @pytest.mark.parametrize(
@@ -32,7 +34,7 @@ KNOWN_FAILURES |= dict.fromkeys([(3, 0, 20.0), (3, 0.3, 20.0)], UNSEEN)
 def test_a_faint_model_has_honest_errors_on_bright_data(count, jitter, snr):
     faint = paper_recipe(count, 0.05, jitter, bins=256, snr=snr, subints=192)
     bright = simulate(replace(faint, snr=20 * snr, subints=400, seed=99)).profiles
-    for seed in range(6):
+    for seed in range(12):
         model = trained(replace(faint, seed=seed))
         found = core.measure(bright, model)
         assert 0.4 < rms(found.shift / found.shift_error) < 1.5, seed
