@@ -9,7 +9,7 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.fourier import TWO_PI
-from pint_jitter.interop.sharing import observation_span
+from pint_jitter.interop.sharing import observation_span, shared_errors, shares
 
 COUPLINGS_LOST = (
     "the uncertainty of the model's couplings, {:.2g} us rms and correlated between all its TOAs, "
@@ -53,6 +53,11 @@ def coupling_errors(flags: Sequence[Mapping[str, str]]) -> Array:
                 columns[row.get("jitmodel"), number, term][index] = value
     used = [column for column in columns.values() if column.any()]
     return np.reshape(used, (len(used), len(flags))).T
+
+
+def noise_basis(flags: Sequence[Mapping[str, str]]) -> Array:
+    """Every error that these TOAs share, as the columns of one dense matrix in microseconds."""
+    return np.hstack([shared_errors(shares(flags)).toarray(), coupling_errors(flags)])
 
 
 def typical_size(errors: Array) -> float:

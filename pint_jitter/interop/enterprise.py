@@ -8,8 +8,8 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError, JitterWarning
-from pint_jitter.interop.couplings import coupling_errors
-from pint_jitter.interop.sharing import scaled_variance, shared_errors, shares
+from pint_jitter.interop.couplings import noise_basis
+from pint_jitter.interop.sharing import scaled_variance
 
 try:
     from enterprise.signals import gp_signals, parameter, selections
@@ -18,8 +18,7 @@ except ImportError as error:
 
 
 def _basis(flag_rows: Array) -> tuple[Array, Array]:
-    flags = list(flag_rows)
-    basis = np.hstack([shared_errors(shares(flags)).toarray(), coupling_errors(flags)])
+    basis = noise_basis(list(flag_rows))
     if not basis.size:  # enterprise cannot index a basis that has no columns.
         basis = np.zeros((len(flag_rows), 1))
     return basis, np.arange(basis.shape[1])

@@ -38,6 +38,11 @@ class Components:
         return bool(np.any(self.couplings))
 
     @property
+    def factor(self) -> Array:
+        """The shapes at their rms, as parts (m, 2K): their covariance is F' F."""
+        return parts(self.shapes) * np.sqrt(self.variances)[:, None]
+
+    @property
     def shift_variance(self) -> float:
         """What the components add to the variance of a fixed-template shift."""
         return float(self.variances @ self.couplings**2)
@@ -300,7 +305,7 @@ class ShapeModel:
 
     @property
     def coupling_variance(self) -> float:
-        """What the errors of those add to the variance of a typical shift."""
+        """What the errors of the couplings add to the variance of a typical shift."""
         factor = self.uncertainty.factor
         sizes = self.changes.variances[: len(factor)] @ factor**2
         return float(sizes.sum() + np.sum(self.uncertainty.sinusoids[:, 1] ** 2))

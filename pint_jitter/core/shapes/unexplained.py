@@ -1,6 +1,6 @@
 """How far a change of shape of unknown origin moves a TOA.
 
-See "Between observations" in docs/method.md.
+See "Without a timing model" in docs/method.md.
 """
 
 import numpy as np

@@ -1,6 +1,6 @@
 """What changes of shape do to TOAs, as far as it can be told without a timing model.
 
-See "Between observations" in docs/method.md.
+See "Without a timing model" in docs/method.md.
 """
 
 import numpy as np
@@ -47,8 +47,8 @@ def _scattering_variance(found: FoundShapes, model: ShapeModel) -> float:
     times = _SCATTERING_TIMES * np.sqrt(power(mean) / power(slope))
     changes = -slope / (1 + np.outer(times, derivative(np.ones(len(mean)), model.npol)))
     delays, rest = split_changes(changes, mean, model.npol)
-    signatures, jitter = parts(rest), parts(visible.shapes) * np.sqrt(visible.variances)[:, None]
-    rows = np.vstack([found.factor, jitter / np.sqrt(found.pulses)])
+    signatures = parts(rest)
+    rows = np.vstack([found.factor, visible.factor / np.sqrt(found.pulses)])
     floor = found.searched * found.noise + _SHAPE_FLOOR * np.sum(found.factor**2)
     # The most of each signature that the covariance can hold, by Woodbury's identity.
     along, sizes = rows @ signatures.T, np.sum(signatures**2, 1)

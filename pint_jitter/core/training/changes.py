@@ -56,9 +56,8 @@ class ChangeEstimator:
         self.found = decompose(self.series, phases[:, 0], means)
         # The changes are as large in a bright profile as in any, so none may outweigh the rest.
         self.weights = 1 / np.maximum(self.found.noise, np.median(self.found.noise))
-        jitter = parts(model.visible.shapes) * np.sqrt(model.visible.variances)[:, None]
         fitted = fitted_directions(model.mean, model.npol)
-        self.finder = ShapeFinder(fitted, smooth, model.npol, wanted, jitter)
+        self.finder = ShapeFinder(fitted, smooth, model.npol, wanted, model.visible.factor)
 
     def _mean(self, model: ShapeModel, rows: Array, target: Array, *, whole: bool) -> Array:
         """That of some observations, along the model's shapes or in `whole`, tied to a `target`."""

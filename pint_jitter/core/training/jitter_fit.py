@@ -42,7 +42,8 @@ class JitterFit:
         self.smooth = smooth_shapes(template, series.npol)
         count = 0 if data.scrunched else wanted
         mean, known, aligned = fit_mean(series, template, count, self.smooth)
-        shares = series.timing_weights() / series.timing_weights().sum()
+        shares = series.timing_weights()
+        shares /= shares.sum()
         noise, pulses = shares**2 @ aligned.found.noise, float(np.median(series.pulses))
         mean_error = noise * 2 * len(mean) * (1 + len(data.evolution.terms))
         model = ShapeModel(

@@ -3,6 +3,7 @@
 It is that of r = M beta + F a + X c + white noise: "The couplings" in docs/method.md.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,15 +26,20 @@ _BOUNDS = (-30, 3), (-6, 6), (-12, 4), (2, 7)
 class Posterior:
     """The mean and the `covariance` of the `couplings` (m,).
 
-    `evidence` is the log of the Bayes factor for any. At the peak of the likelihood, each
-    coefficient has the rms `prior` (m + red terms,), and the white variances the factor `scale`.
+    At the peak of the likelihood, each coefficient has the rms `prior` (m + red terms,), and the
+    white variances the factor `scale`.
     """
 
     couplings: Array
     covariance: Array
-    evidence: float
     prior: Array
     scale: float
+    find_evidence: Callable[[], float]
+
+    @property
+    def evidence(self) -> float:
+        """The log of the Bayes factor for any couplings. It takes a second fit, without them."""
+        return self.find_evidence()
 
     @property
     def if_supported(self) -> Array:
@@ -110,13 +116,16 @@ def fit_couplings(
     count = amplitudes.shape[1]
     red = amplitudes[:, :0] if red is None else red
     full = _Likelihood(residuals, np.hstack([amplitudes, red]), count, freedom)
-    without = _Likelihood(residuals, red, 0, freedom)
     peak = full.peak(least_scale)
     value, _, prior, mean, covariance = full.solve(peak)
-    evidence = without.solve(without.peak(least_scale))[0] - value
+
+    def find_evidence() -> float:
+        without = _Likelihood(residuals, red, 0, freedom)
+        return without.solve(without.peak(least_scale))[0] - value
+
     couplings = (prior * mean)[:count]
     covariance = (np.outer(prior, prior) * covariance)[:count, :count]
-    return Posterior(couplings, covariance, evidence, prior, float(np.exp(peak[0])))
+    return Posterior(couplings, covariance, prior, float(np.exp(peak[0])), find_evidence)
 
 
 def excess_variance(

@@ -83,9 +83,8 @@ class MomentSum:
 
     def add(self, parts: Iterable[Moments]) -> None:
         self._waiting += parts
-        if any(
-            sum(len(m.rows) for m in self._waiting) > m.rows.shape[1] for m in self._waiting[:1]
-        ):
+        rows = sum(len(moments.rows) for moments in self._waiting)
+        if rows and rows > self._waiting[0].rows.shape[1]:
             total = self._waiting[0].joined(self._waiting[1:])
             self._waiting = [replace(total, rows=total.rows[:0].copy())]
             self._matrix = scipy.linalg.blas.dsyrk(

@@ -48,13 +48,11 @@ def _labels(labels: ArrayLike | None, count: int, name: str) -> Array:
     return values
 
 
-def _runs(
-    groups: ArrayLike | None, back_ends: ArrayLike | None, count: int, width: int
-) -> tuple[list[Array], Array]:
+def _runs(groups: Array, back_ends: Array, width: int) -> tuple[list[Array], Array]:
     """The rows of each segment, and its observation, which has only one back end."""
-    first = np.unique(_labels(groups, count, "groups"), return_inverse=True)[1]
-    second = np.unique(_labels(back_ends, count, "back_ends"), return_inverse=True)[1]
-    labels = np.unique(first * count + second, return_inverse=True)[1]
+    first = np.unique(groups, return_inverse=True)[1]
+    second = np.unique(back_ends, return_inverse=True)[1]
+    labels = np.unique(first * len(groups) + second, return_inverse=True)[1]
     order = np.argsort(labels, kind="stable")
     runs = [
         rows[start:stop]
@@ -127,7 +125,8 @@ def train(
         spectra, valid, nbin = checked_spectra(profiles, npol)
         (count, channels), nbin = valid.shape, min(nbin, MAX_MODEL_BINS)
         data = spectra[..., npol : npol * ((nbin + 1) // 2)]
-        runs, observations = _runs(groups, back_ends, count, channels * npol)
+        labels, names = _labels(groups, count, "groups"), _labels(back_ends, count, "back_ends")
+        runs, observations = _runs(labels, names, channels * npol)
         when = broadcast_numbers(np.arange(count) if times is None else times, count, "times")
         lengths = broadcast_numbers(pulses, count, "pulses", positive=True)
         band = 0.0 if frequencies_mhz is None else frequencies_mhz
@@ -140,10 +139,9 @@ def train(
             known = max(guesses, key=lambda guess: guess[1])[0]
         else:
             known = TrainingTemplate.from_profiles(checked_template(template, npol))
-        names = _labels(back_ends, count, "back_ends").astype(str)
         segments = [
             average_band(
-                data[at], valid[at], known, nbin, when[at], lengths[at], band, names[at[0]]
+                data[at], valid[at], known, nbin, when[at], lengths[at], band, str(names[at[0]])
             )
             for at in runs
         ]

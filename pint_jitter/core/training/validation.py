@@ -125,7 +125,7 @@ class Validation:
         slow = (shifts - trend.remove(shifts))[self.ordinary, GTM]
         for factor in (2**n for n in range(1, 9)):
             summed, own = sample.summed(factor, slow, blocks[self.ordinary], template)
-            if len(summed) - 2 * len(np.unique(summed.labels)) < _LEAST_SUMS:
+            if spare_rows(summed) < _LEAST_SUMS:
                 break
             offsets = Timed(summed, folds, template, own).each(_by_method).offsets
             self.sums[factor] = summed, summed.shifts[:, None] + offsets

@@ -9,9 +9,9 @@ from pint.models.parameter import floatParameter
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterWarning
-from pint_jitter.interop.couplings import coupling_errors
+from pint_jitter.interop.couplings import noise_basis
 from pint_jitter.interop.pint import hooks
-from pint_jitter.interop.sharing import scaled_variance, shared_errors, shares
+from pint_jitter.interop.sharing import scaled_variance
 
 _DERIVATIVES = "toasigma_deriv_funcs"
 
@@ -75,7 +75,7 @@ class JitterNoise(CorrelatedNoiseComponent):
         flags = toas.table["flags"]
         if not any("jiterr" in row for row in flags):
             warnings.warn("JITSCALE is set, but no TOA has -jiterr", JitterWarning, stacklevel=2)
-        basis = np.hstack([shared_errors(shares(flags)).toarray(), coupling_errors(flags)])
+        basis = noise_basis(flags)
         return basis, np.full(basis.shape[1], scaled_variance(self.JITSCALE.value))
 
     def get_noise_basis(self, toas: Any) -> Array:
