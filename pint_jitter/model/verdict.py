@@ -113,17 +113,17 @@ def polarisation_gain(trainings: Sequence[Training], period_s: float) -> Iterato
         yield f"Polarisation does not help, so the model uses total intensity: {errors} without."
 
 
-def _held_out_gain(model: ModelRecord) -> tuple[float, float, str]:
-    """The gain, its error, and what was scored: observations if they show one, else TOAs."""
+def _held_out_gain(model: ModelRecord) -> tuple[float, float, str, float]:
+    """The gain, its error, what was scored (observations if they show one) and its seconds."""
     trainings = [band.training for band in model.bands]
     if all(len(t.timing_fit.times) for t in trainings):
         scores = [(t.timing_fit.ratio[GTM], t.timing_fit.ratio_error[GTM]) for t in trainings]
         ratio, error = np.mean(scores, 0)
         if 1 - ratio > _GAIN_SIGMAS * error or trainings[0].model.changes.pulses:
-            return 1 - ratio, error, f"observations of {duration(observation_seconds(model))}"
+            return 1 - ratio, error, "observations", observation_seconds(model)
     scores = [t.gain if t.model.components.corrects else (1.0, 0.0) for t in trainings]
     ratio, error = np.mean(scores, 0)
-    return 1 - ratio, error, f"TOAs of {duration(model.period_s * trainings[0].model.pulses)}"
+    return 1 - ratio, error, "TOAs", model.period_s * trainings[0].model.pulses
 
 
 def advice(model: ModelRecord, seconds: float) -> str:
@@ -133,7 +133,8 @@ def advice(model: ModelRecord, seconds: float) -> str:
             "Do not expect a gain: this model corrects nothing, and only adds the variation that "
             "it measured to the errors."
         )
-    gain, error, scored = _held_out_gain(model)
+    gain, error, kind, length = _held_out_gain(model)
+    scored = f"{kind} of {duration(length)}"
     measured = f"{gain:.1%} ± {error:.1%}"
     polarised = model.bands[0].training.model.npol > 1
     if gain <= _GAIN_SIGMAS * error and polarised:
@@ -150,7 +151,7 @@ def advice(model: ModelRecord, seconds: float) -> str:
         return f"Use this model, although in TOAs of {duration(seconds)} -p gives all the gain."
     if expected < min(_LEAST_GAIN, gain / 2):
         return f"Do not expect a gain in TOAs of {duration(seconds)}, although {lowers}."
-    if scored.endswith(f" {duration(seconds)}"):
+    if duration(length) == duration(seconds):
         return f"Use the correction: {lowers}."
     return f"Use the correction: {lowers}. A gain should remain in {duration(seconds)} TOAs."
 

@@ -32,6 +32,10 @@ class FirstFit:
     excess: float | None
     noise_ratio: float
 
+    @property
+    def has_jitter(self) -> bool:
+        return self.excess is not None
+
 
 class JitterFit:
     """Step 3 of "Training" in docs/method.md. Every model then has its mean and its alignment."""

@@ -101,7 +101,7 @@ def summarise(
     series = replace(series, noise=series.noise * first.noise_ratio)
     if has_trend := len(series) >= MIN_PER_ARCHIVE:
         series = on_trends(series)
-    if has_trend and len(series) and first.excess is not None:
+    if has_trend and len(series) and first.has_jitter:
         series = series.take(
             has_expected_shape(decompose(series, series.shifts, model.mean), known)
         )

@@ -168,7 +168,7 @@ class Passes:
         sampled = {copy.key for run in sample for copy in run.copies}
 
         def is_needed(run: Run) -> bool:
-            has_jitter = fits[0].excess is not None and len(run) >= MIN_PER_ARCHIVE
+            has_jitter = any(fit.has_jitter for fit in fits) and len(run) >= MIN_PER_ARCHIVE
             return run.key not in sampled and (has_jitter or run.observation in compared)
 
         distinct = (group for group in self.groups if group.source.path not in self._overlapping)

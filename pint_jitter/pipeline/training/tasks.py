@@ -140,12 +140,12 @@ class Summary:
 def summarise_bands(
     fits: Sequence[FirstFit], compared: Container[int], runs: Iterable[Averaged], *, moments: bool
 ) -> list[Summary]:
-    """Only the `compared` observations give mean profiles."""
+    """Only the `compared` observations give mean profiles, and only jitter gives `moments`."""
     totals = [Summary() for _ in fits]
     for found in runs:
         label = found.run.observation
         for total, segment, first in zip(totals, found.segments, fits, strict=True):
-            sums, means = summarise(segment, label, first, moments=moments)
+            sums, means = summarise(segment, label, first, moments=moments and first.has_jitter)
             total.moments.add(sums)
             if label in compared:
                 total.means += means
@@ -161,4 +161,4 @@ def summarise_runs(
     group: RunGroup,
 ) -> Iterator[list[Summary]]:
     runs = _average_runs(sampling, template, group.runs)
-    yield summarise_bands(fits, compared, runs, moments=fits[0].excess is not None)
+    yield summarise_bands(fits, compared, runs, moments=True)
