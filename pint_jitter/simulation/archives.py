@@ -14,7 +14,13 @@ from pint_jitter.archives.npy import archive_from_array
 from pint_jitter.archives.psrfits.writer import write_archive
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.atomic import make_folder, write_text
-from pint_jitter.simulation.pulses import draw_profiles, frequencies_mhz, plan_archive, template
+from pint_jitter.simulation.pulses import (
+    draw_profiles,
+    frequencies_mhz,
+    plan_archive,
+    portrait,
+    template,
+)
 from pint_jitter.simulation.recipe import Recipe
 
 
@@ -26,6 +32,10 @@ class SimulatedFiles:
     template: Path
     par: Path
     shifts: Array
+
+    @property
+    def portrait(self) -> Path:
+        return self.template.with_name(f"{self.template.stem}_portrait.fits")
 
 
 def _to_archive(recipe: Recipe, turns: Array) -> Archive:
@@ -78,22 +88,23 @@ def simulate_archives(
         The pulsar and its observations.
     folder : path-like
         Receives ``NAME_0000.ar`` and on, ``NAME.std``, ``NAME.par`` and ``NAME_truth.txt``.
+        With several channels, the true portrait is ``NAME_portrait.fits``.
     progress : callable, optional
         Called with no arguments after each archive.
 
     Returns
     -------
     SimulatedFiles
-        It has the paths ``archives``, ``template`` and ``par``, and the true ``shifts``
-        (archives, subints) in turns, without dispersion.
+        It has the paths ``archives``, ``template``, ``portrait`` and ``par``, and the true
+        ``shifts`` (archives, subints) in turns, without dispersion.
     """
     place = make_folder(folder)
     archives, shifts = [], []
     for index in range(recipe.archives):
         truth, rng = plan_archive(recipe, index)
         archives.append(place / f"{recipe.name}_{index:04d}.ar")
-        profiles = draw_profiles(recipe, truth, rng)
-        write_archive(archives[-1], _to_archive(recipe, truth.turns), profiles)
+        drawn = draw_profiles(recipe, truth, rng)
+        write_archive(archives[-1], _to_archive(recipe, truth.turns), drawn)
         shifts.append(truth.shifts)
         if progress:
             progress()
@@ -101,6 +112,10 @@ def simulate_archives(
     files = SimulatedFiles(archives, *others, np.array(shifts))
     single = _to_archive(replace(recipe, channels=1, jitter_bands=1), np.zeros(1, int))
     write_archive(files.template, replace(single, dedispersed=True), [template(recipe)[None, None]])
+    if recipe.channels > 1:
+        whole = replace(_to_archive(recipe, np.zeros(1, int)), dedispersed=True)
+        profiles = portrait(recipe, frequencies_mhz(recipe) / recipe.frequency_mhz)
+        write_archive(files.portrait, whole, [profiles[None]])
     write_text(files.par, timing_model(recipe))
     rows = (
         f"{archive.name} {subint} {shift!r}\n"

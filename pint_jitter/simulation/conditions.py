@@ -22,7 +22,8 @@ class Conditions:
     """One observation's calibration error, a `turn` and a `boost` (3,) in Q, U and V, and the rest.
 
     `rotation` (radians of position angle) and `scattering` (turns) are those at the centre
-    frequency. `event` is the share of the profile event that is left.
+    frequency. `event` is the share of the profile event that is left. The boost is larger by
+    `slope` (3,) at the top of the band, and smaller by as much at the bottom.
     """
 
     boost: Array
@@ -30,11 +31,12 @@ class Conditions:
     rotation: float
     scattering: float
     event: float
+    slope: Array
 
 
 def usual_conditions(recipe: Recipe) -> Conditions:
     """Those of the template."""
-    return Conditions(np.zeros(3), np.zeros(3), 0.0, recipe.scattering_turns, 0.0)
+    return Conditions(np.zeros(3), np.zeros(3), 0.0, recipe.scattering_turns, 0.0, np.zeros(3))
 
 
 def draw_conditions(recipe: Recipe, index: int, day: float) -> Conditions:
@@ -49,7 +51,8 @@ def draw_conditions(recipe: Recipe, index: int, day: float) -> Conditions:
     scattering = recipe.scattering_turns * np.exp(spread * normal - spread**2 / 2)
     age = day - recipe.event_day
     event = np.exp(-age / recipe.event_decay_days) if age >= 0 else 0.0
-    return Conditions(boost, turn, recipe.faraday_rad * rotation, scattering, event)
+    slope = recipe.calibration_slope * rng.standard_normal(3)
+    return Conditions(boost, turn, recipe.faraday_rad * rotation, scattering, event, slope)
 
 
 def scattering_response(scattering: float, relative: Array, k: Array) -> Array:
@@ -57,25 +60,29 @@ def scattering_response(scattering: float, relative: Array, k: Array) -> Array:
     return 1 / (1 + 1j * TWO_PI * scattering * np.outer(relative**_SCATTERING_INDEX, k))
 
 
-def instrument(conditions: Conditions) -> Array:
-    """What the telescope does to the Stokes parameters: (4, 4)."""
-    return jones.boost(conditions.boost) @ jones.rotation(conditions.turn)
+def instrument(recipe: Recipe, conditions: Conditions, relative: Array) -> Array:
+    """What the telescope does to the Stokes parameters: (channels, 4, 4)."""
+    position = 2 * (relative - 1) * recipe.frequency_mhz / recipe.bandwidth_mhz
+    boosts = conditions.boost + np.outer(position, conditions.slope)
+    return jones.boost(boosts) @ jones.rotation(conditions.turn)
 
 
-def stokes_shares(
-    recipe: Recipe, component: Component, conditions: Conditions, relative: Array
-) -> Array:
-    """A component's Stokes parameters (channels, 4, bins) over its own intensity, as observed.
+def propagation(recipe: Recipe, conditions: Conditions, relative: Array) -> Array:
+    """The same, after Faraday rotation."""
+    known = faraday_angle(recipe.rm, np.array(recipe.frequency_mhz)) * (relative**-2 - 1)
+    angles = conditions.rotation / relative**2 + known
+    return instrument(recipe, conditions, relative) @ jones.about(2, 2 * angles)
+
+
+def stokes_shares(recipe: Recipe, component: Component) -> Array:
+    """A Gaussian's Stokes parameters (4, bins) over its own intensity.
 
     The position angle is tied to the star's rotation, so it does not move with the jitter.
     """
     widths = wrap((np.arange(recipe.bins) + 0.5) / recipe.bins - component.phase) / component.fwhm
     angles = np.radians(component.angle_deg + component.swing_deg * widths)
-    known = faraday_angle(recipe.rm, np.array(recipe.frequency_mhz)) * (relative**-2 - 1)
-    angles = angles + (conditions.rotation / relative**2 + known)[:, None]
     linear, ones = component.linear * np.exp(2j * angles), np.ones_like(angles)
-    emitted = np.stack([ones, linear.real, linear.imag, component.circular * ones], 1)
-    return instrument(conditions) @ emitted
+    return np.stack([ones, linear.real, linear.imag, component.circular * ones])
 
 
 def _power_law(recipe: Recipe, stream: int, index: float, fractions: Array) -> Array:

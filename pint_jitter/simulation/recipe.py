@@ -7,10 +7,12 @@ import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
+from pathlib import Path
 from typing import Any
 
 from pint_jitter.common.errors import JitterError, naming_file
-from pint_jitter.common.textfile import read_text
+from pint_jitter.common.textfile import expand_home, read_text
+from pint_jitter.simulation.real_profile import equal_parts, template_npol
 
 
 def _number(default: Any, low: float, high: float) -> Any:
@@ -83,13 +85,16 @@ class Recipe:
     ----------
     components : tuple of Component
         The pulse.
+    template : str, optional
+        The file of a real template, which the components then divide between them.
 
     Notes
     -----
     The other arguments are the keys of a recipe file, which :doc:`/simulation` describes.
     """
 
-    components: tuple[Component, ...]
+    components: tuple[Component, ...] = ()
+    template: str = ""
     name: str = "J0000+0000"
     site: str = "@"
     period_s: float = _number(0.005, 1e-4, 1e3)
@@ -106,6 +111,8 @@ class Recipe:
     bandwidth_mhz: float = _number(400.0, 1e-6, 1e6)
     dm: float = _number(0.0, 0, 1e4)
     jitter_bands: int = _number(1, 1, 2**14)
+    jitter_correlation: float = _number(1.0, 1e-3, 1)
+    ripple: float = _number(0.0, 0, 100)
     scintillation: float = _number(0.0, 0, 10)
     offset_turns: float = _number(0.0, 0, 1)
     drift_turns: float = _number(0.0, 0, 1)
@@ -115,6 +122,7 @@ class Recipe:
     red_index: float = _number(13 / 3, 0, 10)
     dm_variation: float = _number(0.0, 0, 100)
     calibration_error: float = _number(0.0, 0, 0.3)
+    calibration_slope: float = _number(0.0, 0, 0.3)
     faraday_rad: float = _number(0.0, 0, 100)
     rotation_error: float = _number(0.0, 0, 10)
     differential_gain: float = _number(0.0, -1, 1)
@@ -128,8 +136,16 @@ class Recipe:
 
     def __post_init__(self) -> None:
         _check_ranges(self)
+        if not isinstance(self.template, str):
+            raise JitterError(f"template must be the name of a file, not {self.template!r}")
+        if self.template and not self.components:
+            parts = equal_parts(self.template, self.bins)
+            found = tuple(Component(phase=phase, fwhm=fwhm, jitter=0.3) for phase, fwhm in parts)
+            object.__setattr__(self, "components", found)
         if not self.components:
-            raise JitterError("a recipe needs at least one [[component]]")
+            raise JitterError("a recipe needs a template or at least one [[component]]")
+        if self.template and any(c.linear or c.circular for c in self.components):
+            raise JitterError("a template has its own polarisation; remove linear and circular")
         if not isinstance(self.name, str) or not re.fullmatch(r"\w[\w+.-]{0,39}", self.name, re.A):
             wanted = "a pulsar's name, such as J0437-4715"
             raise JitterError(f"name must be {wanted}, not {self.name!r}")
@@ -141,8 +157,9 @@ class Recipe:
             raise JitterError(f"polarisations must be 1 or 4, not {self.polarisations}")
         if self.jitter_bands > self.channels:
             raise JitterError("jitter_bands cannot exceed channels")
-        if self.calibration_error and self.polarisations == 1 and not self.is_polarised:
-            raise JitterError("calibration_error needs a component that has linear or circular")
+        for key in ("calibration_error", "calibration_slope"):
+            if getattr(self, key) and self.polarisations == 1 and not self.is_polarised:
+                raise JitterError(f"{key} needs a component that has linear or circular")
         if self.scattering_variation and not self.scattering_turns:
             raise JitterError("scattering_variation is a fraction of scattering_turns, which is 0")
         if self.channels * self.bins > 2**26:
@@ -150,14 +167,17 @@ class Recipe:
 
     @property
     def is_polarised(self) -> bool:
-        """Whether any component is."""
+        """Whether any component is, or the template."""
+        if self.template:
+            return template_npol(self.template) > 1
         return any(c.linear or c.circular for c in self.components)
 
 
 def in_intensity(recipe: Recipe) -> Recipe:
     """The same observations without Q, U and V. A boost only rescales an unpolarised pulse."""
-    error = recipe.calibration_error * recipe.is_polarised
-    return replace(recipe, polarisations=1, calibration_error=error)
+    if not recipe.is_polarised:
+        recipe = replace(recipe, calibration_error=0.0, calibration_slope=0.0)
+    return replace(recipe, polarisations=1)
 
 
 def in_stokes(recipe: Recipe) -> Recipe | None:
@@ -204,9 +224,12 @@ def load_recipe(path: str | os.PathLike[str], changes: Mapping[str, Any] | None 
     text = read_text(path, limit=2**20)
     with naming_file(path):
         try:
-            values = tomllib.loads(text) | dict(changes or {})
+            values = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
             raise JitterError(f"is not a TOML recipe: {error}") from None
+        if (name := values.get("template")) and isinstance(name, str):
+            values["template"] = str(Path(path).parent / expand_home(name))
+        values |= dict(changes or {})
         tables = values.pop("component", [])
         if not isinstance(tables, list):
             raise JitterError("write each component as [[component]], with double brackets")

@@ -28,17 +28,22 @@ def _draw_covariance(component: Component, k: Array) -> Array:
     )
 
 
-def _pulse_factor(recipe: Recipe) -> Array:
-    """A factor (m, 2K) of the exact covariance of the parts of one pulse's harmonics."""
-    k, usual, terms = np.arange(harmonic_count(recipe) + 1), usual_conditions(recipe), []
+def pulse_factor(recipe: Recipe, component: Component) -> Array:
+    """A factor (m, 2K) of the exact covariance of one pulse's harmonics, the largest row last."""
+    k = np.arange(harmonic_count(recipe) + 1)
     units = from_parts(np.eye(2 * len(k)))[:, None]
-    for component in recipe.components:
-        spectra = pulses.as_observed(recipe, component, units, usual, np.ones(1))
-        response = parts(interleave(spectra[:, 0, :, 1:]))
-        values, vectors = np.linalg.eigh(_draw_covariance(component, k))
-        real = values > 1e-16 * values[-1]
-        terms.append((vectors[:, real] * np.sqrt(values[real])).T @ response)
-    return np.vstack(terms)
+    spectra = pulses.as_observed(recipe, component, units, usual_conditions(recipe), np.ones(1))
+    response = parts(interleave(spectra[:, 0, :, 1:]))
+    values, vectors = np.linalg.eigh(_draw_covariance(component, k))
+    real = values > 1e-16 * values[-1]
+    factor = (vectors[:, real] * np.sqrt(values[real])).T @ response
+    _, sizes, axes = np.linalg.svd(factor, full_matrices=False)
+    return (sizes[:, None] * axes)[::-1]
+
+
+def _band_share(recipe: Recipe) -> float:
+    """The jitter of the summed band, over that of one channel."""
+    return float(np.linalg.norm(pulses.jitter_mixture(recipe).mean(0)))
 
 
 def _change_factor(recipe: Recipe) -> Array | None:
@@ -70,7 +75,7 @@ def expected_errors(recipe: Recipe) -> Prediction:
     """
     return predict(
         pulses.mean_harmonics(recipe),
-        _pulse_factor(recipe) / np.sqrt(recipe.jitter_bands),
+        np.vstack([pulse_factor(recipe, each) for each in recipe.components]) * _band_share(recipe),
         peak=pulses.template(recipe)[0].max(),
         snr=recipe.snr * np.sqrt(recipe.channels),
         nbin=recipe.bins,
@@ -100,7 +105,7 @@ def multicomponent_jitter(recipe: Recipe) -> float:
     gamma = np.sum(overlap * (1 - gap**2 / variance), (0, 2))
     delta = np.sum(overlap * gap, (0, 2))
     terms = (1 + modulation**2) * (jitter * sigma * gamma) ** 2 + (modulation * delta) ** 2
-    return float(np.sqrt(terms.sum() / (recipe.pulses * recipe.jitter_bands)) / gamma.sum())
+    return float(np.sqrt(terms.sum() / recipe.pulses) * _band_share(recipe) / gamma.sum())
 
 
 def paper_recipe(count: int, separation: float, jitter: float, **more: Any) -> Recipe:
