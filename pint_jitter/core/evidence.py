@@ -42,11 +42,16 @@ class HeldOut:
 
 @dataclass(frozen=True)
 class Scores:
-    """For each of METHODS: scatter in turns, that over the fixed template's, and its error."""
+    """For each of METHODS: scatter in turns, that over the fixed template's, and its error.
+
+    `after_dm` is GTM's ratio and its error for the delay at infinite frequency. It is empty for a
+    model with no change across the band.
+    """
 
     scatter: Array
     ratio: Array
     ratio_error: Array
+    after_dm: Array = field(default_factory=partial(np.zeros, 0))
 
 
 @dataclass(frozen=True)
@@ -100,7 +105,8 @@ class TimingFit:
     the next three are as in `Scores`. The couplings of `slow` shapes cannot be told from a signal,
     which adds `slow_allowance` to a TOA's variance. `chromatic` is the rms shift that the changes
     cause through a fitted DM. For each shape, `learned` is 1 if its coupling was measured, -1 if
-    it is slow, and 0 if it is too weak; models before format 4 do not say.
+    it is slow, and 0 if it is too weak; models before format 4 do not say. `after_dm` is as
+    in `Scores`.
     """
 
     times: Array = field(default_factory=partial(np.zeros, 0))
@@ -113,6 +119,7 @@ class TimingFit:
     slow_allowance: float = 0.0
     chromatic: float = 0.0
     learned: Array = field(default_factory=partial(np.zeros, 0, int))
+    after_dm: Array = field(default_factory=partial(np.zeros, 0))
 
 
 @dataclass(frozen=True)

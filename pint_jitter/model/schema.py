@@ -25,38 +25,42 @@ from pint_jitter.core.evidence import (
     Training,
 )
 from pint_jitter.core.shapes import model as shape
+from pint_jitter.core.shapes.spline import Spline
 from pint_jitter.core.shapes.template import Template
 from pint_jitter.model.record import Band, ModelRecord
 
 # Columns by name, for each table by (EXTNAME, EXTVER).
 Tables = dict[tuple[str, int], dict[str, Array]]
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 # Each record's table, then its columns. A field that is itself a record has a table of its own.
 _SCHEMA: dict[Any, str] = {
-    Template: "TEMPLATE NAME SOURCE CENTRE_MHZ PROFILES FREQUENCIES_MHZ WEIGHTS ANALYTIC POLARISED",
+    Template: "TEMPLATE NAME SOURCE CENTRE_MHZ PROFILES FREQUENCIES_MHZ WEIGHTS ANALYTIC POLARISED "
+    "SMOOTH",
     Band: "BAND LOW_MHZ HIGH_MHZ",
     shape.ShapeModel: "MODEL NBIN PULSES LEVEL MEAN",
-    shape.Components: "COMPONENTS SHAPES VARIANCES COUPLINGS",
-    shape.Evolution: "EVOLUTION LOW_MHZ HIGH_MHZ TERMS",
+    shape.Components: "COMPONENTS SHAPES VARIANCES COUPLINGS DEPARTURES CORRELATIONS",
+    shape.Evolution: "EVOLUTION LOW_MHZ HIGH_MHZ TERMS LOGARITHMIC",
     shape.Skewness: "SKEWNESS SLOPE VARIANCE",
-    shape.Excess: "EXCESS PULSES VARIANCE",
+    shape.Excess: "EXCESS PULSES VARIANCE CHROMATIC",
     shape.Calibration: "CALIBRATION OFFSETS SCALES CHANNEL_SCALE",
     shape.Tolerance: "TOLERANCE LEFTOVER MEAN_ERROR TOTAL_PULSES CENTRES SPREADS",
-    shape.Changes: "CHANGES SHAPES VARIANCES COUPLINGS ALLOWANCE LEFTOVER OBSERVATIONS PULSES",
+    shape.Changes: "CHANGES SHAPES VARIANCES COUPLINGS ALLOWANCE LEFTOVER OBSERVATIONS PULSES "
+    "DEPARTURES CORRELATIONS CHROMATIC",
     shape.Polarisation: "POLARISATION NPOL CENTRE WIDTHS PULSES",
     shape.Uncertainty: "UNCERTAINTY TAIL_FREEDOM FACTOR SINUSOIDS AFTER_FIT",
     shape.BackEnds: "BACK_ENDS NAMES OFFSETS",
+    Spline: "SPLINE KNOTS_MHZ",
     Training: "TRAINING TEMPLATE TEMPLATE_NBIN",
     Census: "CENSUS GIVEN TRAINED SCORED",
     Spectrum: "SPECTRUM EIGENVALUES EDGE",
     HeldOut: "HELD_OUT SEGMENTS ROWS TIMES RESIDUALS ERRORS RADIOMETER CORRECTIONS MISFITS",
-    Scores: "SCORES SCATTER RATIO RATIO_ERROR",
+    Scores: "SCORES SCATTER RATIO RATIO_ERROR AFTER_DM",
     Scaling: "SCALING FACTORS RATIOS ERRORS",
     Observations: "OBSERVATIONS TIMES PULSES AMPLITUDES MISFITS",
     TimingFit: "TIMING_FIT TIMES RESIDUALS ERRORS SCATTER RATIO RATIO_ERROR SLOW SLOW_ALLOWANCE "
-    "CHROMATIC LEARNED",
+    "CHROMATIC LEARNED AFTER_DM",
     StokesEvidence: "STOKES TIMES TRANSFORMATIONS WIDTHS PRIOR_RATIO SCATTER ERRORS",
 }
 _STORED_TYPES = {"f": "<f8", "c": "<c16", "i": "<i8", "b": "<i8", "u": "u1"}
@@ -89,13 +93,13 @@ def _store(record: Any, band: int) -> Tables:
 def _restore(kind: Any, tables: Tables, band: int) -> Any:
     name, columns = _layout(kind)
     readers: dict[Any, Any] = {str: _text, int: int, float: float, bool: bool}
-    values = (
-        readers.get(item.type, np.asarray)(tables[name, band][columns[item.name]])
+    values = {
+        item.name: readers.get(item.type, np.asarray)(tables[name, band][columns[item.name]])
         if item.name in columns
         else _restore(item.type, tables, band)
         for item in fields(kind)
-    )
-    return kind(*values)
+    }
+    return kind(**values)
 
 
 def to_tables(model: ModelRecord) -> Tables:
@@ -139,11 +143,31 @@ def _add_uncertainty(tables: Tables) -> Tables:
     return _add_to_bands(tables, shape.Uncertainty(), shape.BackEnds())
 
 
+# The columns that format 5 added, as they are for a model with no change across the band.
+_FLAT: dict[str, dict[str, Any]] = {
+    "COMPONENTS": {"DEPARTURES": 0.0, "CORRELATIONS": 1.0},
+    "CHANGES": {"DEPARTURES": 0.0, "CORRELATIONS": 1.0, "CHROMATIC": 0.0},
+    "EXCESS": {"CHROMATIC": np.zeros(len(shape.METHODS))},
+    "EVOLUTION": {"LOGARITHMIC": False},
+    "TEMPLATE": {"SMOOTH": False},
+    "SCORES": {"AFTER_DM": np.zeros(0)},
+    "TIMING_FIT": {"AFTER_DM": np.zeros(0)},
+}
+
+
+def _add_spline(tables: Tables) -> Tables:
+    """Format 4 gave every channel the same change of shape."""
+    for (name, _), columns in tables.items():
+        columns |= {column: to_cell(value) for column, value in _FLAT.get(name, {}).items()}
+    return _add_to_bands(tables, Spline())
+
+
 # For each older version, what turns its tables into those of the next.
 MIGRATIONS: dict[int, Callable[[Tables], Tables]] = {
     1: _add_changes,
     2: _add_polarisation,
     3: _add_uncertainty,
+    4: _add_spline,
 }
 
 
@@ -177,6 +201,11 @@ def model_hash(model: ModelRecord) -> str:
         tables["TEMPLATE", 1]["POLARISED"] = to_cell(model.template.polarised)
     for number, band in enumerate(model.bands, 1):
         tables |= _store(band.training.model, number)
+        if not band.training.model.evolution.logarithmic:
+            del tables["SPLINE", number]
+            for name, columns in _FLAT.items():
+                for column in columns:
+                    tables.get((name, number), {}).pop(column, None)
         if not band.training.model.changes.observations:
             del tables["CHANGES", number]
         if band.training.model.npol == 1:

@@ -1,13 +1,15 @@
 """What training learns about a pulsar in one band. Variances are for a single pulse."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.directions import jones_directions, shift_response, split_changes
 from pint_jitter.core.shapes.fourier import derivative, dot, from_parts, parts, power, resize
+from pint_jitter.core.shapes.spline import Spline
 
 # Tables with one column for each estimator keep this order.
 METHODS = ("FDM", "SKW", "PCR", "GML", "GTM")
@@ -27,15 +29,46 @@ class Components:
     """Orthonormal changes of shape, orthogonal to the mean profile and to its derivative.
 
     An amplitude x of `shapes[k]` (harmonics) comes with an apparent shift of `couplings[k]` x.
+    At the knots of the model's spline, that coupling is larger by `departures` (m, knots), and the
+    amplitude's covariance is its variance times `correlations` (m, knots, knots). Both broadcast.
     """
 
     shapes: Array
     variances: Array
     couplings: Array
+    _: KW_ONLY
+    departures: Array = field(default_factory=partial(np.zeros, ()))
+    correlations: Array = field(default_factory=partial(np.ones, ()))
 
     @property
     def corrects(self) -> bool:
-        return bool(np.any(self.couplings))
+        return bool(np.any(self.couplings) or np.any(self.departures))
+
+    def at_knots(self, size: int) -> tuple[Array, Array]:
+        """The couplings (m, size), and the amplitudes' covariances (m, size, size)."""
+        ones = np.ones((len(self.variances), size, size))
+        couplings = self.couplings[:, None] * ones[:, 0] + self.departures
+        return couplings, self.variances[:, None, None] * ones * self.correlations
+
+    def shift_covariance(self, size: int) -> Array:
+        """What the shapes add to that (size, size) of the fixed-template shifts."""
+        couplings, covariances = self.at_knots(size)
+        return np.einsum("mb,mbc,mc->bc", couplings, covariances, couplings)
+
+    def band_correlations(self, size: int) -> Array:
+        """Those (size, size) of all the shapes together."""
+        if not len(self.variances):
+            return np.ones((size, size))
+        return self.at_knots(size)[1].sum(0) / self.variances.sum()
+
+    def flattened(self, shares: Array) -> Self:
+        couplings, covariances = self.at_knots(len(shares))
+        variances = np.maximum(covariances @ shares @ shares, 1e-6 * self.variances)
+        flat = replace(self.uncoupled(), correlations=np.ones(()))
+        return replace(flat, variances=variances, couplings=couplings @ shares)
+
+    def uncoupled(self) -> Self:
+        return replace(self, couplings=np.zeros_like(self.couplings), departures=np.zeros(()))
 
     @property
     def factor(self) -> Array:
@@ -55,13 +88,20 @@ class Changes(Components):
     The shapes may overlap the jitter's. `allowance` is the variance of the shift that they do not
     predict, and `leftover` the power that they cannot make. `observations` were compared: 0 in a
     model that never looked. If those were scrunched, jitter is mixed in, and `pulses` is their
-    typical length; otherwise it is 0.
+    typical length; otherwise it is 0. Between the knots, that shift has the covariance `allowance`
+    plus `chromatic`.
     """
 
     allowance: float
     leftover: float
     observations: int
     pulses: float
+    chromatic: Array = field(default_factory=partial(np.zeros, ()))
+
+    def allowing(self, covariance: Array) -> Self:
+        """With this `covariance` between the knots as its allowance."""
+        allowance = float(covariance.mean())
+        return replace(self, allowance=allowance, chromatic=covariance - allowance)
 
     def growth(self, pulses: Array) -> Array:
         """The most that the jitter which is mixed in can raise the variances by."""
@@ -77,10 +117,11 @@ class Uncertainty:
     """What is not known of the changes. The default is that of models before format 4.
 
     Their amplitudes follow Student's t with `tail_freedom` degrees, or at 0 a Gaussian. Couplings
-    that a timing model taught have the covariance `factor` `factor`', whose columns (changes, k)
-    run from the one that matters most. Each row of `sinusoids` is a part of the changes that
-    repeats: its period, the rms shift that it may bring, and the span over which it was seen.
-    With `after_fit`, the shapes are fitted without their couplings, which are then applied.
+    that a timing model taught have the covariance `factor` `factor`', whose columns run from the
+    one that matters most. It has a row for each knot of each change. Each row of `sinusoids` is a
+    part of the changes that repeats: its period, the rms shift that it may bring, and the span over
+    which it was seen. With `after_fit`, the shapes are fitted without their couplings, which are
+    then applied.
     """
 
     tail_freedom: float = 0.0
@@ -91,9 +132,9 @@ class Uncertainty:
 
 @dataclass(frozen=True)
 class BackEnds:
-    """How the mean profile of each back end differs from the model's: `offsets` (n, harmonics).
+    """How the mean profile of each back end differs from the model's.
 
-    Their `names` are on a line each.
+    Their `names` are on a line each, and their `offsets` have the harmonics of each knot in turn.
     """
 
     names: str = ""
@@ -127,22 +168,31 @@ class Polarisation:
 
 @dataclass(frozen=True)
 class Evolution:
-    """How the mean profile changes over the band: Legendre `terms` (degree, harmonics)."""
+    """How the mean profile changes over the band: Legendre `terms` (degree, harmonics).
+
+    They are in the logarithm of the frequency, or for models before format 5 in the frequency.
+    """
 
     low_mhz: float
     high_mhz: float
     terms: Array
+    logarithmic: bool = True
 
     def polynomials(self, frequencies_mhz: Array, degree: int) -> Array:
         """The polynomials of degree 1 and up, held constant a little outside the band."""
-        span = self.high_mhz - self.low_mhz
-        if not span > 0:
+        places, low, high = frequencies_mhz, self.low_mhz, self.high_mhz
+        if not high > low:
             return np.zeros((*np.shape(frequencies_mhz), degree))
-        position = np.clip(2 * (frequencies_mhz - self.low_mhz) / span - 1, -1.1, 1.1)
+        if self.logarithmic and low > 0:
+            places, low, high = np.log(np.maximum(places, low / 2)), np.log(low), np.log(high)
+        position = np.clip(2 * (places - low) / (high - low) - 1, -1.1, 1.1)
         return np.polynomial.legendre.legvander(position, degree)[..., 1:]
 
     def at(self, frequencies_mhz: Array) -> Array:
         return self.polynomials(frequencies_mhz, len(self.terms)) @ self.terms
+
+    def at_knots(self, spline: Spline) -> Array:
+        return self.at(spline.knots_mhz) if spline.size > 1 else self.terms[:0].sum(0)[None]
 
 
 @dataclass(frozen=True)
@@ -159,10 +209,17 @@ class Excess:
 
     `variance` is (lengths, METHODS), for integrations of `pulses` (lengths,). One row says that
     pulses are independent; more rows trace a pulsar whose jitter does not average down as 1/N.
+    Between the knots, one pulse's covariance is that plus `chromatic` (METHODS, knots, knots).
     """
 
     pulses: Array
     variance: Array
+    chromatic: Array = field(default_factory=partial(np.zeros, len(METHODS)))
+
+    def covariance(self, method: str, pulses: Array) -> Array:
+        """(n, knots, knots), or what broadcasts to that."""
+        chromatic = self.chromatic[METHODS.index(method)] / pulses[:, None, None]
+        return self.at(method, pulses)[:, None, None] + chromatic
 
     def at(self, method: str, pulses: Array) -> Array:
         column = self.variance[:, METHODS.index(method)]
@@ -221,6 +278,7 @@ class ShapeModel:
     polarisation: Polarisation = field(default_factory=Polarisation)
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
     back_ends: BackEnds = field(default_factory=BackEnds)
+    spline: Spline = field(default_factory=Spline)
 
     @property
     def npol(self) -> int:
@@ -230,11 +288,16 @@ class ShapeModel:
     def intensity(self) -> Array:
         return self.mean[:: self.npol]
 
-    def mean_of(self, back_end: str | None) -> Array:
+    def offsets_of(self, back_end: str | None) -> Array:
+        """What its mean profile has at each knot (knots, harmonics), besides the evolution."""
         known = self.back_ends.known
         if back_end not in known:
-            return self.mean
-        return self.mean + self.back_ends.offsets[known.index(back_end)]
+            return np.zeros((self.spline.size, len(self.mean)), complex)
+        return self.back_ends.offsets[known.index(back_end)].reshape(self.spline.size, -1)
+
+    def knot_means(self, back_end: str | None = None) -> Array:
+        """(knots, harmonics). Without knots, it is the mean over the band."""
+        return self.mean + self.offsets_of(back_end) + self.evolution.at_knots(self.spline)
 
     @cached_property
     def slope(self) -> Array:
@@ -257,7 +320,23 @@ class ShapeModel:
         couplings = -dot(directions, self.slope) / power(self.slope)
         scales = dot(directions, self.mean) / power(self.mean)
         shapes = directions + np.outer(couplings, self.slope) - np.outer(scales, self.mean)
-        return Components(shapes, np.ones(len(shapes)), couplings)
+        free = np.eye(self.spline.size)
+        return Components(shapes, np.ones(len(shapes)), couplings, correlations=free)
+
+    def flattened(self, shares: Array | None = None) -> "ShapeModel":
+        """The shapes of one channel that has these `shares` of the knots, by default equal ones."""
+        size = self.spline.size
+        shares = np.full(size, 1 / size) if shares is None else shares
+        offsets = np.array([shares @ self.offsets_of(name) for name in self.back_ends.known])
+        return replace(
+            self,
+            components=self.components.flattened(shares),
+            changes=replace(self.changes.flattened(shares), chromatic=np.zeros(())),
+            excess=Excess(self.excess.pulses, self.excess.variance),
+            uncertainty=replace(self.uncertainty, factor=np.zeros((0, 0))),
+            back_ends=replace(self.back_ends, offsets=offsets),
+            spline=Spline(),
+        )
 
     def with_free_jones(self) -> "ShapeModel":
         return replace(self, polarisation=Polarisation(self.npol))
@@ -272,7 +351,9 @@ class ShapeModel:
         mixtures, sizes, axes = np.linalg.svd(parts(rest), full_matrices=False)
         kept = sizes**2 > _VISIBLE * self.components.variances.sum()
         couplings = shifts @ mixtures[:, kept] / sizes[kept]
-        return Components(from_parts(axes[kept]), sizes[kept] ** 2, couplings)
+        correlations = self.components.band_correlations(self.spline.size)
+        shapes = from_parts(axes[kept]), sizes[kept] ** 2
+        return Components(*shapes, couplings, correlations=correlations)
 
     @property
     def blocks(self) -> tuple[slice, slice, slice]:
@@ -295,19 +376,12 @@ class ShapeModel:
     def couplings(self) -> Array:
         return np.concatenate([c.couplings for c in (self.components, self.changes, self.jones)])
 
-    @cached_property
-    def late_couplings(self) -> Array:
-        """Those of `couplings` that are applied after a fit, and zero for the rest."""
-        learned = np.zeros(len(self.shapes))
-        if self.uncertainty.after_fit:
-            learned[self.blocks[1]] = self.changes.couplings
-        return learned
-
     @property
     def coupling_variance(self) -> float:
         """What the errors of the couplings add to the variance of a typical shift."""
         factor = self.uncertainty.factor
-        sizes = self.changes.variances[: len(factor)] @ factor**2
+        sizes = self.changes.variances.repeat(self.spline.size)[: len(factor)] @ factor**2
+        sizes /= self.spline.size
         return float(sizes.sum() + np.sum(self.uncertainty.sinusoids[:, 1] ** 2))
 
     @property

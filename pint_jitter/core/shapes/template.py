@@ -23,7 +23,8 @@ class Template:
 
     A plain text template does not know its pulsar (`source` is empty) or frequency (NaN).
     `analytic` marks one that was drawn from a paas model. `profiles` is the total intensity, and
-    `polarised` (channels, 3, nbin) has Q, U and V, or is empty.
+    `polarised` (channels, 3, nbin) has Q, U and V, or is empty. A `smooth` one is a portrait that
+    was built as a function of frequency, so it serves any channels in its band.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Template:
     weights: Array
     analytic: bool = False
     polarised: Array = field(default_factory=partial(np.zeros, 0))
+    smooth: bool = False
 
     @property
     def nbin(self) -> int:
