@@ -13,7 +13,7 @@ from pint_jitter.core.timing.band_jones import BandJones, fit_band
 from pint_jitter.core.timing.basis import Basis
 from pint_jitter.core.timing.fixed import DETECTION_SNR, fit_fixed
 from pint_jitter.core.timing.joint import JointFit, climb
-from pint_jitter.core.timing.matrix import noise_shape, upper_half
+from pint_jitter.core.timing.matrix import noise_shape, off_pulse, upper_half
 
 # The variance of what the matrices absorbed, over the jitter's share of the power. With a wider
 # prior, directions that the data leave open would take long steps in noise.
@@ -21,9 +21,10 @@ _ABSORBED = 10
 _LARGEST_STEP = 0.3  # radians; only a profile far outside the model asks for more
 
 
-def _followed_by(band: BandJones, amplitudes: Array) -> Array:
-    """The matrices, once the model has had the small one of a joint fit's last `amplitudes`."""
-    step = amplitudes[:, None, -6:].clip(-_LARGEST_STEP, _LARGEST_STEP)
+def _followed_by(band: BandJones, basis: Basis, amplitudes: Array) -> Array:
+    """The matrices, once the model has had the small ones of a joint fit's last `amplitudes`."""
+    step = np.tensordot(amplitudes, basis.modes.by_shape(basis.gains)[:, -6:], (1, 2))
+    step = step.clip(-_LARGEST_STEP, _LARGEST_STEP)
     return band.matrices @ jones.boost(step[..., :3]) @ jones.rotation(step[..., 3:])
 
 
@@ -39,10 +40,10 @@ def _without_jitter(
     undone = transform(harmonics, jones.inverse(band.matrices))
     plain = fit_fixed(undone, basis.means, STOKES)
     used = valid & (plain.snr > DETECTION_SNR)
-    prior = basis.model.prior(pulses)
-    prior[:, -6:] = _ABSORBED * prior[:, :-6].sum(1, keepdims=True) / power(basis.model.mean)
+    prior, first = basis.modes.prior(basis.model, pulses), basis.modes.blocks[2].start
+    prior[:, first:] *= _ABSORBED * prior[:, :first].sum(1, keepdims=True) / power(basis.model.mean)
     fit = climb(undone, basis, plain.shift, used, prior)
-    return replace(band, matrices=_followed_by(band, fit.amplitudes))
+    return replace(band, matrices=_followed_by(band, basis, fit.amplitudes))
 
 
 class Calibrated:
@@ -55,10 +56,13 @@ class Calibrated:
         self, harmonics: Array, basis: Basis, valid: Array, pulses: Array, for_dm: bool
     ) -> None:
         self.basis = basis
-        noise, shape = noise_shape(upper_half(harmonics))
+        noise, shape = noise_shape(off_pulse(upper_half(harmonics)))
         noise += 1e-14 * power(harmonics)
         lower = harmonics[..., : basis.count]
         band = fit_band(lower, basis.means, noise, valid, basis.frequencies_mhz, for_dm)
+        if not basis.is_flat:  # The joint fit then has modes for what varies smoothly.
+            variance = band.variance * ~band.slope_error.any(1, keepdims=True)
+            band = replace(band, variance=variance, slope_error=np.zeros_like(variance))
         self.band = _without_jitter(band, lower, basis, valid, pulses)
         undo = jones.inverse(self.band.matrices)
         self.harmonics = transform(harmonics, undo)
@@ -69,8 +73,9 @@ class Calibrated:
     def noise_factor(self, fit: JointFit) -> Array:
         """The noise (n,) in the Stokes parameters that decide the shift, over the mean noise."""
         model, count = self.basis.model, self.basis.count
-        pull = (fit.covariance @ fit.leverage[..., None])[..., 0] * fit.weight.sum(1)[:, None]
-        response = from_parts(pull @ parts(model.shapes[:, :count]))
+        leverage = (fit.shares @ self.basis.spline)[:, None] @ fit.leverage
+        pull = (leverage @ fit.covariance)[:, 0] * (fit.weight @ self.basis.gains)
+        response = from_parts(pull @ parts(model.shapes[self.basis.modes.shapes, :count]))
         response = parts(separate(response - model.slope[:count] / power(model.slope), STOKES))
         shares = response @ response.mT / np.sum(response**2, (1, 2), keepdims=True)
         return (
@@ -79,15 +84,16 @@ class Calibrated:
 
     def transformations(self, amplitudes: Array) -> Array:
         """Each channel's parameters (n, channels, 6), given the joint fit's `amplitudes`."""
-        return jones.to_parameters(_followed_by(self.band, amplitudes))
+        return jones.to_parameters(_followed_by(self.band, self.basis, amplitudes))
 
     def estimate(self, amplitudes: Array, covariance: Array, leverage: Array) -> JonesEstimate:
         """The band's parameters, from an estimator's amplitudes and their pull on its shift."""
         turn = np.einsum("nc,ncij->nij", self.band.weights, self.band.matrices[..., 1:, 1:])
-        response = np.zeros((len(turn), 6, amplitudes.shape[1]))
-        response[:, :3, -6:-3] = response[:, 3:, -3:] = turn
+        own = self.basis.modes.by_shape(self.band.weights @ self.basis.gains)
+        response = np.hstack([turn @ own[:, -6:-3], turn @ own[:, -3:]])
+        leverage = (self.band.weights @ self.basis.spline)[:, None] @ leverage
         return JonesEstimate(
             self.band.mean_parameters() + np.vecdot(response, amplitudes[:, None]),
             response @ covariance @ response.mT,
-            np.vecdot(response @ covariance, leverage[:, None]),
+            np.vecdot(response @ covariance, leverage),
         )

@@ -10,6 +10,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.core.polarisation.jones_prior import prior_effect
 from pint_jitter.core.shapes.fourier import advance, parts, power, wrap
 from pint_jitter.core.shapes.skewness import skewness, skewness_gain
+from pint_jitter.core.shapes.spline import without_negative
 from pint_jitter.core.timing.basis import Basis
 from pint_jitter.core.timing.calibrated import Calibrated
 from pint_jitter.core.timing.fixed import (
@@ -21,7 +22,7 @@ from pint_jitter.core.timing.fixed import (
 )
 from pint_jitter.core.timing.joint import JointFit, climb, fit_joint
 from pint_jitter.core.timing.marginal import Marginal
-from pint_jitter.core.timing.matrix import fit_template, fitted_transformations, template_shifts
+from pint_jitter.core.timing.matrix import fitted_transformations
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT, band_residual, misfit, misfit_statistics
 from pint_jitter.core.timing.noise_level import fitted_harmonics
 from pint_jitter.core.timing.posterior import fixed_shape_width, posterior_width
@@ -36,9 +37,9 @@ class Correction:
     """What an estimator makes of a batch, before the variance that training measured is added.
 
     `offset` (n, channels) is added to the fixed-template shifts. `variance` (n, channels) is
-    independent between channels, `shared` (n,) common to them, and `lasting` (n,) common to the
-    whole observation. `leverage` (n, m) is how the shift moves with the `amplitudes`, which have
-    this `covariance`.
+    independent between channels, the covariance `shared` (n, knots, knots) common to them, and
+    `lasting` common to the whole observation. `leverage` (n, knots, m) is how the shifts move with
+    the `amplitudes`, which have this `covariance`.
     """
 
     offset: Array
@@ -49,10 +50,6 @@ class Correction:
     covariance: Array
     leverage: Array
     fit: JointFit
-
-    @property
-    def amplitude_errors(self) -> Array:
-        return np.sqrt(np.einsum("nkk->nk", self.covariance))
 
 
 class Batch:
@@ -83,7 +80,7 @@ class Batch:
             harmonics, self.own = self.calibrated.harmonics, self.calibrated.fit
             self.start = self.own.shift
         self.harmonics, self.used = harmonics, valid & (self.own.snr > DETECTION_SNR)
-        self.prior, self._changes = self.model.prior(pulses), self.model.blocks[1]
+        self.prior, self._changes = basis.modes.prior(self.model, pulses), basis.modes.blocks[1]
         self.lower = fitted_harmonics(harmonics, basis, self.start)
         self.fit = fit = fit_joint(self.lower, basis, self.start, self.used, self.prior)
         self.tail_scale = self._tail_scale()
@@ -97,6 +94,16 @@ class Batch:
         self.statistics = misfit_statistics(residual, basis, fit, self.prior, pulses)
         sizes = misfit(self.statistics, self.model.tolerance, pulses)
         self.misfit = np.where(self.used.any(1), sizes, 0)
+
+    @cached_property
+    def knot_shares(self) -> Array:
+        """What takes values at the knots to the band's mean: (n, knots)."""
+        return self.fit.shares @ self.basis.spline
+
+    def band_variance(self, covariance: Array) -> Array:
+        """That (n,) of the band's mean, for a `covariance` between the knots."""
+        weights = self.knot_shares[:, None] * self.knot_shares[..., None]
+        return np.maximum(np.sum(weights * covariance, (1, 2)), 0)
 
     def _tail_scale(self) -> Array:
         """The factor (n,) that Student's t puts on the changes' variances: eq. 3 of the method."""
@@ -119,7 +126,7 @@ class Batch:
         fits = self.misfit <= MISFIT_LIMIT
         if fits.all() or not self.model.uncertainty.tail_freedom:
             return fits
-        jitter, changes, _ = (self.fit.amplitudes[:, block] for block in self.model.blocks)
+        jitter, changes, _ = (self.fit.amplitudes[:, block] for block in self.basis.modes.blocks)
         rest = self.statistics.outside + self.statistics.noise + np.sum(jitter**2, 1)
         return fits | (np.sum(changes**2, 1) > rest)
 
@@ -149,18 +156,18 @@ class Batch:
         factor, known = calibrated.noise_factor(self.fit), self.model.polarisation
         offset = found.offset + wrap(self.start - self.plain)
         variance = (found.variance + calibrated.band.variance) * factor[:, None]
-        shared, lasting = found.shared * factor, found.lasting
+        shared, lasting = found.shared * factor[:, None, None], found.lasting
         if (long := known.has_prior(self.pulses)).any():
             estimate = calibrated.estimate(found.amplitudes, found.covariance, found.leverage)
             effect = prior_effect(estimate, known.centre, known.widths)
             offset += (long * effect.offset)[:, None]
-            shared = np.maximum(shared - long * factor * effect.removed, 0)
-            lasting = lasting + long * effect.lasting
+            shared = without_negative(shared - (long * factor * effect.removed)[:, None, None])
+            lasting = lasting + (long * effect.lasting)[:, None, None]
         # With no bright channel, the band's matrix is no better than each channel's own.
-        bright = self.used.sum(1) > 0
-        variance = np.where(bright[:, None], variance, self.fixed.shift_error**2)
-        found = replace(found, shared=bright * shared, lasting=bright * lasting)
-        return replace(found, offset=bright[:, None] * offset, variance=variance)
+        bright = self.used.sum(1, keepdims=True) > 0
+        variance = np.where(bright, variance, self.fixed.shift_error**2)
+        found = replace(found, shared=bright[:, None] * shared, lasting=bright[:, None] * lasting)
+        return replace(found, offset=bright * offset, variance=variance)
 
     def _estimate(self, method: str) -> Correction:
         if method == "PCR":
@@ -174,21 +181,22 @@ class Batch:
         return self._matched(climb(self.lower, self.basis, self.fit.shift, self.used, flat))
 
     def _divided(self, covariance: Array, leverage: Array) -> tuple[Array, Array]:
-        """The variance that uncertain amplitudes add to a shift, as `shared` and `lasting`.
+        """The covariance that uncertain amplitudes give the shifts, as `shared` and `lasting`.
 
         What the prior keeps a fit from removing of a change is the same all through an observation.
         """
-        pull = (covariance @ leverage[..., None])[..., 0]
-        lasting = np.sum(pull[:, self._changes] ** 2 / self.prior[:, self._changes], 1)
-        return np.maximum(np.vecdot(leverage, pull) - lasting, 0), lasting
+        pull = leverage @ covariance
+        left = pull[..., self._changes]
+        lasting = left / self.prior[:, None, self._changes] @ left.mT
+        return pull @ leverage.mT - lasting, lasting
 
     def _learned(self, fit: JointFit) -> Array:
-        """The shift (n, 1) that comes with the changes, and that the fit left in."""
-        return (fit.amplitudes @ self.model.late_couplings)[:, None]
+        """The shift (n, channels) that comes with the changes, and that the fit left in."""
+        return fit.amplitudes @ self.basis.late_couplings.T
 
     def _matched(self, fit: JointFit) -> Correction:
         # A faint channel keeps its own fixed-template shift, and takes the band's correction.
-        common = np.vecdot(fit.leverage, fit.amplitudes)[:, None]
+        common = np.vecdot(fit.leverage, fit.amplitudes[:, None]) @ self.basis.spline.T
         offset = np.where(self.used, wrap(fit.shift - self.start) - self._learned(fit), common)
         variance = np.where(self.used, fit.shift_variance, self._radiometer(self.own))
         common_variances = self._divided(fit.covariance, fit.leverage)
@@ -201,8 +209,9 @@ class Batch:
 
     def _uncorrected(self) -> Correction:
         matched = self._matched(self.fit)
-        none, shared = np.zeros_like(self.start), np.zeros(len(self.start))
-        lasting = self.prior[:, self._changes] @ self.model.changes.couplings**2
+        none, shared = np.zeros_like(self.start), np.zeros_like(matched.shared)
+        couplings = self.basis.modes.shifts[:, self._changes]
+        lasting = couplings * self.prior[:, None, self._changes] @ couplings.T
         variance = self._radiometer(self.fixed)
         return replace(matched, offset=none, variance=variance, shared=shared, lasting=lasting)
 
@@ -213,18 +222,18 @@ class Batch:
         return found.inside
 
     def _regress_on_components(self) -> Correction:
-        """The paper's eq. 36, with Wiener-filtered amplitudes."""
+        """The paper's eq. 36, with Wiener-filtered amplitudes of the band's mean profile."""
         # The regression is linear, and matrix matching starts it nearer to the truth.
         shifts = self.calibrated.band.shifts if self.calibrated else self.start
-        change, couplings = parts(self._change_of_shape(shifts)), self.model.couplings
-        amplitudes, covariance = self.basis.filtered(change, self.prior, self.fit.band_noise)
-        offset = np.broadcast_to(-(amplitudes @ couplings)[:, None], self.start.shape)
+        change, gains = parts(self._change_of_shape(shifts)), self.fit.shares @ self.basis.gains
+        amplitudes, covariance = self.basis.filtered(change, self.prior, self.fit.band_noise, gains)
+        offset = -amplitudes @ self.basis.couplings.T
         if self.calibrated:
             slope = parts(self.model.slope[: self.basis.count])
             late = wrap(shifts - self.start) - (change @ slope / (slope @ slope))[:, None]
             offset = offset + self.used * late
-        variances = self._radiometer(self.own), *self._divided(covariance, couplings)
-        leverage = np.broadcast_to(-couplings, amplitudes.shape)
+        leverage = np.broadcast_to(-self.basis.modes.shifts, self.fit.leverage.shape)
+        variances = self._radiometer(self.own), *self._divided(covariance, leverage)
         return Correction(offset, *variances, amplitudes, covariance, leverage, self.fit)
 
     def _regress_on_skewness(self) -> Correction:
@@ -241,13 +250,16 @@ class Batch:
         slopes = model.skewness.slope * prior / (prior + noise)
         offset = -slopes * response(self._change_of_shape(self.start))
         # The slope is the jitter's, so it takes out the wrong share of each change.
-        sizes = np.sqrt(model.changes.variances)
-        typical = sizes[:, None] * model.shapes[self._changes, : len(mean)]
-        missed = sizes * model.changes.couplings - np.outer(slopes, response(typical))
-        lasting = np.sum(missed**2, 1) * model.changes.growth(self.pulses)
-        variances = self._radiometer(self.own), slopes * model.skewness.slope * noise, lasting
+        modes, own = self.basis.modes, self._changes
+        sizes = np.sqrt(modes.prior(model, np.array([np.inf]))[0, own])
+        typical = sizes[:, None] * model.shapes[modes.shapes[own], : len(mean)]
+        removed = np.outer(slopes, response(typical)) * (self.fit.shares @ self.basis.gains[:, own])
+        missed = sizes * modes.shifts[:, own] - removed[:, None]
+        lasting = missed @ missed.mT * model.changes.growth(self.pulses)[:, None, None]
+        shared = (slopes * model.skewness.slope * noise)[:, None, None] * np.ones_like(lasting)
         offset, none = np.broadcast_to(offset[:, None], self.start.shape), self.prior[:, :0]
-        return Correction(offset, *variances, none, none[..., None] * none[:, None], none, self.fit)
+        shape = none, none[..., None] * none[:, None], self.fit.leverage[..., :0]
+        return Correction(offset, self._radiometer(self.own), shared, lasting, *shape, self.fit)
 
     def marginal(self, found: Correction, rows: Array, channels: Array) -> Marginal:
         """The posterior of single profiles, as a function of the offset from their estimates."""
@@ -261,18 +273,18 @@ class Batch:
         """The independent variances, from the posterior wherever the S/N is low."""
         variance = found.variance.copy()
         faint = self.valid & (self.own.snr < CURVATURE_SNR)
-        if method == "GTM" and self.model.corrects and not self.calibrated:
+        if method == "GTM" and self.model.corrects and self.basis.is_flat and not self.calibrated:
             alone = faint & (self.valid.sum(1, keepdims=True) == 1)
             faint &= ~alone
             if alone.any():
                 rows, channels = np.nonzero(alone)
                 marginal = self.marginal(found, rows, channels)
-                own, shared = variance[alone], (found.shared + found.lasting)[rows]
+                own, shared = variance[alone], (found.shared + found.lasting)[rows, 0, 0]
                 width = posterior_width(marginal.cross, np.sqrt(own), marginal.log_density)
                 variance[alone] = np.maximum(width**2 - shared, 0.1 * own)
         if faint.any():
             rows, channels = np.nonzero(faint)
-            shapes = self.basis.means[channels] + found.fit.amplitudes[rows] @ self.basis.modes
+            shapes = self.basis.channel_profiles(channels, found.fit.amplitudes[rows])
             matched = self.start + self._matched(found.fit).offset + self._learned(found.fit)
             data, shapes = match_stokes(
                 self.harmonics[faint][:, : self.basis.count], shapes, self.model.npol
@@ -287,11 +299,3 @@ class Batch:
 def best_fitting(batches: Iterable[Batch]) -> Batch:
     """Of the same profiles against the mean profiles of several back ends."""
     return min(batches, key=lambda batch: -batch.fit.log_posterior.sum())
-
-
-def band_average_batch(harmonics: Array, basis: Basis, template: Array, pulses: Array) -> Batch:
-    """A batch of band-averaged profiles (n, H), against a template of FDM's harmonics."""
-    fixed = fit_template(harmonics[:, None], template, basis.model.npol)
-    valid = np.ones((len(harmonics), 1), bool)
-    zero = template_shifts(basis.means, template, basis.model.npol)
-    return Batch(harmonics[:, None], basis, fixed, zero, pulses, valid)

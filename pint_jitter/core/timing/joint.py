@@ -1,6 +1,6 @@
 """Generalized template matching: one shape for a sub-integration, one shift for each channel.
 
-Channel c is a_c (u_c + sum_k x_k w_k)(phase - shift_c) plus white noise of its own level. The
+Channel c is a_c (u_c + sum_k x_k w_ck)(phase - shift_c) plus white noise of its own level. The
 scales and noise levels have closed forms, and Fisher scoring climbs in the shifts and in x.
 """
 
@@ -25,8 +25,8 @@ _OTHER_STARTS = np.array([-1.5, 1.5, -3.5, 3.5])  # in pulse widths: the neighbo
 class JointFit:
     """Arrays are (n, channels), but for `amplitudes` (n, m) and their `covariance` (n, m, m).
 
-    `shift_variance` and `scale_variance` hold the shape fixed. `leverage` (n, m) is how the
-    band's corrected shift moves with the amplitudes, and `scale_leverage` (n, channels, m) the same
+    `shift_variance` and `scale_variance` hold the shape fixed. `leverage` (n, knots, m) is how
+    the corrected shifts move with the amplitudes, and `scale_leverage` (n, channels, m) the same
     for each scale. `weight` is a channel's share of the information: scale squared over noise.
     """
 
@@ -46,6 +46,12 @@ class JointFit:
     def band_noise(self) -> Array:
         """The noise of the channels' weighted mean, in units of the mean profile."""
         return 1 / np.maximum(self.weight.sum(1), 1e-100)
+
+    @property
+    def shares(self) -> Array:
+        """Each channel's in the band's mean. They are equal where no channel is bright."""
+        weight = np.where(self.weight.any(1, keepdims=True), self.weight, 1.0)
+        return weight / weight.sum(1, keepdims=True)
 
     def overwrite(self, rows: Array, other: "JointFit") -> None:
         for name, values in vars(other).items():
@@ -82,11 +88,15 @@ class _Point:
         pull = value[..., 1:] / self.scale[..., None] - self.overlap
         pull += self.turn * self.own_step[..., None]
         self.gradient = (self.weight[:, None] @ pull)[:, 0] - self.precision * amplitudes
-        self.mode_gram = basis.grams[0, 0, 1:, 1:]
+        self.basis = basis
 
     def information(self) -> Array:
         """Fisher's matrix for x, with the scales and shifts eliminated."""
-        matrix = self.weight.sum(1)[:, None, None] * self.mode_gram
+        grams = self.basis.grams[0]
+        if self.basis.is_flat:
+            matrix = self.weight.sum(1)[:, None, None] * grams[0, 1:, 1:]
+        else:
+            matrix = np.tensordot(self.weight, grams, 1)[:, 1:, 1:]
         vectors = np.hstack([self.overlap, self.turn])
         weights = np.hstack([self.weight / self.norm, self.weight / self.sharpness])
         matrix -= vectors.mT @ (vectors * weights[..., None])
@@ -143,7 +153,7 @@ def climb(harmonics: Array, basis: Basis, start: Array, used: Array, variances: 
     holds fixed-template shifts, `used` the channels that may shape the fit (the others stay at
     their start), and `variances` (n, m) the prior.
     """
-    count, modes = len(harmonics), len(basis.modes)
+    count, modes = len(harmonics), variances.shape[1]
     lost = 2 + modes / np.maximum(used.sum(1, keepdims=True), 1)
     own = harmonics[..., : basis.count]
     aligned = advance(own, start, basis.model.npol)
@@ -189,7 +199,7 @@ def climb(harmonics: Array, basis: Basis, start: Array, used: Array, variances: 
     point = _Point(problem, np.arange(count), shift, amplitudes)
     # A sub-integration with no bright channel still has the model's shift for each amplitude.
     say = np.where(used.any(1, keepdims=True), point.weight, 1.0)
-    leverage = (say[:, None] @ point.turn)[:, 0] / np.vecdot(say, point.sharpness)[:, None]
+    leverage = point.turn / point.sharpness[..., None] - basis.late_couplings
     return JointFit(
         shift,
         point.shift_variance(),
@@ -199,7 +209,7 @@ def climb(harmonics: Array, basis: Basis, start: Array, used: Array, variances: 
         point.weight,
         amplitudes,
         np.linalg.inv(point.information()),
-        leverage - basis.model.late_couplings,
+        basis.to_knots(leverage, say * point.sharpness),
         point.overlap * (point.scale / point.norm)[..., None],
         point.log_posterior,
     )
@@ -214,7 +224,7 @@ def fit_joint(
     """
     fit = climb(harmonics, basis, start, used, variances)
     norm, sharpness = basis.grams[[0, 2], :, 0, 0].mean(1)
-    own = variances[:, : basis.model.blocks[2].start]
+    own = variances[:, : basis.modes.blocks[2].start]
     rows = np.flatnonzero(used.any(1) & (own.sum(1) > _WILD_SHAPE * norm))
     for offset in _OTHER_STARTS * np.sqrt(norm / sharpness) if len(rows) else ():
         moved = start[rows] + offset * used[rows]

@@ -14,7 +14,8 @@ class Marginal:
 
     With jitter covariance sum_j mu_j e_j e_j' and correlations y_j, the likelihood at scale a is
     -|p - a u|^2 / 2s + sum_j [f_j (y_j - a <u, e_j>)^2 / s + log(1 - f_j)] / 2, where s is the
-    noise and f_j = a^2 mu_j / (a^2 mu_j + s). The prior is flat in the shift and in a >= 0.
+    noise and f_j = a^2 mu_j / (a^2 mu_j + s). The prior is flat in the shift and in a >= 0. The
+    `basis` is flat.
     """
 
     def __init__(
@@ -22,7 +23,7 @@ class Marginal:
     ) -> None:
         lengths, own = np.unique(pulses, return_inverse=True)
         model = basis.model
-        modes = basis.modes - np.outer(model.late_couplings, model.slope[: basis.count])
+        modes = basis.shapes - np.outer(basis.late_couplings[0], model.slope[: basis.count])
         spread = parts(modes) * np.sqrt(model.prior(lengths))[..., None]
         _, singular, axes = (part[own] for part in np.linalg.svd(spread, full_matrices=False))
         along = aligned[:, None] * np.conj(from_parts(axes))

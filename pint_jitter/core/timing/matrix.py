@@ -10,7 +10,15 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.polarisation import jones
-from pint_jitter.core.shapes.fourier import derivative, parts, phasors, separate, wrap
+from pint_jitter.core.shapes.fourier import (
+    derivative,
+    interleave,
+    parts,
+    phasors,
+    power,
+    separate,
+    wrap,
+)
 from pint_jitter.core.shapes.stokes import GENERATORS, STOKES
 from pint_jitter.core.timing.fixed import RESIDUAL_FLOOR, UNIFORM_RMS, FixedFit, fit_fixed
 
@@ -28,8 +36,28 @@ _MIRROR_CHI2 = 50  # seven sigma
 _BAD_SHARE, _BAD_SIGMAS = 0.01, 7
 
 
+# The first quarter of the upper harmonics has pulse if its power passes the last's by this over the
+# root of their number, which is 4 sigma. Noise has this times its median power in 0.5% of phases.
+_REACHED, _ON_PULSE = 12, 3
+
+
 def upper_half(harmonics: Array) -> Array:
     return harmonics[..., STOKES * ((harmonics.shape[-1] // STOKES + 1) // 2) :]
+
+
+def off_pulse(upper: Array) -> Array:
+    """Harmonics (..., 4K), or where a sharp pulse reaches them, as much noise from other phases."""
+    count = upper.shape[-1] // STOKES
+    intensity = upper[..., ::STOKES]
+    first, last = power(intensity[..., : count // 4]), power(intensity[..., count - count // 4 :])
+    if not (reached := first > last * (1 + _REACHED / np.sqrt(max(count, 1)))).any():
+        return upper
+    samples = np.fft.ifft(separate(upper[reached], STOKES), norm="ortho")
+    powers = np.sum(np.abs(samples) ** 2, 1, keepdims=True)
+    quiet = powers <= _ON_PULSE * np.median(powers, -1, keepdims=True)
+    upper = upper.copy()
+    upper[reached] = interleave(samples * quiet / np.sqrt(quiet.mean(-1, keepdims=True)))
+    return upper
 
 
 def noise_shape(upper: Array) -> tuple[Array, Array]:

@@ -10,7 +10,6 @@ from numpy.typing import DTypeLike
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.fourier import (
-    from_parts,
     parts,
     phasors,
     power,
@@ -63,8 +62,7 @@ def band_residual(
         factors = (share / scale).astype(values.dtype)[:, None]
         return (factors * values if share.shape[1] == 1 else factors @ values)[:, 0].view(dtype)
 
-    mix = np.hstack([share, share.sum(1, keepdims=True) * amplitudes])
-    expected = from_parts(mix @ parts(np.vstack([basis.means, basis.modes])))
+    expected = basis.profiles(share, amplitudes)
     # Beyond the model there is only noise, for which the data's own precision is enough.
     beyond = average(basis.count, count, harmonics.dtype)
     return BandResidual(average(0, basis.count, complex) - expected, beyond)
@@ -122,8 +120,10 @@ def misfit_statistics(
     in_mean = np.append(in_mean, changes.variances / max(changes.observations, 1))
     in_mean = np.append(in_mean, model.jones.variances)
     white = noise + basis.blur + tolerance.mean_error / freedom
-    expected = basis.covariance(prior + in_mean, white)
-    seen, modes = fit.amplitudes @ basis.coordinates + along, max(along.shape[1], 1)
+    gains = fit.shares @ basis.gains
+    variances = prior + in_mean[basis.modes.shapes] * basis.modes.shares
+    expected = basis.covariance(variances * gains**2, white)
+    seen, modes = gains * fit.amplitudes @ basis.coordinates + along, max(along.shape[1], 1)
     size = np.vecdot(seen, np.linalg.solve(expected, seen[..., None])[..., 0]) / modes
 
     peak = _highest_spike(clean[:, :: model.npol], basis.count // model.npol)

@@ -24,6 +24,7 @@ from pint_jitter.core.timing.fixed import goodness_of_fit
 _PULSE_LEVEL, _LEAST_SURPLUS = 2.0, 12.0
 # Enough harmonics to span the nulls in the spectrum of components 1/32 of a turn apart.
 _FIRST_LOOK = 32
+_REACHED = 4.0  # standard deviations between the two estimates of the noise
 _CLIP = 4.0  # times the mean power, which noise passes in 2% of the phases
 
 
@@ -46,6 +47,20 @@ def _noise_off_pulse(unused: Array, npol: int) -> Array:
         quiet = powers <= _CLIP * noise
         noise = np.mean(powers, -1, where=quiet, keepdims=True) / (1 - _CLIP / np.expm1(_CLIP))
     return noise.mean((1, 2))
+
+
+def white_noise(unused: Array, npol: int) -> Array:
+    """That of the upper harmonics (..., B), which a narrow or bright pulse may reach.
+
+    The profiles have one scale, so what only a few have at some phases is interference, and counts.
+    """
+    rows = unused.reshape(-1, unused.shape[-1])
+    whole = power(rows) / (2 * rows.shape[1])
+    pieces = np.array_split(rows, len(rows) // 256 + 1)
+    quiet = np.concatenate([_noise_off_pulse(piece.astype(complex), npol) for piece in pieces])
+    reached = whole > quiet * (1 + _REACHED / np.sqrt(rows.shape[1]))
+    pulse = np.minimum(whole - quiet, 2 * max(np.median(whole - quiet), 0))
+    return (whole - reached * pulse).reshape(unused.shape[:-1])
 
 
 def corrected_goodness(residual_noise: Array, unused: Array, npol: int) -> Array:

@@ -1,6 +1,6 @@
 """Timing on plain arrays of profiles."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +17,7 @@ from pint_jitter.core.checks import (
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.fourier import bin_offset, interleave, to_spectra, wrap
 from pint_jitter.core.shapes.model import METHODS
+from pint_jitter.core.shapes.spline import channel_variances, factorise
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import Batch, best_fitting
 from pint_jitter.core.timing.fixed import fit_fixed, goodness_of_fit
@@ -60,6 +61,9 @@ class Estimate:
     coupling_errors : ndarray
         The part of the errors above that comes from couplings which a timing model taught:
         (n, k). It is correlated between all profiles, as this matrix times its transpose.
+    chromatic_errors : ndarray
+        The further errors that the channels share, but not alike: (n, n_channels, k). Their
+        covariance is this matrix times its transpose. It is empty for a flat model.
     """
 
     shift: Array
@@ -79,6 +83,7 @@ class Estimate:
     boost: Array
     rotation: Array
     coupling_errors: Array = field(default_factory=partial(np.zeros, (0, 0)))
+    chromatic_errors: Array = field(default_factory=partial(np.zeros, (0, 0, 0)))
 
 
 def _to_batch(
@@ -156,16 +161,20 @@ def measure(
         fixed, valid = batch.fixed, batch.valid
         alone = valid.sum(1) == 1
         found = measure_batch(batch, method, alone, model.extrapolation)
-        coupling_errors = found.coupling_errors
+        coupling_errors = (batch.knot_shares[:, None] @ found.coupling_errors)[:, 0]
         periodic = np.sum(model.model.uncertainty.sinusoids[:, 1] ** 2)
-        lasting = np.sqrt(found.observation_error**2 + np.sum(coupling_errors**2, 1) + periodic)
+        lasting = found.lasting + found.coupling_errors @ found.coupling_errors.mT + periodic
+        common = batch.basis.spline @ factorise(found.shared + ~alone[:, None, None] * lasting)
+        chromatic = common[..., 1:]
         level, offset = model.model.level, bin_offset(nbin, model.template_nbin)
         correction, goodness = found.correction, found.goodness
-        error = np.hypot(found.error, (alone * lasting)[:, None])
+        error = np.sqrt(
+            found.error**2 + alone[:, None] * channel_variances(lasting, batch.basis.spline)
+        )
         scale, scale_error, noise = found.scale, found.scale_error, batch.fit.noise
         shared = [found.amplitudes, found.amplitude_errors]
-        shared += [np.hypot(found.shared_error, ~alone * lasting), found.misfit, found.trusted]
-        shared += [lasting]
+        shared += [common[:, 0, 0], found.misfit, found.trusted]
+        shared += [np.sqrt(batch.band_variance(lasting))]
         transformations = found.transformations
     else:
         if method not in (None, "FDM"):
@@ -185,7 +194,7 @@ def measure(
         correction, error, noise = np.zeros(valid.shape), fixed.shift_error, fixed.noise
         scale, scale_error = fixed.amplitude, fixed.amplitude_error
         none, zeros = np.zeros((len(valid), 0)), np.zeros(len(valid))
-        coupling_errors = none
+        coupling_errors, chromatic = none, np.zeros((*valid.shape, 0))
         shared = [none, none, zeros, zeros, np.ones(len(valid), bool), zeros]
     # The mean of a profile has twice the noise of one part of a harmonic.
     baseline_error = np.sqrt(2 * noise + (level * scale_error) ** 2)
@@ -194,7 +203,7 @@ def measure(
     columns = shift, error, correction, scale, scale_error, baseline, baseline_error, goodness
     shape = np.shape(profiles)[: -2 if npol > 1 else -1]
     transformations = transformations.reshape(*shape, transformations.shape[-1])
-    shared += [transformations[..., :3], transformations[..., 3:], coupling_errors]
+    shared += [transformations[..., :3], transformations[..., 3:], coupling_errors, chromatic]
     return Estimate(*(np.where(valid, c, np.nan).reshape(shape) for c in columns), *shared)
 
 
@@ -223,13 +232,15 @@ def posterior(
     """
     if model.model.npol > 1:
         raise JitterError("the posterior needs a total-intensity model")
+    if model.model.spline.size > 1:
+        model = replace(model, model=model.model.flattened())
     batch, _, nbin = _to_batch(_as_model_takes(profiles, model), model, pulses)
     if batch.valid.shape[1] != 1 or not batch.valid.all():
         raise JitterError("the posterior needs finite, single-channel profiles that are not flat")
     found = batch.correct("GTM")
     rows = np.arange(len(batch.valid))
     marginal = batch.marginal(found, rows, np.zeros_like(rows))
-    variance = batch.widened(found, "GTM")[:, 0] + found.shared + found.lasting
+    variance = batch.widened(found, "GTM")[:, 0] + (found.shared + found.lasting)[:, 0, 0]
     reach = np.minimum(10 * np.sqrt(variance), 0.5)
     offsets = reach[:, None] * np.linspace(-1, 1, points)
     values = np.stack([correlate(*pair) for pair in zip(marginal.cross, offsets, strict=True)])

@@ -42,16 +42,31 @@ class Line:
 
     Those are what one unit of DM would add, and all are in turns. Whatever is linear in the delays
     comes as their coefficients, so that any covariance can be carried through. Through one
-    frequency, the line is level.
+    frequency, the line is level. The fit allows for any `shared` errors (channels, k).
     """
 
     delays: Array
     weights: Array
     dm_delays: Array
+    shared: Array | None = None
+
+    def _weighted(self, values: Array) -> Array:
+        """Times the inverse of the covariance, by Woodbury's identity."""
+        if self.shared is None:
+            return self.weights * values
+        columns = self.shared * self.weights[:, None]
+        inner = np.eye(columns.shape[1]) + self.shared.T @ columns
+        return self.weights * values - columns @ np.linalg.solve(inner, values @ columns)
+
+    @cached_property
+    def _for_mean(self) -> Array:
+        weights = self._weighted(np.ones(len(self.weights)))
+        return weights / weights.sum()
 
     @cached_property
     def centre(self) -> float:
-        return float(self.weights @ self.dm_delays / self.weights.sum())
+        """Where the errors of the delay and of the DM are independent."""
+        return float(self._for_mean @ self.dm_delays)
 
     @cached_property
     def has_dm(self) -> bool:
@@ -61,25 +76,27 @@ class Line:
     def for_dm(self) -> Array:
         if not self.has_dm:
             return np.zeros(len(self.dm_delays))
-        moments = self.weights * (self.dm_delays - self.centre)
+        moments = self._weighted(self.dm_delays - self.centre)
         return moments / (moments @ (self.dm_delays - self.centre))
 
     def for_delay(self, dm_delay: float) -> Array:
-        return self.weights / self.weights.sum() + (dm_delay - self.centre) * self.for_dm
+        return self._for_mean + (dm_delay - self.centre) * self.for_dm
 
     def variance(self, coefficients: Array) -> float:
+        """Without the shared errors."""
         used = self.weights > 0
         return float(np.sum(coefficients[used] ** 2 / self.weights[used]))
 
     @property
     def fitted(self) -> Array:
-        mean = self.weights @ self.delays / self.weights.sum()
+        mean = self._for_mean @ self.delays
         return mean + (self.dm_delays - self.centre) * (self.for_dm @ self.delays)
 
     @property
     def goodness(self) -> float:
         freedom = max(np.count_nonzero(self.weights) - 2, 1)
-        return float(self.weights @ (self.delays - self.fitted) ** 2 / freedom)
+        residuals = self.delays - self.fitted
+        return float(self._weighted(residuals) @ residuals / freedom)
 
 
 @dataclass(frozen=True)
