@@ -2,14 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from itertools import count
 
 import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.fourier import TWO_PI
-from pint_jitter.interop.sharing import observation_span, shared_errors, shares
+from pint_jitter.interop.sharing import (
+    damaged,
+    number_lists,
+    observation_span,
+    shared_errors,
+    shares,
+)
 
 COUPLINGS_LOST = (
     "the uncertainty of the model's couplings, {:.2g} us rms and correlated between all its TOAs, "
@@ -18,17 +23,10 @@ COUPLINGS_LOST = (
 
 
 def _lists(row: Mapping[str, str], stem: str, size: int) -> Iterator[Array]:
-    """The numbers in -stem1, -stem2 and so on."""
-    for flag in (f"{stem}{number}" for number in count(1)):
-        if flag not in row:
-            return
-        try:
-            values = np.array(row[flag].split(","), float).reshape(size)
-        except ValueError:
-            values = np.array(np.nan)
-        if not np.isfinite(values).all() or (size > 2 and values[::2].min() <= 0):
-            raise JitterError(f"the TOA of {row.get('name')} has a damaged -{flag}")
-        yield values
+    for flag, values in number_lists(row, stem):
+        if len(values) != size or (size > 2 and min(values[::2]) <= 0):
+            raise damaged(row, flag)
+        yield np.array(values)
 
 
 def coupling_errors(flags: Sequence[Mapping[str, str]]) -> Array:

@@ -1,24 +1,31 @@
 """Which TOAs share an error, from their flags."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
 import scipy
 
 from pint_jitter.archives.scans import Span, label_observations
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 
 _SAME_LEVEL = 1.2  # an observation's errors within this factor count as one, to keep U narrow
+
+# The rows of some TOAs, and what they have of one independent error.
+Column = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
 class Share:
     """One TOA's `error_us`, common to its sub-integration's band and, by `rho`, to other bands.
 
-    Its `lasting_us` is common to its whole `observation`.
+    Its `lasting_us` is common to its whole `observation`. Within its band, it also has signed
+    parts of the sub-integration's `chromatic_us` errors, and of the `lasting_chromatic_us` ones.
     """
 
     subint: Hashable
@@ -27,6 +34,12 @@ class Share:
     rho: float
     observation: int
     lasting_us: float
+    chromatic_us: tuple[float, ...] = ()
+    lasting_chromatic_us: tuple[float, ...] = ()
+
+
+def damaged(row: Mapping[str, str], flag: str) -> JitterError:
+    return JitterError(f"the TOA of {row.get('name')} has a damaged -{flag}")
 
 
 def _number(row: Mapping[str, str], flag: str, default: float, most: float = 1e100) -> float:
@@ -35,7 +48,23 @@ def _number(row: Mapping[str, str], flag: str, default: float, most: float = 1e1
             return value
     except ValueError:
         pass
-    raise JitterError(f"the TOA of {row.get('name')} has a damaged -{flag}")
+    raise damaged(row, flag)
+
+
+def number_lists(row: Mapping[str, str], stem: str) -> Iterator[tuple[str, list[float]]]:
+    """The flags -stem1, -stem2 and so on, each with its numbers."""
+    for flag in takewhile(row.__contains__, (f"{stem}{number}" for number in count(1))):
+        try:
+            values = list(map(float, row[flag].split(",")))
+        except ValueError:
+            raise damaged(row, flag) from None
+        if not all(map(math.isfinite, values)):
+            raise damaged(row, flag)
+        yield flag, values
+
+
+def _signed(row: Mapping[str, str], stem: str) -> tuple[float, ...]:
+    return tuple(value for _, values in number_lists(row, stem) for value in values)
 
 
 def observation_span(row: Mapping[str, str]) -> Span:
@@ -44,7 +73,7 @@ def observation_span(row: Mapping[str, str]) -> Span:
     try:
         return Span.from_text(row["jitobs"])
     except ValueError:
-        raise JitterError(f"the TOA of {row.get('name')} has a damaged -jitobs") from None
+        raise damaged(row, "jitobs") from None
 
 
 def shares(flags: Sequence[Mapping[str, str]]) -> list[Share | None]:
@@ -59,8 +88,9 @@ def shares(flags: Sequence[Mapping[str, str]]) -> list[Share | None]:
         lasting = float(np.hypot(_number(row, "jitobserr", 0), in_column))
         # If -jitsub was stripped, the archive, the index and the error itself still tell.
         key = row.get("jitsub") or (row.get("name"), row.get("subint"), error)
-        share = Share(key, row.get("jitband", ""), error, rho, observation, lasting)
-        result.append(share if error or lasting else None)
+        chromatic = _signed(row, "jitchrom"), _signed(row, "jitobschrom")
+        share = Share(key, row.get("jitband", ""), error, rho, observation, lasting, *chromatic)
+        result.append(share if error or lasting or any(map(any, chromatic)) else None)
     return result
 
 
@@ -73,40 +103,58 @@ def _by_observation(found: Iterable[Share | None]) -> Iterable[dict[int, Share]]
     return groups.values()
 
 
-def _lasting_columns(members: Mapping[int, Share]) -> Iterator[tuple[list[int], float]]:
-    """Rows, and an error that they share. Two TOAs have the smaller of their errors in common.
+def _nested(rows: Array, errors: Array, patterns: Array) -> Iterator[Column]:
+    """Two TOAs have the smaller of their `errors` in common, times both their `patterns`.
 
     One column of unequal errors would let a fit measure its size from their differences.
     """
-    rows = np.array(list(members))
-    errors, below = np.array([share.lasting_us for share in members.values()]), 0.0
+    below = 0.0
     while len(rows):
         level = errors <= _SAME_LEVEL * errors.min()
         variance = float(np.mean(errors[level] ** 2))
-        yield rows.tolist(), (variance - below) ** 0.5
-        rows, errors, below = rows[~level], errors[~level], variance
+        yield rows, patterns * (variance - below) ** 0.5
+        rows, errors, patterns, below = rows[~level], errors[~level], patterns[~level], variance
+
+
+def _subint_columns(found: Sequence[Share | None]) -> Iterator[Column]:
+    columns: dict[Hashable, dict[int, float]] = defaultdict(dict)
+    for row, share in enumerate(found):
+        if share is None:
+            continue
+        fractions = (None, share.rho), (share.band, 1 - share.rho)
+        alike = ((band, share.error_us * fraction**0.5) for band, fraction in fractions)
+        chromatic = (((share.band, n), error) for n, error in enumerate(share.chromatic_us))
+        for key, error in (*alike, *chromatic):
+            if error:
+                columns[share.subint, key][row] = error
+    for column in columns.values():
+        yield np.array(list(column)), np.array(list(column.values()))
+
+
+def _lasting_columns(found: Sequence[Share | None]) -> Iterator[Column]:
+    for members in _by_observation(found):
+        errors = np.array([share.lasting_us for share in members.values()])
+        yield from _nested(np.array(list(members)), errors, np.ones(len(errors)))
+    columns: dict[Hashable, list[tuple[int, int, float]]] = defaultdict(list)
+    subints: dict[Hashable, int] = {}
+    for row, share in enumerate(found):
+        for number, error in enumerate(share.lasting_chromatic_us if share else ()):
+            if share and error:
+                subint = subints.setdefault(share.subint, len(subints))
+                columns[share.observation, share.band, number].append((row, subint, error))
+    for column in columns.values():
+        rows, labels, errors = map(np.array, zip(*column, strict=True))
+        labels = np.unique(labels, return_inverse=True)[1]
+        sizes = np.sqrt(np.bincount(labels, errors**2) / np.bincount(labels))[labels]
+        yield from _nested(rows, sizes, errors / sizes)
 
 
 def shared_errors(found: Sequence[Share | None]) -> Any:
     """A sparse U (TOAs, independent errors) in microseconds: the shared covariance is U U'."""
-    columns: dict[Hashable, int] = {}
-    rows, places, errors = [], [], []
-    for row, share in enumerate(found):
-        if share is None or not share.error_us:
-            continue
-        for band, fraction in ((None, share.rho), (share.band, 1 - share.rho)):
-            if fraction > 0:
-                rows.append(row)
-                places.append(columns.setdefault((share.subint, band), len(columns)))
-                errors.append(share.error_us * fraction**0.5)
-    count = len(columns)
-    for members in _by_observation(found):
-        for sharers, error in _lasting_columns(members):
-            rows += sharers
-            places += [count] * len(sharers)
-            errors += [error] * len(sharers)
-            count += 1
-    return scipy.sparse.csr_array((errors, (rows, places)), (len(found), count), float)
+    none = np.zeros(0, int), np.zeros(0)
+    rows, errors = zip(none, *_subint_columns(found), *_lasting_columns(found), strict=True)
+    parts = np.concatenate(errors), np.concatenate(rows), np.cumsum(list(map(len, rows)))
+    return scipy.sparse.csc_array(parts, (len(found), len(rows) - 1)).tocsr()
 
 
 def scaled_variance(scale: float) -> float:

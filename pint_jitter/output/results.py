@@ -73,6 +73,8 @@ class Corrections:
 
     `jitcov_us` has a last axis of errors that all TOAs share, and `jitsine` two of sinusoids by
     period in days, rms in microseconds and span in days. Both are empty without a timing model.
+    `jitchrom_us` and `jitobschrom_us` have a last axis of signed errors that the channels of a
+    sub-integration, and of an observation, share but not alike. It is empty for a flat model.
     """
 
     misfit: Array
@@ -87,11 +89,15 @@ class Corrections:
     jitobs: Array  # empty text from a model that never compared observations
     jitcov_us: Array
     jitsine: Array
+    jitchrom_us: Array
+    jitobschrom_us: Array
 
     @property
-    def coupling_errors_us(self) -> Array:
-        """The size of those two together."""
-        return np.sqrt(np.sum(self.jitcov_us**2, 1) + np.sum(self.jitsine[..., 1] ** 2, 1))
+    def shared_errors_us(self) -> Array:
+        """The size of all that the error column lacks."""
+        alike = self.jiterr_us, self.jitobserr_us
+        signed = self.jitcov_us, self.jitsine[..., 1], self.jitchrom_us, self.jitobschrom_us
+        return np.linalg.norm(np.column_stack([*alike, *signed]), axis=1)
 
 
 @dataclass(frozen=True)

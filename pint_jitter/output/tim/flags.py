@@ -96,6 +96,15 @@ def _list_flag(name: str, form: str, rows: Array) -> Flag:
     return Flag(name, "%s", np.array([form % tuple(row) for row in rows.tolist()]))
 
 
+def _list_flags(stem: str, form: str, size: int, values: Array) -> list[Flag]:
+    """-stem1, -stem2 and so on, each with `size` numbers, which fill what tempo2 holds."""
+    pieces = (values[:, first : first + size] for first in range(0, values.shape[1], size))
+    return [
+        _list_flag(f"{stem}{number}", ",".join([form] * piece.shape[1]), piece)
+        for number, piece in enumerate(pieces, 1)
+    ]
+
+
 def _jitter_flags(toas: ArchiveTOAs, corrections: Corrections) -> list[Flag]:
     header, columns = toas.header, toas.columns
     flags = [
@@ -110,11 +119,9 @@ def _jitter_flags(toas: ArchiveTOAs, corrections: Corrections) -> list[Flag]:
         flags.append(Flag("jitobserr", "%.5g", corrections.jitobserr_us))
         flags += [Flag("jitobsown", "%.5g", own)] if (own := corrections.jitobsown_us).any() else []
         flags.append(Flag("jitobs", "%s", corrections.jitobs))
-    # Two numbers fill what tempo2 holds of a value.
-    for number, first in enumerate(range(0, corrections.jitcov_us.shape[1], 2), 1):
-        flags.append(
-            _list_flag(f"jitcov{number}", "%.5g,%.5g", corrections.jitcov_us[:, first : first + 2])
-        )
+        flags += _list_flags("jitobschrom", "%.4g", 3, corrections.jitobschrom_us.round(6))
+    flags += _list_flags("jitchrom", "%.4g", 3, corrections.jitchrom_us.round(6))
+    flags += _list_flags("jitcov", "%.5g", 2, corrections.jitcov_us)
     for number, rows in enumerate(corrections.jitsine.swapaxes(0, 1), 1):
         flags.append(_list_flag(f"jitsine{number}", "%.9g,%.3g,%.4g", rows))
     bands = [Flag("jitband", "%d", corrections.band), Flag("jitrho", header.band_correlation)]

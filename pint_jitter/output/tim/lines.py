@@ -111,10 +111,7 @@ def _tempo2(toas: ArchiveTOAs, style: TimStyle) -> str:
 
 
 def _shared_errors(toas: ArchiveTOAs) -> Array:
-    found = toas.corrections
-    if not found:
-        return np.zeros(len(toas))
-    return np.linalg.norm([found.jiterr_us, found.jitobserr_us, found.coupling_errors_us], axis=0)
+    return toas.corrections.shared_errors_us if toas.corrections else np.zeros(len(toas))
 
 
 def _total_errors(toas: ArchiveTOAs) -> Array:

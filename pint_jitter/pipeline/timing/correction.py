@@ -1,6 +1,7 @@
 """Apply a model, band by band, to blocks of one archive."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pint_jitter.archives.scans import back_end_name, find_scans
 from pint_jitter.common.arrays import Array, as_slice, take_rows
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.model import MIN_MODEL_BINS
+from pint_jitter.core.shapes.spline import factorise
 from pint_jitter.core.timing.basis import Basis, lay_out_model
 from pint_jitter.core.timing.estimators import Batch, best_fitting
 from pint_jitter.core.timing.fixed import FixedFit
@@ -46,6 +48,11 @@ def _coupling_layout(model: JitterModel) -> tuple[list[slice], Array]:
     return [slice(start, start + room) for start in starts], sinusoids
 
 
+def _fill(target: Array, at: Any, values: Array) -> None:
+    """Of the last axis, only as much as the `values` have."""
+    target[..., : values.shape[-1]][at] = values
+
+
 @dataclass(frozen=True)
 class Corrected:
     """The `change` and `error` of the shifts in turns, and the rest as in `Measurement`."""
@@ -73,6 +80,7 @@ class Corrector:
         self.centres, self.pulses = archive.channel_centres_mhz(), archive.pulses
         self.bands = nearest_bands(np.array([b.low_mhz for b in model.bands[1:]]), self.centres)
         self.components = max(b.training.model.blocks[2].start for b in model.bands)
+        self.knots = max(b.training.model.spline.size for b in model.bands)
         self.starts, self.observations, self.only = _observations(archive)
         if not model.bands[0].training.model.changes.observations:
             self.observations = np.full(len(self.starts), "")
@@ -96,58 +104,65 @@ class Corrector:
             self._layouts[band, fold, back_end] = basis, zero
         return self._layouts[band, fold, back_end]
 
+    def _batch(
+        self, band: int, fold: int, harmonics: Array, plain: FixedFit, rows: Array, valid: Array
+    ) -> Batch:
+        """Against the mean profile of the archive's back end, or else the one that fits best."""
+        model = self.model.bands[band].training.model
+        names = model.back_ends.candidates(self.back_end)
+        pulses = np.nan_to_num(self.pulses[rows], nan=model.pulses)
+        batch = best_fitting(
+            Batch(harmonics, basis, plain, zero, pulses, valid, bool(self.plan.fitting.wideband))
+            for basis, zero in (self._layout(band, fold, name) for name in names)
+        )
+        self.unlike_known |= names[0] not in (None, self.back_end) and not batch.ordinary.all()
+        return batch
+
     def correct(
         self, subints: range, spectra: Array, valid: Array, fixed: FixedFit
     ) -> tuple[Corrected, Corrections]:
         """The second has the further columns. All are (n, channels, ...)."""
         npol, transformations = self.archive.npol, fitted_transformations(fixed)
-        correction, error, goodness, shared, lasting, misfit, slope_error = np.zeros(
-            (7, *valid.shape)
-        )
+        correction, error, goodness, misfit, slope_error = np.zeros((5, *valid.shape))
+        shared, lasting = np.zeros((2, *valid.shape, self.knots))
         amplitudes, errors = np.full((2, *valid.shape, self.components), np.nan, np.float32)
         width = max(slots.stop for slots in self.slots)
         couplings = np.zeros((*valid.shape, width + width % 2))
         trusted, alone = np.ones(valid.shape, bool), valid.sum(1) == 1
-        for band in np.unique(self.bands):
+        for band in np.unique(self.bands).tolist():
             channels = as_slice(np.flatnonzero(self.bands == band))
-            folds = self.folds[band, subints.start : subints.stop]
-            for fold in np.unique(folds):
+            folds, slots = self.folds[band, subints.start : subints.stop], self.slots[band]
+            brighter = self.model.bands[band].training.extrapolation
+            for fold in np.unique(folds).tolist():
                 rows = np.flatnonzero(folds == fold)
-                training = self.model.bands[band].training
-                names = training.model.back_ends.candidates(self.back_end)
-                layouts = [self._layout(int(band), int(fold), name) for name in names]
                 at = (as_slice(rows) if isinstance(channels, slice) else rows[:, None], channels)
                 harmonics = spectra[at][..., npol : npol * ((self.archive.nbin + 1) // 2)]
-                pulses = np.nan_to_num(self.pulses[subints.start + rows], nan=training.model.pulses)
-                plain, for_dm = take_rows(fixed, at), bool(self.plan.fitting.wideband)
-                batch = best_fitting(
-                    Batch(harmonics, basis, plain, zero, pulses, valid[at], for_dm)
-                    for basis, zero in layouts
-                )
-                self.unlike_known |= (
-                    names[0] not in (None, self.back_end) and not batch.ordinary.all()
-                )
-                brighter = training.extrapolation
+                plain = take_rows(fixed, at)
+                batch = self._batch(band, fold, harmonics, plain, subints.start + rows, valid[at])
                 found = measure_batch(batch, self.plan.fitting.algorithm, alone[rows], brighter)
                 self.extrapolated |= bool(found.extrapolated.any())
-                correction[at], error[at] = found.correction, found.error
-                goodness[at], shared[at] = found.goodness, found.shared_error[:, None]
+                correction[at], error[at], goodness[at] = (
+                    found.correction,
+                    found.error,
+                    found.goodness,
+                )
                 misfit[at], trusted[at] = found.misfit[:, None], found.trusted[:, None]
-                slots = self.slots[band]
-                common, rest = np.hsplit(found.coupling_errors, [slots.stop - slots.start])
-                couplings[..., slots][..., : common.shape[1]][at] = common[:, None]
-                lasting[at] = np.hypot(found.observation_error, np.linalg.norm(rest, axis=1))[
-                    :, None
-                ]
                 transformations[at], slope_error[at] = found.transformations, found.slope_error
+                common, rest = np.dsplit(found.coupling_errors, [slots.stop - slots.start])
+                spline = batch.basis.spline
+                _fill(couplings[..., slots], at, spline @ common)
+                _fill(shared, at, spline @ factorise(found.shared))
+                _fill(lasting, at, spline @ factorise(found.lasting + rest @ rest.mT))
                 # Models that left out a block have components of their own, which do not compare.
                 if fold < 0:
-                    size = found.amplitudes.shape[1]
-                    amplitudes[..., :size][at] = found.amplitudes[:, None]
-                    errors[..., :size][at] = found.amplitude_errors[:, None]
-        periods, bands = self.archive.periods[subints, None], np.tile(self.bands, (len(valid), 1))
+                    _fill(amplitudes, at, found.amplitudes[:, None])
+                    _fill(errors, at, found.amplitude_errors[:, None])
         # The only TOA that an archive has of an observation holds its whole error.
-        own = lasting * (alone & self.only[subints])[:, None]
+        is_only = (alone & self.only[subints])[:, None]
+        own = np.linalg.norm(lasting, axis=-1) * is_only
+        lasting *= ~is_only[..., None]
+        unit = 1e6 * self.archive.periods[subints, None]
+        bands = np.tile(self.bands, (len(valid), 1))
         texts = self.observations[np.searchsorted(self.starts, subints, side="right") - 1]
         more = Corrections(
             misfit,
@@ -155,14 +170,15 @@ class Corrector:
             bands,
             amplitudes,
             errors,
-            jitcorr_us=correction * periods * 1e6,
-            jiterr_us=shared * periods * 1e6,
-            jitobserr_us=(lasting - own) * periods * 1e6,
-            jitobsown_us=own * periods * 1e6,
+            jitcorr_us=correction * unit,
+            jiterr_us=shared[..., 0] * unit,
+            jitobserr_us=lasting[..., 0] * unit,
+            jitobsown_us=own * unit,
             jitobs=np.broadcast_to(texts[:, None], valid.shape),
-            jitcov_us=couplings * periods[..., None] * 1e6,
+            jitcov_us=couplings * unit[..., None],
             jitsine=self.sinusoids[bands],
+            jitchrom_us=shared[..., 1:] * unit[..., None],
+            jitobschrom_us=lasting[..., 1:] * unit[..., None],
         )
-        return Corrected(
-            correction, np.hypot(error, own), goodness, transformations, slope_error
-        ), more
+        error = np.hypot(error, own)
+        return Corrected(correction, error, goodness, transformations, slope_error), more

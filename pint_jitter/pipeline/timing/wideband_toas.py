@@ -34,6 +34,15 @@ def _shared_variance(coefficients: Array, found: Corrections, rho: float) -> flo
     return float(rho * by_band.sum() ** 2 + (1 - rho) * by_band @ by_band)
 
 
+def _by_band(columns: Array, bands: Array) -> Array:
+    """Each sub-band has chromatic errors of its own."""
+    return np.hstack([columns * (bands == band)[:, None] for band in np.unique(bands)])
+
+
+def _chromatic(found: Corrections) -> Array:
+    return _by_band(np.hstack([found.jitchrom_us, found.jitobschrom_us]), found.band)
+
+
 class Wideband:
     """For one archive, of which `notes` are warnings."""
 
@@ -68,6 +77,12 @@ class Wideband:
 
     def _subbands(self, line: Line) -> Iterator[tuple[slice, float]]:
         """pat's equal runs of the usable channels, each with its weighted mean of `dm_delays`."""
+        if self.count == 1 and line.shared is not None:
+            yield (
+                slice(None),
+                float(np.clip(line.centre, line.dm_delays.min(), line.dm_delays.max())),
+            )
+            return
         size = max(len(line.dm_delays) // self.count, 1)
         for start in range(0, size * min(self.count, len(line.dm_delays)), size):
             run = slice(start, start + size)
@@ -113,11 +128,15 @@ class Wideband:
         assert self.corrector
         rho, coefficients = self.corrector.model.band_correlation, line.for_delay(dm_delay)
         in_dm = _shared_variance(line.for_dm, found, rho) + (line.for_dm @ found.jitobserr_us) ** 2
-        in_dm += np.sum((line.for_dm @ found.jitcov_us) ** 2)
+        in_dm += np.sum((line.for_dm @ np.hstack([found.jitcov_us, _chromatic(found)])) ** 2)
         in_dm = in_dm / (1e6 * row.period) ** 2 + (line.for_dm @ slope_error) ** 2
-        shared = np.sqrt([_shared_variance(coefficients, found, rho)])
-        lasting = np.abs([coefficients @ found.jitobserr_us])
         alone = self.count == 1
+        chromatic = found.jitchrom_us, found.jitobschrom_us
+        # Only several TOAs keep these apart from the errors that they share alike.
+        joined = [alone * np.sum((coefficients @ _by_band(c, found.band)) ** 2) for c in chromatic]
+        apart = [(coefficients @ columns)[None, : 0 if alone else None] for columns in chromatic]
+        shared = np.sqrt([_shared_variance(coefficients, found, rho) + joined[0]])
+        lasting = np.sqrt([(coefficients @ found.jitobserr_us) ** 2 + joined[1]])
         own = lasting * (alone and self.corrector.only[row.subint[0]])
         error = np.sqrt(row.error_us**2 + alone * shared**2 + own**2)
         more = replace(
@@ -129,6 +148,8 @@ class Wideband:
             jitobserr_us=lasting - own,
             jitobsown_us=own,
             jitcov_us=(coefficients @ found.jitcov_us)[None],
+            jitchrom_us=apart[0],
+            jitobschrom_us=apart[1],
         )
         return replace(row, error_us=error, dm_error=np.sqrt(row.dm_error**2 + in_dm)), more
 
@@ -147,6 +168,8 @@ class Wideband:
         if not fit:
             return
         (line, snr), factor = fit, self.factors[own.subint[0]]
+        if found and found.jitchrom_us.size:
+            line = replace(line, shared=_chromatic(found) / (1e6 * period))
         self.notes += [_NO_DM] * (not line.has_dm and _NO_DM not in self.notes)
         for number, (run, dm_delay) in enumerate(self._subbands(line)):
             (row, nearest), more = self._plain(own, line, run, dm_delay), None
@@ -157,6 +180,10 @@ class Wideband:
             row = replace(row, chan=np.array([number]), snr=np.array([snr]))
             yield replace(row, dm=factor * row.dm, dm_error=factor * row.dm_error), more
 
+    def _no_corrections(self, like: Corrections) -> Corrections:
+        columns = like.jitchrom_us[:0, : 0 if self.count == 1 else None]
+        return replace(take_rows(like, slice(0)), jitchrom_us=columns, jitobschrom_us=columns)
+
     def combine(
         self, rows: Rows, slope_error: Array, aligned: Array, template: Array
     ) -> tuple[Rows, int]:
@@ -166,7 +193,7 @@ class Wideband:
         """
         (columns, corrections), lost = rows, 0
         none = replace(take_rows(columns, slice(0)), dm=np.zeros(0), dm_error=np.zeros(0))
-        results = [(none, corrections and take_rows(corrections, slice(0)))]
+        results: list[Rows] = [(none, corrections and self._no_corrections(corrections))]
         starts = np.flatnonzero(np.diff(columns.subint, prepend=-1))
         for at in map(slice, starts, [*starts[1:], len(columns.subint)]):
             own = take_rows(columns, at), corrections and take_rows(corrections, at)
