@@ -5,8 +5,8 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.fourier import parts, power, separate
 from pint_jitter.core.shapes.stokes import STOKES
-from pint_jitter.core.timing.band_jones import fit_band
-from pint_jitter.core.timing.matrix import fit_matrix, noise_shape, upper_half
+from pint_jitter.core.timing.band_jones import BandJones, fit_band
+from pint_jitter.core.timing.matrix import fit_matrix, noise_shape, off_pulse, upper_half
 from pint_jitter.core.training.trend import Projection
 
 # A drift of this share of the profile has a square that bright data show as a false component.
@@ -14,17 +14,14 @@ _LARGE_DRIFT = 0.02
 _DRIFT_TERMS, _DRIFT_SIGMAS = 4, 4  # a cubic in time, and how far it must stand above the jitter
 
 
-def segment_jones(
-    means: Array, valid: Array, template: Array, frequencies_mhz: Array
-) -> tuple[Array, Array]:
-    """The matrices of the channels' `means` (channels, H) over time, and the band's parameters.
+def segment_jones(means: Array, valid: Array, template: Array, frequencies_mhz: Array) -> BandJones:
+    """The matrices of the channels' `means` (channels, H) over time, as a single row.
 
     One for the whole segment leaves in its profiles the jitter that looks like a Jones matrix.
     """
-    noise = noise_shape(upper_half(means))[0] + 1e-14 * power(means)
+    noise = noise_shape(off_pulse(upper_half(means)))[0] + 1e-14 * power(means)
     lower = means[None, :, : len(template)]
-    band = fit_band(lower, template[None], noise[None], valid[None], frequencies_mhz)
-    return band.matrices[0], band.mean_parameters()[0]
+    return fit_band(lower, template[None], noise[None], valid[None], frequencies_mhz)
 
 
 def drifting_jones(rows: Array, times: Array, template: Array) -> Array | None:

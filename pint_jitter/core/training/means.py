@@ -10,13 +10,14 @@ from pint_jitter.core.shapes.fourier import advance, power
 from pint_jitter.core.shapes.model import ShapeModel
 from pint_jitter.core.training.jitter import align, corrected_shifts
 from pint_jitter.core.training.jitter_fit import FirstFit
-from pint_jitter.core.training.principal import Moments, decompose
+from pint_jitter.core.training.principal import Moments, decompose, decompose_knots
 from pint_jitter.core.training.screening import has_expected_shape
 from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE, Series, join_segments, on_trends
 from pint_jitter.core.training.trend import Groups
 
-_BAND_TERMS = 3  # of the channels' constant delays, which scintillation weights differently
+# Of the channels' constant delays, which scintillation weights differently, beyond one a knot.
+_BAND_TERMS = 2
 
 
 @dataclass(frozen=True)
@@ -24,13 +25,16 @@ class Arrivals:
     """When the pulse of each mean profile came, at two frequencies that stand for its band.
 
     `shifts` (n, 2) are those of row `Series.rows` at `inverse_squares` (n, 2) of the frequency in
-    MHz. Their mean is the band's, and the slope between them has `slope_variances`. `band_terms`
-    are the weighted means of polynomials in frequency.
+    MHz. Their mean is the band's, and the slope between them has `slope_variances`. The channels
+    of each knot are at `knot_squares` (n, knots), and come later than that line by `departures`.
+    Their `band_terms` (n, knots, terms) are the weighted means of polynomials in frequency.
     """
 
     shifts: Array
     inverse_squares: Array
     slope_variances: Array
+    knot_squares: Array
+    departures: Array
     band_terms: Array
 
 
@@ -51,21 +55,22 @@ def join_means(means: Sequence[Means]) -> Means:
     return Means(series, arrivals, np.vstack([m.transformations for m in means]))
 
 
-def _added(series: Series, harmonics: Array, template: Array) -> Series:
-    """The mean of the aligned `harmonics` of each run of labels, weighted as in scrunching."""
+def _added(series: Series, profiles: Array, template: Array) -> Series:
+    """The mean of the aligned `profiles` of each run of labels, weighted as in scrunching."""
     groups = Groups(series.labels)
-    shares = series.fluxes / groups.total(series.fluxes)
+    shares = series.shares_in(groups)
 
-    def mean(values: Array, weights: Array = shares) -> Array:
-        return np.add.reduceat((values.T * weights).T, groups.starts)
+    def total(values: Array) -> Array:
+        return np.add.reduceat(values, groups.starts)
 
+    means = total(profiles * shares[..., None]).astype(np.complex64)
     return replace(
-        series.take(groups.starts).with_profiles(mean(harmonics).astype(np.complex64), template),
-        noise=mean(series.noise, shares**2),
-        times=mean(series.times),
+        series.take(groups.starts).with_profiles(means, template),
+        noises=total(series.noises * shares**2),
+        times=total(series.times * shares[:, 0]),
         # The number of equal pulses that would have as much jitter.
-        pulses=1 / mean(1 / series.pulses, shares**2),
-        fluxes=np.add.reduceat(series.fluxes, groups.starts),
+        pulses=1 / total(shares[:, 0] ** 2 / series.pulses),
+        fluxes=total(series.fluxes),
     )
 
 
@@ -78,12 +83,21 @@ def _arrivals(segment: Segment, shifts: Array, model: ShapeModel) -> Arrivals:
     slope = shares * (position - centre) @ segment.channel_delays / variance if variance else 0.0
     sides = min(np.sqrt(variance), centre / 2) * np.array([-1, 1])
     information = weights.sum() * variance * power(model.slope)
-    terms = shares @ model.evolution.polynomials(frequencies, _BAND_TERMS)
+    knots = segment.members[-model.spline.size :] * shares
+    knots += ~knots.any(1, keepdims=True) * shares
+    knots /= knots.sum(1, keepdims=True)
+    line = shares @ segment.channel_delays + slope * (position - centre)
+    terms = model.evolution.polynomials(frequencies, _BAND_TERMS + model.spline.size)
+    same = (
+        centre + sides,
+        1 / information if information else np.inf,
+        knots @ position,
+        knots @ (segment.channel_delays - line),
+        knots @ terms,
+    )
     return Arrivals(
         shifts[:, None] + shares @ segment.channel_delays + slope * sides,
-        np.tile(centre + sides, (len(shifts), 1)),
-        np.full(len(shifts), 1 / information if information else np.inf),
-        np.tile(terms, (len(shifts), 1)),
+        *(np.repeat([values], len(shifts), 0) for values in same),
     )
 
 
@@ -98,7 +112,7 @@ def summarise(
         return [], []
     model, known, sums = first.model, first.model.components, []
     series = join_segments([segment], first.template, model.nbin, model.npol, model.evolution)
-    series = replace(series, noise=series.noise * first.noise_ratio)
+    series = replace(series, noises=series.noises * first.noise_ratio)
     if has_trend := len(series) >= MIN_PER_ARCHIVE:
         series = on_trends(series)
     if has_trend and len(series) and first.has_jitter:
@@ -111,22 +125,25 @@ def summarise(
     if has_trend:
         aligned = align(series, model.mean, known, None, first.excess)
         aligned = align(series, model.mean, known, aligned, first.excess)
-        sums = [aligned.moments()] if moments else []
-        mean = _added(series, advance(series.harmonics, aligned.phases, model.npol), first.template)
+        phases = aligned.phases[:, None]
+        if moments:
+            sums = [aligned.moments(decompose_knots(series, phases, model.knot_means()))]
+        mean = _added(series, advance(series.profiles, phases, model.npol), first.template)
         middle = [np.argmin(np.abs(series.times - mean.times))]
         series, phases = replace(mean, rows=series.rows[middle]), aligned.phases[middle]
     own = corrected_shifts(decompose(series, series.shifts, model.mean), model.slope, known)[0]
-    harmonics = advance(series.harmonics, own, model.npol).astype(np.complex64)
+    profiles = advance(series.profiles, own[:, None], model.npol).astype(np.complex64)
     labels = np.full(len(series), label)
-    series = replace(series, harmonics=harmonics, shifts=series.shifts - own, labels=labels)
+    series = replace(series, profiles=profiles, shifts=series.shifts - own, labels=labels)
     transformations = np.tile(segment.transformation, (len(series), 1))
     return sums, [Means(series, _arrivals(segment, phases + own, model), transformations)]
 
 
 def whole_observations(means: Series, template: Array) -> tuple[Series, Array]:
-    """A row for each observation in order of time, and the weight (n, len(means)) of each mean."""
+    """A row for each observation in order of time, and the shares (knots, n, len(means)) in it."""
     order = np.lexsort([means.times, means.labels])
-    whole = _added(means.take(order), means.harmonics[order], template)
+    whole = _added(means.take(order), means.profiles[order], template)
     whole = whole.take(np.argsort(whole.times, kind="stable"))
-    weights = (whole.labels[:, None] == means.labels) * means.fluxes
-    return whole, weights / weights.sum(1, keepdims=True)
+    shares = np.empty(means.fluxes.shape)
+    shares[order] = means.take(order).shares_in(Groups(means.labels[order]))
+    return whole, (whole.labels[:, None] == means.labels) * shares[:, means.knots].T[:, None]

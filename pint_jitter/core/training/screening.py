@@ -18,9 +18,12 @@ from pint_jitter.core.shapes.model import (
     Components,
     Evolution,
 )
+from pint_jitter.core.shapes.smooth import leading_axes
+from pint_jitter.core.shapes.spline import Spline
+from pint_jitter.core.training.evolution import channel_scale, fit_evolution
 from pint_jitter.core.training.jitter import fit_mean
-from pint_jitter.core.training.principal import Decomposition, leading_axes
-from pint_jitter.core.training.segments import Segment, channel_scale, fit_evolution
+from pint_jitter.core.training.principal import Decomposition
+from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.training.series import (
     MIN_PER_ARCHIVE,
     WILD_SIGMAS,
@@ -57,6 +60,7 @@ class TrainingSet:
     nbin: int
     count: int
     evolution: Evolution
+    spline: Spline
     channel_scale: float
     noise_ratio: float
     scrunched: bool
@@ -64,7 +68,7 @@ class TrainingSet:
     @cached_property
     def sample(self) -> Series:
         """The usual profiles, with only the model's harmonics."""
-        series = replace(self.series, harmonics=self.series.harmonics[:, : self.count])
+        series = replace(self.series, profiles=self.series.profiles[..., : self.count])
         return _to_align(series.take(self.usual), scrunched=self.scrunched)
 
 
@@ -230,10 +234,10 @@ def screen(
         mean = fit_mean(some, template.harmonics[:count], 0)[0]
         template = replace(template, harmonics=resize(mean, npol * (nbin // 4)), nbin=nbin)
         series = usable(template, evolution)
-    series = replace(series, noise=series.noise * ratio, labels=labels[series.labels])
+    series = replace(series, noises=series.noises * ratio, labels=labels[series.labels])
     usual = has_usual_shape(series, count)
     if not scrunched:
         usual &= Groups(series.labels).total(usual.astype(int)) >= MIN_PER_ARCHIVE
     _require_enough(series.take(usual), given, scrunched=scrunched)
-    scale = channel_scale(segments)
-    return TrainingSet(series, usual, template, nbin, count, evolution, scale, ratio, scrunched)
+    band = evolution, segments[0].spline, channel_scale(segments)
+    return TrainingSet(series, usual, template, nbin, count, *band, ratio, scrunched)

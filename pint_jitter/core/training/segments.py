@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.common.arrays import Array, join_rows
+from pint_jitter.common.arrays import Array, as_slice, join_rows
 from pint_jitter.core.polarisation.jones import inverse
 from pint_jitter.core.shapes.fourier import (
     TWO_PI,
@@ -17,32 +17,37 @@ from pint_jitter.core.shapes.fourier import (
     phasors,
     power,
     resize,
+    rough_power,
     wrap,
 )
-from pint_jitter.core.shapes.model import Evolution
+from pint_jitter.core.shapes.spline import Spline
 from pint_jitter.core.shapes.stokes import STOKES, transform
-from pint_jitter.core.timing.fixed import fit_fixed, shift_of
+from pint_jitter.core.timing.band_jones import BandJones
+from pint_jitter.core.timing.fixed import FixedFit, fit_fixed, shift_of
 from pint_jitter.core.training.calibration import drifting_jones, segment_jones
+from pint_jitter.core.training.knots import BandPower, band_power, no_power
 from pint_jitter.core.training.trend import capped_squares
 from pint_jitter.core.training.zero_point import TrainingTemplate
 
-_MAX_DEGREE = 5  # of the profile's evolution, which is smooth over one receiver's band
 _DELAY_SNR = 8  # of a channel's mean; as in timing arrays' cuts, a fainter shift may be noise
 _PULSE_SNR = 4  # of a band at a known phase, which noise gives once in 30,000 rows
+_EDGE_MISFIT = 5  # over the median: 4 for a profile that evolves steadily, and a margin
 _CACHED = 2**16  # harmonics, which fit in the processor's cache with their temporaries
-_LEAST_CHANNEL_SCALE = 1.05  # a smaller excess would not matter, even if it is significant
 
 
 @dataclass(frozen=True)
 class Segment:
-    """Band-averaged profiles (n, H) advanced by their `shifts` and divided by their `fluxes`.
+    """Profiles (n, sums, H) advanced by their `shifts` and divided by their `fluxes` (n, sums).
 
+    The first sum is of the whole band. If the `spline` has knots, that of the channels nearest to
+    each follows, or where there are none, the band's again with no flux.
     `rows` are their indices among those given; the rest had no detectable pulse. Each channel
     has a mean profile in `channel_means`, whose noise is the inverse of `channel_weights`.
     Each channel's pulse comes later than `shifts` by its one of `channel_delays`.
     `channel_scatter` is how far the channels' shifts disagree, over their errors, and NaN for one
     channel. `times` may be in any unit. Four polarisations had the `transformation` (6,) undone,
-    which is NaN if each row had its own, and empty for total intensity.
+    which is NaN if each row had its own, and empty for total intensity. With `sloping_jones`, it
+    varied across the band.
     """
 
     aligned: Array
@@ -58,7 +63,20 @@ class Segment:
     channel_delays: Array
     channel_scatter: float
     transformation: Array
+    sloping_jones: bool
     back_end: str
+    spline: Spline
+    band_power: BandPower
+
+    @property
+    def members(self) -> Array:
+        return _members(self.spline, self.frequencies_mhz)
+
+
+def _members(spline: Spline, frequencies_mhz: Array) -> Array:
+    """Which channels each sum has: (sums, channels)."""
+    knots = spline.nearest(frequencies_mhz) == np.arange(len(spline.knots_mhz))[:, None]
+    return np.vstack([np.ones(len(frequencies_mhz), bool), knots])
 
 
 def segment_bounds(count: int, width: int) -> list[tuple[int, int]]:
@@ -115,15 +133,15 @@ def _align(
 
 def _calibrate(
     harmonics: Array, valid: Array, template: Array, frequencies_mhz: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, BandJones]:
     """Undo the Jones matrices of the channels' means, which total intensity first aligns."""
     harmonics = np.where(valid[..., None], harmonics, 0)
     shifts = _align(harmonics[..., ::STOKES], valid, template[::STOKES], 1)[1]
     quiet = valid / np.maximum(power(harmonics), 1e-200)
     shares = quiet / np.maximum(quiet.sum(0), 1e-300)
     means = _over_time(shares, advance(harmonics, shifts[:, None], STOKES))
-    matrices, parameters = segment_jones(means, valid.sum(0) > 0, template, frequencies_mhz)
-    return transform(harmonics, inverse(matrices)), parameters
+    band = segment_jones(means, valid.sum(0) > 0, template, frequencies_mhz)
+    return transform(harmonics, inverse(band.matrices[0])), band
 
 
 def _amplitudes(measured: Array, precision: Array) -> tuple[Array, Array]:
@@ -146,10 +164,84 @@ def _amplitudes(measured: Array, precision: Array) -> tuple[Array, Array]:
     return np.maximum(smooth + own * (measured - smooth), 0), detected
 
 
+def _own_noise(fit: FixedFit, upper: Array, template: Array, valid: Array) -> Array:
+    """The residual's, less what comes of one template serving a profile that evolves.
+
+    That would take all the weight from the edges of a bright band. Interference still counts.
+    `upper` are the harmonics that the fit left out, and `template` the template's.
+    """
+    of_pulse = fit.amplitude * (
+        2 * upper.view(float) @ parts(template) - fit.amplitude * power(template)
+    )
+    white = (rough_power(upper) - np.maximum(of_pulse, 0)) / (2 * max(len(template), 1))
+    white = np.minimum(white, fit.noise)
+    bright = valid & (fit.snr > _DELAY_SNR)
+    misfits = (fit.noise - white)[bright] / fit.amplitude[bright] ** 2
+    usual = _EDGE_MISFIT * np.median(misfits) if bright.any() else 0.0
+    noise = np.maximum(fit.noise - usual * fit.amplitude**2, np.maximum(white, 1e-4 * fit.noise))
+    return np.where(valid, noise, 1)
+
+
 def _apparent_shifts(residuals: Array, slope: Array) -> Array:
     """Those in residuals (..., K), over what white noise of their power would give."""
     noise = power(residuals) / (2 * len(slope)) + 1e-300
     return np.abs(dot(residuals, slope)) / np.sqrt(noise * power(slope))
+
+
+@dataclass(frozen=True)
+class _Sum:
+    """Some channels, as their own `means` (channels, H) and `changes` (n, H) that they share.
+
+    Without that split, scintillation would turn a profile that evolves with frequency into false
+    jitter. `mean` is that of the channels, and `fluxes` (n,) are 0 in rows that have none of them.
+    """
+
+    means: Array
+    changes: Array
+    mean: Array
+    fluxes: Array
+
+
+def _sum_channels(aligned: Array, pull: Array, amplitudes: Array) -> _Sum:
+    """By least squares, alternating between the means and the changes."""
+    by_row, by_channel = parts(_over_channels(pull, aligned)), parts(_over_time(pull, aligned))
+    weights = pull * amplitudes
+    row_weights, channel_weights = (np.maximum(weights.sum(axis), 1e-300) for axis in (1, 0))
+    changes = np.zeros_like(by_row)
+    for _ in range(20 if min(weights.shape) > 1 else 1):
+        means = (by_channel - weights.T @ changes) / channel_weights[:, None]
+        changes = (by_row - np.dot(weights, means)) * (1 / row_weights[:, None])
+    mean = channel_weights @ means / max(channel_weights.sum(), 1e-300)
+    fluxes = weights.sum(1) / np.maximum(pull.sum(1), 1e-300)
+    return _Sum(from_parts(means), from_parts(changes), from_parts(mean), fluxes)
+
+
+def _channel_statistics(
+    lower: Array,
+    scales: Array,
+    weights: Array,
+    sums: Sequence[_Sum],
+    members: Array,
+    given: TrainingTemplate,
+    frequencies_mhz: Array,
+) -> tuple[float, BandPower]:
+    """`Segment.channel_scatter` about the knots' `sums`, and without knots, the `band_power`."""
+    count, found, sizes = lower.shape[-1], no_power(), []
+    slope = derivative(resize(given.harmonics, count), given.npol)
+    gains = scales * (weights > 0)
+    in_time = 1 - weights / np.maximum(weights.sum(0), 1e-300)
+    for own, channels in zip(sums, members, strict=True):
+        at = as_slice(np.flatnonzero(channels)) if channels.any() else slice(0)
+        in_band = 1 - weights[:, at] / np.maximum(weights[:, at].sum(1, keepdims=True), 1e-300)
+        counted = (weights[:, at] > 0) & (in_band * in_time[:, at] > 0.25)
+        for rows in _pieces(lower) if counted.any() else ():
+            expected = own.changes[rows, None, :count] + own.means[:, :count]
+            left = lower[rows, at] - expected * scales[rows, at, None]
+            sizes.append(_apparent_shifts(left, slope)[counted[rows]])
+            if len(sums) == 1:
+                axes = given.band_axes[:, : 2 * count]
+                found += band_power(left, gains[rows], in_band[rows], frequencies_mhz, axes)
+    return float(np.sqrt(np.mean(capped_squares(np.hstack(sizes))))) if sizes else np.nan, found
 
 
 def average_band(
@@ -161,15 +253,13 @@ def average_band(
     pulses: Array,
     frequencies_mhz: Array,
     back_end: str,
+    spline: Spline,
 ) -> Segment:
-    """Average dedispersed `harmonics` (n, channels, H): step 1 of "Training" in docs/method.md.
-
-    A profile is split into its channel's own mean and a change that the channels share. Without
-    that, scintillation would turn a profile that evolves with frequency into false jitter.
-    """
-    template, npol, transformation = given.lower(nbin), given.npol, np.zeros(0)
+    """Average dedispersed `harmonics` (n, channels, H): step 1 of "Training" in docs/method.md."""
+    template, npol, transformation, sloping = given.lower(nbin), given.npol, np.zeros(0), False
     if npol > 1:
-        harmonics, transformation = _calibrate(harmonics, valid, template, frequencies_mhz)
+        harmonics, jones = _calibrate(harmonics, valid, template, frequencies_mhz)
+        transformation, sloping = jones.mean_parameters()[0], bool(jones.variance.any())
     aligned, shifts, delays = _align(harmonics, valid, template, npol)
     lower, still = aligned[..., : len(template)], np.zeros(valid.shape)
     fit = join_rows(
@@ -177,101 +267,44 @@ def average_band(
     )
     quiet = valid / np.where(valid, fit.noise, 1)
     amplitudes, detected = _amplitudes(fit.amplitude, quiet * power(template))
+    if valid.shape[1] > 1:
+        upper = resize(given.harmonics, aligned.shape[-1])[len(template) :]
+        quiet = valid / _own_noise(fit, aligned[..., len(template) :], upper, valid)
     pull = amplitudes * quiet * detected[:, None]
     rows, channels = np.flatnonzero(pull.any(1)), np.flatnonzero(pull.any(0))
-    by_row = _over_channels(pull, aligned)[rows]
-    by_channel = _over_time(pull, aligned)[channels]
-    weights = (pull * amplitudes)[np.ix_(rows, channels)]
-    row_weights, channel_weights = weights.sum(1)[:, None], weights.sum(0)
-    # Least squares for "channel mean plus shared change", solved by alternating between them.
-    changes = np.zeros_like(parts(by_row))
-    for _ in range(20 if len(channels) > 1 else 1):
-        means = (parts(by_channel) - weights.T @ changes) / channel_weights[:, None]
-        changes = (parts(by_row) - np.dot(weights, means)) * (1 / row_weights)
-    changes, means = from_parts(changes), from_parts(means)
-    band = channel_weights @ means / max(channel_weights.sum(), 1e-300)
+    weights, members = pull * amplitudes, _members(spline, frequencies_mhz)
+    places = (as_slice(np.flatnonzero(own)) if own.any() else slice(0) for own in members)
+    sums = [_sum_channels(aligned[:, at], pull[:, at], amplitudes[:, at]) for at in places]
+    knots = sums[-spline.size :], members[-spline.size :]
     # Faint channels were not moved, so their delays are still in their means.
     slope = derivative(template, npol)
-    delays = delays[channels] - dot((means - band)[:, : len(template)], slope) / power(slope)
-    scatter = np.nan
+    for own, at in zip(*knots, strict=True):
+        delays[at] -= dot((own.means - own.mean)[:, : len(template)], slope) / power(slope)
+    scatter, powers = np.nan, no_power()
     if len(channels) > 1 and len(rows) > 2:
-        sizes, count = np.empty(weights.shape), len(template)
-        for piece in _pieces(lower[: len(rows)]):
-            at = np.ix_(rows[piece], channels)
-            expected = changes[piece, None, :count] + means[:, :count]
-            expected *= fit.amplitude[at][..., None]
-            sizes[piece] = _apparent_shifts(lower[at] - expected, slope)
-        freedom = (1 - weights / row_weights) * (1 - weights / channel_weights)
-        if (counted := (weights > 0) & (freedom > 0.25)).any():
-            scatter = float(np.sqrt(np.mean(capped_squares(sizes[counted]))))
-    profiles = band + changes
-    if npol > 1 and (own := drifting_jones(profiles, times[rows], template)) is not None:
-        profiles, transformation = transform(profiles, inverse(own)), np.full(6, np.nan)
+        found = lower, fit.amplitude, weights, *knots, given, frequencies_mhz
+        scatter, powers = _channel_statistics(*found)
+    fluxes = np.column_stack([own.fluxes[rows] for own in sums])
+    profiles = np.stack([own.mean + own.changes[rows] for own in sums], 1)
+    np.copyto(profiles, profiles[:, :1], where=fluxes[..., None] == 0)
+    if npol > 1 and (drift := drifting_jones(profiles[:, 0], times[rows], template)) is not None:
+        profiles, transformation = transform(profiles, inverse(drift)[:, None]), np.full(6, np.nan)
     return Segment(
         profiles.astype(np.complex64),
         shifts[rows],
-        weights.sum(1) / pull[rows].sum(1),
+        fluxes,
         times[rows],
         pulses[rows],
         rows,
         nbin,
         frequencies_mhz[channels],
-        channel_weights,
-        means[:, : len(template)].astype(np.complex64),
-        delays,
+        weights.sum(0)[channels],
+        sums[0].means[channels, : len(template)].astype(np.complex64),
+        delays[channels],
         scatter,
         transformation,
+        sloping,
         back_end,
+        spline,
+        powers,
     )
-
-
-def channel_scale(segments: Sequence[Segment]) -> float:
-    """The factor that the errors of single channels lack, where they clearly lack one.
-
-    Noise that is not white does this, and so does jitter that the channels do not share.
-    """
-    found = [s for s in segments if np.isfinite(s.channel_scatter)]
-    sizes = np.array([len(s.rows) * len(s.frequencies_mhz) for s in found])
-    if not found:
-        return 1.0
-    scatter = float(np.average([s.channel_scatter for s in found], weights=sizes))
-    return scatter if scatter > _LEAST_CHANNEL_SCALE + 5 / np.sqrt(sizes.sum()) else 1.0
-
-
-def fit_evolution(segments: Sequence[Segment], template: Array, npol: int) -> Evolution:
-    """Fit the channels' mean profiles with the lowest polynomial that they need.
-
-    Only differences between the channels of one segment count, because its jitter cancels there.
-    """
-    count = len(template)
-    frequencies = np.concatenate([s.frequencies_mhz for s in segments])
-    low, high = float(frequencies.min()), float(frequencies.max())
-    flat = Evolution(low, high, np.zeros((0, count), complex))
-    gram, moments = np.zeros((_MAX_DEGREE, _MAX_DEGREE)), np.zeros((_MAX_DEGREE, count), complex)
-    most = max(len(s.frequencies_mhz) for s in segments)
-    if most < 2 or not high > low:
-        return flat
-    for segment in segments:
-        weights = segment.channel_weights
-        design = flat.polynomials(segment.frequencies_mhz, _MAX_DEGREE)
-        design = design - weights @ design / weights.sum()
-        means = resize(segment.channel_means, count)
-        means = advance(means, shift_of(means, template, npol), npol)
-        gram += (design.T * weights) @ design
-        moments += (design.T * weights) @ means
-    limit = min(_MAX_DEGREE, most - 1)
-    lower = np.linalg.cholesky(gram[:limit, :limit] + 1e-9 * np.trace(gram) * np.eye(limit))
-    gains = power(np.linalg.solve(lower, moments[:limit]))
-    needed = np.flatnonzero(gains > 2 * count + 4 * np.sqrt(4 * count))
-    degree = int(needed[-1]) + 1 if len(needed) else 0
-    terms = np.linalg.solve((lower @ lower.T)[:degree, :degree], moments[:degree])
-    return Evolution(low, high, terms)
-
-
-def restore_phases(segment: Segment, evolution: Evolution | None, count: int, npol: int) -> Array:
-    """The segment's profiles at their own phases, as if seen across the model's whole band."""
-    aligned = resize(segment.aligned, count)
-    if evolution is not None and len(evolution.terms):
-        weights = segment.channel_weights / segment.channel_weights.sum()
-        aligned -= resize(weights @ evolution.at(segment.frequencies_mhz), count)
-    return advance(aligned, -segment.shifts, npol)

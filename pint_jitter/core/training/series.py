@@ -10,7 +10,9 @@ from pint_jitter.core.shapes.fourier import bin_response, phasors, power, resize
 from pint_jitter.core.shapes.model import Evolution
 from pint_jitter.core.timing.fixed import DETECTION_SNR
 from pint_jitter.core.timing.matrix import fit_template
-from pint_jitter.core.training.segments import Segment, restore_phases
+from pint_jitter.core.timing.noise_level import white_noise
+from pint_jitter.core.training.evolution import restore_phases
+from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.training.trend import Groups, Trend, robust_sigma, unwrap
 
 # An offset and a drift leave nothing of fewer sub-integrations than this.
@@ -21,10 +23,13 @@ _NEAR_WORST = 0.8  # of an archive's worst; one wild TOA seldom drags another th
 
 @dataclass(frozen=True)
 class Series:
-    """Row `rows[i]` of segment `labels[i]`, with its unwrapped fixed-template shift."""
+    """Row `rows[i]` of segment `labels[i]`, with its unwrapped fixed-template shift.
 
-    harmonics: Array
-    noise: Array
+    `profiles`, `noises` and `fluxes` have a second axis of sums, as in `Segment`.
+    """
+
+    profiles: Array
+    noises: Array
     shifts: Array
     shift_variances: Array
     labels: Array
@@ -38,14 +43,42 @@ class Series:
     def __len__(self) -> int:
         return len(self.labels)
 
+    @property
+    def harmonics(self) -> Array:
+        """Of the whole band."""
+        return self.profiles[:, 0]
+
+    @property
+    def noise(self) -> Array:
+        return self.noises[:, 0]
+
+    @property
+    def knots(self) -> slice:
+        """Which sums are those of the knots. With none, the whole band stands for one."""
+        return slice(min(self.profiles.shape[1] - 1, 1), None)
+
+    @property
+    def at_knots(self) -> Array:
+        return self.profiles[:, self.knots]
+
+    @property
+    def knot_noise(self) -> Array:
+        """It is infinite where a knot has no channels."""
+        return np.where(self.fluxes > 0, self.noises, np.inf)[:, self.knots]
+
+    def shares_in(self, groups: Groups) -> Array:
+        """Each row's (n, sums) in its group's mean, as scrunching would weight it."""
+        fluxes = np.where(groups.total(self.fluxes) > 0, self.fluxes, self.fluxes[:, :1])
+        return fluxes / groups.total(fluxes)
+
     def take(self, chosen: Array) -> "Series":
         return self if chosen.dtype == bool and chosen.all() else take_rows(self, chosen)
 
-    def with_profiles(self, harmonics: Array, template: Array) -> "Series":
+    def with_profiles(self, profiles: Array, template: Array) -> "Series":
         """The same rows with other profiles, and their plain fits."""
-        fit = take_rows(fit_template(harmonics[:, None], template, self.npol), (slice(None), 0))
+        fit = take_rows(fit_template(profiles[:, :1], template, self.npol), (slice(None), 0))
         return replace(
-            self, harmonics=harmonics, shifts=fit.shift, shift_variances=fit.shift_error**2
+            self, profiles=profiles, shifts=fit.shift, shift_variances=fit.shift_error**2
         )
 
     def in_long_groups(self) -> "Series":
@@ -64,14 +97,15 @@ class Series:
         """
         keys = np.stack([self.labels, folds, self.rows // factor])
         runs = Groups(np.cumsum(np.diff(keys, prepend=-1).any(0)))
-        shares = self.fluxes / runs.total(self.fluxes)
+        shares = self.shares_in(runs)
         terms = phasors(slow, self.harmonics.shape[1], self.npol, dtype=self.harmonics.dtype)
-        terms *= self.harmonics
-        terms *= shares[:, None]
+        terms = self.profiles * terms[:, None]
+        terms *= shares[..., None]
         joined = replace(
             self.take(runs.starts).with_profiles(np.add.reduceat(terms, runs.starts), template),
-            noise=np.add.reduceat(shares**2 * self.noise, runs.starts),
-            times=np.add.reduceat(shares * self.times, runs.starts),
+            noises=np.add.reduceat(shares**2 * self.noises, runs.starts),
+            fluxes=np.add.reduceat(self.fluxes, runs.starts),
+            times=np.add.reduceat(shares[:, 0] * self.times, runs.starts),
             pulses=np.add.reduceat(self.pulses, runs.starts),
         )
         full = runs.sizes > factor / 2
@@ -98,14 +132,12 @@ def join_segments(
     """Join segments at `nbin` bins, without nulls."""
     count, lower = npol * ((nbin - 1) // 2), npol * (nbin // 4)
     ends = np.cumsum([len(segment.rows) for segment in segments])
-    harmonics = np.empty((ends[-1], count), np.complex64)
+    harmonics = np.empty((ends[-1], segments[0].aligned.shape[1], count), np.complex64)
     for segment, part in zip(segments, np.split(harmonics, ends[:-1]), strict=True):
         response = bin_response(count, nbin, segment.nbin, npol)
         np.multiply(restore_phases(segment, evolution, count, npol), response, out=part)
-    fit = take_rows(
-        fit_template(harmonics[:, None], resize(template, lower), npol), (slice(None), 0)
-    )
-    upper = harmonics[:, lower:]
+    fit = take_rows(fit_template(harmonics[:, :1], resize(template, lower), npol), (slice(None), 0))
+    upper = harmonics[..., lower:]
     carried = {
         name: np.concatenate([getattr(segment, name) for segment in segments])
         for name in ("rows", "times", "pulses", "fluxes")
@@ -113,7 +145,7 @@ def join_segments(
     labels = np.repeat(np.arange(len(segments)), [len(s.rows) for s in segments])
     series = Series(
         harmonics,
-        power(upper) / (2 * upper.shape[1]) + 1e-14 * power(template),
+        white_noise(upper, npol) + 1e-14 * power(template),
         fit.shift,
         fit.shift_error**2,
         labels,

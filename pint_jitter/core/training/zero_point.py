@@ -1,12 +1,14 @@
 """The template as training sees it: given, or guessed from the data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
 from scipy.special import chdtri
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.shapes.directions import fitted_directions
 from pint_jitter.core.shapes.fourier import (
     advance,
     bin_response,
@@ -19,21 +21,29 @@ from pint_jitter.core.shapes.fourier import (
     to_spectra,
 )
 from pint_jitter.core.shapes.model import ShapeModel
-from pint_jitter.core.timing.fixed import shift_of
+from pint_jitter.core.shapes.smooth import smooth_shapes
+from pint_jitter.core.shapes.template import Template
+from pint_jitter.core.timing.fixed import fit_fixed, shift_of
+from pint_jitter.core.training.knots import SEARCHED
 
 GUESSES = 8  # runs to guess from, of which the clearest wins; a few may be nulls or interference
+_BAND_HARMONICS = 128  # in which a change across the band is sought; even narrow pulses show it
 _CLEAR_POWER = 4  # over the noise's; a mean of five harmonics of noise passes it once in 60,000
 _AGREEMENT_CHANCE = 1e-4  # so that a template that is right is almost never passed over
 
 
 @dataclass(frozen=True)
 class TrainingTemplate:
-    """The `harmonics` of a profile of `nbin` bins. Training replaces one that `is_guess`."""
+    """The `harmonics` of a profile of `nbin` bins. Training replaces one that `is_guess`.
+
+    It is the mean of any `portrait`.
+    """
 
     harmonics: Array
     nbin: int
     npol: int = 1
     is_guess: bool = False
+    portrait: Template | None = None
 
     @classmethod
     def from_profiles(cls, stokes: Array) -> "TrainingTemplate":
@@ -48,6 +58,39 @@ class TrainingTemplate:
         """As it would be with the model's harmonics and bins."""
         count = len(model.mean)
         return self.harmonics[:count] * bin_response(count, model.nbin, self.nbin, self.npol)
+
+    def at_knots(self, model: ShapeModel) -> Array:
+        """The same (knots, harmonics) at each knot, moved and scaled to the model's mean there."""
+        portrait, npol = self.portrait, self.npol
+        evolution = model.evolution.at_knots(model.spline)
+        if model.spline.size == 1:
+            return self.like(model)[None]
+        found = _matched(self.like(model), model.mean, npol) + evolution
+        if portrait is not None and np.isfinite(portrait.frequencies_mhz).all():
+            count, frequencies = len(model.mean), portrait.frequencies_mhz
+            seen = resize(portrait.harmonics, count) * bin_response(
+                count, model.nbin, self.nbin, npol
+            )
+            knots = np.where(portrait.weights > 0, model.spline.nearest(frequencies), -1)
+            for knot in np.unique(knots[knots >= 0]):
+                means = model.mean + model.evolution.at(frequencies[knots == knot])
+                gaps = _matched(seen[knots == knot], means, npol) - means
+                found[knot] = model.mean + evolution[knot] + gaps.mean(0)
+        return found
+
+    @cached_property
+    def band_axes(self) -> Array:
+        """The shift's, and then the smoothest shapes', in the parts of the first harmonics."""
+        head = self.harmonics[: self.npol * _BAND_HARMONICS]
+        fitted = fitted_directions(head, self.npol)[1::-1]
+        smooth = smooth_shapes(head, self.npol)[: self.npol * (SEARCHED + 2) : self.npol]
+        axes = np.linalg.qr(np.vstack([fitted, smooth]).T).Q.T[1 : SEARCHED + 2]
+        return np.pad(axes, ((0, SEARCHED + 1 - len(axes)), (0, 0)))
+
+
+def _matched(profiles: Array, means: Array, npol: int) -> Array:
+    fit = fit_fixed(profiles, means, npol)
+    return advance(profiles, fit.shift, npol) / fit.amplitude[..., None]
 
 
 def _smooth(harmonics: Array, npol: int) -> Array:

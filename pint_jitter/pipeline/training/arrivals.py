@@ -125,5 +125,5 @@ def prefit_residuals(par: "TimingModel", tim: str, listener: Listener) -> Prefit
         listener.note(par.name, f"no archive is selected by {named}; {remedy}")
     for clock in found.short_clocks:
         listener.note(par.name, f"PINT's clock file {clock} does not cover all these archives")
-    design = (found.design[::2] + found.design[1::2]) / 2
+    design = found.design.reshape(len(found.design) // 2, 2, -1)
     return Prefit(found.turns.reshape(-1, 2), design, par.periods_days)

@@ -15,6 +15,7 @@ import numpy as np
 from pint_jitter.archives.archive import Source
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.shapes.template import Template
+from pint_jitter.core.training.evolution import choose_spline
 from pint_jitter.core.training.jitter_fit import FirstFit
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
 from pint_jitter.core.training.zero_point import GUESSES, TrainingTemplate
@@ -129,6 +130,17 @@ class Passes:
         return max(guesses, key=lambda guess: guess[1])[0]
 
     def read_sample(self, template: TrainingTemplate) -> list[SampledRun]:
+        """It is read a second time if it shows that a band needs knots."""
+        runs = self._read_sample(template)
+        by_band = ([run.averaged.segments[b] for run in runs] for b in range(self.sampling.bands))
+        splines = tuple(choose_spline(segments, template) for segments in by_band)
+        if all(spline.size == 1 for spline in splines):
+            return runs
+        del runs
+        self.sampling = replace(self.sampling, splines=splines)
+        return self._read_sample(template)
+
+    def _read_sample(self, template: TrainingTemplate) -> list[SampledRun]:
         """Runs in order of observation and time, until the sample is full."""
         sample: dict[bytes, SampledRun] = {}
         rows, task = 0, partial(tasks.sample_runs, self.sampling, template)
@@ -142,7 +154,7 @@ class Passes:
                 if key in sample:
                     self._overlapping.add(group.source.path)
                     sample[key].copies.append(found.run)
-                elif rows >= tasks.sample_rows(group) or len(sample) >= _MAX_RUNS:
+                elif rows >= tasks.sample_rows(self.sampling, group) or len(sample) >= _MAX_RUNS:
                     break
                 elif filled:
                     start = min(segment.times[0] for segment in filled)

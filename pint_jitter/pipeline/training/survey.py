@@ -14,6 +14,7 @@ from pint_jitter.archives.scans import Span, find_scans
 from pint_jitter.archives.scrunch import dedisperse, defaraday, scrunch_frequency
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.shapes.model import MIN_MODEL_BINS
+from pint_jitter.core.shapes.spline import Spline
 from pint_jitter.core.shapes.template import Template
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
 from pint_jitter.pipeline.pairing import template_notes
@@ -27,6 +28,7 @@ class Sampling:
     """`edges_mhz` lie between the bands. With `arrays`, a .npy file is taken as single pulses.
 
     Unless it can use `scrunched` profiles, training skips a job that would leave only those.
+    Each band has one of the `splines`, once those are chosen.
     """
 
     reading: Reading
@@ -34,6 +36,10 @@ class Sampling:
     arrays: bool = False
     scrunched: bool = False
     edges_mhz: tuple[float, ...] = ()
+    splines: tuple[Spline, ...] = ()
+
+    def spline(self, band: int) -> Spline:
+        return self.splines[band] if self.splines else Spline()
 
 
 @dataclass(frozen=True, slots=True)

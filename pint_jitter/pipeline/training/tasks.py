@@ -26,9 +26,10 @@ def _model_bins(run: Run) -> int:
     return min(run.parts[0].facts.nbin, MAX_MODEL_BINS)
 
 
-def sample_rows(group: RunGroup) -> int:
+def sample_rows(sampling: Sampling, group: RunGroup) -> int:
     """How many sub-integrations like these are held in memory to choose and validate a model."""
-    return int(np.clip(2**23 // _model_bins(group.runs[0]), 4096, 2**14))
+    knots = max(sampling.spline(band).size for band in range(sampling.bands))
+    return int(np.clip(2**23 // _model_bins(group.runs[0]), 4096, 2**14)) // min(knots, 4)
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,12 @@ def _average_runs(
         for band in np.unique(bands[valid.any(0)]):
             own = as_slice(np.flatnonzero(bands == band))
             segments[band] = average_band(
-                harmonics[:, own], valid[:, own], *common, centres[own], back_end
+                harmonics[:, own],
+                valid[:, own],
+                *common,
+                centres[own],
+                back_end,
+                sampling.spline(band),
             )
         yield Averaged(run, segments, headers)
 
@@ -119,7 +125,7 @@ def sample_runs(
     sampling: Sampling, template: TrainingTemplate, group: RunGroup
 ) -> Iterator[Averaged]:
     """All of them, or an even selection if they would overfill the sample."""
-    step = -(-sum(map(len, group.runs)) // sample_rows(group))
+    step = -(-sum(map(len, group.runs)) // sample_rows(sampling, group))
     return _average_runs(sampling, template, group.runs[::step])
 
 

@@ -216,6 +216,7 @@ def _train_once(
         if not any(added.covers(source.name) for source, _ in passes.archives):
             raise JitterError(f"no archive matches {added.pattern}, the pattern of some flags")
     template = _starting_template(passes, one_channel)
+    template = replace(template, portrait=given if given and given.nchan > 1 else None)
     read_on = bool(par) or not (choices.comparing or choices.cross_fit)
     with ONE_THREAD:
         # 1. Average the band.

@@ -1,0 +1,97 @@
+"""What the channels' mean profiles say of the band: how the shape evolves, and how it varies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.shapes.fourier import advance, power, resize
+from pint_jitter.core.shapes.model import Evolution
+from pint_jitter.core.shapes.spline import Spline
+from pint_jitter.core.timing.fixed import shift_of
+from pint_jitter.core.training.knots import band_power, no_power, place_knots, terms_needed
+from pint_jitter.core.training.segments import Segment
+from pint_jitter.core.training.zero_point import TrainingTemplate
+
+_MAX_DEGREE = 7  # of the profile's evolution, which is smooth even from 700 to 4000 MHz
+_LEAST_CHANNEL_SCALE = 1.05  # a smaller excess would not matter, even if it is significant
+_SLOPING = 0.2  # of the segments; noise gives one in 100 a Jones matrix that varies across the band
+
+
+def _aligned_means(segment: Segment, template: Array, npol: int) -> Array:
+    means = resize(segment.channel_means, len(template))
+    return advance(means, shift_of(means, template, npol), npol)
+
+
+def channel_scale(segments: Sequence[Segment]) -> float:
+    """The factor that the errors of single channels lack, where they clearly lack one.
+
+    Noise that is not white does this, and so does jitter that the channels do not share.
+    """
+    found = [s for s in segments if np.isfinite(s.channel_scatter)]
+    sizes = np.array([len(s.rows) * len(s.frequencies_mhz) for s in found])
+    if not found:
+        return 1.0
+    scatter = float(np.average([s.channel_scatter for s in found], weights=sizes))
+    return scatter if scatter > _LEAST_CHANNEL_SCALE + 5 / np.sqrt(sizes.sum()) else 1.0
+
+
+def fit_evolution(segments: Sequence[Segment], template: Array, npol: int) -> Evolution:
+    """Fit the channels' mean profiles with the lowest polynomial that they need.
+
+    Only differences between the channels of one segment count, because its jitter cancels there.
+    """
+    count = len(template)
+    frequencies = np.concatenate([s.frequencies_mhz for s in segments])
+    low, high = float(frequencies.min()), float(frequencies.max())
+    flat = Evolution(low, high, np.zeros((0, count), complex))
+    gram, moments = np.zeros((_MAX_DEGREE, _MAX_DEGREE)), np.zeros((_MAX_DEGREE, count), complex)
+    most = max(len(s.frequencies_mhz) for s in segments)
+    if most < 2 or not high > low:
+        return flat
+    for segment in segments:
+        weights = segment.channel_weights
+        design = flat.polynomials(segment.frequencies_mhz, _MAX_DEGREE)
+        design = design - weights @ design / weights.sum()
+        gram += (design.T * weights) @ design
+        moments += (design.T * weights) @ _aligned_means(segment, template, npol)
+    limit = min(_MAX_DEGREE, most - 1)
+    lower = np.linalg.cholesky(gram[:limit, :limit] + 1e-9 * np.trace(gram) * np.eye(limit))
+    gains = power(np.linalg.solve(lower, moments[:limit]))
+    needed = np.flatnonzero(gains > 2 * count + 4 * np.sqrt(4 * count))
+    degree = int(needed[-1]) + 1 if len(needed) else 0
+    terms = np.linalg.solve((lower @ lower.T)[:degree, :degree], moments[:degree])
+    return Evolution(low, high, terms)
+
+
+def choose_spline(segments: Sequence[Segment | None], given: TrainingTemplate) -> Spline:
+    """With the knots that the jitter needs, or the differences between segments."""
+    found = [s for s in segments if s is not None and len(s.frequencies_mhz) > 1]
+    if not found:
+        return Spline()
+    template, npol = given.lower(min(s.nbin for s in found)), given.npol
+    evolution, between = fit_evolution(found, template, npol), no_power()
+    for segment in found:
+        shares = segment.channel_weights / segment.channel_weights.sum()
+        left = _aligned_means(segment, template, npol) - evolution.at(segment.frequencies_mhz)
+        left = (left - shares @ left)[None]
+        axes = given.band_axes[:, : 2 * len(template)]
+        between += band_power(
+            left, np.ones(left.shape[:2]), 1 - shares, segment.frequencies_mhz, axes
+        )
+    within = sum((segment.band_power for segment in found), no_power())
+    sloping = np.mean([segment.sloping_jones for segment in found]) > _SLOPING
+    count = max(terms_needed(within), terms_needed(between), 2 if sloping else 1)
+    return place_knots([segment.frequencies_mhz for segment in found], count)
+
+
+def restore_phases(segment: Segment, evolution: Evolution | None, count: int, npol: int) -> Array:
+    """The segment's profiles at their own phases, as if seen over the whole band or at a knot."""
+    aligned = resize(segment.aligned, count)
+    if evolution is not None and len(evolution.terms):
+        weights = segment.members * segment.channel_weights
+        weights += ~weights.any(1, keepdims=True) * weights[0]
+        seen = weights / weights.sum(1, keepdims=True) @ evolution.at(segment.frequencies_mhz)
+        seen[-segment.spline.size :] -= evolution.at_knots(segment.spline)
+        aligned -= resize(seen, count)
+    return advance(aligned, -segment.shifts[:, None], npol)
