@@ -8,9 +8,10 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.core.evidence import Scores
-from pint_jitter.core.shapes.model import FIXED, ShapeModel
-from pint_jitter.core.timing.basis import lay_out_model
-from pint_jitter.core.timing.estimators import Batch, band_average_batch
+from pint_jitter.core.shapes.model import FIXED, GTM, MIN_OBSERVATIONS, ShapeModel
+from pint_jitter.core.timing.basis import lay_out_knots
+from pint_jitter.core.timing.estimators import Batch
+from pint_jitter.core.timing.matrix import fit_template, template_shifts
 from pint_jitter.core.timing.misfit import ordinary_range
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.training.trend import Projection
@@ -24,7 +25,7 @@ def contiguous_blocks(count: int, blocks: int = _BLOCKS) -> Array:
 
 
 class Timed:
-    """Each row of `series`, fitted with the model of its block, or all with a single model."""
+    """Each row of `series` at the knots, fitted with the model of its block, or all with one."""
 
     def __init__(
         self, series: Series, models: Sequence[ShapeModel], template: Array, blocks: Array | int = 0
@@ -35,9 +36,11 @@ class Timed:
         self._batches = []
         for key in np.unique(keys):
             model, rows = models[key // len(names)], keys == key
-            basis = lay_out_model(model, model.nbin, back_end=names[key % len(names)])
-            batch = band_average_batch(series.harmonics[rows], basis, template, series.pulses[rows])
-            self._batches.append(batch)
+            basis = lay_out_knots(model, names[key % len(names)])
+            profiles, valid = series.at_knots[rows], np.isfinite(series.knot_noise[rows])
+            fixed = fit_template(profiles, template, model.npol)
+            zero = template_shifts(basis.means, template, model.npol)
+            self._batches.append(Batch(profiles, basis, fixed, zero, series.pulses[rows], valid))
 
     def each(self, value: Callable[[Batch], Any]) -> Any:
         """An array, or a record of arrays, for all the rows in their order."""
@@ -45,6 +48,23 @@ class Timed:
         if isinstance(found[0], np.ndarray):
             return np.concatenate(found)[self._order]
         return take_rows(join_rows(found), self._order)
+
+
+def timed_knots(batch: Batch) -> Array:
+    """Which knots have a shift to be sure of. The whole band always has, as it was screened."""
+    return batch.valid if batch.basis.is_flat else batch.used
+
+
+def band_radiometer(batch: Batch, variances: Array) -> Array:
+    """The variance (n,) of the band's mean, from the knots' independent `variances`."""
+    return 1 / np.sum(batch.valid / variances, 1)
+
+
+def infinite_frequency(dispersion: Array, covariances: Array) -> Array:
+    """What takes shifts (n, knots) to the delay that a fit of the DM leaves."""
+    line = np.dstack([np.ones_like(dispersion), dispersion])
+    weighted = np.linalg.solve(covariances, line)
+    return (np.linalg.pinv(line.mT @ weighted, 1e-12) @ weighted.mT)[:, 0]
 
 
 def tolerating(
@@ -99,3 +119,11 @@ def score_methods(shifts: Array, nuisance: Projection, *, between: bool) -> tupl
     scatter = np.sqrt(squares.sum(0) / (weights @ nuisance.freedom))
     scores = Scores(scatter, scatter / scatter[FIXED], ratios.std(0) * np.sqrt(len(starts) - 1))
     return (nuisance.normalised(shifts).T / nuisance.root).T, scores
+
+
+def gain_of(shifts: Array, nuisance: Projection, *, between: bool) -> Array:
+    """GTM's ratio and its error, or nothing if there are too few rows to tell."""
+    if nuisance.freedom.sum() < MIN_OBSERVATIONS:
+        return np.zeros(0)
+    scores = score_methods(shifts, nuisance, between=between)[1]
+    return np.array([scores.ratio[GTM], scores.ratio_error[GTM]])

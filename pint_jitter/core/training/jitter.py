@@ -15,6 +15,7 @@ from pint_jitter.core.shapes.fourier import (
 )
 from pint_jitter.core.shapes.model import Components
 from pint_jitter.core.timing.fixed import shift_of
+from pint_jitter.core.training.band_covariance import term_weights
 from pint_jitter.core.training.denoising import denoised, without_noise
 from pint_jitter.core.training.likelihood import excess_variance, fit_couplings, robust_weights
 from pint_jitter.core.training.principal import (
@@ -26,6 +27,7 @@ from pint_jitter.core.training.principal import (
     sum_moments,
 )
 from pint_jitter.core.training.series import Series
+from pint_jitter.core.training.trend import Trend
 
 _ROUNDS = 3  # of alignment, shapes and couplings; each needs the others' last result
 # A hidden component must show at 3 sigma, and one 10 times the noise would not have been hidden.
@@ -46,12 +48,18 @@ class Aligned:
     weights: Array
     excess: float
 
-    def moments(self, rows: Array | None = None) -> Moments:
-        rows = np.ones(len(self.series), bool) if rows is None else rows
-        found, weights = take_rows(self.found, rows), self.weights[rows]
+    def moments(self, knots: Decomposition | None = None, rows: Array | bool = True) -> Moments:
+        """Of the `knots` if they are given, and otherwise of the whole band."""
+        found = knots or take_rows(self.found, (slice(None), None))
+        used = np.isfinite(found.noise) & np.reshape(rows, (-1, 1))
+        weights = self.weights[:, None] * used
         # A few faint profiles would otherwise supply most of the noise, and raise its edge.
-        weights = np.minimum(weights, 2 * np.median(weights * found.noise) / found.noise)
-        return sum_moments(found, self.series.trend(weights, self.corrected[rows], rows))
+        typical = np.median(weights[used] * found.noise[used])
+        weights = np.minimum(weights, 2 * typical / found.noise)
+        return sum_moments(found, weights, term_weights(used.shape[1], between=False), self.trend)
+
+    def trend(self, rows: Array, weights: Array) -> Trend:
+        return self.series.trend(weights, self.corrected[rows], rows)
 
 
 def corrected_shifts(found: Decomposition, slope: Array, known: Components) -> tuple[Array, Array]:

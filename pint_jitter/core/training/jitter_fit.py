@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pint_jitter.common.arrays import Array
+from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.evidence import Spectrum
 from pint_jitter.core.shapes import model as parts
-from pint_jitter.core.shapes.fourier import off_pulse_level, synthesize
+from pint_jitter.core.shapes.fourier import off_pulse_level, power, synthesize
 from pint_jitter.core.shapes.model import METHODS, ShapeModel, Skewness
 from pint_jitter.core.shapes.skewness import skewness, skewness_gain
+from pint_jitter.core.shapes.smooth import smooth_shapes
 from pint_jitter.core.training.jitter import JitterEstimator, align, fit_mean
+from pint_jitter.core.training.jitter_band import across_band
 from pint_jitter.core.training.likelihood import fit_couplings
-from pint_jitter.core.training.principal import Moments, decompose, smooth_shapes
+from pint_jitter.core.training.principal import Moments, decompose, decompose_knots
 from pint_jitter.core.training.screening import TrainingSet
 from pint_jitter.core.training.zero_point import anchor_mean
 
@@ -64,6 +66,7 @@ class JitterFit:
             replace(parts.no_changes(), pulses=pulses * data.scrunched),
             parts.Polarisation(series.npol),
             parts.Uncertainty(_TAIL_FREEDOM),
+            spline=data.spline,
         )
         if (seen := model.visible).corrects and not data.template.is_guess:
             errors = np.diag(seen.variances / model.tolerance.total_pulses + noise)
@@ -85,7 +88,7 @@ class JitterFit:
         noise = found.noise * skewness_gain(model.mean, model.level)
         found = replace(found, change=skewness(found.scaled, model.level), noise=noise)
         for rows in fits:
-            sums = replace(self.aligned, found=found).moments(rows)
+            sums = replace(self.aligned, found=found).moments(rows=rows)
             shifts, values = sums.rows.T
             signal = max(values @ values - sums.noise, 1e-3 * values @ values) + 1e-300
             unit = np.sqrt(shifts @ shifts / signal)
@@ -101,9 +104,13 @@ class JitterFit:
         first, own = self.first.model, blocks[self.data.usual]
         estimator = JitterEstimator(first.mean, self.smooth, first.npol, self.wanted)
         fits = [own != block for block in (-1, *np.unique(blocks))]
+        series, unit = self.data.sample, float(np.sqrt(power(first.slope)))
+        knots = decompose_knots(series, self.aligned.phases[:, None], first.knot_means())
         models, spectra = [], []
         for rows, skew in zip(fits, self._skewness(fits), strict=True):
-            known, found = estimator.fit(self.aligned.moments(rows).joined(further))
+            known, found = estimator.fit(self.aligned.moments(knots, rows).joined(further))
+            if first.spline.size > 1:
+                known = across_band(known, series.take(rows), take_rows(knots, rows), unit)
             tolerance = replace(first.tolerance, leftover=found.leftover)
             models.append(replace(first, components=known, skewness=skew, tolerance=tolerance))
             spectra.append(found.spectrum)

@@ -1,6 +1,6 @@
 """Find the shapes that vary: "The shapes" in docs/method.md, for both levels of the model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +8,10 @@ import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Spectrum
-from pint_jitter.core.shapes import fourier
-from pint_jitter.core.shapes.fourier import advance, derivative, dot, from_parts, parts, power
+from pint_jitter.core.shapes.fourier import advance, derivative, dot, parts, power
+from pint_jitter.core.shapes.smooth import leading_axes
+from pint_jitter.core.shapes.spline import cosines
+from pint_jitter.core.timing.fixed import DETECTION_SNR
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.training.trend import Projection
 
@@ -31,15 +33,34 @@ class Decomposition:
     pulses: Array
 
 
+def _split(aligned: Array, scale: Array, mean: Array, npol: int) -> tuple[Array, Array, Array]:
+    """The scaled profiles, how late they are, and their changes."""
+    scaled, slope = aligned / scale[..., None], derivative(mean, npol)
+    late = -dot(scaled, slope) / power(slope)
+    return scaled, late, parts(scaled - mean + late[..., None] * slope)
+
+
 def decompose(series: Series, phases: Array, mean: Array) -> Decomposition:
     """Each profile, advanced by its phase, against a mean. The shift is the paper's eq. 13."""
     aligned = advance(series.harmonics[:, : mean.shape[-1]], phases, series.npol)
     scale = np.maximum(dot(aligned, mean) / power(mean), _LEAST_SCALE)
-    scaled = aligned / scale[:, None]
-    slope = derivative(mean, series.npol)
-    late = -dot(scaled, slope) / power(slope)
-    change = parts(scaled - mean + late[:, None] * slope)
+    scaled, late, change = _split(aligned, scale, mean, series.npol)
     return Decomposition(scaled, phases + late, change, series.noise / scale**2, series.pulses)
+
+
+def decompose_knots(series: Series, phases: Array, means: Array) -> Decomposition:
+    """The same at each knot, with an axis of them. A missing profile has infinite noise.
+
+    A faint one takes the scale of its row.
+    """
+    aligned = advance(series.at_knots[..., : means.shape[-1]], phases, series.npol)
+    noise = series.knot_noise
+    scale, weights = dot(aligned, means) / power(means), power(means) / noise
+    common = np.average(scale, 1, weights, keepdims=True)
+    scale = np.where(common**2 * weights > DETECTION_SNR**2, scale, common).clip(_LEAST_SCALE)
+    scaled, late, change = _split(aligned, scale, means, series.npol)
+    pulses = np.broadcast_to(series.pulses[:, None], scale.shape)
+    return Decomposition(scaled, phases + late, change, noise / scale**2, pulses)
 
 
 @dataclass(frozen=True)
@@ -64,14 +85,37 @@ class Moments:
         return Moments(np.vstack([each["rows"] for each in every]), **sums)
 
 
-def sum_moments(found: Decomposition, nuisance: Projection) -> Moments:
-    """The covariance of the paper's eq. 22, about a weighted fit of the `nuisance`."""
-    weights = nuisance.root**2
-    noise = weights * found.noise
-    terms = weights, weights / found.pulses, noise, noise**2, np.ones(len(noise))
-    rows = nuisance.whitened(np.column_stack([found.shifts, found.change]))
-    weight, per_pulse, in_noise, in_square, freedom = np.array(terms) @ nuisance.freedom
-    return Moments(rows, weight, per_pulse, in_noise, in_square, freedom, len(rows))
+def sum_moments(
+    found: Decomposition,
+    weights: Array,
+    terms: Array,
+    nuisance: Callable[[Array, Array], Projection],
+) -> Moments:
+    """The covariance of the paper's eq. 22, for profiles at the knots with `weights` (n, knots).
+
+    `nuisance` takes the rows of one knot and their weights, and gives what is fitted out of them.
+    Each row's knots are then combined into `terms` of these weights, which have independent noise.
+    """
+    values, freedom = np.dstack([found.shifts, found.change]), np.zeros(weights.shape)
+    for knot, rows in enumerate(weights.T > 0):
+        if rows.any():
+            fit = nuisance(rows, weights[rows, knot])
+            values[rows, knot], freedom[rows, knot] = fit.remove(values[rows, knot]), fit.freedom
+    rows = weights.any(1)
+    precisions = ((weights > 0) / found.noise)[rows]
+    noise, size = 1 / precisions.sum(1), weights.shape[1]
+    shares = precisions * noise[:, None]
+    weight, freedom = weights.max(1)[rows], np.vecdot(shares, freedom[rows])
+    gains = terms * (np.arange(size) < np.count_nonzero(shares, 1)[:, None])
+    roots = np.sqrt(shares)[..., None]
+    mixtures = (
+        np.linalg.qr(roots * cosines(size)).Q * roots * np.sqrt(weight[:, None] * gains)[:, None]
+    )
+    noises = (weight * noise)[:, None] * gains
+    sums = weight, weight / found.pulses[rows, 0], noises.sum(1), np.sum(noises**2, 1)
+    scatter = (mixtures.mT @ values[rows])[gains > 0]
+    whole, per_pulse, in_noise, in_square = np.array(sums) @ freedom
+    return Moments(scatter, whole, per_pulse, in_noise, in_square, freedom.sum(), len(weight))
 
 
 class MomentSum:
@@ -98,33 +142,6 @@ class MomentSum:
         np.einsum("kk->k", self._matrix)[:] *= 1 + 1e-10
         first, *others = self._waiting
         return [replace(first, rows=scipy.linalg.cholesky(self._matrix)), *others]
-
-
-def leading_axes(rows: Array, count: int) -> tuple[Array, Array]:
-    """The `count` largest eigenvalues of `rows`' `rows`, and their axes, or 0 past its rank."""
-    few = len(rows) < rows.shape[1]
-    gram = rows @ rows.T if few else rows.T @ rows
-    found = min(count, len(gram))
-    values, axes = np.zeros(count), np.zeros((count, rows.shape[1]))
-    if found:
-        own, vectors = scipy.linalg.eigh(gram, subset_by_index=(len(gram) - found, len(gram) - 1))
-        vectors = vectors.T[::-1] @ rows if few else vectors.T[::-1]
-        values[:found] = own[::-1]
-        axes[:found] = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
-    return values, axes
-
-
-def smooth_shapes(mean: Array, npol: int) -> Array:
-    """Axes (m, 2K) for the mean profile times a smooth function, the smoothest first."""
-    intensity = mean[::npol]
-    count = len(intensity)
-    profile = fourier.synthesize(intensity, 4 * count)
-    window = np.maximum(profile - fourier.off_pulse_level(profile), 0)
-    spectrum = np.diag(np.sqrt(np.cumsum(np.abs(intensity[::-1]) ** 2)[::-1]))
-    waves = fourier.synthesize(np.vstack([spectrum, 1j * spectrum]), 4 * count)
-    products = parts(fourier.to_spectra(window * waves)[:, 1 : count + 1])
-    axes = leading_axes(products, min(_SEARCHES[-1], 2 * count))[1]
-    return parts(np.kron(from_parts(axes), np.eye(npol)))
 
 
 def _noise_edge(size: int, samples: float) -> float:

@@ -12,7 +12,7 @@ from pint_jitter.core.polarisation.jones_prior import JonesEstimate, departures,
 from pint_jitter.core.shapes.model import FREE_WIDTH, MIN_OBSERVATIONS, Polarisation, ShapeModel
 from pint_jitter.core.shapes.stokes import transform
 from pint_jitter.core.timing.estimators import Batch
-from pint_jitter.core.training.holdout import Timed, contiguous_blocks
+from pint_jitter.core.training.holdout import Timed, band_radiometer, contiguous_blocks
 from pint_jitter.core.training.series import Series
 
 _LARGE = 0.1  # radians; past this the parameters mix, and a prior would tell nothing anyway
@@ -62,7 +62,8 @@ def _estimate(batch: Batch) -> JonesEstimate:
 def _variance(batch: Batch) -> Array:
     plain, model = batch.generalized, batch.model
     measured = model.changes.allowance + model.excess.at("GTM", batch.pulses)
-    return plain.variance[:, 0] + plain.shared + plain.lasting + measured
+    shared = batch.band_variance(plain.shared + plain.lasting)
+    return band_radiometer(batch, plain.variance) + shared + measured
 
 
 def learn_calibration(
@@ -73,8 +74,8 @@ def learn_calibration(
     if model.npol == 1 or not known.any():
         return model, StokesEvidence()
     series = series.take(known)
-    raw = transform(series.harmonics, jones.to_matrices(transformations[known]))
-    timed = Timed(replace(series, harmonics=raw), [model], template)
+    raw = transform(series.profiles, jones.to_matrices(transformations[known])[:, None])
+    timed = Timed(replace(series, profiles=raw), [model], template)
     found = timed.each(_estimate)
     evidence = StokesEvidence(series.times, found.parameters)
     if len(series) > 1:

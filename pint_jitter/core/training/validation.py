@@ -6,15 +6,28 @@ from itertools import combinations
 
 import numpy as np
 
-from pint_jitter.common.arrays import Array
+from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.evidence import HeldOut, Scaling
+from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.core.shapes.model import FIXED, GTM, METHODS, Excess, ShapeModel
 from pint_jitter.core.timing.estimators import Batch
-from pint_jitter.core.training.holdout import Timed, contiguous_blocks, score_methods, tolerating
+from pint_jitter.core.training.band_covariance import diagonal, fit_covariance
+from pint_jitter.core.training.holdout import (
+    Timed,
+    band_radiometer,
+    contiguous_blocks,
+    gain_of,
+    infinite_frequency,
+    score_methods,
+    timed_knots,
+    tolerating,
+)
+from pint_jitter.core.training.jitter_band import about_trends
 from pint_jitter.core.training.likelihood import excess_variance
+from pint_jitter.core.training.regression import combined, variance_of
 from pint_jitter.core.training.screening import TrainingSet, spare_rows
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.training.trend import Groups, capped_squares
+from pint_jitter.core.training.trend import Groups, Projection, capped_squares
 
 _LARGEST_BLOCK = 0.25  # of the rows; a model without more would understate the gain
 _LEAST_REST = 20  # degrees of freedom: about what the smallest training set leaves to a fold
@@ -59,7 +72,7 @@ def _mean_offsets(offsets: Array, scatter: float) -> Array:
 
 @dataclass(frozen=True)
 class _ByMethod:
-    """Corrections, and independent and shared variances, each (n, METHODS)."""
+    """The band's corrections, and independent and shared variances, each (n, METHODS)."""
 
     offsets: Array
     own: Array
@@ -69,26 +82,45 @@ class _ByMethod:
 def _by_method(batch: Batch) -> _ByMethod:
     found = [batch.correct(method) for method in METHODS]
     return _ByMethod(
-        np.hstack([each.offset for each in found]),
-        np.hstack([each.variance for each in found]),
-        np.column_stack([each.shared for each in found]),
+        np.column_stack([np.vecdot(batch.fit.shares, each.offset) for each in found]),
+        np.column_stack([band_radiometer(batch, each.variance) for each in found]),
+        np.column_stack([batch.band_variance(each.shared) for each in found]),
+    )
+
+
+@dataclass(frozen=True)
+class _AtKnots:
+    """`shifts` (n, knots, METHODS), their own `variances`, and `shared` (n, METHODS, ...) ones."""
+
+    shifts: Array
+    variances: Array
+    shared: Array
+
+
+def _at_knots(batch: Batch) -> _AtKnots:
+    found = [batch.correct(method) for method in METHODS]
+    variances = np.dstack([each.variance for each in found])
+    return _AtKnots(
+        np.dstack([wrap(batch.fixed.shift + each.offset) for each in found]),
+        np.where(timed_knots(batch)[..., None], variances, np.inf),
+        np.stack([each.shared for each in found], 1),
     )
 
 
 def without_correction(model: ShapeModel) -> ShapeModel:
     """A model that gives the fixed template's TOAs, with all that they are in error by."""
-    changes = model.changes
-    allowance = changes.allowance + changes.shift_variance
-    variance = np.repeat(model.excess.variance[:, [FIXED]], len(METHODS), 1)
+    changes, excess = model.changes, model.excess
+    allowance = changes.allowance + changes.chromatic + changes.shift_covariance(model.spline.size)
+    variance = np.repeat(excess.variance[:, [FIXED]], len(METHODS), 1)
     if model.npol > 1:  # The band's Jones matrix is still fitted, against the model's own mean.
-        variance = np.maximum(variance, model.excess.variance)
+        variance = np.maximum(variance, excess.variance)
     return replace(
         model,
-        components=replace(model.components, couplings=np.zeros_like(model.components.couplings)),
+        components=model.components.uncoupled(),
         calibration=replace(model.calibration, offsets=np.zeros(len(METHODS))),
-        changes=replace(changes, couplings=np.zeros_like(changes.couplings), allowance=allowance),
+        changes=changes.uncoupled().allowing(allowance),
         skewness=replace(model.skewness, slope=0.0),
-        excess=replace(model.excess, variance=variance),
+        excess=Excess(excess.pulses, variance, excess.chromatic[[FIXED] * len(METHODS)]),
     )
 
 
@@ -111,6 +143,9 @@ class Validation:
         offsets, weights = timed.each(_by_method).offsets, series.timing_weights()
         self.means = _mean_offsets(offsets[trusted], 1 / np.sqrt(np.median(weights)))
         self.offsets = (offsets - self.means * (offsets != 0)) * trusted[:, None]
+        self.knots = (
+            take_rows(timed.each(_at_knots), self.ordinary) if data.spline.size > 1 else None
+        )
         del timed  # which holds a copy of the sample
         shifts = series.shifts[:, None] + self.offsets
         trend = series.trend(weights, shifts[:, GTM])
@@ -133,6 +168,26 @@ class Validation:
     def _variances(self, series: Series, model: ShapeModel) -> tuple[Array, Array]:
         found = Timed(series, [model], self.template).each(_by_method)
         return found.own, found.shared
+
+    def _across_band(self, model: ShapeModel, excess: Array) -> tuple[Array, Array]:
+        """`Excess.chromatic` for this `excess` of the band, and `Scores.after_dm`."""
+        if self.knots is None:
+            return model.excess.chromatic, np.zeros(0)
+        series, found = self.sums[1][0], self.knots
+        shifts = series.shifts[:, None, None] + wrap(found.shifts - series.shifts[:, None, None])
+        left, valid = about_trends(series, shifts, found.variances[..., FIXED])
+        own = np.where(valid[..., None], found.variances, np.inf)
+        known = [diagonal(own[..., m]) + found.shared[:, m] for m in range(len(METHODS))]
+        scale = 1 / series.pulses
+        fitted = np.array([fit_covariance(left[..., m], c, scale) for m, c in enumerate(known)])
+
+        rows = valid.sum(1) > 1
+        totals = (known[GTM] + fitted[GTM] * scale[:, None, None])[rows]
+        dispersion = (model.spline.knots_mhz[0] / model.spline.knots_mhz) ** 2
+        shares = infinite_frequency(np.broadcast_to(dispersion, totals.shape[:2]), totals)
+        nuisance = Projection(shares[:, :0], 1 / variance_of(shares, totals))
+        after_dm = gain_of(combined(shares, left[rows]), nuisance, between=False)
+        return fitted - excess[:, None, None], after_dm
 
     def _scaling(self, variances: Sequence[Array]) -> Scaling:
         """Given the variances that independent pulses would have in each of the sums."""
@@ -168,7 +223,10 @@ class Validation:
         scaling = self._scaling(expected)
         lengths = 1 if scaling.holds else len(scaling.factors)
         surplus = ((scaling.ratios - 1) * typical)[:lengths]
-        table = Excess(model.pulses * scaling.factors[:lengths], np.maximum(excess + surplus, 0))
+        chromatic, after_dm = self._across_band(model, excess)
+        self.scores = replace(self.scores, after_dm=after_dm)
+        pulses = model.pulses * scaling.factors[:lengths]
+        table = Excess(pulses, np.maximum(excess + surplus, 0), chromatic)
         held_out = HeldOut(
             series.labels,
             series.rows,
