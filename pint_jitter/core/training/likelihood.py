@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.training.band_covariance import KnotProjection
 from pint_jitter.core.training.trend import Projection, capped_squares
 
 # The prior on the couplings' width: leakage into real templates gives a median of 0.46, and a
@@ -18,8 +19,12 @@ _USUAL_WIDTH = 0.5
 _LEAST_EVIDENCE = 1.0  # the log of a Bayes factor; below it, Jeffreys' "bare mention"
 _OUTLIER_SIGMAS = 3  # beyond which a row's own residual sets its weight
 _BACKGROUND_INDEX = 13 / 3  # of gravitational waves from black-hole binaries
-# The logarithms of the white scale, the width and the red amplitude, and the red index.
-_BOUNDS = (-30, 3), (-6, 6), (-12, 4), (2, 7)
+# Across a band, couplings depart from their mean by about this share of it, with an error of this
+# in the logarithm: from a fiftieth for jitter, to as much as the mean for a profile event.
+_USUAL_DEPARTURE, _DEPARTURE_ERROR = 0.3, 2.0
+# The logarithms of the white scale, the width and the red amplitude, and the red index. Then the
+# logarithm of the departures' share, and the amplitude and index of the DM's red noise.
+_BOUNDS = (-30, 3), (-6, 6), (-12, 4), (2, 7), (-8, 3), (-12, 4), (2, 7)
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,7 @@ class Posterior:
     covariance: Array
     prior: Array
     scale: float
+    peak: Array
     find_evidence: Callable[[], float]
 
     @property
@@ -48,21 +54,30 @@ class Posterior:
 
 
 class _Likelihood:
-    """Of `residuals` on `count` amplitudes and then the red terms, which make up the `columns`."""
+    """Of `residuals` on `columns`, which are so many `counts` of four kinds in turn.
 
-    def __init__(self, residuals: Array, columns: Array, count: int, freedom: float) -> None:
+    Those are the couplings, their departures, red noise, and red noise in the DM.
+    """
+
+    def __init__(
+        self, residuals: Array, columns: Array, counts: tuple[int, ...], freedom: float
+    ) -> None:
         triangle = np.linalg.qr(np.column_stack([columns, residuals])).R
         self.columns, self.residuals = triangle[:, :-1], triangle[:, -1]
-        self.count = count
         self.freedom = freedom
-        self.log_cycles = np.log(np.arange(columns.shape[1] - count) // 2 + 1)
+        kinds = np.repeat(np.arange(4), counts)
+        log_cycles = np.log(np.concatenate([np.arange(count) // 2 + 1 for count in counts]))
+        red, dm = kinds == 2, kinds == 3
+        self.has_red = red.any()
+        self.background = (red | dm) * np.exp(-_BACKGROUND_INDEX * log_cycles)
+        # The logarithm of each column's free variance is linear in the parameters.
+        exponents = [0 * kinds, 2 * (kinds < 2), 2 * red, -log_cycles * red]
+        self.exponents = np.column_stack([*exponents, 2 * (kinds == 1), 2 * dm, -log_cycles * dm])
 
     def solve(self, point: Array) -> tuple[float, Array, Array, Array, Array]:
         """Minus its logarithm and the gradient, then the prior's rms and the posterior over it."""
-        log_scale, log_width, log_red, index = point
-        free = np.exp(2 * log_red - index * self.log_cycles)
-        red = free + np.exp(-_BACKGROUND_INDEX * self.log_cycles)
-        prior = np.append(np.full(self.count, np.exp(log_width)), np.sqrt(red))
+        log_scale, free = point[0], np.exp(self.exponents @ point)
+        prior = np.sqrt(free + self.background)
         columns = self.columns * prior / np.exp(log_scale / 2)
         residuals = self.residuals / np.exp(log_scale / 2)
         root = np.linalg.qr(np.vstack([columns, np.eye(len(prior))]), mode="r")
@@ -71,31 +86,29 @@ class _Likelihood:
         mean = inverse @ (residuals @ (columns @ inverse))
         chi2 = np.sum((residuals - columns @ mean) ** 2) + mean @ mean
         log_determinant = np.log(np.diag(root) ** 2).sum()
-        odd = log_width - np.log(_USUAL_WIDTH)
-        value = (chi2 + log_determinant + self.freedom * log_scale + odd**2) / 2
+        errors = np.array([1, _DEPARTURE_ERROR])
+        odd = (point[[1, 4]] - np.log([_USUAL_WIDTH, _USUAL_DEPARTURE])) / errors
+        value = (chi2 + log_determinant + self.freedom * log_scale + odd @ odd) / 2
         by_term = (1 - np.diag(covariance) - mean**2) / 2
-        by_red = by_term[self.count :] * free / red
-        gradient = [
-            (self.freedom - chi2) / 2 - by_term.sum(),
-            2 * by_term[: self.count].sum() + odd,
-            2 * by_red.sum(),
-            -by_red @ self.log_cycles,
-        ]
-        return value, np.array(gradient), prior, mean, covariance
+        gradient = by_term * free / prior**2 @ self.exponents
+        gradient[0] = (self.freedom - chi2) / 2 - by_term.sum()
+        gradient[[1, 4]] += odd / errors
+        return value, gradient, prior, mean, covariance
 
-    def peak(self, least_scale: float) -> Array:
+    def peak(self, least_scale: float, near: Array | None = None) -> Array:
         """Red noise and couplings can stand in for each other, so it climbs from each."""
-        start = (
-            np.log(self.residuals @ self.residuals / self.freedom + 1e-200),
-            np.log(_USUAL_WIDTH),
-        )
+        total = np.log(self.residuals @ self.residuals / self.freedom + 1e-200)
         bounds = np.array(_BOUNDS, float)
-        bounds[0] = np.maximum(bounds[0] + start[0], np.log(least_scale))
+        bounds[0] = np.maximum(bounds[0] + total, np.log(least_scale))
+        starts = [
+            [total, np.log(_USUAL_WIDTH), log_red, 3, np.log(_USUAL_DEPARTURE), log_red, 3]
+            for log_red in ((-3, 1) if self.has_red else (0,))
+        ]
         climbs = (
             scipy.optimize.minimize(
-                lambda point: self.solve(point)[:2], [*start, log_red, 3], jac=True, bounds=bounds
+                lambda point: self.solve(point)[:2], start, jac=True, bounds=bounds
             )
-            for log_red in ((-3, 1) if len(self.log_cycles) else (0,))
+            for start in (starts if near is None else [[0.0, *near[1:]]])
         )
         return np.asarray(min(climbs, key=lambda climb: climb.fun).x)
 
@@ -106,37 +119,48 @@ def fit_couplings(
     freedom: float,
     red: Array | None = None,
     least_scale: float = 1e-300,
+    *,
+    departures: int = 0,
+    dm: Array | None = None,
+    start: Posterior | None = None,
 ) -> Posterior:
-    """All three are whitened, with M taken out. One unit of `amplitudes` is as large as a shift.
+    """All are whitened, with M taken out. One unit of `amplitudes` is as large as a shift.
 
-    `red` has a sine and a cosine for each harmonic of the span. A background with the size of
-    these columns is always allowed for, beside the red noise that is fitted. The white
-    noise is at least `least_scale` times what they were whitened for.
+    The last so many of those are for `departures`. `red` and `dm` have a sine and a cosine for each
+    harmonic of the span. A background with the size of these columns is always allowed for, beside
+    the red noise that is fitted. The white noise is at least `least_scale` times what they were
+    whitened for. The fit may `start` from that of much the same data.
     """
     count = amplitudes.shape[1]
-    red = amplitudes[:, :0] if red is None else red
-    full = _Likelihood(residuals, np.hstack([amplitudes, red]), count, freedom)
-    peak = full.peak(least_scale)
+    slow = [amplitudes[:, :0] if columns is None else columns for columns in (red, dm)]
+    counts = tuple(columns.shape[1] for columns in slow)
+    columns = np.hstack([amplitudes, *slow])
+    full = _Likelihood(residuals, columns, (count - departures, departures, *counts), freedom)
+    peak = full.peak(least_scale, start.peak if start else None)
     value, _, prior, mean, covariance = full.solve(peak)
 
     def find_evidence() -> float:
-        without = _Likelihood(residuals, red, 0, freedom)
+        without = _Likelihood(residuals, columns[:, count:], (0, 0, *counts), freedom)
         return without.solve(without.peak(least_scale))[0] - value
 
     couplings = (prior * mean)[:count]
     covariance = (np.outer(prior, prior) * covariance)[:count, :count]
-    return Posterior(couplings, covariance, prior, float(np.exp(peak[0])), find_evidence)
+    return Posterior(couplings, covariance, prior, float(np.exp(peak[0])), peak, find_evidence)
 
 
 def excess_variance(
-    fit: Projection, values: Array, known: Array, scale: Array, counted: Array | bool = True
+    fit: Projection | KnotProjection,
+    values: Array,
+    known: Array,
+    scale: Array,
+    counted: Array | bool = True,
 ) -> float:
     """The V for which the residuals of `values` have the variances `known` + V `scale`."""
     squares = capped_squares(fit.normalised(values)) / fit.root**2
     freedom = fit.freedom * counted
 
     def surplus(excess: float) -> float:
-        return float(freedom @ (squares / (known + excess * scale) - 1))
+        return float(np.vdot(freedom, squares / (known + excess * scale) - 1))
 
     if surplus(0) <= 0:
         return 0.0
@@ -144,6 +168,6 @@ def excess_variance(
     return top * scipy.optimize.brentq(lambda fraction: surplus(fraction * top), 0, 1, xtol=1e-16)
 
 
-def robust_weights(fit: Projection, values: Array, variances: Array) -> Array:
+def robust_weights(fit: Projection | KnotProjection, values: Array, variances: Array) -> Array:
     """The inverse of the `variances`, but less for an outlier."""
     return 1 / np.maximum(variances, (fit.normalised(values) / fit.root / _OUTLIER_SIGMAS) ** 2)

@@ -31,7 +31,8 @@ class NotConnected(JitterError):
 class Prefit:
     """How much later than a timing model predicts each of `Arrivals.shifts` (n, 2) is, in turns.
 
-    `design` (n, p) has the model's free parameters, and `periods` are those of its year and orbit.
+    `design` (n, 2, p) has the model's free parameters, and `periods` are those of its year and
+    orbit.
     """
 
     turns: Array
@@ -41,44 +42,61 @@ class Prefit:
 
 @dataclass(frozen=True)
 class Residuals:
-    """One row for each observation, in turns. The `design` starts with a quadratic in time.
+    """The `turns` (n, knots) of each observation. The `design` starts with a quadratic in time.
 
-    `dm_delays` are what the DM that its channels show adds to its residual. Their `dm_variances`
-    are infinite for one channel. `variances` is the noise of any part that was taken out.
+    A DM moves them by a multiple of `dispersion`. For a model with no knots, `dm_delays` are what
+    the DM that an observation's channels show adds to its residual. Otherwise, and for one channel,
+    their `dm_variances` are infinite. `variances` is the noise of any part that was taken out.
     """
 
     turns: Array
     design: Array
+    dispersion: Array
     dm_delays: Array
     dm_variances: Array
     variances: Array
 
 
 def connect(prefit: Prefit, means: Means, shares: Array, times: Array) -> Residuals:
-    """Count the turns, and average with the `shares` (observations, means) of the profiles."""
+    """Count the turns, and average with the `shares` (knots, observations, means)."""
     arrivals, names = means.arrivals, means.series.back_ends
     members = (names[:, None] == np.unique(names)).astype(float)
     gaps = wrap(prefit.turns[:, 1] - prefit.turns[:, 0])
     turns = prefit.turns[:, 0] + gaps / 2
     turns = wrap(turns - members @ np.angle(np.exp(1j * TWO_PI * turns) @ members) / TWO_PI)
-    if (far := np.mean(shares @ (np.abs(turns) > _FAR_TURNS))) > _MOST_FAR:
+    if (far := np.mean(shares[0] @ (np.abs(turns) > _FAR_TURNS))) > _MOST_FAR:
         raise NotConnected(f"{far:.0%} of the observations are over a quarter of a turn off")
     widths = np.diff(arrivals.inverse_squares)[:, 0]
-    precisions = (shares > 0) / arrivals.slope_variances
-    total = np.maximum(precisions.sum(1), 1e-300)
-    centres = shares @ arrivals.inverse_squares.mean(1)
-    design = np.hstack(
-        [quadratic(times), shares @ np.hstack([prefit.design, members, arrivals.band_terms])]
-    )
-    if (short := MIN_FREEDOM - round(Projection(design, np.ones(len(times))).freedom.sum())) > 0:
+    widths = np.where(widths > 0, widths, np.inf)
+    middles = arrivals.inverse_squares.mean(1)
+    # How far each knot lies along the line through the two arrivals.
+    places = (arrivals.knot_squares - middles[:, None]) / widths[:, None]
+    ends = prefit.design.mean(1, keepdims=True), np.diff(prefit.design, axis=1)
+    knots = len(shares)
+
+    def mean(values: Array) -> Array:
+        return (shares @ values.swapaxes(0, 1)).swapaxes(0, 1)
+
+    trend = quadratic(times)[:, None].repeat(knots, 1)
+    offsets = np.kron(members[:, None], np.eye(knots)[None])
+    design = np.dstack([trend, mean(ends[0] + places[..., None] * ends[1]), mean(offsets)])
+    design = np.dstack([design, mean(arrivals.band_terms)])
+    free = design.mean(1) if knots == 1 else design.mean(1)[:, : -arrivals.band_terms.shape[-1]]
+    if (short := MIN_FREEDOM - round(Projection(free, np.ones(len(times))).freedom.sum())) > 0:
         raise TooFewObservations(
             f"too few observations to learn from a timing model: {len(times)} are usable, and its "
             f"free parameters call for at least {len(times) + short}. Add archives"
         )
+    squares = mean(arrivals.knot_squares[..., None])
+    dispersion = squares / (squares.mean() or 1)
+    precisions = (shares[0] > 0) / arrivals.slope_variances * (knots == 1)
+    total, centres = np.maximum(precisions.sum(1), 1e-300), shares[0] @ middles
+    turns = turns[:, None] + places * gaps[:, None] + arrivals.departures
     return Residuals(
-        shares @ turns,
-        design,
-        precisions @ (gaps / np.where(widths > 0, widths, np.inf)) / total * centres,
+        mean(turns[..., None])[..., 0],
+        np.dstack([design, trend * dispersion]) if knots > 1 else design,
+        dispersion[..., 0],
+        precisions @ (gaps / widths) / total * centres,
         np.where(precisions.any(1), centres**2 / total, np.inf),
         np.zeros(len(times)),
     )

@@ -1,7 +1,4 @@
-"""Fit couplings to timing residuals, beside whatever signal the timing model lacks."""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+"""The signals that a timing model may lack, and shapes that could be taken for them."""
 
 import numpy as np
 import scipy
@@ -9,18 +6,11 @@ import scipy
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.fourier import TWO_PI
 from pint_jitter.core.training.likelihood import (
-    Posterior,
-    excess_variance,
     fit_couplings,
-    robust_weights,
 )
 from pint_jitter.core.training.trend import Projection
 
 _HARMONICS = 30  # of the span, as in timing arrays' noise models
-_MAX_ROUNDS, _SETTLED = 20, 0.2  # of reweighting, and the change of a log weight that ends it
-# An outlier that keeps less of its weight is over 30 sigma out: a fault of the clock or the
-# header, which says nothing of the other errors.
-_WILD = 0.01
 _MOST_SINUSOIDS = 3  # a year, half a year and an orbit; each takes a flag on every tim line
 _CHANCE = 1e-3  # that noise passes for a sinusoid
 _STRONG_EVIDENCE = 3.0  # for one over red noise: the log of a Bayes factor (Kass and Raftery)
@@ -43,68 +33,10 @@ def quadratic(times: Array) -> Array:
     return (times - times.mean())[:, None] ** np.arange(3)
 
 
-def _red_terms(times: Array, size: float, freedom: float) -> Array:
+def red_terms(times: Array, size: float, freedom: float) -> Array:
     """They take at most half of the `freedom`, or white noise could not be told from them."""
     harmonics = min(_HARMONICS, max(round(freedom / 4), 1))
     return size * waves(times, np.arange(1, harmonics + 1) / (np.ptp(times) or 1))
-
-
-@dataclass(frozen=True)
-class Regression:
-    """`residuals` (n,) at `times`, on `amplitudes` (n, m) and a `design` (n, p).
-
-    Their white noise has known `variances`, given the couplings, and a free multiple of `scale`.
-    """
-
-    times: Array
-    residuals: Array
-    amplitudes: Array
-    design: Array
-    variances: Callable[[Array], Array]
-    scale: Array
-
-
-@dataclass(frozen=True)
-class Fit:
-    """`excess` is the multiple of the scale, and `red` (n, terms) the red noise at its rms.
-
-    Each residual had a variance of one over `weights`, and all but the wild ones are `connected`.
-    """
-
-    posterior: Posterior
-    excess: float
-    red: Array
-    weights: Array
-    connected: Array
-
-
-def fit_regression(data: Regression) -> Fit:
-    """Maximise the likelihood, and weight each row by the result, until that settles."""
-    residuals, count = data.residuals, data.amplitudes.shape[1]
-    weights, ordinary = 1 / data.scale, np.ones(len(residuals))
-    known = data.variances(np.zeros(count))
-    for _ in range(_MAX_ROUNDS):
-        timing = Projection(data.design, weights)
-        size = np.sqrt(np.average(timing.remove(residuals) ** 2, weights=ordinary))
-        # A background as large as the residuals is never ruled out. Without it, a red signal that
-        # happens to follow a profile event can lose a third of its size.
-        red = _red_terms(data.times, size, timing.freedom.sum())
-        left, amplitudes, slow = map(timing.whitened, (residuals, data.amplitudes, red))
-        least = float(np.median(known * weights))
-        posterior = fit_couplings(left, amplitudes, timing.freedom.sum(), slow, least)
-        weights = weights / posterior.scale
-        terms = np.hstack([data.amplitudes, red]) * posterior.prior
-        everything = Projection(data.design, weights, terms)
-        known = data.variances(posterior.couplings)
-        excess = excess_variance(everything, residuals, known, data.scale, ordinary > _WILD)
-        before, weights = (
-            weights,
-            robust_weights(everything, residuals, known + excess * data.scale),
-        )
-        ordinary = weights * (known + excess * data.scale)
-        if np.ptp(np.log(weights / before)) < _SETTLED:
-            break
-    return Fit(posterior, excess, terms[:, count:], weights, ordinary > _WILD)
 
 
 def without_fast_noise(times: Array, amplitudes: Array, variances: Array, prior: Array) -> Array:
@@ -117,7 +49,7 @@ def without_fast_noise(times: Array, amplitudes: Array, variances: Array, prior:
         return amplitudes
     noise = variances * np.maximum(1 - variances / prior, 1e-9)
     weights = 1 / np.maximum(noise.sum(1), np.median(noise.sum(1)))
-    red = _red_terms(times, 1.0, len(times))
+    red = red_terms(times, 1.0, len(times))
     slow = Projection(np.hstack([quadratic(times), red]), weights)
     shares, freedom = weights * slow.freedom, slow.freedom.sum()
     unit = np.sqrt(shares @ noise)
@@ -167,7 +99,7 @@ def find_sinusoid(times: Array, values: Array, nuisance: Projection, likely: Arr
         if share_left(frequency) < np.exp(-2 * needed / max(freedom - 2, 1)):
             size = float(np.std(nuisance.remove(values)))
             line = nuisance.whitened(size * waves(times, np.array([frequency])))
-            red = nuisance.whitened(_red_terms(times, size, freedom))
+            red = nuisance.whitened(red_terms(times, size, freedom))
             if fit_couplings(left, line, freedom, red).evidence > _STRONG_EVIDENCE:
                 return float(frequency)
     return 0.0

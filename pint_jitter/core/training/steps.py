@@ -11,9 +11,9 @@ from pint_jitter.core.evidence import Census, TimingFit, Training
 from pint_jitter.core.extrapolation import Extrapolation
 from pint_jitter.core.shapes.model import GTM, METHODS, ShapeModel
 from pint_jitter.core.timing.estimators import Batch
-from pint_jitter.core.timing.measurement import measure_batch
+from pint_jitter.core.timing.measurement import change_amplitudes, measure_batch
 from pint_jitter.core.training.changes import ChangeEstimator
-from pint_jitter.core.training.holdout import Timed, contiguous_blocks, tolerating
+from pint_jitter.core.training.holdout import Timed, band_radiometer, contiguous_blocks, tolerating
 from pint_jitter.core.training.jitter_fit import JitterFit
 from pint_jitter.core.training.means import Means, whole_observations
 from pint_jitter.core.training.principal import Moments
@@ -35,22 +35,31 @@ class Folds:
 
 @dataclass(frozen=True)
 class _Written:
-    """Observations as their TOAs would be written. The first two are (n, METHODS)."""
+    """Observations as their TOAs would be written.
 
-    corrections: Array
+    `shifts` are (n, knots, METHODS). The rest are of the band's mean, and `errors` (n, METHODS).
+    """
+
+    shifts: Array
     errors: Array
+    corrections: Array
     radiometer: Array
     misfits: Array
 
 
 def _as_written(batch: Batch) -> _Written:
-    alone = np.ones(len(batch.pulses), bool)
+    alone = np.full(len(batch.pulses), batch.basis.is_flat)
     found = [measure_batch(batch, method, alone, _AS_MEASURED) for method in METHODS]
-    common = np.sum(found[GTM].coupling_errors ** 2, 1)
+    common = found[GTM].coupling_errors @ found[GTM].coupling_errors.mT
+    variances = [
+        band_radiometer(batch, f.error**2) + batch.band_variance(f.shared + f.lasting + common)
+        for f in found
+    ]
     return _Written(
-        np.hstack([each.correction for each in found]),
-        np.sqrt([f.error[:, 0] ** 2 + f.observation_error**2 + common for f in found]).T,
-        np.sqrt(batch.correct("GTM").variance[:, 0]),
+        np.dstack([batch.fixed.shift + each.correction for each in found]),
+        np.sqrt(variances).T,
+        np.vecdot(batch.fit.shares, found[GTM].correction),
+        np.sqrt(band_radiometer(batch, batch.correct("GTM").variance)),
         batch.misfit,
     )
 
@@ -69,7 +78,7 @@ def _validate_changes(
     couplings = CouplingEstimator(series, residuals, model, template, periods)
     folds = [couplings.fit(fold, rows).model for fold, rows in zip(folds, others, strict=True)]
     written = Timed(series, folds, template, blocks).each(_as_written)
-    model, fit = couplings.finish(couplings.fit(model, every), written.corrections, written.errors)
+    model, fit = couplings.finish(couplings.fit(model, every), written.shifts, written.errors)
     return model, written, fit
 
 
@@ -85,14 +94,14 @@ def _scrunched_evidence(
         fit.residuals if len(fit.times) else np.full_like(written.errors, np.nan),
         written.errors,
         written.radiometer,
-        written.corrections[:, GTM],
+        written.corrections,
         written.misfits,
     )
     return (
         Census(given, int(changes.usual.sum()), len(series)),
         shapes.spectrum if shapes else evidence.Spectrum(np.zeros(0), 1.0),
         held_out,
-        evidence.Scores(fit.scatter, fit.ratio, fit.ratio_error),
+        evidence.Scores(fit.scatter, fit.ratio, fit.ratio_error, fit.after_dm),
         evidence.Scaling(np.ones(1, int), np.ones((1, len(METHODS))), np.sqrt([2 / len(series)])),
     )
 
@@ -142,12 +151,11 @@ def finish_training(
         model = changes.model
     periods = np.array(prefit.periods if prefit else ())
     model, written, fit = _validate_changes(changes, model, residuals, periods)
-    amplitudes = Timed(series, [model], template).each(lambda batch: batch.fit.amplitudes)
-    amplitudes = amplitudes[:, model.blocks[1]]
+    amplitudes = Timed(series, [model], template).each(change_amplitudes).mean(1)
     seen = evidence.Observations(series.times, series.pulses, amplitudes, written.misfits)
 
     # 9. Learn how well the polarisation is calibrated.
-    transformations = means.transformations[shares.argmax(1)]
+    transformations = means.transformations[shares[0].argmax(1)]
     model, stokes = learn_calibration(series, changes.usual, transformations, model, template)
 
     if data.scrunched:

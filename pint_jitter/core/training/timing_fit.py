@@ -7,16 +7,34 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.evidence import TimingFit
-from pint_jitter.core.extrapolation import positive_mean
 from pint_jitter.core.shapes.model import ShapeModel
-from pint_jitter.core.timing.estimators import Batch
-from pint_jitter.core.timing.measurement import unknown_variance
+from pint_jitter.core.shapes.modes import independent_modes
+from pint_jitter.core.timing.measurement import change_amplitudes, unknown_covariance
 from pint_jitter.core.training import signals
-from pint_jitter.core.training.holdout import Timed, score_methods
+from pint_jitter.core.training.band_covariance import (
+    KnotProjection,
+    diagonal,
+    with_doubt,
+    without_dm,
+)
+from pint_jitter.core.training.holdout import (
+    Timed,
+    gain_of,
+    infinite_frequency,
+    score_methods,
+    timed_knots,
+)
 from pint_jitter.core.training.likelihood import excess_variance
+from pint_jitter.core.training.regression import (
+    Fit,
+    Regression,
+    at_knots,
+    combined,
+    fit_regression,
+    variance_of,
+)
 from pint_jitter.core.training.residuals import MIN_FREEDOM, NotConnected, Residuals
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.training.signals import Fit, Regression, fit_regression
 from pint_jitter.core.training.trend import Projection
 
 # A timing model that leaves this much, in turns and over the errors, predicts nothing of use.
@@ -49,10 +67,25 @@ def _dm_delays(data: Residuals, whole: Regression) -> tuple[Array, Array, float]
     filtered[rows] = kept * level.remove(delays)
     variances[rows] = kept * known
     times, amplitudes = whole.times[rows], whole.amplitudes[rows]
-    fit = fit_regression(
-        Regression(times, delays, amplitudes, signals.quadratic(times), lambda _: known, ones)
+    of_dm = Regression(
+        times,
+        delays[:, None],
+        amplitudes,
+        signals.quadratic(times)[:, None],
+        lambda _: known[:, None, None],
+        ones,
+        whole.dispersion[rows],
+        whole.valid[rows],
     )
-    return filtered, variances, float(np.std(amplitudes @ fit.posterior.if_supported))
+    couplings = fit_regression(of_dm).posterior.if_supported
+    return filtered, variances, float(np.std(amplitudes[:, 0] @ couplings))
+
+
+def _with_sinusoid(data: Regression, design: Array, frequency: float) -> Array:
+    """The `design`, with a signal of this frequency in the arrivals and in any DM."""
+    columns = signals.drifting(data.times, frequency)[:, None].repeat(data.knots, 1)
+    dm = columns * data.dispersion[..., None]
+    return np.dstack([design, columns, dm] if data.knots > 1 else [design, columns])
 
 
 class CouplingEstimator:
@@ -67,66 +100,79 @@ class CouplingEstimator:
         self.series, self.data, self.template = series, data, template
         times, whole = series.times, self._regression(model, np.ones(len(series), bool))
         # Each takes four degrees of freedom, and half of those must be left.
-        most = int(Projection(data.design, np.ones(len(times))).freedom.sum() / 8)
-        self.sinusoids = signals.periodic_shapes(times, whole.amplitudes, 1 / periods, most)
-        design = np.hstack([data.design, *(signals.drifting(times, f) for f, _ in self.sinusoids)])
+        most = int(Projection(data.design[:, 0], np.ones(len(times))).freedom.sum() / 8)
+        self.sinusoids = signals.periodic_shapes(times, whole.amplitudes.mean(1), 1 / periods, most)
+        design = data.design
+        for frequency, _ in self.sinusoids:
+            design = _with_sinusoid(whole, design, frequency)
         delays, variances, self.chromatic = _dm_delays(data, whole)
         with_dm = replace(
             whole,
-            amplitudes=np.column_stack([whole.amplitudes, delays]),
+            amplitudes=np.dstack([whole.amplitudes, np.outer(delays, np.ones(whole.knots))]),
             design=design,
-            variances=lambda c: whole.variances(c[:-1]) + variances * c[-1] ** 2,
+            covariances=lambda c: whole.covariances(c[:-1]) + variances[:, None, None] * c[-1] ** 2,
         )
         fit = fit_regression(with_dm)
-        left = whole.residuals - with_dm.amplitudes @ fit.posterior.couplings
-        if frequency := signals.find_sinusoid(
-            times, left, Projection(design, fit.weights), 1 / periods
-        ):
-            design = np.hstack([design, signals.drifting(times, frequency)])
+        left = combined(
+            fit.shares, whole.residuals - np.vecdot(with_dm.amplitudes, fit.couplings.T)
+        )
+        nuisance = Projection(combined(fit.shares, design), fit.weights)
+        if frequency := signals.find_sinusoid(times, left, nuisance, 1 / periods):
+            design = _with_sinusoid(whole, design, frequency)
             fit = fit_regression(replace(with_dm, design=design))
-        rms, error = np.sqrt([fit.excess, np.median(with_dm.variances(fit.posterior.couplings))])
+        known = variance_of(fit.shares, with_dm.covariances(fit.couplings))
+        rms, error = np.sqrt([fit.excess.mean(), np.median(known)])
         if rms > max(_LOOSE_TURNS, _LOOSE_ERRORS * error):
             raise NotConnected(f"even when it is refitted, the residuals' rms is {rms:.2f} turns")
-        share = fit.posterior.couplings[-1]
-        turns = data.turns - share * delays
+        share = fit.couplings[-1, 0]
+        turns = data.turns - share * delays[:, None]
         self.data = replace(data, turns=turns, design=design, variances=share**2 * variances)
 
     def _residuals(self, timed: Timed, rows: Array) -> Array:
-        offsets = timed.each(lambda batch: batch.generalized.offset[:, 0])
-        return (self.data.turns + self.series.shifts)[rows] + offsets
+        shifts = timed.each(lambda batch: batch.fixed.shift + batch.generalized.offset)
+        return (self.data.turns[rows] + shifts) * timed.each(timed_knots)
 
     def _regression(self, model: ShapeModel, rows: Array) -> Regression:
         """On what timing makes of each observation, with a model that has no couplings yet."""
         series, data = self.series.take(rows), take_rows(self.data, rows)
-        timed = Timed(series, [model], self.template)
-        changes, unit = model.blocks[1], np.sqrt(model.sharpness)
+        timed, modes = Timed(series, [model], self.template), independent_modes(model)
+        changes, unit = modes.blocks[1], np.sqrt(model.sharpness)
+        valid, fit = timed.each(timed_knots), timed.each(lambda batch: batch.fit)
+        radiometer = timed.each(lambda batch: batch.generalized.variance)
+        own = diagonal(np.where(valid, radiometer, np.inf)) + timed.each(unknown_covariance)
+        own += model.excess.covariance("GTM", series.pulses) + data.variances[:, None, None]
+        shapes = modes.shapes[changes] - model.blocks[1].start
 
-        def own_variance(batch: Batch) -> Array:
-            jitter = model.excess.at("GTM", batch.pulses)
-            return batch.generalized.variance[:, 0] + jitter + unknown_variance(batch)
-
-        own, fit = timed.each(own_variance) + data.variances, timed.each(lambda batch: batch.fit)
-
-        def variances(couplings: Array) -> Array:
+        def covariances(couplings: Array) -> Array:
             leverage = fit.leverage.copy()
-            leverage[:, changes] -= couplings / unit
-            return own + np.einsum("nj,njk,nk->n", leverage, fit.covariance, leverage)
+            leverage[..., changes] -= modes.gains[:, changes] * couplings[shapes].T / unit
+            return own + leverage @ fit.covariance @ leverage.mT
 
-        scale = timed.each(lambda batch: batch.tail_scale) * model.changes.growth(series.pulses)
-        residuals, amplitudes = self._residuals(timed, rows), fit.amplitudes[:, changes] / unit
-        return Regression(series.times, residuals, amplitudes, data.design, variances, scale)
+        return Regression(
+            series.times,
+            self._residuals(timed, rows),
+            timed.each(change_amplitudes) / unit,
+            data.design,
+            covariances,
+            timed.each(lambda batch: batch.tail_scale) * model.changes.growth(series.pulses),
+            data.dispersion,
+            valid,
+        )
 
     def fit(self, model: ShapeModel, rows: Array) -> Learned:
         data = self._regression(model, rows)
         fit = fit_regression(data)
         # An excess too small to measure may still matter in brighter data.
-        error = np.sqrt(2 / np.sum((data.scale * fit.weights) ** 2))
-        allowance = float(positive_mean(np.array(fit.excess), error))
-        couplings = fit.posterior.couplings / np.sqrt(model.sharpness)
-        model = replace(
-            model, changes=replace(model.changes, couplings=couplings, allowance=allowance)
+        allowance = with_doubt(fit.excess, fit.covariances, data.scale)
+        correlations = model.changes.band_correlations(data.knots)
+        allowance = without_dm(allowance, np.median(data.dispersion, 0), correlations)
+        couplings = fit.couplings / np.sqrt(model.sharpness)
+        constant = couplings.mean(1)
+        changes = replace(
+            model.changes, couplings=constant, departures=couplings - constant[:, None]
         )
-        nuisance = Projection(data.design, fit.weights, fit.red)
+        model = replace(model, changes=changes.allowing(allowance))
+        nuisance = KnotProjection(data.design, fit.covariances, data.valid, fit.red)
 
         def chi2(option: ShapeModel) -> float:
             timed = Timed(self.series.take(rows), [option], self.template)
@@ -139,38 +185,61 @@ class CouplingEstimator:
         )
         return Learned(min(options, key=chi2), data, fit)
 
+    def _smooth_amplitudes(self, model: ShapeModel, data: Regression) -> Array:
+        """Filtered in time, mode by mode."""
+        modes, timed = independent_modes(model), Timed(self.series, [model], self.template)
+        changes, fit = modes.blocks[1], timed.each(lambda batch: batch.fit)
+        left = np.einsum("nkk->nk", fit.covariance)[:, changes] / model.sharpness
+        prior = timed.each(lambda batch: batch.prior[:, changes]) / model.sharpness
+        by_shape = modes.by_shape(modes.gains)[:, model.blocks[1], changes]
+        # The regression's own amplitudes came from a fit with no couplings.
+        amplitudes = np.tensordot(data.amplitudes, by_shape, 2) / data.knots
+        smooth = signals.without_fast_noise(data.times, amplitudes, left, prior)
+        return np.tensordot(smooth, by_shape, (1, 2))
+
     def finish(
-        self, whole: Learned, corrections: Array, held_out_errors: Array
+        self, whole: Learned, shifts: Array, held_out_errors: Array
     ) -> tuple[ShapeModel, TimingFit]:
-        """With its whole uncertainty, and scored by the held-out `corrections` (n, METHODS)."""
+        """With its whole uncertainty, and scored by the held-out `shifts` (n, knots, METHODS)."""
         model, data, fit = whole.model, whole.data, whole.fit
-        couplings, changes, times = fit.posterior.couplings, model.blocks[1], data.times
-        timed = Timed(self.series, [model], self.template)
-        left = timed.each(lambda batch: np.einsum("nkk->nk", batch.fit.covariance)[:, changes])
-        prior = timed.each(lambda batch: batch.prior[:, changes])
-        smooth = signals.without_fast_noise(
-            times, data.amplitudes, left / model.sharpness, prior / model.sharpness
-        )
-        other = fit_regression(replace(data, amplitudes=smooth)).posterior
+        count, times = len(model.changes.variances), data.times
+        couplings = fit.posterior.couplings
+        other = fit_regression(
+            replace(data, amplitudes=self._smooth_amplitudes(model, data))
+        ).posterior
         covariance = other.covariance + np.outer(*[other.couplings - couplings] * 2)
         # One shape can have two causes, so what the rest teaches need not hold for a sinusoid.
         sinusoids = [
-            (1 / frequency, np.linalg.norm([*terms.ravel(), *terms @ couplings]), np.ptp(times))
+            (
+                1 / frequency,
+                np.linalg.norm([*terms.ravel(), *terms @ couplings[:count]]),
+                np.ptp(times),
+            )
             for frequency, terms in self.sinusoids
         ]
         model = _with_covariance(model, covariance, sinusoids=np.array(sinusoids).reshape(-1, 3))
 
         # A large change must count as much as any, so the weights leave out its wider errors.
-        weights = 1 / (data.variances(couplings) + model.changes.allowance)
-        nuisance = Projection(data.design, np.where(fit.connected, weights, fit.weights), fit.red)
-        shifts = (self.data.turns + self.series.shifts)[:, None] + corrections
-        residuals, scores = score_methods(shifts, nuisance, between=True)
+        usual = data.covariances(fit.couplings) + model.changes.allowance + model.changes.chromatic
+        usual = np.where(fit.connected[..., None].all(1, keepdims=True), usual, fit.covariances)
+        shifts = (self.data.turns[..., None] + shifts) * data.valid[..., None]
 
-        errors = np.diag(covariance)
-        if_white = np.sum(
-            Projection(data.design[:, :1], fit.weights).whitened(data.amplitudes) ** 2, 0
-        )
-        learned = errors < (other.prior[: len(errors)] / _MEASURED) ** 2
+        def nuisance(shares: Array, rows: Array | slice = slice(None)) -> Projection:
+            columns, red = (combined(shares, each)[rows] for each in (data.design, fit.red))
+            return Projection(columns, 1 / variance_of(shares, usual)[rows], red)
+
+        # Equal shares keep the knots' offsets from using up the freedom of the band's mean.
+        shares = data.valid / np.maximum(data.valid.sum(1, keepdims=True), 1)
+        shares[~data.valid.any(1), 0] = 1
+        residuals, scores = score_methods(combined(shares, shifts), nuisance(shares), between=True)
+        after_dm, rows = np.zeros(0), data.valid.sum(1) > 1
+        if rows.any():
+            shares = infinite_frequency(data.dispersion, usual)
+            after_dm = gain_of(combined(shares, shifts)[rows], nuisance(shares, rows), between=True)
+
+        errors, mean = np.diag(covariance)[:count], combined(fit.shares, data.amplitudes)
+        if_white = np.sum(Projection(np.ones((len(times), 1)), fit.weights).whitened(mean) ** 2, 0)
+        learned = errors < (other.prior[:count] / _MEASURED) ** 2
         slow = ~learned & (errors * if_white > _MEASURED**2)
         return model, TimingFit(
             times,
@@ -183,12 +252,17 @@ class CouplingEstimator:
             float(errors[slow] @ model.changes.variances[slow] / model.sharpness),
             self.chromatic,
             learned.astype(int) - slow,
+            after_dm,
         )
 
 
 def _with_covariance(model: ShapeModel, covariance: Array, **others: Any) -> ShapeModel:
-    """That of couplings to amplitudes as large as a shift, and `others` of the uncertainty."""
-    sizes = np.sqrt(model.changes.variances)
-    values, vectors = np.linalg.eigh(covariance * np.outer(sizes, sizes) / model.sharpness)
+    """That of the regression's coefficients, and `others` of the uncertainty."""
+    size = model.spline.size
+    to_knots = at_knots(np.eye(len(covariance)), size).reshape(covariance.shape)
+    variances = np.einsum("mbb->mb", model.changes.at_knots(size)[1])
+    sizes = np.sqrt(np.maximum(variances, 1e-6 * model.changes.variances[:, None])).ravel()
+    covariance = to_knots @ covariance @ to_knots.T * np.outer(sizes, sizes) / model.sharpness
+    values, vectors = np.linalg.eigh(covariance)
     factor = (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1] / sizes[:, None]
     return replace(model, uncertainty=replace(model.uncertainty, factor=factor, **others))

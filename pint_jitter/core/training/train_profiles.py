@@ -15,12 +15,14 @@ from pint_jitter.core.checks import (
 )
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.model import MAX_MODEL_BINS
+from pint_jitter.core.shapes.spline import Spline
 from pint_jitter.core.training.choice import choose_polarisation
+from pint_jitter.core.training.evolution import choose_spline
 from pint_jitter.core.training.jitter_fit import JitterFit
 from pint_jitter.core.training.means import join_means, summarise
 from pint_jitter.core.training.residuals import Prefit
 from pint_jitter.core.training.screening import TooFewSubintegrations, screen
-from pint_jitter.core.training.segments import average_band, segment_bounds
+from pint_jitter.core.training.segments import Segment, average_band, segment_bounds
 from pint_jitter.core.training.steps import (
     finish_training,
 )
@@ -139,12 +141,26 @@ def train(
             known = max(guesses, key=lambda guess: guess[1])[0]
         else:
             known = TrainingTemplate.from_profiles(checked_template(template, npol))
-        segments = [
-            average_band(
-                data[at], valid[at], known, nbin, when[at], lengths[at], band, str(names[at[0]])
-            )
-            for at in runs
-        ]
+
+        def average(spline: Spline) -> list[Segment]:
+            return [
+                average_band(
+                    data[at],
+                    valid[at],
+                    known,
+                    nbin,
+                    when[at],
+                    lengths[at],
+                    band,
+                    str(names[at[0]]),
+                    spline,
+                )
+                for at in runs
+            ]
+
+        segments = average(Spline())
+        if (spline := choose_spline(segments, known)).size > 1:
+            segments = average(spline)
         overrides = count, components, harmonics
         try:
             sample = screen(segments, known, *overrides)
@@ -161,7 +177,9 @@ def train(
         means, prefit = join_means(found), None
         if timing:
             expected, columns = (values[means.series.rows] for values in timing)
-            prefit = Prefit(means.arrivals.shifts - expected[:, None], columns)
+            prefit = Prefit(
+                means.arrivals.shifts - expected[:, None], columns[:, None].repeat(2, 1)
+            )
         return finish_training(jitter, observations, [], means, prefit, count)[0]
 
     if not polarised:
