@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pint_jitter.archives.archive import Archive
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import Epochs
 from pint_jitter.common.arrays import Array
@@ -20,35 +19,12 @@ from pint_jitter.output.tim.lines import mjd_parts
 from pint_jitter.output.tim.sites import find_site
 from pint_jitter.output.tim.style import extra_flags
 from pint_jitter.pipeline.listener import Listener
+from pint_jitter.pipeline.survey.profiles import SubintHeaders
 
 if TYPE_CHECKING:
     from pint_jitter.interop.pint.timing_model import TimingModel
 
 _MOST_NAMED = 4  # JUMPs in one warning; a release's par file can have a hundred
-
-
-@dataclass(frozen=True)
-class SubintHeaders:
-    """What turns the shifts of dedispersed sub-integrations into TOAs.
-
-    `days` and `seconds` are when the centre of the first bin was seen, which makes up for any
-    number of bins. `labels` (n, 4) are the archive, telescope, receiver and back end.
-    """
-
-    days: Array
-    seconds: Array
-    periods: Array
-    dms: Array
-    centres_mhz: Array
-    labels: Array
-
-    @property
-    def mjds(self) -> Array:
-        return Epochs(self.days, self.seconds).mjd
-
-    @property
-    def setups(self) -> Array:
-        return np.array([ascii(words[1:].tolist()) for words in self.labels])
 
 
 @dataclass(frozen=True)
@@ -70,19 +46,6 @@ def parse_extra(texts: str | Iterable[str]) -> tuple[ExtraFlags, ...]:
         pattern = words.pop(0) if len(words) > 1 and not words[0].startswith("-") else "*"
         parsed.append(ExtraFlags(pattern, dict(extra_flags(" ".join(words)))))
     return tuple(parsed)
-
-
-def subint_headers(archive: Archive, name: str, subints: range) -> SubintHeaders:
-    rows, ones, labels = slice(subints.start, subints.stop), np.ones(len(subints)), archive.labels
-    periods = archive.periods[rows]
-    epochs = archive.epochs[rows].plus(
-        archive.backend_delay + np.nan_to_num(periods) / archive.nbin / 2
-    )
-    words = np.array([name, labels.telescope, labels.rcvr, labels.backend], object)
-    band = archive.dm * ones, archive.centre_mhz * ones
-    return SubintHeaders(
-        epochs.days, epochs.seconds, periods, *band, np.tile(words, (len(ones), 1))
-    )
 
 
 def _site_and_flags(labels: Array, extra: Sequence[ExtraFlags]) -> str:

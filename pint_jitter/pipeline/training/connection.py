@@ -10,7 +10,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError
 from pint_jitter.core.shapes.fourier import TWO_PI, wrap
 from pint_jitter.pipeline.pairing import PERIOD_CHANGE, same_pulsar
-from pint_jitter.pipeline.training.arrivals import SubintHeaders
+from pint_jitter.pipeline.survey.profiles import SubintHeaders
 
 if TYPE_CHECKING:
     from pint_jitter.interop.pint.timing_model import TimingModel

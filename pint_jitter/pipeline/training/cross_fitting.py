@@ -10,8 +10,8 @@ from pint_jitter.core.training.steps import Folds
 from pint_jitter.core.training.validation import without_correction
 from pint_jitter.pipeline.cross_fit import CrossFit
 from pint_jitter.pipeline.listener import Listener
+from pint_jitter.pipeline.survey.runs import Part
 from pint_jitter.pipeline.training.passes import SampledRun
-from pint_jitter.pipeline.training.runs import Part
 
 _SEEN_BY_ALL = (
     "scrunched in time, it keeps its fixed-template TOA, because no model could be trained "

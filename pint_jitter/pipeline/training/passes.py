@@ -1,39 +1,27 @@
-"""Training's passes over its archives, and the record of which ones they found."""
+"""Training's passes over its archives."""
 
 import hashlib
-import os
-from collections import Counter
-from collections.abc import Generator, Sequence
-from concurrent.futures import Executor
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 
-import numpy as np
-
-from pint_jitter.archives.archive import Source
-from pint_jitter.common.errors import FileError, JitterError
-from pint_jitter.core.shapes.template import Template
+from pint_jitter.common.errors import JitterError
 from pint_jitter.core.training.evolution import choose_spline
 from pint_jitter.core.training.jitter_fit import FirstFit
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
 from pint_jitter.core.training.zero_point import GUESSES, TrainingTemplate
-from pint_jitter.pipeline.listener import Listener
-from pint_jitter.pipeline.pairing import surely_two_pulsars
-from pint_jitter.pipeline.training import tasks
-from pint_jitter.pipeline.training.runs import (
+from pint_jitter.pipeline.survey.archives import NOTHING_READ, Survey
+from pint_jitter.pipeline.survey.runs import (
     Run,
     RunGroup,
     compared_observations,
-    group_runs,
 )
-from pint_jitter.pipeline.training.survey import Facts, Sampling, survey_archive
+from pint_jitter.pipeline.training import tasks
 from pint_jitter.pipeline.training.tasks import Averaged, Summary
-from pint_jitter.pipeline.workers import Item, Result, Task, run_tasks
 
 _MAX_RUNS = 512  # in the sample, because each keeps the mean profiles of its channels in memory
-_NOTHING_READ = "no archive could be read, so there is nothing to train on"
 
 
 @dataclass
@@ -49,84 +37,18 @@ class SampledRun:
         return self.copies[0].observation
 
 
-def _pulsar(facts: Facts) -> str:
-    return f"{facts.pulsar or 'an unnamed pulsar'} ({1e3 * facts.period:.5g} ms)"
-
-
-class Passes:
-    """Surveys the archives when it is made. `archives` are the readable ones, in order of name.
-
-    `originals` leaves out copies.
-    """
-
-    def __init__(
-        self,
-        sources: Sequence[Source],
-        sampling: Sampling,
-        given: Template | None,
-        listener: Listener,
-        executor: Executor | None,
-    ) -> None:
-        self.sampling, self.listener, self.executor = sampling, listener, executor
-        self._overlapping: set[str] = set()  # paths that repeat a run of another's
-        self.archives = self._survey(sources, given)
-        self.originals = [*{f.fingerprint: (s, f) for s, f in self.archives[::-1]}.values()][::-1]
-        self.groups = group_runs(self.originals, listener)
-        names = Counter(facts.pulsar for _, facts in self.originals)
-        self.pulsar = max(sorted(names), key=names.__getitem__)
-        self.subints = sum(facts.subints for _, facts in self.originals)
-        self.low_mhz = min(facts.low_mhz for _, facts in self.originals)
-        self.high_mhz = max(facts.high_mhz for _, facts in self.originals)
-        edges = np.linspace(self.low_mhz, self.high_mhz, sampling.bands + 1)[1:-1]
-        self.sampling = replace(sampling, edges_mhz=tuple(edges.tolist()))
-
-    def _results(
-        self,
-        activity: str,
-        task: Task[Item, Result],
-        items: Sequence[Item],
-        executor: Executor | None,
-        bulky: bool = False,
-    ) -> Generator[tuple[Item, Result], None, None]:
-        self.listener.begin(activity, len(items))
-        with closing(run_tasks(task, items, executor, bulky=bulky)) as results:
-            for item, found in results:
-                for result in found:
-                    if isinstance(result, FileError):
-                        self.listener.fail(result)
-                    else:
-                        yield item, result
-                self.listener.advance(item.name)
-
-    def _survey(
-        self, sources: Sequence[Source], given: Template | None
-    ) -> list[tuple[Source, Facts]]:
-        unique = {os.path.realpath(s.path): s for s in sorted(sources, key=lambda s: s.name)}
-        task, archives = partial(survey_archive, self.sampling, given), []
-        examples: dict[str, tuple[str, Facts]] = {}  # an archive of each pulsar's name
-        for source, (facts, notes) in self._results(
-            "Looking", task, [*unique.values()], self.executor
-        ):
-            examples.setdefault(facts.pulsar, (source.name, facts))
-            for name, other in examples.values():
-                if surely_two_pulsars(facts.pulsar, facts.period, other.pulsar, other.period):
-                    raise JitterError(
-                        f"{name} is of {_pulsar(other)}, but {source.name} is of "
-                        f"{_pulsar(facts)}; train a model for each pulsar"
-                    )
-            for note in notes:
-                self.listener.note(source.name, note)
-            archives.append((source, facts))
-        if not archives:
-            raise JitterError(_NOTHING_READ)
-        return archives
+class Passes(Survey):
+    @cached_property
+    def _overlapping(self) -> set[str]:
+        """The paths that repeat a run of another's."""
+        return set()
 
     def guess_template(self) -> TrainingTemplate:
         task = partial(tasks.guess_from_runs, self.sampling)
-        with closing(self._results("Guessing", task, self.groups, None)) as results:
+        with closing(self.results("Guessing", task, self.groups, None)) as results:
             guesses = [guess for _, guess in islice(results, GUESSES)]
         if not guesses:
-            raise JitterError(_NOTHING_READ)
+            raise JitterError(NOTHING_READ)
         return max(guesses, key=lambda guess: guess[1])[0]
 
     def read_sample(self, template: TrainingTemplate) -> list[SampledRun]:
@@ -144,9 +66,7 @@ class Passes:
         """Runs in order of observation and time, until the sample is full."""
         sample: dict[bytes, SampledRun] = {}
         rows, task = 0, partial(tasks.sample_runs, self.sampling, template)
-        with closing(
-            self._results("Reading", task, self.groups, self.executor, bulky=True)
-        ) as read:
+        with closing(self.results("Reading", task, self.groups, self.executor, bulky=True)) as read:
             for group, found in read:
                 # Files that share a run would put the same profiles on both sides of a fold.
                 filled = [s for s in found.segments if s and len(s.rows)]
@@ -189,7 +109,7 @@ class Passes:
         ]
         if read_on and groups:
             task = partial(tasks.summarise_runs, self.sampling, template, fits, compared)
-            for _, found in self._results("Refining", task, groups, self.executor):
+            for _, found in self.results("Refining", task, groups, self.executor):
                 for total, more in zip(totals, found, strict=True):
                     total.add(more)
         return totals

@@ -1,83 +1,26 @@
 """What training takes from one group of archives. The public functions are tasks for workers."""
 
 from collections.abc import Container, Iterable, Iterator, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from pint_jitter.archives.archive import Archive, block_index, usable_spectra
-from pint_jitter.archives.epochs import DAY
-from pint_jitter.archives.scans import back_end_name
-from pint_jitter.common.arrays import Array, as_slice, join_rows, take_rows
-from pint_jitter.core.shapes.model import MAX_MODEL_BINS
+from pint_jitter.common.arrays import as_slice, take_rows
 from pint_jitter.core.training.jitter_fit import FirstFit
 from pint_jitter.core.training.means import Means, summarise
 from pint_jitter.core.training.principal import MomentSum
 from pint_jitter.core.training.segments import Segment, average_band
 from pint_jitter.core.training.zero_point import TrainingTemplate, guess_template
 from pint_jitter.pipeline.pairing import nearest_bands
-from pint_jitter.pipeline.training.arrivals import SubintHeaders, subint_headers
-from pint_jitter.pipeline.training.runs import Run, RunGroup
-from pint_jitter.pipeline.training.survey import Sampling, open_for_training
-
-
-def _model_bins(run: Run) -> int:
-    return min(run.parts[0].facts.nbin, MAX_MODEL_BINS)
+from pint_jitter.pipeline.survey.facts import Sampling
+from pint_jitter.pipeline.survey.profiles import SubintHeaders, model_bins, read_runs
+from pint_jitter.pipeline.survey.runs import Run, RunGroup
 
 
 def sample_rows(sampling: Sampling, group: RunGroup) -> int:
     """How many sub-integrations like these are held in memory to choose and validate a model."""
     knots = max(sampling.spline(band).size for band in range(sampling.bands))
-    return int(np.clip(2**23 // _model_bins(group.runs[0]), 4096, 2**14)) // min(knots, 4)
-
-
-@dataclass(frozen=True)
-class _Profiles:
-    """Dedispersed `harmonics` (n, channels, H), and which of them are `valid`."""
-
-    harmonics: Array
-    valid: Array
-    frequencies_mhz: Array
-    times: Array
-    pulses: Array
-
-
-def _read(archive: Archive, subints: range) -> _Profiles:
-    npol = archive.npol
-    count = npol * ((min(archive.nbin, MAX_MODEL_BINS) - 1) // 2)
-    harmonics = np.empty((len(subints), archive.nchan, count), np.complex64)
-    valid = archive.weights[subints.start : subints.stop] != 0
-    for rows, channels in archive.blocks(subints):
-        spectra = archive.read(rows, channels)
-        place = block_index(range(rows.start - subints.start, rows.stop - subints.start), channels)
-        harmonics[place] = spectra[..., npol : npol + count]
-        valid[place] &= usable_spectra(spectra, npol)[1]
-    times = archive.epochs.mjd
-    if not np.all(np.diff(times) > 0):  # Some writers leave every OFFS_SUB at zero.
-        times = times[0] + np.cumsum(np.maximum(archive.durations, archive.periods)) / DAY
-    centres = np.broadcast_to(archive.channel_centres_mhz(), valid.shape)
-    pulses = np.nan_to_num(archive.pulses[subints], nan=1.0)
-    return _Profiles(harmonics, valid, centres, times[subints], pulses)
-
-
-def _read_runs(
-    sampling: Sampling, runs: Sequence[Run]
-) -> Iterator[tuple[Run, _Profiles, SubintHeaders, str]]:
-    """With their back ends. One archive is open at a time, for as long as its runs last."""
-    with ExitStack() as files:
-        path = None
-        for run in runs:
-            profiles, headers = [], []
-            for part in run.parts:
-                if part.source.path != path:
-                    files.close()
-                    archive = files.enter_context(open_for_training(sampling, part.source)).archive
-                    path = part.source.path
-                profiles.append(_read(archive, part.subints))
-                headers.append(subint_headers(archive, part.source.name, part.subints))
-            profiles = [join_rows(profiles)] if profiles[1:] else profiles
-            yield run, profiles.pop(), join_rows(headers), back_end_name(archive)
+    return int(np.clip(2**23 // model_bins(group.runs[0]), 4096, 2**14)) // min(knots, 4)
 
 
 @dataclass(frozen=True)
@@ -92,11 +35,11 @@ class Averaged:
 def _average_runs(
     sampling: Sampling, template: TrainingTemplate, runs: Sequence[Run]
 ) -> Iterator[Averaged]:
-    for run, profiles, headers, back_end in _read_runs(sampling, runs):
+    for run, profiles, headers, back_end in read_runs(sampling, runs):
         harmonics, valid = profiles.harmonics, profiles.valid
         centres = np.median(profiles.frequencies_mhz, 0)
         bands = nearest_bands(np.array(sampling.edges_mhz), centres)
-        common = template, _model_bins(run), profiles.times, profiles.pulses
+        common = template, model_bins(run), profiles.times, profiles.pulses
         segments: list[Segment | None] = [None] * sampling.bands
         for band in np.unique(bands[valid.any(0)]):
             own = as_slice(np.flatnonzero(bands == band))
@@ -115,9 +58,9 @@ def guess_from_runs(
     sampling: Sampling, group: RunGroup
 ) -> Iterator[tuple[TrainingTemplate, float]]:
     """A rough template from the longest run, and its score."""
-    for run, profiles, _, _ in _read_runs(sampling, [max(group.runs, key=len)]):
+    for run, profiles, _, _ in read_runs(sampling, [max(group.runs, key=len)]):
         yield guess_template(
-            profiles.harmonics, profiles.valid, _model_bins(run), sampling.reading.npol
+            profiles.harmonics, profiles.valid, model_bins(run), sampling.reading.npol
         )
 
 

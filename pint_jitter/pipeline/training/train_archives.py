@@ -38,6 +38,7 @@ from pint_jitter.pipeline.cross_fit import CrossFit
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import same_pulsar
 from pint_jitter.pipeline.reading import Reading
+from pint_jitter.pipeline.survey.facts import Sampling
 from pint_jitter.pipeline.training.arrivals import (
     ExtraFlags,
     arrivals_tim,
@@ -46,7 +47,6 @@ from pint_jitter.pipeline.training.arrivals import (
 from pint_jitter.pipeline.training.connection import check_spin, likely_cause
 from pint_jitter.pipeline.training.cross_fitting import make_cross_fit
 from pint_jitter.pipeline.training.passes import Passes, SampledRun
-from pint_jitter.pipeline.training.survey import Sampling
 from pint_jitter.pipeline.training.tasks import Summary
 from pint_jitter.pipeline.workers import ONE_THREAD
 

@@ -14,7 +14,7 @@ from pint_jitter.archives.scans import label_observations
 from pint_jitter.core.training.segments import segment_bounds
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
 from pint_jitter.pipeline.listener import Listener
-from pint_jitter.pipeline.training.survey import Facts
+from pint_jitter.pipeline.survey.facts import Facts
 
 # Observations are compared through an even selection of them, which bounds the memory. It has as
 # many as give this many mean profiles, within these limits.

@@ -1,0 +1,1 @@
+"""Sort archives into runs of sub-integrations, and read those: for training and for templates."""
