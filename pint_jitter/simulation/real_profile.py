@@ -8,7 +8,7 @@ import scipy
 from pint_jitter.archives.templates.loading import load_template
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.shapes.fourier import off_pulse_level, to_spectra, wrap
+from pint_jitter.core.shapes.fourier import to_spectra, without_baseline, wrap
 
 _PARTS = 6  # about as many as the Gaussians that a millisecond pulsar's profile is fitted with
 
@@ -25,9 +25,7 @@ def template_npol(path: str) -> int:
 @lru_cache(8)
 def real_stokes(path: str, npol: int, nbin: int) -> Array:
     """The template (npol, nbin), with no baseline and a peak of 1."""
-    stokes = load_template(path, npol=npol).resampled(nbin).stokes[0]
-    stokes[0] -= off_pulse_level(stokes[0])
-    stokes[1:] -= stokes[1:, stokes[0] <= np.quantile(stokes[0], 0.15)].mean(1, keepdims=True)
+    stokes = without_baseline(load_template(path, npol=npol).resampled(nbin).stokes[0])
     return stokes / stokes[0].max()
 
 

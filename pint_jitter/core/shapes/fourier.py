@@ -149,3 +149,12 @@ def off_pulse_level(profiles: Array) -> Array:
     width = max(1, round(0.15 * nbin))
     sums = np.cumsum(np.concatenate([profiles, profiles[..., :width]], -1), -1, dtype=float)
     return (sums[..., width:] - sums[..., :-width]).min(-1) / width
+
+
+def without_baseline(stokes: Array) -> Array:
+    """Profiles (..., npol, nbin), less the mean of each where the total intensity is lowest."""
+    intensity = stokes[..., :1, :]
+    quiet = intensity <= np.quantile(intensity, 0.15, -1, keepdims=True)
+    levels = np.mean(stokes, -1, where=quiet, keepdims=True)
+    levels[..., 0, 0] = off_pulse_level(stokes[..., 0, :])
+    return stokes - levels

@@ -20,8 +20,8 @@ def segment_jones(means: Array, valid: Array, template: Array, frequencies_mhz: 
     One for the whole segment leaves in its profiles the jitter that looks like a Jones matrix.
     """
     noise = noise_shape(off_pulse(upper_half(means)))[0] + 1e-14 * power(means)
-    lower = means[None, :, : len(template)]
-    return fit_band(lower, template[None], noise[None], valid[None], frequencies_mhz)
+    lower = means[None, :, : template.shape[-1]]
+    return fit_band(lower, np.atleast_2d(template), noise[None], valid[None], frequencies_mhz)
 
 
 def drifting_jones(rows: Array, times: Array, template: Array) -> Array | None:

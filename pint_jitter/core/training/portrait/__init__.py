@@ -1,0 +1,1 @@
+"""Build a noise-free portrait from the data alone: "Portraits" in docs/method.md."""
