@@ -20,7 +20,7 @@ _POSITION = re.compile(r"([BJ]?)(\d\d)(\d\d)([+-]\d+)")
 # Orbits change a period by up to 0.2%, and decades of spinning down by about as much.
 PERIOD_CHANGE = 0.01
 _OTHER_BAND = 0.2  # of the frequency: more than one receiver's set-ups differ, less than receivers
-_OTHER_CHANNELS = 1.5  # channel widths; zapping moves a scrunched channel by under one
+_SAME_CHANNELS = 0.5  # channel widths on average, which is as far as zapping moves scrunched ones
 # A model's evolution is extended a tenth of its band, and a few edge channels may lie past that.
 _BAND_MARGIN, _EDGE_CHANNELS = 0.1, 0.25
 _MUCH_SHORTER = 4  # a model of scrunched profiles may then double the errors
@@ -48,19 +48,58 @@ def nearest_template(templates: Sequence[Template], archive: Archive) -> Templat
     return min(templates, key=lambda template: abs(template.centre_mhz - archive.centre_mhz))
 
 
-def match_channels(archive: Archive, template: Template) -> tuple[Archive, Template]:
-    """For -P: scrunch whichever has more channels, and run both the same way in frequency."""
+def _paired_as_in_pat(archive: Archive, template: Template) -> tuple[Archive, Template] | None:
+    """Scrunch whichever has more channels, and run both the same way in frequency."""
     many, few = max(archive.nchan, template.nchan), min(archive.nchan, template.nchan)
     if many % few:
-        raise JitterError(
-            f"its {archive.nchan} channels cannot be matched to the {template.nchan} of "
-            f"{template.name}; scrunch one until it divides the other"
-        )
+        return None
     archive, template = scrunch_frequency(archive, archive.nchan // few), template.scrunched(few)
     ours, theirs = archive.channel_centres_mhz(), template.frequencies_mhz
     if (ours[-1] - ours[0]) * (theirs[-1] - theirs[0]) < 0:
         template = template.reversed()
     return archive, template
+
+
+def _gap(archive: Archive, template: Template) -> float:
+    """That between the channels of one and of the other, in channels, where both have weight."""
+    both = archive.weights.any(0) & (template.weights > 0)
+    gaps = np.abs(template.frequencies_mhz - archive.channel_centres_mhz())[both]
+    return (
+        float(gaps.mean() * archive.nchan / (abs(archive.bandwidth_mhz) or np.inf))
+        if both.any()
+        else 0.0
+    )
+
+
+def match_channels(archive: Archive, template: Template) -> tuple[Archive, Template, list[str]]:
+    """For -P, with any warnings. Where pat's way would pair other frequencies, it interpolates."""
+    centres, paired = archive.channel_centres_mhz(), _paired_as_in_pat(archive, template)
+    if not (np.all(template.frequencies_mhz > 0) and np.all(centres > 0)):
+        if not paired:
+            raise JitterError(
+                f"its {archive.nchan} channels cannot be matched to the {template.nchan} of "
+                f"{template.name} without their frequencies; scrunch one until it divides the other"
+            )
+        return *paired, []
+    if paired and template.nchan == 1 and not template.smooth:
+        return *paired, []
+    if template.nchan == 1:
+        return archive, template, []
+    outside = ~template.covers(centres) & archive.weights.any(0)
+    notes = []
+    if outside.any():
+        low, high = np.sort(template.frequencies_mhz[template.weights > 0])[[0, -1]]
+        notes.append(
+            f"the template's channels are from {low:.0f} to {high:.0f} MHz, and some of these lie "
+            "outside that band, so their TOAs may be biased"
+        )
+    width = abs(archive.bandwidth_mhz) / archive.nchan
+    if template.smooth:
+        if paired and archive.nchan == template.nchan and _gap(*paired) < 1e-6 and not notes:
+            return *paired, notes
+    elif paired and (archive.nchan == 1 or _gap(*paired) < _SAME_CHANNELS or outside.mean() > 0.5):
+        return *paired, notes
+    return archive, template.at(centres, width), notes
 
 
 def template_notes(archive: Archive, template: Template) -> Iterator[str]:
@@ -73,10 +112,6 @@ def template_notes(archive: Archive, template: Template) -> Iterator[str]:
         )
     if abs(template.centre_mhz - archive.centre_mhz) > _OTHER_BAND * archive.centre_mhz > 0:
         yield f"the template is for {template.centre_mhz:.0f} MHz, not {archive.centre_mhz:.0f} MHz"
-    elif template.nchan == archive.nchan > 1:
-        gaps = np.abs(template.frequencies_mhz - archive.channel_centres_mhz())
-        if np.median(gaps) > _OTHER_CHANNELS * abs(archive.bandwidth_mhz) / archive.nchan:
-            yield "the template's channels are at other frequencies than the archive's"
 
 
 def nearest_bands(edges_mhz: Array, frequencies_mhz: Array) -> Array:

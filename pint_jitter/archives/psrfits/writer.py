@@ -13,8 +13,8 @@ from pint_jitter.common.atomic import replacing
 from pint_jitter.common.fitsfile import BLOCK
 
 
-def _ascii(text: str) -> str:
-    return "".join(c if " " <= c <= "~" else "_" for c in text)[:60]
+def _ascii(text: str, most: int | None = 60) -> str:
+    return "".join(c if " " <= c <= "~" else "_" for c in text)[:most]
 
 
 def _header(rows: Array, name: str, cards: Mapping[str, Any]) -> bytes:
@@ -30,7 +30,7 @@ def _one_row(name: str, values: Mapping[str, Any]) -> bytes:
     return _header(row, name, {}) + row.tobytes() + bytes(-row.nbytes % BLOCK)
 
 
-def _primary(archive: Archive, second: int) -> bytes:
+def _primary(archive: Archive, second: int, cards: Mapping[str, Any]) -> bytes:
     labels = archive.labels
     header = fits.PrimaryHDU().header
     header.update(
@@ -61,13 +61,19 @@ def _primary(archive: Archive, second: int) -> bytes:
         STT_OFFS=0.0,
         STT_LST=0.0,
     )
+    header.update({key: _ascii(v, None) if isinstance(v, str) else v for key, v in cards.items()})
     return header.tostring().encode("ascii")
 
 
-def write_archive(path: str | os.PathLike[str], archive: Archive, blocks: Iterable[Array]) -> None:
+def write_archive(
+    path: str | os.PathLike[str],
+    archive: Archive,
+    blocks: Iterable[Array],
+    keywords: Mapping[str, Any] | None = None,
+) -> None:
     """Write `archive`'s description with `blocks` (rows, channels, npol, bins) as its samples.
 
-    Periods go in the PERIOD column, with no predictor.
+    Periods go in the PERIOD column, with no predictor. `keywords` go in the primary header.
     """
     nchan, npol, nbin = archive.nchan, archive.npol, archive.nbin
     row = np.dtype(
@@ -91,7 +97,7 @@ def write_archive(path: str | os.PathLike[str], archive: Archive, blocks: Iterab
     cards = {"NAXIS2": archive.nsub, "EPOCHS": "VALID", "INT_TYPE": "TIME", "INT_UNIT": "SEC"}
     cards |= {"REFFREQ": archive.centre_mhz, "NSBLK": 1, **shape}
     with replacing(path) as file:
-        file.write(_primary(archive, second) + _one_row("HISTORY", history))
+        file.write(_primary(archive, second, keywords or {}) + _one_row("HISTORY", history))
         file.write(_header(np.zeros(0, row), "SUBINT", cards))
         done = 0
         for block in blocks:

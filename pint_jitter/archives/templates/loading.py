@@ -22,6 +22,7 @@ from pint_jitter.core.shapes.fourier import separate, to_profiles
 from pint_jitter.core.shapes.template import Template
 
 MAX_TEMPLATE_SAMPLES = 2**26
+SMOOTH_KEY = "PORTRAIT"  # early in the primary header of one that was built here
 
 # Takes the name of a file and a warning about it.
 Warn = Callable[[str, str], None]
@@ -124,7 +125,8 @@ def load_template(
         raise unreadable(name, error) from None
     is_array = head.startswith(b"\x93NUMPY") and not paas
     if is_archive(head) and not (paas or is_array):
-        return _from_archive(name, reader, warn, channels=channels, total=total, npol=npol)
+        template = _from_archive(name, reader, warn, channels=channels, total=total, npol=npol)
+        return replace(template, smooth=f"{SMOOTH_KEY}=".encode() in head)
     with naming_file(name):
         refuse_foreign(head)
         if is_array:

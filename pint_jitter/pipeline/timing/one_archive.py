@@ -13,6 +13,7 @@ from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.core.shapes.fourier import advance, bin_offset, wrap
 from pint_jitter.core.shapes.template import Template
 from pint_jitter.core.timing import pat
+from pint_jitter.core.timing.evolving import biases_dm
 from pint_jitter.core.timing.fixed import FixedFit, goodness_of_fit
 from pint_jitter.core.timing.matrix import MatrixFit, fitted_transformations
 from pint_jitter.output.results import ArchiveTOAs, Columns, Corrections, Header
@@ -20,6 +21,7 @@ from pint_jitter.pipeline import pairing
 from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Plan
 
 _PART = 2**12  # Results are handed on in parts of about this many TOAs, so that memory stays flat.
+_WIDE_BAND = 0.1  # of the frequency; a narrower one says too little of the DM for a bias to matter
 _BRIGHTER = (
     "it is far brighter than the training data, so its errors are mostly an allowance for jitter "
     "that training could not measure, and may be several times too large; train on data like it"
@@ -27,6 +29,10 @@ _BRIGHTER = (
 _NEW_BACK_END = (
     "its back end, {}, was not in training, and its profiles are unlike those of any that was. Its "
     "errors allow for that, and may be far too large; train again with its archives included"
+)
+_EVOLVING = (
+    "its profile changes across the band, so a single template biases the DM, and scintillation "
+    "turns that into noise; build a portrait with 'pint-jitter template', and use it with -P"
 )
 _MIRRORED = (
     "its polarisation is a mirror image of the template's, which no Jones matrix can undo, so its "
@@ -48,11 +54,12 @@ def _polarisation_notes(fit: MatrixFit, plain: Array) -> list[str]:
 
 @dataclass(frozen=True)
 class Paired:
-    """An archive `as_read` and after its jobs, with its template."""
+    """An archive `as_read` and after its jobs, with its template and any `notes` on that."""
 
     as_read: Archive
     archive: Archive
     template: Template
+    notes: list[str]
 
 
 @contextmanager
@@ -60,10 +67,12 @@ def open_with_template(source: Source, plan: Plan) -> Iterator[Paired]:
     with plan.reading.open(source) as as_read:
         archive = plan.reading.run_jobs(as_read)
         template = pairing.nearest_template(plan.templates, archive)
+        notes = list(pairing.template_notes(archive, template))
         if plan.fitting.per_channel and (template.nchan > 1 or not plan.fitting.wideband):
-            archive, template = pairing.match_channels(archive, template)
+            archive, template, more = pairing.match_channels(archive, template)
+            notes += more
         template = template.resampled(archive.nbin) if template.analytic else template
-        yield Paired(as_read, archive, template)
+        yield Paired(as_read, archive, template, notes)
 
 
 def _header(paired: Paired, plan: Plan) -> Header:
@@ -107,7 +116,7 @@ class _Timer:
         archive, template = self.archive, self.template = paired.archive, paired.template
         self.fitting, self.limit, self.corrector = plan.fitting, plan.fitting.harmonics, None
         self.skipped: Counter[str] = Counter()
-        self.notes = [*archive.notes, *pairing.template_notes(archive, template)]
+        self.notes = [*archive.notes, *paired.notes]
         if self.fitting.choose_harmonics and not self.limit:
             self.limit = pat.last_harmonic(template.harmonics[:, :: template.npol])
         self.count = pat.fdm_harmonics(archive.nbin, template.nbin, self.limit)
@@ -169,6 +178,17 @@ class _Timer:
         unused = spectra[..., max(self.count, pat.fdm_harmonics(*nbins)) + 1 :]
         return fixed, fixed, ones if self.corrector else goodness_of_fit(fixed.noise, unused)
 
+    def _biases_dm(self, spectra: Array, fit: FixedFit, valid: Array) -> bool:
+        """Asked of an archive's first block, in total intensity."""
+        frequencies, npol = self.archive.frequencies_mhz[0, : valid.shape[1]], self.archive.npol
+        if self.template.nchan > 1 or self.fitting.algorithm in INTERPOLATING:
+            return False
+        if not np.ptp(frequencies) > _WIDE_BAND * frequencies.min() > 0:
+            return False
+        template = self.harmonics[0, : npol * self.count : npol]
+        pulses = np.nan_to_num(self.archive.pulses[: len(valid)], nan=1.0).sum()
+        return biases_dm(spectra[..., npol::npol], template, fit, valid, frequencies**-2, pulses)
+
     def _correlated(self, spectra: Array, shifts: Array, channels: Array) -> tuple[Array, Array]:
         """The intensity of profiles at their plain `shifts`, and that of their templates."""
         npol, template = self.archive.npol, self.template
@@ -188,6 +208,8 @@ class _Timer:
         shift = wrap(fixed.shift + bin_offset(archive.nbin, template.nbin))
         shift += self.fitting.positive * (shift < 0)
         transformations, slope_error = fitted_transformations(fixed), np.zeros(valid.shape)
+        if not (subints.start or channels.start) and self._biases_dm(spectra, scales, valid):
+            self.notes.append(_EVOLVING)
         # 4. Correct.
         if self.corrector:
             found, corrections = self.corrector.correct(subints, spectra, valid, fixed)
