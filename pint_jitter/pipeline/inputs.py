@@ -51,6 +51,11 @@ def to_sources(archives: Any) -> list[Source]:
 def to_template(
     template: Any, listener: Listener, reading: Reading, *, per_channel: bool
 ) -> Template:
+    if isinstance(own := getattr(template, "template", None), Template):  # a Portrait, or a model
+        if own.npol < reading.npol:
+            raise JitterError("the portrait is of total intensity; build it with polarised=True")
+        own = own if reading.npol > 1 else own.intensity()
+        return own if per_channel else own.scrunched(1)
     if isinstance(template, str | os.PathLike) or is_archive_object(template):
         is_path = isinstance(template, str | os.PathLike)
         name, weights = (template, None) if is_path else resolve_object(template)

@@ -21,7 +21,7 @@ from pint_jitter.pipeline.survey.runs import (
 )
 from pint_jitter.pipeline.workers import Item, Result, Task, run_tasks
 
-NOTHING_READ = "no archive could be read, so there is nothing to train on"
+NOTHING_READ = "no archive could be read, so there is nothing to work on"
 
 
 def _pulsar(facts: Facts) -> str:
@@ -86,7 +86,7 @@ class Survey:
                 if surely_two_pulsars(facts.pulsar, facts.period, other.pulsar, other.period):
                     raise JitterError(
                         f"{name} is of {_pulsar(other)}, but {source.name} is of "
-                        f"{_pulsar(facts)}; train a model for each pulsar"
+                        f"{_pulsar(facts)}; make a template and a model for each pulsar"
                     )
             for note in notes:
                 self.listener.note(source.name, note)

@@ -12,6 +12,7 @@ from pint_jitter.archives.npy import archive_from_array, load_array
 from pint_jitter.archives.polarisation import needs_four
 from pint_jitter.archives.scans import Span, find_scans
 from pint_jitter.archives.scrunch import dedisperse, defaraday, scrunch_frequency
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.shapes.model import MIN_MODEL_BINS
 from pint_jitter.core.shapes.spline import Spline
@@ -19,8 +20,6 @@ from pint_jitter.core.shapes.template import Template
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
 from pint_jitter.pipeline.pairing import template_notes
 from pint_jitter.pipeline.reading import Reading
-
-_CHANNELS = 32  # to a band; finer channels add nothing to what training learns
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,7 @@ class Sampling:
     scrunched: bool = False
     edges_mhz: tuple[float, ...] = ()
     splines: tuple[Spline, ...] = ()
+    channels: int = 32  # to a band; finer ones add nothing to what training learns
 
     def spline(self, band: int) -> Spline:
         return self.splines[band] if self.splines else Spline()
@@ -47,7 +47,8 @@ class Facts:
     """An archive's description. Its band is that of the channels that have weight.
 
     Its `width` is its channels times its polarisations.
-    It is `scrunched_later` if timing will run a job in time that training skips.
+    It is `scrunched_later` if timing will run a job in time that training skips. Its `setup` is its
+    centre frequency and its bandwidth, and after its jobs it has `channels_mhz`.
     """
 
     fingerprint: str
@@ -60,13 +61,18 @@ class Facts:
     high_mhz: float
     scans: Mapping[range, Span]
     scrunched_later: bool
+    setup: tuple[float, float]
+    channels_mhz: Array
 
 
 @dataclass(frozen=True)
 class Opened:
+    """After its jobs it had `channels_mhz`, which `archive` may have fewer of."""
+
     as_read: Archive
     archive: Archive
     scrunched_later: bool
+    channels_mhz: Array
 
 
 def _run_jobs(sampling: Sampling, as_read: Archive) -> tuple[Archive, bool]:
@@ -84,16 +90,15 @@ def open_for_training(sampling: Sampling, source: Source) -> Iterator[Opened]:
         if reading.npol > 1:
             raise FileError(source.name, str(needs_four(1)))
         pulses = archive_from_array(load_array(source.name), source.name)
-        yield Opened(pulses, *_run_jobs(sampling, pulses))
+        yield Opened(pulses, *_run_jobs(sampling, pulses), np.zeros(1))
         return
     with reading.open(source) as as_read:
         archive, scrunched_later = _run_jobs(sampling, as_read)
         if archive.nbin < MIN_MODEL_BINS:
             raise JitterError(f"has {archive.nbin} bins, and training needs {MIN_MODEL_BINS}")
-        factor = -(-archive.nchan // (_CHANNELS * sampling.bands))
-        yield Opened(
-            as_read, dedisperse(defaraday(scrunch_frequency(archive, factor))), scrunched_later
-        )
+        factor = -(-archive.nchan // (sampling.channels * sampling.bands))
+        reduced = dedisperse(defaraday(scrunch_frequency(archive, factor)))
+        yield Opened(as_read, reduced, scrunched_later, archive.channel_centres_mhz())
 
 
 def survey_archive(
@@ -118,5 +123,7 @@ def survey_archive(
         centres.max() + half,
         find_scans(archive),
         opened.scrunched_later,
+        (archive.centre_mhz, archive.bandwidth_mhz),
+        opened.channels_mhz,
     )
     yield facts, notes

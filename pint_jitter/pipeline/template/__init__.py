@@ -1,0 +1,1 @@
+"""Build a template from archives."""
