@@ -8,15 +8,18 @@ from pint_jitter.common.version import __version__
 
 if TYPE_CHECKING:
     from pint_jitter.model.jitter_model import JitterModel, read_model
-    from pint_jitter.pipeline.api import measure, train
+    from pint_jitter.pipeline.api import build_template, measure, train
+    from pint_jitter.pipeline.template.portrait import Portrait
     from pint_jitter.pipeline.toas import TOAs
 
-__all__ = ["train", "measure", "read_model", "JitterModel", "TOAs"]  # noqa: RUF022  (as shown)
-__all__ += ["JitterError", "JitterWarning", "__version__"]
+__all__ = ["build_template", "train", "measure", "read_model"]  # noqa: RUF022  (as shown)
+__all__ += ["JitterError", "JitterModel", "JitterWarning", "Portrait", "TOAs", "__version__"]
 
 # These load on first use, so that the command line starts without importing NumPy.
 _HOMES = {
     "JitterModel": "model.jitter_model",
+    "Portrait": "pipeline.template.portrait",
+    "build_template": "pipeline.api",
     "TOAs": "pipeline.toas",
     "measure": "pipeline.api",
     "read_model": "model.jitter_model",

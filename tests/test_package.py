@@ -7,6 +7,10 @@ from operator import attrgetter
 import pint_jitter as pj
 
 RELEASED = {
+    "build_template": "archives tie channels polarised jobs reader executor",
+    "Portrait.write": "self path",
+    "Portrait.plot": "self path",
+    "Portrait.summary": "self",
     "train": "archives template jobs per_channel bands components harmonics reader executor par "
     "polarised extra",
     "measure": "archives model template algorithm jobs per_channel reader executor cache polarised "

@@ -19,12 +19,14 @@ from pint_jitter.common.textfile import read_lines
 from pint_jitter.interop.pint.ecorr import stand_ins
 from pint_jitter.model.jitter_model import JitterModel, read_model
 from pint_jitter.pipeline.inputs import to_sources, to_template
+from pint_jitter.pipeline.modelling import train_model
 from pint_jitter.pipeline.planning import make_plan
 from pint_jitter.pipeline.reading import Reading, choose_reader
+from pint_jitter.pipeline.template.build import build_portrait
 from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Fitting
 from pint_jitter.pipeline.training.arrivals import parse_extra
-from pint_jitter.pipeline.training.train_archives import Choices, train_archives
+from pint_jitter.pipeline.training.train_archives import Choices
 from pint_jitter.pipeline.workers import open_executor
 from pint_jitter.simulation import Recipe, load_recipe, simulate_archives
 from pint_jitter.simulation import simulate as simulate_arrays
@@ -70,8 +72,6 @@ def _train(
     overrides = arguments.bands, arguments.components, arguments.harmonics
     with usage_errors():
         choices = Choices(*overrides, comparing, par=arguments.par, extra=parse_extra(arguments.X))
-    if arguments.P and not arguments.template:
-        raise UsageError("-P keeps a template's channels, so it needs -s")
     with (
         Console(_PROGRAM, quiet=arguments.quiet) as console,
         open_executor(arguments.workers, arguments.scheduler) as executor,
@@ -79,7 +79,7 @@ def _train(
         template = None
         if name := arguments.template:
             template = to_template(name, console, reading, per_channel=arguments.P)
-        model, _ = train_archives(sources, template, reading, choices, console, executor=executor)
+        model = train_model(sources, template, reading, choices, console, executor)
         stokes = model if arguments.p else None
         if comparing and not stokes:
             stokes = try_stokes(sources, reading, choices, executor)
@@ -94,6 +94,31 @@ def train(arguments: Namespace) -> int:
     model.write(arguments.output)
     print(model.summary(arguments.time))
     return status
+
+
+def template(arguments: Namespace) -> int:
+    sources, reading = _sources(arguments), _reading(arguments, 4 if arguments.p else 1)
+    plot = arguments.plot or f"{arguments.output}.png"
+    inputs = arguments.template, arguments.list, *(source.path for source in sources)
+    check_output(arguments.output, inputs)
+    if not arguments.no_plot:
+        check_output(plot, [*inputs, arguments.output])
+    with (
+        Console(_PROGRAM, quiet=arguments.quiet) as console,
+        open_executor(arguments.workers, arguments.scheduler) as executor,
+    ):
+        tie = None
+        if name := arguments.template:
+            tie = to_template(name, console, reading, per_channel=True)
+        portrait = build_portrait(
+            sources, reading, console, executor, tie=tie, channels=arguments.channels
+        )
+    portrait.write(arguments.output)
+    if not arguments.no_plot:
+        portrait.plot(plot)
+    print(portrait.summary())
+    print(f"Wrote {arguments.output}" + f" and {plot}" * (not arguments.no_plot))
+    return int(bool(console.failures))
 
 
 def demo(arguments: Namespace) -> int:

@@ -56,7 +56,7 @@ def _training_options(parser: argparse.ArgumentParser) -> None:
     add("--par", metavar="FILE", help=text)
     text = "flags for its JUMPs to select by, such as '-sys A', or 'mk_*.ar -sys B' for some"
     add("-X", action="append", default=[], metavar="FLAGS", help=text)
-    text = "a model for each of N sub-bands"
+    text = "a separate model for each of N sub-bands; one model already follows the band"
     add("--bands", type=_number(int, 1, 64), default=1, metavar="N", help=text)
     text = "default: chosen from the data"
     add("--components", type=_number(int, 0, 1000), metavar="N", help=text)
@@ -86,6 +86,19 @@ def make_parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "simulate a pulsar, correct its jitter and fit it with PINT")
     demo.add_argument("-o", "--output", metavar="FOLDER", help="default: pint-jitter-demo")
+
+    template = command("template", "build a noise-free portrait from archives")
+    add = template.add_argument
+    add("-o", "--output", required=True, metavar="PORTRAIT", help="the PSRFITS file to write")
+    add("archives", nargs="*", metavar="ARCHIVE")
+    add("-s", "--tie", dest="template", help="keep this template's zeros of phase and DM")
+    add("-p", action="store_true", help="give all four Stokes parameters")
+    text = "1 for a single profile (default: as many as the archives have)"
+    add("--channels", type=_number(int, 1, 2**14), metavar="N", help=text)
+    drawing = template.add_mutually_exclusive_group().add_argument
+    drawing("--plot", metavar="PNG", help="where to draw it (default: PORTRAIT.png)")
+    drawing("--no-plot", action="store_true", help="draw nothing")
+    _archive_options(template)
 
     train = command("train", "learn a jitter model from archives")
     text = "the FITS file to write"

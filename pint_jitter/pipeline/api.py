@@ -1,4 +1,4 @@
-"""The two steps, for Python programs."""
+"""The commands' work, for Python programs."""
 
 import os
 from collections.abc import Iterable
@@ -10,13 +10,69 @@ from pint_jitter.common.errors import JitterError
 from pint_jitter.model.jitter_model import JitterModel, read_model
 from pint_jitter.pipeline.inputs import to_sources, to_template
 from pint_jitter.pipeline.listener import Listener
+from pint_jitter.pipeline.modelling import train_model
 from pint_jitter.pipeline.planning import make_plan, timing_npol
 from pint_jitter.pipeline.reading import Reading, choose_reader
+from pint_jitter.pipeline.template.build import build_portrait
+from pint_jitter.pipeline.template.portrait import Portrait
 from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Fitting
 from pint_jitter.pipeline.toas import TOAs
 from pint_jitter.pipeline.training.arrivals import parse_extra
-from pint_jitter.pipeline.training.train_archives import Choices, train_archives
+from pint_jitter.pipeline.training.train_archives import Choices
+
+
+def build_template(
+    archives: Any,
+    *,
+    tie: Any = None,
+    channels: int | None = None,
+    polarised: bool = False,
+    jobs: str | Iterable[str] = (),
+    reader: str | None = None,
+    executor: Executor | None = None,
+) -> Portrait:
+    """Build a noise-free portrait from archives, as ``pint-jitter template`` does.
+
+    Parameters
+    ----------
+    archives : path-like, pypulse.Archive, or iterable of them
+        Folded archives of one pulsar. A name may be a pattern.
+    tie : path-like, Portrait, pypulse.Archive or array_like, optional
+        A template whose zeros of phase and DM to keep, so that old and new TOAs need no JUMP.
+        With `polarised`, it must have four polarisations too.
+    channels : int, optional
+        The portrait's number of channels, or 1 for a single profile. By default, the archives'.
+    polarised : bool, optional
+        Give all four Stokes parameters, and not total intensity alone.
+    jobs : str or iterable of str, optional
+        Preprocessing, as ``pat -j`` takes it: ``"F"``, ``"T x4, B 512"``.
+    reader : {"pypulse", "direct"}, optional
+        What reads the headers, as in `train`.
+    executor : concurrent.futures.Executor, optional
+        Spreads the archives over workers.
+
+    Returns
+    -------
+    Portrait
+        The portrait, with how its zeros were chosen and its residuals.
+
+    Raises
+    ------
+    JitterError
+        If the input is bad, is of several pulsars, or is too faint.
+
+    Warns
+    -----
+    JitterWarning
+        For each archive that cannot be read. The rest are used.
+    """
+    reading = Reading(parse_jobs(jobs), choose_reader(reader), npol=4 if polarised else 1)
+    listener = Listener()
+    if tie is not None:
+        tie = to_template(tie, listener, reading, per_channel=True)
+    sources = to_sources(archives)
+    return build_portrait(sources, reading, listener, executor, tie=tie, channels=channels)
 
 
 def train(
@@ -40,8 +96,8 @@ def train(
     ----------
     archives : path-like, pypulse.Archive, or iterable of them
         Folded archives. A name may be a pattern.
-    template : path-like, pypulse.Archive or array_like, optional
-        Sets the zero point of the TOAs. Without it, one is built.
+    template : path-like, Portrait, pypulse.Archive or array_like, optional
+        Sets the zero point of the TOAs. Without it, one is built as by `build_template`.
     jobs : str or iterable of str, optional
         Preprocessing, as ``pat -j`` takes it: ``"F"``, ``"T x4, B 512"``.
     per_channel : bool, optional
@@ -85,8 +141,7 @@ def train(
     listener = Listener()
     if template is not None:
         template = to_template(template, listener, reading, per_channel=per_channel)
-    sources = to_sources(archives)
-    return train_archives(sources, template, reading, choices, listener, executor=executor)[0]
+    return train_model(to_sources(archives), template, reading, choices, listener, executor)
 
 
 def measure(
@@ -112,7 +167,7 @@ def measure(
         Folded archives. A name may be a pattern.
     model : JitterModel or path-like, optional
         The model that corrects the TOAs. It carries a template.
-    template : path-like, pypulse.Archive or array_like, optional
+    template : path-like, Portrait, pypulse.Archive or array_like, optional
         A template, in place of the model's.
     algorithm : {"GTM", "GML", "PCR", "SKW", "PGS", "FDM", "SIS", "GIS", "PIS", "ZPS"}, optional
         By default GTM with a model, and PGS without. One that corrects, given no model, first

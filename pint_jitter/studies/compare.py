@@ -15,8 +15,9 @@ from pint_jitter.core.shapes.model import METHODS
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.pipeline.listener import Listener
+from pint_jitter.pipeline.modelling import train_model
 from pint_jitter.pipeline.reading import Reading
-from pint_jitter.pipeline.training.train_archives import Choices, train_archives
+from pint_jitter.pipeline.training.train_archives import Choices
 from pint_jitter.simulation.pulses import Simulation, simulate, simulate_some
 from pint_jitter.simulation.recipe import Recipe
 from pint_jitter.simulation.theory import expected_errors
@@ -103,6 +104,6 @@ def try_stokes(
     """
     try:
         reading = replace(reading, npol=4)
-        return train_archives(sources, None, reading, choices, _Silent(), executor)[0]
+        return train_model(sources, None, reading, choices, _Silent(), executor)
     except JitterError:
         return None

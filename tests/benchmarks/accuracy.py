@@ -24,8 +24,9 @@ from pint_jitter.core.prediction import predict_from_model
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.pipeline.inputs import to_sources
 from pint_jitter.pipeline.listener import Listener
+from pint_jitter.pipeline.modelling import train_model
 from pint_jitter.pipeline.reading import Reading
-from pint_jitter.pipeline.training.train_archives import Choices, train_archives
+from pint_jitter.pipeline.training.train_archives import Choices
 from pint_jitter.simulation import expected_errors, simulate, simulate_archives
 from pint_jitter.simulation.theory import paper_recipe
 from pint_jitter.studies.compare import band_average
@@ -160,7 +161,7 @@ def real():
         standard = path.parent / "templates" / f"{path.stem}.std"
         template = load_template(standard) if standard.exists() else None
         reading, choices = Reading(parse_jobs(jobs)), Choices(comparing=True)
-        model, _ = train_archives(to_sources(path), template, reading, choices, Listener())
+        model = train_model(to_sources(path), template, reading, choices, Listener())
         found = model.bands[0].training
         ratios = [f"{ratio:.2f}" for ratio in found.scores.ratio[1:-1]]
         row(

@@ -68,7 +68,7 @@ class JitterFit:
             parts.Uncertainty(_TAIL_FREEDOM),
             spline=data.spline,
         )
-        if (seen := model.visible).corrects and not data.template.is_guess:
+        if (seen := model.visible).corrects:
             errors = np.diag(seen.variances / model.tolerance.total_pulses + noise)
             target = data.template.like(model)
             mean = anchor_mean(mean, target, seen.shapes, seen.couplings, errors, series.npol)

@@ -10,7 +10,7 @@ from scipy.special import chdtri
 
 from pint_jitter.common.arrays import Array, as_slice
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.shapes.fourier import advance, dot, parts, power, resize, separate, synthesize
+from pint_jitter.core.shapes.fourier import advance, dot, parts, power, separate, synthesize
 from pint_jitter.core.shapes.model import (
     MAX_MODEL_BINS,
     MIN_MODEL_BINS,
@@ -21,7 +21,6 @@ from pint_jitter.core.shapes.model import (
 from pint_jitter.core.shapes.smooth import leading_axes
 from pint_jitter.core.shapes.spline import Spline
 from pint_jitter.core.training.evolution import channel_scale, fit_evolution
-from pint_jitter.core.training.jitter import fit_mean
 from pint_jitter.core.training.principal import Decomposition
 from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.training.series import (
@@ -199,12 +198,12 @@ def screen(
     *,
     scrunched: bool = False,
 ) -> TrainingSet:
-    """Also checks the user's overrides, and replaces a guessed template with the mean profile.
+    """Also checks the user's overrides.
 
     Profiles that are `scrunched` need no others in their segment, and follow no trend.
     """
 
-    def usable(template: TrainingTemplate, evolution: Evolution | None = None) -> Series:
+    def usable(evolution: Evolution | None = None) -> Series:
         series = join_segments(segments, template.harmonics, nbin, template.npol, evolution)
         series = series if scrunched else on_trends(series)
         _require_enough(series, given, scrunched=scrunched)
@@ -218,7 +217,7 @@ def screen(
     if nbin < MIN_MODEL_BINS:
         raise JitterError(f"training needs profiles of at least {MIN_MODEL_BINS} bins, not {nbin}")
     template = replace(template, harmonics=template.lower(nbin))
-    series, npol = usable(template), template.npol
+    series, npol = usable(), template.npol
     ratio = _noise_ratio(series, nbin)
     count = _useful_harmonics(series, nbin, ratio) if harmonics is None else harmonics
     if not 2 <= count <= nbin // 4:
@@ -228,12 +227,7 @@ def screen(
     if components is not None and not 0 <= components <= most:
         raise JitterError(f"these data allow 0 to {most} components, not {components}")
     evolution = fit_evolution(segments, template.harmonics[:count], npol)
-    series = usable(template, evolution)
-    if template.is_guess:
-        some = _to_align(series.take(has_usual_shape(series, count)), scrunched=scrunched)
-        mean = fit_mean(some, template.harmonics[:count], 0)[0]
-        template = replace(template, harmonics=resize(mean, npol * (nbin // 4)), nbin=nbin)
-        series = usable(template, evolution)
+    series = usable(evolution)
     series = replace(series, noises=series.noises * ratio, labels=labels[series.labels])
     usual = has_usual_shape(series, count)
     if not scrunched:

@@ -14,12 +14,16 @@ from pint_jitter.core.checks import (
     total_intensity,
 )
 from pint_jitter.core.evidence import Training
+from pint_jitter.core.shapes.fourier import advance, separate, synthesize, without_baseline
 from pint_jitter.core.shapes.model import MAX_MODEL_BINS
 from pint_jitter.core.shapes.spline import Spline
 from pint_jitter.core.training.choice import choose_polarisation
 from pint_jitter.core.training.evolution import choose_spline
 from pint_jitter.core.training.jitter_fit import JitterFit
 from pint_jitter.core.training.means import join_means, summarise
+from pint_jitter.core.training.portrait.epochs import Epoch, sum_in_time
+from pint_jitter.core.training.portrait.stack import SAMPLE, Stack, converge
+from pint_jitter.core.training.portrait.zeros import own_zeros
 from pint_jitter.core.training.residuals import Prefit
 from pint_jitter.core.training.screening import TooFewSubintegrations, screen
 from pint_jitter.core.training.segments import Segment, average_band, segment_bounds
@@ -27,7 +31,7 @@ from pint_jitter.core.training.steps import (
     finish_training,
 )
 from pint_jitter.core.training.trend import Groups
-from pint_jitter.core.training.zero_point import GUESSES, TrainingTemplate, guess_template
+from pint_jitter.core.training.zero_point import TrainingTemplate
 
 
 def _timing_model(
@@ -62,6 +66,38 @@ def _runs(groups: Array, back_ends: Array, width: int) -> tuple[list[Array], Arr
         for start, stop in segment_bounds(len(rows), width)
     ]
     return runs, labels[[rows[0] for rows in runs]]
+
+
+def _build_template(
+    profiles: ArrayLike,
+    groups: ArrayLike | None,
+    times: ArrayLike | None,
+    frequencies_mhz: ArrayLike | None,
+    npol: int,
+) -> Array:
+    """The mean over the band of these profiles' portrait."""
+    spectra, valid, nbin = checked_spectra(profiles, npol)
+    (count, channels), nbin = valid.shape, min(nbin, MAX_MODEL_BINS)
+    data = spectra[..., npol : npol * ((nbin + 1) // 2)]
+    when = broadcast_numbers(np.arange(count) if times is None else times, count, "times")
+    band = broadcast_numbers(
+        0.0 if frequencies_mhz is None else frequencies_mhz, channels, "frequencies_mhz"
+    )
+    # With no period, the DM is in a unit of its own.
+    dm_delays = (band.max() / band) ** 2 if band.min() > 0 else np.zeros(channels)
+    epochs = []
+    for at in _runs(_labels(groups, count, "groups"), np.zeros(count), channels * npol)[0]:
+        if valid[at].any():
+            sums, kept = sum_in_time(data[at], valid[at], when[at], band, npol)
+            epochs.append(Epoch(sums, band[kept], (dm_delays - dm_delays.mean())[kept], 0.0, npol))
+    first = converge(epochs[:: len(epochs) // SAMPLE + 1], data.shape[-1], band.min(), band.max())
+    stack = Stack(band.min(), band.max(), data.shape[-1], npol)
+    for epoch in epochs:
+        stack.add(first.align(epoch))
+    portrait = stack.smoothed()
+    mean = advance(portrait.at(band).mean(0), -own_zeros(portrait, stack, dm_delays).delay, npol)
+    stokes = without_baseline(synthesize(separate(mean, npol), nbin))
+    return np.squeeze(stokes / stokes[0].max())
 
 
 def train(
@@ -123,7 +159,7 @@ def train(
         The model, and the evidence for it.
     """
 
-    def fit(profiles: ArrayLike, template: ArrayLike | None, npol: int) -> Training:
+    def fit(profiles: ArrayLike, template: ArrayLike, npol: int) -> Training:
         spectra, valid, nbin = checked_spectra(profiles, npol)
         (count, channels), nbin = valid.shape, min(nbin, MAX_MODEL_BINS)
         data = spectra[..., npol : npol * ((nbin + 1) // 2)]
@@ -134,13 +170,7 @@ def train(
         band = 0.0 if frequencies_mhz is None else frequencies_mhz
         band = broadcast_numbers(band, channels, "frequencies_mhz")
         timing = _timing_model(predicted, design, count)
-        if template is None:
-            guesses = (
-                guess_template(data[rows], valid[rows], nbin, npol) for rows in runs[:GUESSES]
-            )
-            known = max(guesses, key=lambda guess: guess[1])[0]
-        else:
-            known = TrainingTemplate.from_profiles(checked_template(template, npol))
+        known = TrainingTemplate.from_profiles(checked_template(template, npol))
 
         def average(spline: Spline) -> list[Segment]:
             return [
@@ -182,8 +212,10 @@ def train(
             )
         return finish_training(jitter, observations, [], means, prefit, count)[0]
 
+    if template is None:
+        template = _build_template(profiles, groups, times, frequencies_mhz, 4 if polarised else 1)
     if not polarised:
         return fit(profiles, template, 1)
     stokes = fit(profiles, template, 4)
-    plain = None if template is None else np.asarray(template)[0]
+    plain = np.asarray(template)[0]
     return choose_polarisation([fit(total_intensity(profiles), plain, 1)], [stokes])[0]

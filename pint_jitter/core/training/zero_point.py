@@ -1,10 +1,9 @@
-"""The template as training sees it: given, or guessed from the data."""
+"""The template as training sees it, and how the model keeps its zero point."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy
 from scipy.special import chdtri
 
 from pint_jitter.common.arrays import Array
@@ -12,7 +11,6 @@ from pint_jitter.core.shapes.directions import fitted_directions
 from pint_jitter.core.shapes.fourier import (
     advance,
     bin_response,
-    by_stokes,
     derivative,
     dot,
     interleave,
@@ -26,23 +24,17 @@ from pint_jitter.core.shapes.template import Template
 from pint_jitter.core.timing.fixed import fit_fixed, shift_of
 from pint_jitter.core.training.knots import SEARCHED
 
-GUESSES = 8  # runs to guess from, of which the clearest wins; a few may be nulls or interference
 _BAND_HARMONICS = 128  # in which a change across the band is sought; even narrow pulses show it
-_CLEAR_POWER = 4  # over the noise's; a mean of five harmonics of noise passes it once in 60,000
 _AGREEMENT_CHANCE = 1e-4  # so that a template that is right is almost never passed over
 
 
 @dataclass(frozen=True)
 class TrainingTemplate:
-    """The `harmonics` of a profile of `nbin` bins. Training replaces one that `is_guess`.
-
-    It is the mean of any `portrait`.
-    """
+    """The `harmonics` of a profile of `nbin` bins. It is the mean of any `portrait`."""
 
     harmonics: Array
     nbin: int
     npol: int = 1
-    is_guess: bool = False
     portrait: Template | None = None
 
     @classmethod
@@ -91,28 +83,6 @@ class TrainingTemplate:
 def _matched(profiles: Array, means: Array, npol: int) -> Array:
     fit = fit_fixed(profiles, means, npol)
     return advance(profiles, fit.shift, npol) / fit.amplitude[..., None]
-
-
-def _smooth(harmonics: Array, npol: int) -> Array:
-    """Keep the harmonics that stand well above the noise, tapered by a Wiener filter."""
-    spectrum = np.mean(np.abs(by_stokes(harmonics, npol)) ** 2, -1)
-    noise = np.median(spectrum[len(spectrum) // 2 :]) / (chdtri(2 * npol, 0.5) / (2 * npol))
-    local = np.maximum(scipy.ndimage.uniform_filter1d(spectrum, 5), 1e-300)
-    return harmonics * np.where(local > _CLEAR_POWER * noise, 1 - noise / local, 0).repeat(npol)
-
-
-def guess_template(
-    harmonics: Array, valid: Array, nbin: int, npol: int
-) -> tuple[TrainingTemplate, float]:
-    """A rough template from dedispersed `harmonics` (n, channels, H), and a score for it."""
-    harmonics = np.where(valid[..., None], harmonics, 0)
-    # Unit power for each profile, so that no burst of interference can dominate.
-    rows = np.sum(harmonics / np.sqrt(np.maximum(power(harmonics), 1e-200))[..., None], 1)
-    guess = _smooth(rows.sum(0), npol)
-    for _ in range(2 * bool(guess.any())):
-        guess = _smooth(advance(rows, shift_of(rows, guess, npol), npol).sum(0), npol)
-    template = TrainingTemplate(guess / np.sqrt(power(guess) + 1e-300), nbin, npol, is_guess=True)
-    return template, float(power(guess) / max(valid.sum(), 1))
 
 
 def anchor_mean(

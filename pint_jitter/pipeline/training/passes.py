@@ -5,14 +5,12 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import islice
 
-from pint_jitter.common.errors import JitterError
 from pint_jitter.core.training.evolution import choose_spline
 from pint_jitter.core.training.jitter_fit import FirstFit
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
-from pint_jitter.core.training.zero_point import GUESSES, TrainingTemplate
-from pint_jitter.pipeline.survey.archives import NOTHING_READ, Survey
+from pint_jitter.core.training.zero_point import TrainingTemplate
+from pint_jitter.pipeline.survey.archives import Survey
 from pint_jitter.pipeline.survey.runs import (
     Run,
     RunGroup,
@@ -42,14 +40,6 @@ class Passes(Survey):
     def _overlapping(self) -> set[str]:
         """The paths that repeat a run of another's."""
         return set()
-
-    def guess_template(self) -> TrainingTemplate:
-        task = partial(tasks.guess_from_runs, self.sampling)
-        with closing(self.results("Guessing", task, self.groups, None)) as results:
-            guesses = [guess for _, guess in islice(results, GUESSES)]
-        if not guesses:
-            raise JitterError(NOTHING_READ)
-        return max(guesses, key=lambda guess: guess[1])[0]
 
     def read_sample(self, template: TrainingTemplate) -> list[SampledRun]:
         """It is read a second time if it shows that a band needs knots."""

@@ -10,7 +10,7 @@ from pint_jitter.core.training.jitter_fit import FirstFit
 from pint_jitter.core.training.means import Means, summarise
 from pint_jitter.core.training.principal import MomentSum
 from pint_jitter.core.training.segments import Segment, average_band
-from pint_jitter.core.training.zero_point import TrainingTemplate, guess_template
+from pint_jitter.core.training.zero_point import TrainingTemplate
 from pint_jitter.pipeline.pairing import nearest_bands
 from pint_jitter.pipeline.survey.facts import Sampling
 from pint_jitter.pipeline.survey.profiles import SubintHeaders, model_bins, read_runs
@@ -52,16 +52,6 @@ def _average_runs(
                 sampling.spline(band),
             )
         yield Averaged(run, segments, headers)
-
-
-def guess_from_runs(
-    sampling: Sampling, group: RunGroup
-) -> Iterator[tuple[TrainingTemplate, float]]:
-    """A rough template from the longest run, and its score."""
-    for run, profiles, _, _ in read_runs(sampling, [max(group.runs, key=len)]):
-        yield guess_template(
-            profiles.harmonics, profiles.valid, model_bins(run), sampling.reading.npol
-        )
 
 
 def sample_runs(

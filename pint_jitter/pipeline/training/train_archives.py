@@ -14,11 +14,9 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before its threads are limited)
 
 from pint_jitter.archives.archive import Source
-from pint_jitter.archives.templates.loading import template_from_stokes
 from pint_jitter.common.arrays import join_rows
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.evidence import Training
-from pint_jitter.core.shapes.fourier import off_pulse_level, resize, separate, synthesize
 from pint_jitter.core.shapes.model import MIN_OBSERVATIONS
 from pint_jitter.core.shapes.template import Template
 from pint_jitter.core.training.choice import choose_polarisation
@@ -92,13 +90,6 @@ def _open_par(par: Any, listener: Listener) -> "TimingModel | None":
     return model
 
 
-def _starting_template(passes: Passes, given: Template | None) -> TrainingTemplate:
-    template = TrainingTemplate.from_profiles(given.stokes[0]) if given else passes.guess_template()
-    if not template.harmonics.any():
-        raise JitterError("no pulse stands out in these archives; give a template with -s")
-    return template
-
-
 def _screen_band(
     passes: Passes, runs: list[SampledRun], band: int, template: TrainingTemplate, choices: Choices
 ) -> TrainingSet:
@@ -160,20 +151,10 @@ def _finish_band(
     return finish(None)
 
 
-def _built_template(trainings: list[Training], pulsar: str, centre_mhz: float) -> Template:
-    nbin, npol = min(training.model.nbin for training in trainings), trainings[0].model.npol
-    harmonics = np.mean([resize(t.template, npol * (nbin // 4)) for t in trainings], 0)
-    stokes = synthesize(separate(harmonics, npol), nbin)
-    stokes[0] -= off_pulse_level(stokes[0])
-    stokes[1:] -= stokes[1:, stokes[0] < np.quantile(stokes[0], 0.15)].mean(1, keepdims=True)
-    built = template_from_stokes(stokes[None] / stokes[0].max(), "trained", pulsar)
-    return replace(built, centre_mhz=centre_mhz, frequencies_mhz=np.array([centre_mhz]))
-
-
 def _assemble_model(
     passes: Passes,
     trainings: list[Training],
-    given: Template | None,
+    given: Template,
     par: "TimingModel | None",
     choices: Choices,
 ) -> JitterModel:
@@ -191,7 +172,7 @@ def _assemble_model(
     return JitterModel(
         pulsar,
         float(np.median([f.period for f in facts])),
-        given or _built_template(trainings, pulsar, (edges[0] + edges[-1]) / 2),
+        given,
         tuple(map(Band, edges, edges[1:], trainings)),
         band_correlation([training.held_out for training in trainings]),
         tuple(name for name, _ in names),
@@ -201,7 +182,7 @@ def _assemble_model(
 
 def _train_once(
     sources: Sequence[Source],
-    given: Template | None,
+    given: Template,
     reading: Reading,
     choices: Choices,
     listener: Listener,
@@ -209,14 +190,14 @@ def _train_once(
 ) -> tuple[JitterModel, CrossFit]:
     """The steps of "Training" in docs/method.md, on the polarisations that are read."""
     par = _open_par(choices.par, listener)
-    one_channel = given and given.scrunched(1)
+    one_channel = given.scrunched(1)
     sampling = Sampling(reading, choices.bands, choices.comparing, scrunched=bool(par))
     passes = Passes(sources, sampling, one_channel, listener, executor)
     for added in choices.extra:
         if not any(added.covers(source.name) for source, _ in passes.archives):
             raise JitterError(f"no archive matches {added.pattern}, the pattern of some flags")
-    template = _starting_template(passes, one_channel)
-    template = replace(template, portrait=given if given and given.nchan > 1 else None)
+    template = TrainingTemplate.from_profiles(one_channel.stokes[0])
+    template = replace(template, portrait=given if given.nchan > 1 else None)
     read_on = bool(par) or not (choices.comparing or choices.cross_fit)
     with ONE_THREAD:
         # 1. Average the band.
@@ -235,13 +216,13 @@ def _train_once(
 
 def train_archives(
     sources: Sequence[Source],
-    given: Template | None,
+    given: Template,
     reading: Reading,
     choices: Choices,
     listener: Listener,
     executor: Executor | None = None,
 ) -> tuple[JitterModel, CrossFit]:
-    """A model, with the user's template if one is `given`.
+    """A model that keeps the zero point of the `given` template.
 
     Four polarisations must do better than their total intensity, or that is used. With
     `choices.cross_fit`, the models that left each profile out come back too.
@@ -250,7 +231,7 @@ def train_archives(
     if reading.npol == 1:
         return model, cross_fit
     sources = [source for source in sources if source.name in model.files]
-    intensity, reading = given and given.intensity(), replace(reading, npol=1)
+    intensity, reading = given.intensity(), replace(reading, npol=1)
     plain, plain_fit = _train_once(sources, intensity, reading, choices, listener, executor)
     chosen = choose_polarisation(*([b.training for b in m.bands] for m in (plain, model)))
     if chosen[0].model.npol == 1:

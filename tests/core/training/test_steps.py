@@ -31,7 +31,8 @@ def test_gtm_reaches_the_bound_with_honest_errors(count, jitter, separation):
 def test_a_built_template_is_smooth_and_does_as_well():
     data = simulate(SMALL)
     model = core.train(data.profiles, pulses=1000)
-    assert not model.template[45:].any()
+    noise = np.sum(np.abs(np.fft.rfft(data.profiles.mean(0), norm="forward")[46:65]) ** 2)
+    assert np.sum(np.abs(model.template[45:]) ** 2) < 0.2 * noise
     assert held_out(model).shift.std() < 1.1 * expected_errors(SMALL).bound
 
 

@@ -107,7 +107,7 @@ def test_data_beyond_the_sample_refine_the_model(tmp_path, monkeypatch):
     recipe = paper_recipe(3, 0.05, 0.1, bins=256, snr=100.0, archives=12, subints=100)
     known = simulate_archives(replace(recipe, offset_turns=0.1), tmp_path / "known")
     timed = simulate_archives(replace(recipe, seed=1), tmp_path / "timed")
-    monkeypatch.setattr(tasks, "sample_rows", lambda group: 300)
+    monkeypatch.setattr(tasks, "sample_rows", lambda *_: 300)
     model = pj.train(known.archives, known.template, reader="direct")
     census = model.bands[0].training.census
     assert (census.given, census.scored, len(model.files)) == (1200, 300, 12)
@@ -119,7 +119,7 @@ def test_data_beyond_the_sample_refine_the_model(tmp_path, monkeypatch):
 
 def test_copies_beyond_the_sample_count_once_and_never_correct_each_other(tmp_path, monkeypatch):
     files = simulate_archives(replace(SMALL, archives=8, subints=32), tmp_path)
-    monkeypatch.setattr(tasks, "sample_rows", lambda group: 64)
+    monkeypatch.setattr(tasks, "sample_rows", lambda *_: 64)
     copies = [with_header(path, f"{path}.copy", OBSERVER="x") for path in files.archives]
     both = [*files.archives, *copies]
     census = pj.train(both, files.template, reader="direct").bands[0].training.census
