@@ -73,4 +73,5 @@ def factorise(covariances: Array) -> Array:
     waves = cosines(size)[:, ::-1]
     turned = without_negative(waves.T @ covariances @ waves / size**2)
     ridge = _RIDGE * np.trace(turned, axis1=-2, axis2=-1)[..., None, None]
-    return (waves @ np.linalg.cholesky(turned + (ridge + 1e-300) * np.eye(size)))[..., ::-1]
+    lower = np.linalg.cholesky(turned + np.where(ridge > 0, ridge, 1) * np.eye(size))
+    return (waves @ lower)[..., ::-1] * (ridge > 0)

@@ -157,6 +157,13 @@ class Basis:
             return np.delete(np.delete(grams, 1, 2), 1, 3)
         return self._mixtures.mT @ grams @ self._mixtures
 
+    @cached_property
+    def grams_by_row(self) -> Array:
+        """The same as (1 + m, the rest), so that one product gives a fit all that it needs."""
+        return np.ascontiguousarray(self.grams.transpose(2, 0, 1, 3)).reshape(
+            self.grams.shape[2], -1
+        )
+
     def profiles(self, shares: Array, amplitudes: Array) -> Array:
         """The sum (n, K) of channels with these `shares` (n, channels), for amplitudes (n, m)."""
         changes = shares @ self.gains * amplitudes @ parts(self.shapes)[self.modes.shapes]

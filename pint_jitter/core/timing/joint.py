@@ -65,7 +65,8 @@ class _Point:
         basis, total, used = problem.basis, problem.total[rows], problem.used[rows]
         value, slope = problem.correlations(rows, shift)
         mix = np.concatenate([np.ones((len(rows), 1)), amplitudes], 1)
-        overlap, turn, steep = (mix @ basis.grams).transpose(0, 2, 1, 3)
+        products = mix @ basis.grams_by_row
+        overlap, turn, steep = products.reshape(len(rows), 3, -1, mix.shape[1]).swapaxes(0, 1)
         mix = mix[:, None]
         self.norm, self.sharpness = np.vecdot(overlap, mix), np.vecdot(steep, mix)
         match = np.vecdot(value, mix)
@@ -83,6 +84,7 @@ class _Point:
         self.rounding = 1e-14 * np.sum(used * total / self.noise, 1)
 
         self.overlap, self.turn = overlap[..., 1:], turn[..., 1:]
+        self.vectors = products.reshape(len(rows), -1, mix.shape[-1])[:, : 2 * total.shape[1], 1:]
         self.own_step = used * np.vecdot(slope, mix) / (self.scale * self.sharpness)
         # The gradient in x once every channel has taken its own step in the shift.
         pull = value[..., 1:] / self.scale[..., None] - self.overlap
@@ -97,7 +99,7 @@ class _Point:
             matrix = self.weight.sum(1)[:, None, None] * grams[0, 1:, 1:]
         else:
             matrix = np.tensordot(self.weight, grams, 1)[:, 1:, 1:]
-        vectors = np.hstack([self.overlap, self.turn])
+        vectors = self.vectors
         weights = np.hstack([self.weight / self.norm, self.weight / self.sharpness])
         matrix -= vectors.mT @ (vectors * weights[..., None])
         diagonal = np.einsum("nkk->nk", matrix)

@@ -11,6 +11,8 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.polarisation import jones
 from pint_jitter.core.shapes.fourier import (
+    TWO_PI,
+    advance,
     derivative,
     interleave,
     parts,
@@ -52,7 +54,9 @@ def off_pulse(upper: Array) -> Array:
     first, last = power(intensity[..., : count // 4]), power(intensity[..., count - count // 4 :])
     if not (reached := first > last * (1 + _REACHED / np.sqrt(max(count, 1)))).any():
         return upper
-    samples = np.fft.ifft(separate(upper[reached], STOKES), norm="ortho")
+    # The samples are placed about the pulse, so that a shift changes nothing.
+    centres = np.angle(np.vecdot(intensity[reached, 1:], intensity[reached, :-1])) / TWO_PI
+    samples = np.fft.ifft(separate(advance(upper[reached], centres, STOKES), STOKES), norm="ortho")
     powers = np.sum(np.abs(samples) ** 2, 1, keepdims=True)
     quiet = powers <= _ON_PULSE * np.median(powers, -1, keepdims=True)
     upper = upper.copy()

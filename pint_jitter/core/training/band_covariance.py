@@ -13,9 +13,9 @@ _MISSING = 1e8
 _ALIKE = 0.1  # how far one shape's correlations are expected to lie from another's
 _STEPS = 6  # of Fisher scoring, which is within a tenth of the errors after about four
 _LEAST_FREEDOM = 0.05  # as in `Projection.normalised`
-# Residuals that go as the DM are a signal if they are this many times what the shapes lead one to
-# expect. That expectation is good to about as much.
-_DM_SIGNAL = 2.0
+# Residuals that go as the DM are a signal if they are this many times what independent knots would
+# give, or under this many times what its red noise leads one to expect. Each is good to as much.
+_WHITE_DM, _RED_DM = 2.0, 3.0
 
 
 def diagonal(variances: Array) -> Array:
@@ -84,24 +84,30 @@ def with_doubt(covariance: Array, totals: Array, scale: Array) -> Array:
     return axes * positive_mean(values, errors) @ axes.T
 
 
-def without_dm(covariance: Array, dispersion: Array, correlations: Array) -> Array:
+def without_dm(covariance: Array, dispersion: Array, correlations: Array, tail: float) -> Array:
     """The `covariance` of residuals, less any that a varying DM gave them.
 
     Along the `dispersion` (knots,), the two cannot be told apart. But what shapes leave of a shift
-    has much the same `correlations` as they have, and the other directions show its size.
+    has much the same `correlations` as they have, and the other directions show its size. The DM's
+    red noise would have the variance `tail` beyond the harmonics that were fitted.
     """
     size = len(dispersion)
     if size == 1:
         return covariance
     frame = np.linalg.qr(np.column_stack([dispersion, np.eye(size)]))[0]
     seen = frame.T @ covariance @ frame
-    expected = frame.T @ (correlations + 1e-3 * np.eye(size)) @ frame
+    expected = frame.T @ (correlations + _ALIKE**2 * np.eye(size)) @ frame
     expected *= np.trace(seen[1:, 1:]) / np.trace(expected[1:, 1:])
     slopes = np.linalg.lstsq(expected[1:, 1:], expected[1:, 0])[0]
     mixture = np.vstack([slopes, np.eye(size - 1)])
     filled = mixture @ seen[1:, 1:] @ mixture.T
     filled[0, 0] += expected[0, 0] - slopes @ expected[1:, 0]
-    return frame @ filled @ frame.T if seen[0, 0] > _DM_SIGNAL * filled[0, 0] else covariance
+    filled = frame @ filled @ frame.T
+    for_dm = np.linalg.pinv(np.vander(dispersion, 2))[0]
+    measured, independent = for_dm @ covariance @ for_dm, for_dm @ for_dm * np.diag(seen)[1:].mean()
+    surplus = measured - for_dm @ filled @ for_dm
+    is_signal = surplus < _RED_DM * tail or measured > _WHITE_DM * independent
+    return filled if surplus > 0 and is_signal else covariance
 
 
 class KnotProjection:

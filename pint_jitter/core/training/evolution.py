@@ -5,16 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.shapes.fourier import advance, power, resize
-from pint_jitter.core.shapes.model import Evolution
+from pint_jitter.core.shapes.fourier import advance, derivative, power, resize
+from pint_jitter.core.shapes.model import MIN_OBSERVATIONS, Evolution
 from pint_jitter.core.shapes.spline import Spline
 from pint_jitter.core.timing.fixed import shift_of
 from pint_jitter.core.training.knots import band_power, no_power, place_knots, terms_needed
 from pint_jitter.core.training.segments import Segment
+from pint_jitter.core.training.trend import Projection
 from pint_jitter.core.training.zero_point import TrainingTemplate
 
 _MAX_DEGREE = 7  # of the profile's evolution, which is smooth even from 700 to 4000 MHz
 _LEAST_CHANNEL_SCALE = 1.05  # a smaller excess would not matter, even if it is significant
+# Over a band this wide, a slope in the shifts can raise a DM's scatter by a third and still not
+# show in the shapes. It looks like a DM, so only the fit to a timing model can measure it.
+_WIDE_BAND = 1.4
 _SLOPING = 0.2  # of the segments; noise gives one in 100 a Jones matrix that varies across the band
 
 
@@ -64,16 +68,30 @@ def fit_evolution(segments: Sequence[Segment], template: Array, npol: int) -> Ev
     return Evolution(low, high, terms)
 
 
+def _curvatures(segments: Sequence[Segment], evolution: Evolution) -> list[Array]:
+    """What the channels' delays have that no DM could give, and that the other segments lack."""
+    rows = []
+    for segment in segments:
+        frequencies, weights = segment.frequencies_mhz, segment.channel_weights
+        line = Projection(np.vander((evolution.high_mhz / frequencies) ** 2, 2), weights)
+        waves = evolution.polynomials(frequencies, _MAX_DEGREE)
+        rows.append(line.remove(np.column_stack([segment.channel_delays, waves])))
+    delays, waves = np.hsplit(np.vstack(rows), [1])
+    left = Projection(waves, np.concatenate([s.channel_weights for s in segments])).remove(delays)
+    return np.split(left, np.cumsum(list(map(len, rows)))[:-1])
+
+
 def choose_spline(segments: Sequence[Segment | None], given: TrainingTemplate) -> Spline:
     """With the knots that the jitter needs, or the differences between segments."""
     found = [s for s in segments if s is not None and len(s.frequencies_mhz) > 1]
-    if not found:
+    if not found or min(segment.frequencies_mhz.min() for segment in found) <= 0:
         return Spline()
     template, npol = given.lower(min(s.nbin for s in found)), given.npol
     evolution, between = fit_evolution(found, template, npol), no_power()
-    for segment in found:
+    for segment, delays in zip(found, _curvatures(found, evolution), strict=True):
         shares = segment.channel_weights / segment.channel_weights.sum()
         left = _aligned_means(segment, template, npol) - evolution.at(segment.frequencies_mhz)
+        left -= delays * derivative(template, npol)
         left = (left - shares @ left)[None]
         axes = given.band_axes[:, : 2 * len(template)]
         between += band_power(
@@ -81,7 +99,9 @@ def choose_spline(segments: Sequence[Segment | None], given: TrainingTemplate) -
         )
     within = sum((segment.band_power for segment in found), no_power())
     sloping = np.mean([segment.sloping_jones for segment in found]) > _SLOPING
-    count = max(terms_needed(within), terms_needed(between), 2 if sloping else 1)
+    wide = evolution.high_mhz > _WIDE_BAND * evolution.low_mhz
+    between = between if len(found) >= MIN_OBSERVATIONS else no_power()
+    count = max(terms_needed(within), terms_needed(between), 2 if sloping or wide else 1)
     return place_knots([segment.frequencies_mhz for segment in found], count)
 
 

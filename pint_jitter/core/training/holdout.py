@@ -60,13 +60,6 @@ def band_radiometer(batch: Batch, variances: Array) -> Array:
     return 1 / np.sum(batch.valid / variances, 1)
 
 
-def infinite_frequency(dispersion: Array, covariances: Array) -> Array:
-    """What takes shifts (n, knots) to the delay that a fit of the DM leaves."""
-    line = np.dstack([np.ones_like(dispersion), dispersion])
-    weighted = np.linalg.solve(covariances, line)
-    return (np.linalg.pinv(line.mT @ weighted, 1e-12) @ weighted.mT)[:, 0]
-
-
 def tolerating(
     series: Series,
     usual: Array,

@@ -13,6 +13,10 @@ MAX_KNOTS = 7  # enough for 700 to 4000 MHz; the errors of more would not fit in
 # A term is needed if the shift, or this many of the smoothest shapes together, vary in it beyond
 # the noise by 3 sigma, and by enough to raise an error by a tenth.
 _SHAPES, _SIGMAS, _LEAST_EXCESS = (2, 4, 8, 16), 3, 0.2
+# Of the frequency, between knots. Pulsars change over hundreds of MHz, so anything finer is the
+# instrument's, and knots for it would only fit noise.
+_CLOSEST = 0.06
+_LEAST_SHARE = 1e-3  # of the slope's variance; bright data show weaker terms, which gain nothing
 SEARCHED = _SHAPES[-1]
 
 
@@ -71,14 +75,17 @@ def terms_needed(found: BandPower) -> int:
     totals = np.column_stack([excess[:, 0], np.cumsum(excess[:, 1:], 1)[:, sizes[1:] - 1]])
     spreads = 2 / np.maximum(found.counts, 1e-9) + (2 / rough if rough else 0)
     needed = totals > _LEAST_EXCESS + _SIGMAS * np.sqrt(np.outer(spreads, sizes))
-    return 1 + int(np.argmin([*needed[1:-1].any(1), False]))
+    needed &= totals > _LEAST_SHARE * totals[1]
+    # Between observations a slope in the shift is a DM, so it may show only from the next term.
+    wanted = [*needed[1:-1].any(1), False]
+    wanted[0] |= needed[2, 0]
+    return 1 + int(np.argmin(wanted))
 
 
 def place_knots(channels: Sequence[Array], count: int) -> Spline:
     """Each stands for a cluster of the `channels`' frequencies, found by Lloyd's algorithm."""
     frequencies = np.concatenate(channels)
-    if count == 1 or frequencies.min() <= 0:
-        return Spline()
+    count = min(count, 1 + int(np.log(frequencies.max() / frequencies.min()) / _CLOSEST))
     spline = Spline(np.unique(np.quantile(frequencies, (np.arange(count) + 0.5) / count)))
     for _ in range(30):
         labels = np.unique(spline.nearest(frequencies), return_inverse=True)[1]

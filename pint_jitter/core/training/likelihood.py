@@ -43,6 +43,10 @@ class Posterior:
     find_evidence: Callable[[], float]
 
     @property
+    def dm_index(self) -> float:
+        return float(self.peak[-1])
+
+    @property
     def evidence(self) -> float:
         """The log of the Bayes factor for any couplings. It takes a second fit, without them."""
         return self.find_evidence()

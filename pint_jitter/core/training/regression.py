@@ -49,7 +49,8 @@ class Regression:
 class Fit:
     """`excess` is the free covariance, and `red` (n, knots, terms) the red noise at its rms.
 
-    The rows had the `covariances`, and all values but the wild ones are `connected`.
+    The rows had the `covariances`, and all values but the wild ones are `connected`. Beyond
+    its terms, the DM's red noise would have the variance `dm_tail`.
     """
 
     posterior: Posterior
@@ -57,6 +58,7 @@ class Fit:
     red: Array
     covariances: Array
     connected: Array
+    dm_tail: float
 
     @property
     def couplings(self) -> Array:
@@ -112,15 +114,39 @@ def _red_noise(data: Regression, timing: KnotProjection, ordinary: Array) -> tup
     return red, terms * (data.dispersion * np.sqrt(spread / data.dispersion.var()))[..., None]
 
 
-def _fit_excess(data: Regression, fit: KnotProjection, known: Array, counted: Array) -> Array:
+def line_fit(dispersion: Array, covariances: Array) -> Array:
+    """What takes shifts (n, knots) to the delay at infinite frequency and the DM: (n, 2, knots)."""
+    line = np.dstack([np.ones_like(dispersion), dispersion])
+    weighted = np.linalg.solve(covariances, line)
+    return np.linalg.pinv(line.mT @ weighted, 1e-12) @ weighted.mT
+
+
+def _wander(data: Regression, known: Array) -> Array:
+    """What takes a row at the usual frequencies to its own, which scintillation has moved.
+
+    Without it, a DM that varies would seem to leave errors that no DM could.
+    """
+    usual = np.broadcast_to(np.median(data.dispersion, 0), data.valid.shape)
+    gaps = (data.dispersion - usual) * data.valid * (data.valid.sum(1, keepdims=True) > 1)
+    return np.eye(data.knots) + gaps[..., None] * line_fit(usual, known)[:, 1:]
+
+
+def _fit_excess(
+    data: Regression, fit: KnotProjection, known: Array, counted: Array
+) -> tuple[Array, Array]:
+    """The free covariance, and what it adds to each row."""
+    scale = data.scale[:, None, None]
     if data.knots == 1:
-        scale = data.scale[:, None]
-        return np.full((1, 1), excess_variance(fit, data.residuals, known[:, 0], scale, counted))
+        size = excess_variance(fit, data.residuals, known[:, 0], scale[:, 0], counted)
+        return np.full((1, 1), size), size * scale
     values, valid = fit.restored(data.residuals), data.valid & counted
     sizes = (values * fit.root)[valid]
     values[valid] *= np.sqrt(capped_squares(sizes) / (sizes**2 + 1e-300))
-    known = known + diagonal(np.where(valid, 1e-9 * fit.root**-2, np.inf)) * 1e9 * ~valid[..., None]
-    return fit_covariance(valid * values, known, data.scale, fit.freedom.mean(1))
+    known = known + diagonal(np.where(valid, fit.root**-2, np.inf)) * ~valid[..., None]
+    wander = _wander(data, known)
+    values = np.linalg.solve(wander, (valid * values)[..., None])[..., 0]
+    excess = fit_covariance(valid * values, known, data.scale, fit.freedom.mean(1))
+    return excess, scale * wander @ excess @ wander.mT
 
 
 def fit_regression(data: Regression) -> Fit:
@@ -146,15 +172,22 @@ def fit_regression(data: Regression) -> Fit:
             start=posterior if data.knots > 1 else None,
         )
         terms = np.dstack([columns, red, dm]) * posterior.prior
-        everything = KnotProjection(data.design, covariances * posterior.scale, valid, terms)
+        before = covariances * posterior.scale
+        everything = KnotProjection(data.design, before, valid, terms)
         known = data.covariances(at_knots(posterior.couplings, data.knots))
-        excess = _fit_excess(data, everything, known, ordinary > _WILD)
-        covariances = known + excess * data.scale[:, None, None]
+        excess, added = _fit_excess(data, everything, known, ordinary > _WILD)
+        covariances = known + added
         variances = np.einsum("nkk->nk", covariances)
         weights = robust_weights(everything, residuals, variances)
         ordinary = weights * variances
         variances[:] = 1 / weights
-        if np.ptp(np.log(weights / everything.root**2)[valid]) < _SETTLED:
+        # Each knot's variance given the others shows the directions that are best measured.
+        old, new = (np.einsum("nkk->nk", np.linalg.cholesky(c)) ** 2 for c in (before, covariances))
+        if np.ptp(np.log(new / old)[valid]) < _SETTLED:
             break
     assert posterior
-    return Fit(posterior, excess, terms[..., count:], covariances, ordinary > _WILD)
+    tail = 0.0
+    if harmonics := dm.shape[-1] // 2:
+        last = np.mean(np.sum(terms[..., -2:] ** 2, -1) / data.dispersion**2)
+        tail = float(last * harmonics / (posterior.dm_index - 1))
+    return Fit(posterior, excess, terms[..., count:], covariances, ordinary > _WILD, tail)

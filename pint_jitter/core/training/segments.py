@@ -17,7 +17,6 @@ from pint_jitter.core.shapes.fourier import (
     phasors,
     power,
     resize,
-    rough_power,
     wrap,
 )
 from pint_jitter.core.shapes.spline import Spline
@@ -31,7 +30,7 @@ from pint_jitter.core.training.zero_point import TrainingTemplate
 
 _DELAY_SNR = 8  # of a channel's mean; as in timing arrays' cuts, a fainter shift may be noise
 _PULSE_SNR = 4  # of a band at a known phase, which noise gives once in 30,000 rows
-_EDGE_MISFIT = 5  # over the median: 4 for a profile that evolves steadily, and a margin
+_EVOLUTION_DEGREE, _CHANNELS_PER_TERM = 3, 4  # of a rough evolution, which only sets the weights
 _CACHED = 2**16  # harmonics, which fit in the processor's cache with their temporaries
 
 
@@ -101,6 +100,11 @@ def _over_time(weights: Array, harmonics: Array) -> Array:
     return _over_channels(np.ascontiguousarray(weights.T), harmonics.swapaxes(0, 1))
 
 
+def _unit_weights(harmonics: Array, valid: Array) -> Array:
+    """Each profile then has the same power, so that no burst or dead channel can dominate."""
+    return valid / np.sqrt(np.maximum(power(harmonics), 1e-200))
+
+
 def _remove_delays(harmonics: Array, weights: Array, template: Array, npol: int) -> Array:
     """Move each channel so that its mean over time lines up with the others', and say how far."""
     if harmonics.shape[1] == 1:
@@ -123,7 +127,7 @@ def _align(
     """
     aligned = harmonics.astype(complex, order="C")
     aligned[~valid] = 0
-    quiet = valid / np.maximum(power(aligned), 1e-200)
+    quiet = _unit_weights(aligned, valid)
     delays = _remove_delays(aligned, quiet, template, npol)
     shifts = shift_of(_over_channels(quiet, aligned[..., : len(template)]), template, npol)
     aligned *= phasors(shifts[:, None], aligned.shape[-1], npol)
@@ -137,7 +141,7 @@ def _calibrate(
     """Undo the Jones matrices of the channels' means, which total intensity first aligns."""
     harmonics = np.where(valid[..., None], harmonics, 0)
     shifts = _align(harmonics[..., ::STOKES], valid, template[::STOKES], 1)[1]
-    quiet = valid / np.maximum(power(harmonics), 1e-200)
+    quiet = _unit_weights(harmonics, valid)
     shares = quiet / np.maximum(quiet.sum(0), 1e-300)
     means = _over_time(shares, advance(harmonics, shifts[:, None], STOKES))
     band = segment_jones(means, valid.sum(0) > 0, template, frequencies_mhz)
@@ -164,22 +168,26 @@ def _amplitudes(measured: Array, precision: Array) -> tuple[Array, Array]:
     return np.maximum(smooth + own * (measured - smooth), 0), detected
 
 
-def _own_noise(fit: FixedFit, upper: Array, template: Array, valid: Array) -> Array:
+def _own_noise(lower: Array, template: Array, fit: FixedFit, valid: Array) -> Array:
     """The residual's, less what comes of one template serving a profile that evolves.
 
-    That would take all the weight from the edges of a bright band. Interference still counts.
-    `upper` are the harmonics that the fit left out, and `template` the template's.
+    That would take all the weight from the edges of a bright band. Whatever is not smooth across
+    the band still counts as noise.
     """
-    of_pulse = fit.amplitude * (
-        2 * upper.view(float) @ parts(template) - fit.amplitude * power(template)
-    )
-    white = (rough_power(upper) - np.maximum(of_pulse, 0)) / (2 * max(len(template), 1))
-    white = np.minimum(white, fit.noise)
-    bright = valid & (fit.snr > _DELAY_SNR)
-    misfits = (fit.noise - white)[bright] / fit.amplitude[bright] ** 2
-    usual = _EDGE_MISFIT * np.median(misfits) if bright.any() else 0.0
-    noise = np.maximum(fit.noise - usual * fit.amplitude**2, np.maximum(white, 1e-4 * fit.noise))
-    return np.where(valid, noise, 1)
+    noise, channels = np.where(valid, fit.noise, 1), valid.shape[1]
+    if not (degree := min(valid.any(0).sum() // _CHANNELS_PER_TERM, _EVOLUTION_DEGREE)):
+        return noise
+    scales = valid * np.maximum(fit.amplitude, 0)
+    weights = scales**2 / noise
+    totals = weights.sum(0) + 1e-300
+    means = _over_time(scales / noise, lower) / totals[:, None] - template
+    terms = np.vander(np.linspace(-1, 1, channels), degree + 1)
+    smoother = terms @ np.linalg.pinv(terms * np.sqrt(totals)[:, None]) * np.sqrt(totals)
+    smooth = smoother @ means
+    along = np.vecdot(lower.view(float), parts(smooth)) - scales * dot(smooth, template)
+    explained = scales * (2 * along - scales * power(smooth)) / (2 * len(template) - 2)
+    freedom = np.maximum(1 - np.diag(smoother) * weights / totals, 0.1)
+    return np.clip((noise - explained) / freedom, 1e-4 * noise, noise)
 
 
 def _apparent_shifts(residuals: Array, slope: Array) -> Array:
@@ -267,9 +275,7 @@ def average_band(
     )
     quiet = valid / np.where(valid, fit.noise, 1)
     amplitudes, detected = _amplitudes(fit.amplitude, quiet * power(template))
-    if valid.shape[1] > 1:
-        upper = resize(given.harmonics, aligned.shape[-1])[len(template) :]
-        quiet = valid / _own_noise(fit, aligned[..., len(template) :], upper, valid)
+    quiet = valid / _own_noise(lower, template, fit, valid)
     pull = amplitudes * quiet * detected[:, None]
     rows, channels = np.flatnonzero(pull.any(1)), np.flatnonzero(pull.any(0))
     weights, members = pull * amplitudes, _members(spline, frequencies_mhz)

@@ -20,7 +20,6 @@ from pint_jitter.core.training.band_covariance import (
 from pint_jitter.core.training.holdout import (
     Timed,
     gain_of,
-    infinite_frequency,
     score_methods,
     timed_knots,
 )
@@ -31,6 +30,7 @@ from pint_jitter.core.training.regression import (
     at_knots,
     combined,
     fit_regression,
+    line_fit,
     variance_of,
 )
 from pint_jitter.core.training.residuals import MIN_FREEDOM, NotConnected, Residuals
@@ -165,7 +165,7 @@ class CouplingEstimator:
         # An excess too small to measure may still matter in brighter data.
         allowance = with_doubt(fit.excess, fit.covariances, data.scale)
         correlations = model.changes.band_correlations(data.knots)
-        allowance = without_dm(allowance, np.median(data.dispersion, 0), correlations)
+        allowance = without_dm(allowance, np.median(data.dispersion, 0), correlations, fit.dm_tail)
         couplings = fit.couplings / np.sqrt(model.sharpness)
         constant = couplings.mean(1)
         changes = replace(
@@ -234,7 +234,7 @@ class CouplingEstimator:
         residuals, scores = score_methods(combined(shares, shifts), nuisance(shares), between=True)
         after_dm, rows = np.zeros(0), data.valid.sum(1) > 1
         if rows.any():
-            shares = infinite_frequency(data.dispersion, usual)
+            shares = line_fit(data.dispersion, usual)[:, 0]
             after_dm = gain_of(combined(shares, shifts)[rows], nuisance(shares, rows), between=True)
 
         errors, mean = np.diag(covariance)[:count], combined(fit.shares, data.amplitudes)

@@ -17,14 +17,13 @@ from pint_jitter.core.training.holdout import (
     band_radiometer,
     contiguous_blocks,
     gain_of,
-    infinite_frequency,
     score_methods,
     timed_knots,
     tolerating,
 )
 from pint_jitter.core.training.jitter_band import about_trends
 from pint_jitter.core.training.likelihood import excess_variance
-from pint_jitter.core.training.regression import combined, variance_of
+from pint_jitter.core.training.regression import combined, line_fit, variance_of
 from pint_jitter.core.training.screening import TrainingSet, spare_rows
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.training.trend import Groups, Projection, capped_squares
@@ -72,16 +71,29 @@ def _mean_offsets(offsets: Array, scatter: float) -> Array:
 
 @dataclass(frozen=True)
 class _ByMethod:
-    """The band's corrections, and independent and shared variances, each (n, METHODS)."""
+    """The band's corrections, and independent and shared variances, each (n, METHODS).
 
+    They go with the `plain` shifts (n, knots), averaged with `shares`.
+    """
+
+    plain: Array
+    shares: Array
     offsets: Array
     own: Array
     shared: Array
 
 
+def _band_shifts(series: Series, found: _ByMethod) -> Array:
+    """The plain shifts (n, 1) with the weights that timing gives the knots, still unwrapped."""
+    shifts = series.shifts[:, None]
+    return shifts + np.sum(found.shares * wrap(found.plain - shifts), 1, keepdims=True)
+
+
 def _by_method(batch: Batch) -> _ByMethod:
     found = [batch.correct(method) for method in METHODS]
     return _ByMethod(
+        batch.fixed.shift,
+        batch.fit.shares * timed_knots(batch),
         np.column_stack([np.vecdot(batch.fit.shares, each.offset) for each in found]),
         np.column_stack([band_radiometer(batch, each.variance) for each in found]),
         np.column_stack([batch.band_variance(each.shared) for each in found]),
@@ -140,14 +152,15 @@ class Validation:
         self.trusted = trusted = timed.each(lambda batch: batch.trusted)
         self.misfits = timed.each(lambda batch: batch.misfit)
         self.ordinary = np.flatnonzero(data.usual & trusted)
-        offsets, weights = timed.each(_by_method).offsets, series.timing_weights()
+        found, weights = timed.each(_by_method), series.timing_weights()
+        offsets = found.offsets
         self.means = _mean_offsets(offsets[trusted], 1 / np.sqrt(np.median(weights)))
         self.offsets = (offsets - self.means * (offsets != 0)) * trusted[:, None]
         self.knots = (
             take_rows(timed.each(_at_knots), self.ordinary) if data.spline.size > 1 else None
         )
         del timed  # which holds a copy of the sample
-        shifts = series.shifts[:, None] + self.offsets
+        shifts = _band_shifts(series, found) + self.offsets
         trend = series.trend(weights, shifts[:, GTM])
         self.residuals, self.scores = score_methods(shifts, trend, between=False)
         # A Jones fit may leave nothing to gain, yet the couplings tell it how the jitter looks.
@@ -162,8 +175,8 @@ class Validation:
             summed, own = sample.summed(factor, slow, blocks[self.ordinary], template)
             if spare_rows(summed) < _LEAST_SUMS:
                 break
-            offsets = Timed(summed, folds, template, own).each(_by_method).offsets
-            self.sums[factor] = summed, summed.shifts[:, None] + offsets
+            found = Timed(summed, folds, template, own).each(_by_method)
+            self.sums[factor] = summed, _band_shifts(summed, found) + found.offsets
 
     def _variances(self, series: Series, model: ShapeModel) -> tuple[Array, Array]:
         found = Timed(series, [model], self.template).each(_by_method)
@@ -184,7 +197,7 @@ class Validation:
         rows = valid.sum(1) > 1
         totals = (known[GTM] + fitted[GTM] * scale[:, None, None])[rows]
         dispersion = (model.spline.knots_mhz[0] / model.spline.knots_mhz) ** 2
-        shares = infinite_frequency(np.broadcast_to(dispersion, totals.shape[:2]), totals)
+        shares = line_fit(np.broadcast_to(dispersion, totals.shape[:2]), totals)[:, 0]
         nuisance = Projection(shares[:, :0], 1 / variance_of(shares, totals))
         after_dm = gain_of(combined(shares, left[rows]), nuisance, between=False)
         return fitted - excess[:, None, None], after_dm

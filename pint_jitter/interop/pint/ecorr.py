@@ -43,7 +43,12 @@ def _whole_band(members: list[Share]) -> float:
     for share in members:
         by_band[share.band] += share.error_us / len(members)
     errors, rho = np.array(list(by_band.values())), members[0].rho
-    return float(np.sqrt(rho * errors.sum() ** 2 + (1 - rho) * errors @ errors))
+    variance = rho * errors.sum() ** 2 + (1 - rho) * errors @ errors
+    chromatic: dict[Hashable, float] = defaultdict(float)
+    for share in members:
+        for number, error in enumerate(share.chromatic_us):
+            chromatic[share.band, number] += error / len(members)
+    return float(np.sqrt(variance + sum(error**2 for error in chromatic.values())))
 
 
 def _ecorr_epochs(toas: list[TimLine]) -> Array:
@@ -110,7 +115,9 @@ def _stand_in(
     if variances @ elsewhere > _MOST_EXCESS * variances.sum():
         cause = "its TOAs share their errors with those of other groups; choose another --flag"
     elif _excess_chi2(toas, shared, epochs, sizes) > _MOST_EXCESS * len(subints):
-        uneven = "the shared error differs too much between sub-bands or sub-integrations"
+        uneven = (
+            "the shared error differs across the band, or between sub-bands or sub-integrations"
+        )
         cause = f"{'; '.join(faults) or uneven}; {_REMEDY}"
     else:
         span = f"# {len(errors)} sub-integrations, from {errors.min():.4g} to {errors.max():.4g} us"
