@@ -88,6 +88,17 @@ def _stokes_facts(training: Training) -> dict[str, str]:
     return facts
 
 
+def _chromatic_facts(training: Training) -> dict[str, str]:
+    if not len(knots := training.model.spline.knots_mhz):
+        return {}
+    facts = {"Across the band": f"splines with knots at {', '.join(f'{k:.0f}' for k in knots)} MHz"}
+    scored = {"observations": training.timing_fit.after_dm}
+    if not training.model.changes.pulses:
+        scored["sub-integrations"] = training.scores.after_dm
+    ratios = [f"{r[0]:.3f} ± {r[1]:.3f} in {name}" for name, r in scored.items() if len(r)]
+    return facts | ({"After a DM fit": f"scatter ratio {', '.join(ratios)}"} if ratios else {})
+
+
 def band_facts(model: ModelRecord, band: Band) -> dict[str, str]:
     training, shape = band.training, band.training.model
     if shape.changes.pulses:
@@ -97,10 +108,10 @@ def band_facts(model: ModelRecord, band: Band) -> dict[str, str]:
     else:
         facts = _jitter_facts(training, model.period_s)
     facts |= _observation_facts(training, model.period_s) | _stokes_facts(training)
+    facts |= _chromatic_facts(training)
     if (scale := shape.calibration.channel_scale) > 1:
         facts["Channels"] = (
-            f"they disagree by {scale:.2f} times their errors, which are raised to match; "
-            "if the band is wide, try --bands"
+            f"they disagree by {scale:.2f} times their errors, which are raised to match"
         )
     return facts
 

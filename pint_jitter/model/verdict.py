@@ -94,8 +94,9 @@ def remarks(training: Training, period_s: float) -> Iterator[str]:
         )
     if fit.chromatic:
         yield (
-            "The changes differ across the band, as scattering does, and through a fitted DM they "
-            f"move TOAs by {microseconds * fit.chromatic:.2g} us that the errors lack; try --bands."
+            "The changes differ across the band, though their shapes do not show it. Through a "
+            "fitted DM they "
+            f"move TOAs by {microseconds * fit.chromatic:.2g} us that the errors lack."
         )
 
 

@@ -9,13 +9,14 @@ from matplotlib.figure import Figure
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Training
+from pint_jitter.core.shapes.model import ShapeModel
 from pint_jitter.core.timing.misfit import MISFIT_LIMIT
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.record import Band
 from pint_jitter.model.summary import band_facts, band_name
 from pint_jitter.model.verdict import observation_seconds, verdict
 from pint_jitter.output.plots import render
-from pint_jitter.output.report import jitter_figures, observation_figures
+from pint_jitter.output.report import band_figures, jitter_figures, observation_figures
 from pint_jitter.output.results import ArchiveTOAs
 
 # If more of the timed sub-integrations than this lie outside the model, it is the wrong model:
@@ -121,6 +122,25 @@ def _observation_figures(training: Training, period_s: float, seconds: float) ->
         )
 
 
+def _band_figures(model: ShapeModel) -> Iterator[str]:
+    for name, varying, pulses in (
+        ("Jitter", model.components, model.pulses),
+        ("Changes between observations", model.changes, 1.0),
+    ):
+        if len(varying.variances):
+            yield _figure(
+                f"{name} against phase and frequency",
+                "The amplitude of each shape varies across the band in independent patterns. These "
+                "are the strongest, at their rms sizes.",
+                band_figures.shapes(model, varying, pulses),
+            )
+    yield _figure(
+        "Correlation against separation",
+        "For two channels about the centre of the band. A fit of the DM amplifies what is under 1.",
+        band_figures.correlations(model),
+    )
+
+
 def _calibration_figure(training: Training, timed: Array) -> Iterator[str]:
     mjds, found, whose = training.stokes.times, training.stokes.transformations, "training"
     if timed[:, 4:].size:
@@ -146,6 +166,8 @@ def _band_section(model: JitterModel, band: Band, timed: Array, seconds: float) 
     if not training.model.changes.pulses:
         yield from _jitter_figures(training, model.period_s)
     yield from _observation_figures(training, model.period_s, seconds)
+    if training.model.spline.size > 1:
+        yield from _band_figures(training.model)
     yield from _calibration_figure(training, timed)
     yield _figure(
         "Correction and misfit against date",

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -20,11 +21,19 @@ COMMANDS = (
 
 
 class Flag(NamedTuple):
-    """A constant `text`, or a printf format for one of `values` on each line."""
+    """A constant `text`, or a printf format for one of `values` on each line.
+
+    Where each line has a row of values, their formats are joined by commas.
+    """
 
     name: str
     text: str
     values: Array | None = None
+
+    def fields(self) -> Iterator[tuple[str, Array]]:
+        """Each format with its values."""
+        if self.values is not None:
+            yield from zip(self.text.split(","), np.atleast_2d(self.values.T), strict=True)
 
 
 def escaped(name: str) -> str:
@@ -92,15 +101,11 @@ def _dm_flags(columns: Columns) -> list[Flag]:
     return [Flag("pp_dm", "%s", np.array(texts)), Flag("pp_dme", "%.7g", columns.dm_error)]
 
 
-def _list_flag(name: str, form: str, rows: Array) -> Flag:
-    return Flag(name, "%s", np.array([form % tuple(row) for row in rows.tolist()]))
-
-
 def _list_flags(stem: str, form: str, size: int, values: Array) -> list[Flag]:
     """-stem1, -stem2 and so on, each with `size` numbers, which fill what tempo2 holds."""
     pieces = (values[:, first : first + size] for first in range(0, values.shape[1], size))
     return [
-        _list_flag(f"{stem}{number}", ",".join([form] * piece.shape[1]), piece)
+        Flag(f"{stem}{number}", ",".join([form] * piece.shape[1]), piece)
         for number, piece in enumerate(pieces, 1)
     ]
 
@@ -119,10 +124,12 @@ def _jitter_flags(toas: ArchiveTOAs, corrections: Corrections) -> list[Flag]:
         flags.append(Flag("jitobserr", "%.5g", corrections.jitobserr_us))
         flags += [Flag("jitobsown", "%.5g", own)] if (own := corrections.jitobsown_us).any() else []
         flags.append(Flag("jitobs", "%s", corrections.jitobs))
-        flags += _list_flags("jitobschrom", "%.4g", 3, corrections.jitobschrom_us.round(6))
-    flags += _list_flags("jitchrom", "%.4g", 3, corrections.jitchrom_us.round(6))
+    for stem in ("jitchrom", "jitobschrom"):
+        # To a picosecond, three numbers always fit.
+        if (errors := getattr(corrections, f"{stem}_us").round(6) + 0.0).any():
+            flags += _list_flags(stem, "%.4g", 3, errors)
     flags += _list_flags("jitcov", "%.5g", 2, corrections.jitcov_us)
     for number, rows in enumerate(corrections.jitsine.swapaxes(0, 1), 1):
-        flags.append(_list_flag(f"jitsine{number}", "%.9g,%.3g,%.4g", rows))
+        flags.append(Flag(f"jitsine{number}", "%.9g,%.3g,%.4g", rows))
     bands = [Flag("jitband", "%d", corrections.band), Flag("jitrho", header.band_correlation)]
     return flags + (bands if header.band_correlation else [])

@@ -106,7 +106,9 @@ def _tempo2(toas: ArchiveTOAs, style: TimStyle) -> str:
     pieces += [_error_texts(columns.error_us), f"  {site_code(toas)} "]
     for flag in line_flags(toas, style):
         pieces.append(f" -{flag.name} ")
-        pieces.append(flag.text if flag.values is None else _texts(flag.text, flag.values))
+        pieces += [flag.text] if flag.values is None else []
+        for number, (form, values) in enumerate(flag.fields()):
+            pieces.append(_texts("," * bool(number) + form, values))
     return _join_lines(pieces, len(toas))
 
 
