@@ -1,7 +1,7 @@
 """The real profile event of J1713+0747, scored as ../shared/releases/README.md says."""
 
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pint.logging
@@ -50,9 +50,11 @@ class Fitted:
 
 
 class Event:
-    def __init__(self, band):
+    def __init__(self, band, names=None):
         folder = SHARED / "releases" / "j1713_event" / band
-        self.archives = sorted(folder.glob("*.ar"))
+        self.archives = (
+            sorted(folder / name for name in names) if names else sorted(folder.glob("*.ar"))
+        )
         self.template, self.par = folder / "template.std", folder / "pulsar.par"
         plain = pj.measure(self.archives, template=self.template, algorithm="FDM", **DIRECT)
         self.plain = self.fitted([plain])
@@ -109,3 +111,25 @@ class Event:
             signal = (signal - signal.mean()) / signal.std()
             shares.append(np.polyfit(signal, self._corrected(signal) - before, 1)[0])
         return np.array(shares)
+
+
+def across_three_bands():
+    """Corrected over plain rms in D, F and H: from one model, and from one for each band.
+
+    Both are scored on the epochs that have all three, in the same folds.
+    """
+    folder = SHARED / "releases" / "j1713_event" / "DFH"
+    paths, options = sorted(folder.glob("*.ar")), {"par": folder / "pulsar.par"} | DIRECT
+    corrections = np.zeros((len(paths), 3))
+    for fold in range(4):
+        others = [path for i, path in enumerate(paths) if i % 4 != fold]
+        model = pj.train(others, folder / "template.std", per_channel=True, **options)
+        table = pj.measure(paths[fold::4], model, **DIRECT).to_table()
+        corrections[fold::4] = np.reshape(table["jitcorr_us"], (-1, 3))
+    ratios = []
+    for band, own in zip("DFH", corrections.T, strict=True):
+        event = Event(band, [path.name for path in paths])
+        together = replace(event.plain, residuals=event.plain.residuals + own)
+        scatter = np.array([event.rms(together), event.rms(event.held_out())])
+        ratios.append(scatter / event.rms(event.plain))
+    return np.transpose(ratios)

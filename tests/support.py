@@ -25,6 +25,7 @@ MODEL_V1 = ROOT / "tests" / "model" / "model_v1.fits"
 MODEL_V2 = MODEL_V1.with_name("model_v2.fits")
 MODEL_V3 = MODEL_V1.with_name("model_v3.fits")
 MODEL_V4 = MODEL_V1.with_name("model_v4.fits")
+MODEL_V5 = MODEL_V1.with_name("model_v5.fits")
 # Three components under one swinging position angle.
 POLARISED = Recipe(
     components=(
@@ -154,7 +155,7 @@ def half_hours(recipe, **changes):
     return replace(recipe, **{"subints": 1, "pulses": 300_000, "snr": snr} | changes)
 
 
-def _rewrite(path, change):
+def rewrite_profiles(path, change):
     """The archive with `change` applied to its profiles (..., polarisations, channels, bins)."""
 
     def rewrite(hdus):
@@ -176,7 +177,7 @@ def on_two_back_ends(recipe, folder, smear_turns=0.004):
     pulses = simulate(replace(recipe, snr=1e9)).profiles
     changes = np.fft.irfft(np.fft.rfft(pulses) * (response - 1))
     for path, change in list(zip(files.archives, changes, strict=True))[len(changes) // 2 :]:
-        _rewrite(path, lambda profiles, change=change: profiles + change)
+        rewrite_profiles(path, lambda profiles, change=change: profiles + change)
         with_header(path, path, BACKEND="NEW")
     return files
 
@@ -192,7 +193,7 @@ def periodic_leakage(folder, period_days, stokes, seed):
     files, data = simulate_archives(recipe, folder), simulate(replace(recipe, polarisations=4))
     leaks = 0.01 * np.sin(2 * np.pi * data.mjds / period_days)[:, None] * data.profiles[:, stokes]
     for path, leak in zip(files.archives, leaks, strict=True):
-        _rewrite(path, lambda profiles, leak=leak: profiles + leak)
+        rewrite_profiles(path, lambda profiles, leak=leak: profiles + leak)
     wave = f"WXEPOCH 58800\nWXFREQ_0001 {1 / period_days}\nWXSIN_0001 0 1\nWXCOS_0001 0 1\n"
     par = get_model(io.StringIO(f"{files.par.read_text()}{wave}JITSCALE 1"))
     model = pj.train(files.archives, files.template, par=par, reader="direct")

@@ -116,3 +116,14 @@ def test_toas_without_the_flags_gain_nothing_and_draw_a_warning(release):
     assert pta.get_lnlikelihood({}) == pytest.approx(
         PTA([rest(psr)]).get_lnlikelihood({}), abs=1e-6
     )
+
+
+def test_errors_across_the_band_join_the_toas_of_a_sub_integration(release):
+    psr = Pulsar(*release)
+    errors = np.random.default_rng(0).normal(0, 0.3, (len(psr.toas), 2)).round(3)
+    psr.set_flags("jitchrom1", np.array([f"{first},{second}" for first, second in errors]))
+    together = psr.flags["jitsub"] == psr.flags["jitsub"][:, None]
+    expected = dense_likelihood(psr, 1.0, 1e-12 * errors @ errors.T * together)
+    assert PTA([(WHITE + JitterNoise())(psr)]).get_lnlikelihood({}) == pytest.approx(
+        expected, abs=0.5
+    )

@@ -1,0 +1,180 @@
+"""Shapes, couplings and errors that depend on frequency, scored after a fit of the DM."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from across_band import DIRECT, LIKE_J0437, Epochs, best_possible, wide_band
+from event import across_three_bands
+from pint.models import get_model
+from support import POLARISED, delayed, edited, flags_of, toa_lines, trained
+
+import pint_jitter as pj
+from pint_jitter import core
+from pint_jitter.interop.couplings import noise_basis
+from pint_jitter.noise import JitterNoise
+from pint_jitter.simulation import simulate, simulate_archives
+from pint_jitter.simulation.theory import paper_recipe
+
+SMALL = {"bins": 256, "channels": 12}
+HONEST = pytest.approx([1, 1], abs=0.25)
+DECORRELATING = paper_recipe(
+    3, 0.05, 0.1, channels=8, bins=256, snr=300.0, pulses=300, subints=64, archives=6
+)
+DECORRELATING = replace(DECORRELATING, jitter_correlation=0.3, scintillation=0.5)
+
+
+@pytest.fixture(scope="module")
+def epochs(tmp_path_factory):
+    recipe = wide_band(POLARISED, LIKE_J0437, **SMALL)
+    return Epochs(recipe, tmp_path_factory.mktemp("epochs"), 100, 150)
+
+
+@pytest.fixture(scope="module")
+def wide_model(epochs):
+    return epochs.train()
+
+
+@pytest.fixture(scope="module")
+def jitter_model():
+    return trained(DECORRELATING)
+
+
+def assert_half_way_to_the_best(epochs, model):
+    plain, found = epochs.plain().scatter, epochs.corrected(model)
+    assert np.all(found.scatter < (plain + best_possible(epochs.recipe)) / 2)
+    assert found.over_error == HONEST
+
+
+def test_scrunched_epochs_gain_with_true_errors(epochs, wide_model):
+    assert_half_way_to_the_best(epochs, wide_model)
+    assert epochs.wideband(wide_model).over_error == HONEST
+    assert "After a DM fit" in wide_model.summary()
+
+
+def test_sub_integrations_of_a_real_template_gain_with_true_errors(shared, tmp_path):
+    epochs = Epochs(wide_band("B1855", LIKE_J0437, 5, **SMALL), tmp_path, 60, 80)
+    assert_half_way_to_the_best(epochs, epochs.train())
+
+
+def test_four_polarisations_gain_with_true_errors(tmp_path):
+    recipe = wide_band(POLARISED, LIKE_J0437, bins=128, channels=8, polarisations=4)
+    epochs = Epochs(recipe, tmp_path, 60, 100)
+    model = epochs.train()
+    found = epochs.corrected(model)
+    assert model.npol == 4
+    assert np.all(found.scatter < epochs.plain().scatter)
+    assert found.over_error == HONEST
+
+
+def test_pint_builds_the_covariance_that_the_flags_define(epochs, wide_model):
+    toas, par = pj.measure(epochs.new[:5], wide_model, **DIRECT), get_model(epochs.files.par)
+    par.add_component(JitterNoise())
+    table, found = toas.to_table(), 1e12 * par.toa_covariance_matrix(toas.to_pint(par))
+    own = ["jiterr_us", "jitobserr_us", "jitchrom_us", "jitobschrom_us"]
+    own, common = np.column_stack([table[name] for name in own]), np.array(table["jitcov_us"])
+    together = np.equal.outer(table["archive"], table["archive"])
+    expected = np.diag(table["error_us"] ** 2) + own @ own.T * together + common @ common.T
+    assert np.abs(table["jitobschrom_us"]).max() > 0.003
+    assert found == pytest.approx(expected, abs=1.1e-3 * table["error_us"].max())  # to 1 ns
+
+
+def test_other_channels_in_either_order_and_zapped_are_timed_truly(epochs, wide_model, tmp_path):
+    others = Epochs(replace(epochs.recipe, channels=17, seed=1), tmp_path, 0, 100)
+
+    def turn_over_and_zap(hdus):
+        table = hdus["SUBINT"].data
+        table["DAT_WTS"][:, [0, 5, 6]] = 0
+        for name in ("DAT_FREQ", "DAT_WTS", "DAT_SCL", "DAT_OFFS"):
+            table[name] = table[name][:, ::-1].copy()
+        table["DATA"] = table["DATA"][:, :, ::-1].copy()
+
+    for path in others.new[::2]:
+        edited(path, path, turn_over_and_zap)
+    assert len(pj.measure(others.new[:2], wide_model, **DIRECT)) == 14 + 17
+    assert others.corrected(wide_model).over_error == HONEST
+
+
+def test_outside_its_band_a_model_says_so(epochs, wide_model, tmp_path, jpat):
+    files = simulate_archives(replace(epochs.recipe, frequency_mhz=1400.0, archives=1), tmp_path)
+    wide_model.write(tmp_path / "model.fits")
+    assert "outside that band" in jpat("--model", tmp_path / "model.fits", *files.archives).err
+    assert "outside" not in jpat("--model", tmp_path / "model.fits", epochs.new[0]).err
+
+
+def test_every_flag_fits_in_tempo2_and_a_damaged_one_is_named(epochs, wide_model, tmp_path):
+    pj.measure(epochs.new[0], wide_model, **DIRECT).write(tmp_path / "a.tim")
+    flags = flags_of(toa_lines((tmp_path / "a.tim").read_text())[0])
+    assert len(flags) < 39
+    assert max(len(value) for name, value in flags.items() if name.startswith("jit")) <= 31
+    with pytest.raises(pj.JitterError, match="damaged -jitchrom1"):
+        noise_basis([flags | {"jitchrom1": "1,nan"}])
+
+
+def test_ecorr_refuses_to_stand_in(epochs, wide_model, tmp_path, command):
+    pj.measure(epochs.new[:30], wide_model, **DIRECT).write(tmp_path / "a.tim")
+    run = command("ecorr", tmp_path / "a.tim")
+    assert run.status == 1
+    assert "across the band" in run.err
+
+
+def test_the_report_draws_the_band(wide_model, tmp_path, command):
+    wide_model.write(tmp_path / "model.fits")
+    assert command("report", tmp_path / "model.fits").status == 0
+    page = (tmp_path / "model.html").read_text()
+    assert "against phase and frequency" in page
+    assert "Correlation against separation" in page
+
+
+@pytest.mark.parametrize("method", ["GTM", "GML", "PCR", "SKW", "FDM"])
+def test_every_estimator_has_true_errors_and_passes_any_delay(jitter_model, method):
+    data = simulate(replace(DECORRELATING, archives=1, subints=300, seed=1))
+    options = {"method": method, "pulses": 300, "frequencies_mhz": data.frequencies_mhz}
+    found = core.measure(data.profiles, jitter_model, **options)
+    shared = found.chromatic_errors @ found.chromatic_errors.mT
+    covariances = shared + (found.shared_error**2)[:, None, None]
+    covariances += found.shift_error[..., None] ** 2 * np.eye(8)
+    line = np.vander((1400 / data.frequencies_mhz) ** 2, 2)
+    weighted = np.linalg.solve(covariances, line)
+    inverses = np.linalg.inv(line.T @ weighted)
+    misses = (inverses @ weighted.mT @ found.shift[..., None])[..., 0]
+    assert np.std(misses / np.einsum("nkk->nk", inverses) ** 0.5, 0) == HONEST
+
+    delays = np.random.default_rng(0).uniform(-0.3, 0.3, (300, 8))
+    moved = core.measure(delayed(data.profiles, delays), jitter_model, **options)
+    assert np.abs(moved.shift - delays - found.shift).max() < 1e-3 * found.shift_error.min()
+
+
+@pytest.mark.parametrize("changes", [{}, {"ripple": 0.3}, {"scintillation": 1.0}])
+def test_a_band_that_is_flat_gets_no_knots(changes):
+    recipe = replace(DECORRELATING, jitter_correlation=1.0, channels=16, subints=32, **changes)
+    assert trained(recipe).model.spline.size == 1
+
+
+@pytest.mark.parametrize("white", [False, True])
+def test_a_varying_dm_stays_in_the_toas_and_out_of_their_errors(white):
+    recipe = replace(wide_band(POLARISED, LIKE_J0437, **SMALL), dm=0.0, dm_variation=0.0)
+    known, new = (simulate(replace(recipe, archives=80, seed=seed)) for seed in (0, 1))
+    steps = np.random.default_rng(2).standard_normal(80)
+    dms = 1e-3 * (steps if white else np.cumsum(steps) / 4)
+    delays = np.outer(dms, (1000 / known.frequencies_mhz) ** 2)
+    band = {"frequencies_mhz": known.frequencies_mhz, "pulses": recipe.pulses}
+    options = band | {"groups": known.groups, "times": known.mjds, "predicted": 0.0}
+    sizes, slopes = [], []
+    for profiles in known.profiles, delayed(known.profiles, delays):
+        model = core.train(profiles, known.template, **options)
+        corrections = core.measure(profiles, model, **band).correction
+        slopes.append(
+            np.polyfit(
+                np.ptp(delays, axis=1) * np.sign(dms), corrections[:, 0] - corrections[:, -1], 1
+            )[0]
+        )
+        sizes.append(np.linalg.norm(core.measure(new.profiles, model, **band).chromatic_errors))
+    assert abs(slopes[1] - slopes[0]) < 0.02
+    assert sizes[1] == pytest.approx(sizes[0], rel=0.5)
+
+
+def test_one_model_of_the_real_event_does_as_well_as_one_for_each_band(shared):
+    together, alone = across_three_bands()
+    assert np.all(together < 1.15 * alone)
+    assert np.all(together < 0.45)
