@@ -11,6 +11,7 @@ from support import (
     MODEL_V2,
     MODEL_V3,
     MODEL_V4,
+    MODEL_V5,
     POLARISED,
     ROOT,
     TEMPLATE,
@@ -98,6 +99,24 @@ def test_format_version_4_still_opens_whole():
         [-135.404, -135.817, 311.934, -487.569], abs=0.01
     )
     assert 1e6 * found.shift_error == pytest.approx([317.231, 315.225, 317.558, 319.781], abs=0.01)
+
+
+def test_format_version_5_still_opens_whole():
+    model = pj.read_model(MODEL_V5)
+    assert model.hash == fits.getval(MODEL_V5, "MODELID")
+    training = model.bands[0].training
+    assert training.model.spline.size == 3
+    band = {"channels": 6, "frequency_mhz": 1284.0, "bandwidth_mhz": 768.0, "bins": 64}
+    changes = {"jitter_correlation": 0.3, "calibration_error": 0.01, "calibration_slope": 0.01}
+    data = simulate(
+        replace(POLARISED, subints=1, snr=3000.0, pulses=30000, seed=1, **band | changes)
+    )
+    found = pj.core.measure(data.profiles, training, frequencies_mhz=data.frequencies_mhz)
+    assert 1e6 * found.correction[0] == pytest.approx(
+        [1.163, -41.235, -78.627, -112.099, -143.345, -172.943], abs=0.01
+    )
+    sizes = 1e6 * np.linalg.norm(found.chromatic_errors[0], axis=1)
+    assert sizes == pytest.approx([26.529, 17.909, 21.348, 21.676, 23.037, 31.879], abs=0.01)
 
 
 def test_the_specification_names_every_table_and_column(model_file):

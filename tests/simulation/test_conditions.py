@@ -2,11 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import POLARISED, rms
+from support import POLARISED, rms, with_components
 
 import pint_jitter as pj
 from pint_jitter import core
-from pint_jitter.simulation import Component, Recipe, expected_errors, simulate
+from pint_jitter.archives.templates.loading import load_template
+from pint_jitter.simulation import Component, Recipe, expected_errors, load_recipe, simulate
 from pint_jitter.simulation.pulses import plan_archive
 
 PHASES = (np.arange(512) + 0.5) / 512
@@ -89,3 +90,33 @@ def test_a_setting_that_would_do_nothing_is_refused(change):
 def test_a_component_cannot_be_more_than_fully_polarised():
     with pytest.raises(pj.JitterError, match="cannot exceed 1"):
         steady(linear=0.9, circular=0.5)
+
+
+def test_jitter_decorrelates_as_asked_and_ripple_has_its_size():
+    band = {"channels": 8, "bins": 128, "subints": 2000, "pulses": 50}
+    recipe = replace(POLARISED, snr=1e5, jitter_correlation=0.4, **band)
+    peaks = simulate(recipe).profiles[..., 64]
+    assert np.corrcoef(peaks[:, 0], peaks[:, -1])[0, 1] == pytest.approx(0.4, abs=0.06)
+    assert peaks.std(0) == pytest.approx(peaks.std(), rel=0.06)
+    off_pulse = simulate(replace(recipe, ripple=2.0, subints=200)).profiles[..., :10]
+    assert off_pulse.std() == pytest.approx(5**0.5 / 1e5, rel=0.5)
+
+
+def test_a_calibration_slope_leaks_with_opposite_signs_at_the_edges():
+    recipe = replace(POLARISED, channels=3, subints=1, snr=1e9, pulses=10**9)
+    low, middle, high = (
+        simulate(replace(recipe, calibration_slope=0.01)).profiles - simulate(recipe).profiles
+    )[0]
+    assert np.abs(low).max() > 1e-3
+    assert np.abs(middle).max() < 1e-6
+    assert low == pytest.approx(-high, abs=0.05 * np.abs(low).max())
+
+
+def test_the_parts_of_a_real_template_add_up_to_it(shared, tmp_path):
+    path = next((shared / "releases" / "templates").glob("J1744*"))
+    (tmp_path / "real.sm").write_bytes(path.read_bytes())
+    (tmp_path / "r.toml").write_text('template = "real.sm"\nbins = 1024\npolarisations = 4\n')
+    recipe = with_components(load_recipe(tmp_path / "r.toml", {"subints": 1}), jitter=0.0)
+    found, true = simulate(recipe).template, load_template(path, npol=4).resampled(1024).stokes[0]
+    assert len(recipe.components) == 6
+    assert all(np.corrcoef(*pair)[0, 1] > 1 - 1e-9 for pair in zip(found, true, strict=True))

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.interpolate import CubicSpline
+
+from pint_jitter.core.shapes.spline import Spline, factorise
+
+
+@pytest.mark.parametrize(
+    "knots", [[900, 1500], [800, 1100, 1772, 3315], np.geomspace(750, 3800, 7)]
+)
+def test_it_is_scipys_natural_spline_in_the_logarithm(knots):
+    knots = np.array(knots, float)
+    places = np.linspace(knots[0], knots[-1], 50)
+    expected = CubicSpline(np.log(knots), np.eye(len(knots)), bc_type="natural")(np.log(places))
+    assert Spline(knots).at(places) == pytest.approx(expected, abs=1e-9)
+
+
+def test_far_outside_its_band_it_stays_constant():
+    spline = Spline(np.array([1000.0, 1200.0, 1500.0]))
+    low, lower, high, higher = spline.at(np.array([500.0, 0.0, 3000.0, 1e9]))
+    assert np.array_equal(low, lower)
+    assert np.array_equal(high, higher)
+
+
+@given(st.integers(1, 7), st.integers(1, 7), st.integers(0, 1000))
+def test_a_factor_gives_its_covariance_and_starts_with_what_all_knots_share(size, rank, seed):
+    rows = np.random.default_rng(seed).standard_normal((3, size, rank))
+    covariances = rows @ rows.mT + 0.25
+    factors = factorise(covariances)
+    assert factors @ factors.mT == pytest.approx(covariances, abs=1e-4 * covariances.max())
+    assert np.ptp(factors[..., 0], axis=1) == pytest.approx(0, abs=1e-12)
+    assert np.all(factors[..., 0] > 0.499)
