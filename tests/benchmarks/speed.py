@@ -1,6 +1,6 @@
 """Time jpat, and pat if it is on PATH, as whole processes on archives made here.
 
-python tests/benchmarks/speed.py FOLDER [small] [bulk] [parallel] [memory] [epochs] [growth]
+python tests/benchmarks/speed.py FOLDER [small] [bulk] [band] [parallel] [memory] [epochs] [growth]
 
 FOLDER keeps the archives between runs; all the parts need about 11 GB. Linux only.
 BESIDE may name the bin folder of another installation, whose figures then follow in brackets.
@@ -151,6 +151,41 @@ def bulk(folder):
     timed("FDM's default errors", 3840, pat_seconds(*words), *words)
 
 
+def band(folder):
+    """Jitter that decorrelates, in a band that needs knots."""
+    wide = {
+        "channels": 64,
+        "frequency_mhz": 1284.0,
+        "bandwidth_mhz": 768.0,
+        "jitter_correlation": 0.5,
+    }
+    template, archives = make(folder, "wide", subints=512, archives=4, **wide)
+    model = archives[0].with_name("model.fits")
+    run(["pint-jitter", "train", *template, *DIRECT, "-o", model, archives[0]], repeats=1)
+    theirs = pat_seconds(*CURVATURE, *template, *archives)
+    ours = run(["jpat", *DIRECT, "--model", model, "-f", "tempo2 IPTA", *archives])[0, 0]
+    heading("Microseconds a profile", "The floor", "`pat`", "GTM")
+    row(
+        "131,072 in 64 channels",
+        *(f"{1e6 * t / 131072:.1f}" for t in (floor(archives), theirs, ours)),
+    )
+
+    heading("Channels in each of 16 sub-integrations", "Seconds", "Peak MB")
+    for channels in (256, 2560):
+        files = make(folder, f"wide{channels}", **wide | {"channels": channels, "subints": 16})[1]
+        row(channels, *map(cell, run(["jpat", *DIRECT, "--model", model, *files], repeats=1).T))
+
+    hours = {"subints": 1, "archives": 1000, "pulses": 100_000, "snr": 1000.0, "bins": 1024}
+    archives = make(folder, "wide-epochs", site="@", **wide | hours)[1]
+    portrait, (par,) = archives[0].with_name("built.fits"), archives[0].parent.glob("*.par")
+    heading("1000 epochs of 64 channels", "Seconds", "Peak MB")
+    for name, words in (
+        ("template", ["-o", portrait]),
+        ("train", ["-P", "-s", portrait, "--par", par, "-o", model]),
+    ):
+        row(name, *map(cell, run(["pint-jitter", name, *DIRECT, *words, *archives], repeats=1).T))
+
+
 def small(folder):
     shape = {"channels": 8, "subints": 1, "archives": 1000, "bins": 512}
     template, archives = make(folder, "small", like_a_telescope, **shape)
@@ -246,7 +281,7 @@ def growth(folder):
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    parts = {part.__name__: part for part in (small, bulk, parallel, memory, epochs, growth)}
+    parts = {part.__name__: part for part in (small, bulk, band, parallel, memory, epochs, growth)}
     for part in sys.argv[2:] or parts:
         parts[part](Path(sys.argv[1]))
         print()
