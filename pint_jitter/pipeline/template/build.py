@@ -126,7 +126,7 @@ def _tied(portrait: SmoothPortrait, cells: Cells, other: Template, dm_delays: Ar
         npol = other.npol
         others = other.at(frequencies[inside]).resampled(nbin).harmonics[:, : npol * (nbin // 4)]
         shapes = portrait.at(frequencies[inside])[:, :: portrait.npol // npol]
-        band = cells.weights[inside], dm_delays[inside]
+        band = (cells.noise * cells.counts)[inside], dm_delays[inside]
         return tied_zeros(shapes, others, *band, npol, other.name)
 
 

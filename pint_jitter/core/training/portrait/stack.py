@@ -92,7 +92,9 @@ class Stack:
         """Those that have data."""
         weights, frequencies, noise, scales, counts = self._sums[:, self._sums[0] > 0]
         profiles = self._profiles[self._sums[0] > 0] / weights[:, None]
-        return Cells(frequencies / weights, profiles, weights, noise / weights**2, scales / counts)
+        return Cells(
+            frequencies / weights, profiles, weights, noise / weights**2, scales / counts, counts
+        )
 
     def smoothed(self) -> SmoothPortrait:
         if not self.dms:
@@ -129,13 +131,14 @@ class Stack:
 
 @dataclass(frozen=True)
 class Cells:
-    """Mean `profiles` (cells, H) that have `weights` and `noise`, and had these mean `scales`."""
+    """Mean `profiles` (cells, H) with `weights` and `noise`, of `counts` that had mean `scales`."""
 
     frequencies_mhz: Array
     profiles: Array
     weights: Array
     noise: Array
     scales: Array
+    counts: Array
 
 
 def _colour(cells: Cells, residuals: Array, fitted: int, npol: int) -> Array:

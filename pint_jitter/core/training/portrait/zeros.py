@@ -44,16 +44,18 @@ def own_zeros(portrait: SmoothPortrait, stack: Stack, dm_delays: Array) -> Zeros
 
 
 def tied_zeros(
-    shapes: Array, others: Array, weights: Array, dm_delays: Array, npol: int, name: str
+    shapes: Array, others: Array, noise: Array, dm_delays: Array, npol: int, name: str
 ) -> Zeros:
     """Those of another template, which is `others` where the portrait's is `shapes`.
 
     The profiles (channels, K) that the two time then have the same weighted line in `dm_delays`.
+    The weights are those of the other's TOAs: a typical profile's `noise`, and what it fits badly.
     """
     count = min(shapes.shape[1], others.shape[1])
     shapes, others = shapes[:, :count], others[:, :count]
     ours, theirs = shapes[:, ::npol], others[:, ::npol]
-    scales = fit_fixed(ours, theirs).amplitude
+    fit = fit_fixed(ours, theirs)
+    scales, weights = fit.amplitude, 1 / (noise + fit.noise)
     likeness = np.average(scales * np.sqrt(power(theirs) / power(ours)), weights=weights)
     if likeness < _LEAST_LIKENESS:
         raise JitterError(
