@@ -115,7 +115,7 @@ def test_format_version_5_still_opens_whole():
     assert 1e6 * found.correction[0] == pytest.approx(
         [1.163, -41.235, -78.627, -112.099, -143.345, -172.943], abs=0.01
     )
-    sizes = 1e6 * np.linalg.norm(found.chromatic_errors[0], axis=1)
+    sizes = 1e6 * np.linalg.norm(found.shared_factor[0, :, 1:], axis=1)
     assert sizes == pytest.approx([26.529, 17.909, 21.348, 21.676, 23.037, 31.879], abs=0.01)
 
 

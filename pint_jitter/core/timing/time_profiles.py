@@ -47,7 +47,8 @@ class Estimate:
     amplitudes, amplitude_errors : ndarray
         Those of the jitter's components, then of the changes between observations: (n, shapes).
     shared_error : ndarray
-        The error that the channels share. It is zero for one channel, whose own holds everything.
+        The error that the channels share, in their weighted mean. It is zero for one channel, whose
+        own holds everything.
     misfit : ndarray
         The distance from the model, in standard deviations.
     trusted : ndarray of bool
@@ -61,9 +62,9 @@ class Estimate:
     coupling_errors : ndarray
         The part of the errors above that comes from couplings which a timing model taught:
         (n, k). It is correlated between all profiles, as this matrix times its transpose.
-    chromatic_errors : ndarray
-        The further errors that the channels share, but not alike: (n, n_channels, k). Their
-        covariance is this matrix times its transpose. It is empty for a flat model.
+    shared_factor : ndarray
+        What `shared_error` sums up, for each channel: (n, n_channels, k). The channels' covariance
+        is this matrix times its transpose, which a fit of the DM needs in a wide band.
     """
 
     shift: Array
@@ -83,7 +84,7 @@ class Estimate:
     boost: Array
     rotation: Array
     coupling_errors: Array = field(default_factory=partial(np.zeros, (0, 0)))
-    chromatic_errors: Array = field(default_factory=partial(np.zeros, (0, 0, 0)))
+    shared_factor: Array = field(default_factory=partial(np.zeros, (0, 0, 0)))
 
 
 def _to_batch(
@@ -164,8 +165,8 @@ def measure(
         coupling_errors = (batch.knot_shares[:, None] @ found.coupling_errors)[:, 0]
         periodic = np.sum(model.model.uncertainty.sinusoids[:, 1] ** 2)
         lasting = found.lasting + found.coupling_errors @ found.coupling_errors.mT + periodic
-        common = batch.basis.spline @ factorise(found.shared + ~alone[:, None, None] * lasting)
-        chromatic = common[..., 1:]
+        common = found.shared + ~alone[:, None, None] * lasting
+        factor = batch.basis.spline @ factorise(common)
         level, offset = model.model.level, bin_offset(nbin, model.template_nbin)
         correction, goodness = found.correction, found.goodness
         error = np.sqrt(
@@ -173,7 +174,7 @@ def measure(
         )
         scale, scale_error, noise = found.scale, found.scale_error, batch.fit.noise
         shared = [found.amplitudes, found.amplitude_errors]
-        shared += [common[:, 0, 0], found.misfit, found.trusted]
+        shared += [np.sqrt(batch.band_variance(common)), found.misfit, found.trusted]
         shared += [np.sqrt(batch.band_variance(lasting))]
         transformations = found.transformations
     else:
@@ -194,7 +195,7 @@ def measure(
         correction, error, noise = np.zeros(valid.shape), fixed.shift_error, fixed.noise
         scale, scale_error = fixed.amplitude, fixed.amplitude_error
         none, zeros = np.zeros((len(valid), 0)), np.zeros(len(valid))
-        coupling_errors, chromatic = none, np.zeros((*valid.shape, 0))
+        coupling_errors, factor = none, np.zeros((*valid.shape, 0))
         shared = [none, none, zeros, zeros, np.ones(len(valid), bool), zeros]
     # The mean of a profile has twice the noise of one part of a harmonic.
     baseline_error = np.sqrt(2 * noise + (level * scale_error) ** 2)
@@ -203,7 +204,7 @@ def measure(
     columns = shift, error, correction, scale, scale_error, baseline, baseline_error, goodness
     shape = np.shape(profiles)[: -2 if npol > 1 else -1]
     transformations = transformations.reshape(*shape, transformations.shape[-1])
-    shared += [transformations[..., :3], transformations[..., 3:], coupling_errors, chromatic]
+    shared += [transformations[..., :3], transformations[..., 3:], coupling_errors, factor]
     return Estimate(*(np.where(valid, c, np.nan).reshape(shape) for c in columns), *shared)
 
 

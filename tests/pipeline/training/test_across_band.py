@@ -142,8 +142,7 @@ def test_every_estimator_has_true_errors_and_passes_any_delay(jitter_model, meth
     data = simulate(replace(DECORRELATING, archives=1, subints=300, seed=1))
     options = {"method": method, "pulses": 300, "frequencies_mhz": data.frequencies_mhz}
     found = core.measure(data.profiles, jitter_model, **options)
-    shared = found.chromatic_errors @ found.chromatic_errors.mT
-    covariances = shared + (found.shared_error**2)[:, None, None]
+    covariances = found.shared_factor @ found.shared_factor.mT
     covariances += found.shift_error[..., None] ** 2 * np.eye(8)
     line = np.vander((1400 / data.frequencies_mhz) ** 2, 2)
     weighted = np.linalg.solve(covariances, line)
@@ -180,7 +179,9 @@ def test_a_varying_dm_stays_in_the_toas_and_out_of_their_errors(white):
                 np.ptp(delays, axis=1) * np.sign(dms), corrections[:, 0] - corrections[:, -1], 1
             )[0]
         )
-        sizes.append(np.linalg.norm(core.measure(new.profiles, model, **band).chromatic_errors))
+        sizes.append(
+            np.linalg.norm(core.measure(new.profiles, model, **band).shared_factor[..., 1:])
+        )
     assert abs(slopes[1] - slopes[0]) < 0.02
     assert sizes[1] == pytest.approx(sizes[0], rel=0.5)
 
