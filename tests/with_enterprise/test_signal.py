@@ -125,5 +125,5 @@ def test_errors_across_the_band_join_the_toas_of_a_sub_integration(release):
     together = psr.flags["jitsub"] == psr.flags["jitsub"][:, None]
     expected = dense_likelihood(psr, 1.0, 1e-12 * errors @ errors.T * together)
     assert PTA([(WHITE + JitterNoise())(psr)]).get_lnlikelihood({}) == pytest.approx(
-        expected, abs=0.5
+        expected, abs=1e-4
     )
