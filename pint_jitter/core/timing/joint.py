@@ -99,9 +99,8 @@ class _Point:
             matrix = self.weight.sum(1)[:, None, None] * grams[0, 1:, 1:]
         else:
             matrix = np.tensordot(self.weight, grams, 1)[:, 1:, 1:]
-        vectors = self.vectors
         weights = np.hstack([self.weight / self.norm, self.weight / self.sharpness])
-        matrix -= vectors.mT @ (vectors * weights[..., None])
+        matrix -= self.vectors.mT @ (self.vectors * weights[..., None])
         diagonal = np.einsum("nkk->nk", matrix)
         diagonal *= 1 + 1e-12
         diagonal += self.precision

@@ -5,14 +5,13 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import positive_mean
 from pint_jitter.core.shapes.spline import cosines, without_negative
-from pint_jitter.core.training.trend import Projection
+from pint_jitter.core.training.trend import LEAST_FREEDOM, Projection
 
 # The variance of a missing value, over that of a typical one. Less would give it a say, and more
 # would cost the rest their precision.
 _MISSING = 1e8
 _ALIKE = 0.1  # how far one shape's correlations are expected to lie from another's
 _STEPS = 6  # of Fisher scoring, which is within a tenth of the errors after about four
-_LEAST_FREEDOM = 0.05  # as in `Projection.normalised`
 # Residuals that go as the DM are a signal if they are this many times what independent knots would
 # give, or under this many times what its red noise leads one to expect. Each is good to as much.
 _WHITE_DM, _RED_DM = 2.0, 3.0
@@ -144,11 +143,11 @@ class KnotProjection:
         return np.vecdot(self._lower, self.whitened(values).reshape(len(values), 1, -1))
 
     def normalised(self, values: Array) -> Array:
-        return self.remove(values) * self.root / np.sqrt(np.maximum(self.freedom, _LEAST_FREEDOM))
+        return self.remove(values) * self.root / np.sqrt(np.maximum(self.freedom, LEAST_FREEDOM))
 
     def restored(self, values: Array) -> Array:
         """Residuals (n, knots) that have their full covariance again."""
         sizes, axes = np.linalg.eigh(self._left)
         whitened = self.whitened(values).reshape(len(values), -1, 1)
-        turned = axes.mT @ whitened / np.sqrt(np.maximum(sizes, _LEAST_FREEDOM))[..., None]
+        turned = axes.mT @ whitened / np.sqrt(np.maximum(sizes, LEAST_FREEDOM))[..., None]
         return (self._lower @ axes @ turned)[..., 0]

@@ -88,19 +88,19 @@ def choose_spline(segments: Sequence[Segment | None], given: TrainingTemplate) -
         return Spline()
     template, npol = given.lower(min(s.nbin for s in found)), given.npol
     evolution, between = fit_evolution(found, template, npol), no_power()
-    for segment, delays in zip(found, _curvatures(found, evolution), strict=True):
-        shares = segment.channel_weights / segment.channel_weights.sum()
-        left = _aligned_means(segment, template, npol) - evolution.at(segment.frequencies_mhz)
-        left -= delays * derivative(template, npol)
-        left = (left - shares @ left)[None]
+    if len(found) >= MIN_OBSERVATIONS:
         axes = given.band_axes[:, : 2 * len(template)]
-        between += band_power(
-            left, np.ones(left.shape[:2]), 1 - shares, segment.frequencies_mhz, axes
-        )
+        for segment, delays in zip(found, _curvatures(found, evolution), strict=True):
+            shares = segment.channel_weights / segment.channel_weights.sum()
+            left = _aligned_means(segment, template, npol) - evolution.at(segment.frequencies_mhz)
+            left -= delays * derivative(template, npol)
+            left = (left - shares @ left)[None]
+            between += band_power(
+                left, np.ones(left.shape[:2]), 1 - shares, segment.frequencies_mhz, axes
+            )
     within = sum((segment.band_power for segment in found), no_power())
     sloping = np.mean([segment.sloping_jones for segment in found]) > _SLOPING
     wide = evolution.high_mhz > _WIDE_BAND * evolution.low_mhz
-    between = between if len(found) >= MIN_OBSERVATIONS else no_power()
     count = max(terms_needed(within), terms_needed(between), 2 if sloping or wide else 1)
     return place_knots([segment.frequencies_mhz for segment in found], count)
 

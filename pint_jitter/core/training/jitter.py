@@ -148,7 +148,7 @@ class JitterEstimator:
 
 
 def fit_mean(
-    series: Series, template: Array, wanted: int | None, smooth: Array | None = None
+    series: Series, template: Array, wanted: int | None, smooth: Array
 ) -> tuple[Array, Components, Aligned]:
     """The mean profile at the template's zero point, with the components that align profiles."""
     npol, shares = series.npol, series.timing_weights()
@@ -161,6 +161,6 @@ def fit_mean(
             mean = without_noise(mean, shares**2 @ aligned.found.noise, npol)
         mean = advance(mean, shift_of(mean, template, npol), npol)
         aligned = align(series, mean, known, aligned)
-        if wanted != 0 and smooth is not None:
+        if wanted != 0:
             known = JitterEstimator(mean, smooth, npol, wanted).fit(aligned.moments())[0]
     return mean, known, aligned

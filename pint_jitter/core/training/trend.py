@@ -5,6 +5,7 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.fourier import TWO_PI, wrap
 
+LEAST_FREEDOM = 0.05  # so that a residual that the fit leaves nothing of is not magnified
 _MAX_DEGREE = 3  # a wrong spin or orbit is a cubic over an hour or so
 _ROWS_PER_DEGREE, _DEGREE_CHI2 = 10, 9  # what a term past the line needs: enough rows, and 3 sigma
 _GOOD_LINE = 0.95  # of the best line's coherence: the loss for a drift a sixth of a turn off
@@ -77,7 +78,7 @@ class Projection:
 
     def normalised(self, values: Array) -> Array:
         """Whitened residuals, restored to their full variance."""
-        return (self.whitened(values).T / np.sqrt(np.maximum(self.freedom, 0.05))).T
+        return (self.whitened(values).T / np.sqrt(np.maximum(self.freedom, LEAST_FREEDOM))).T
 
 
 class Trend(Projection):

@@ -50,11 +50,10 @@ def median_noise(harmonics: Array) -> Array:
     )
 
 
-def outline(profile: Array) -> tuple[Array, float]:
-    """What stands above the noise in the harmonics of one polarisation, and its squared S/N."""
+def outline(profile: Array) -> Array:
+    """What stands above the noise in the harmonics of one polarisation."""
     noise = float(median_noise(profile[len(profile) // 2 :]) + 1e-14 * power(profile) + 1e-300)
-    clean = shrunk(profile, noise, 1)
-    return clean, float(power(clean) / noise)
+    return shrunk(profile, noise, 1)
 
 
 def _drift(rows: Array, times: Array) -> Array:
@@ -65,7 +64,7 @@ def _drift(rows: Array, times: Array) -> Array:
         parts, when = np.add.reduceat(rows, starts), np.add.reduceat(times, starts)
         when /= np.diff(starts, append=len(rows))
         # The whole sum is the better guide, unless the drift has smeared it away.
-        guides = (outline(each)[0] for each in (rows.sum(0), parts[np.argmax(power(parts))]))
+        guides = (outline(each) for each in (rows.sum(0), parts[np.argmax(power(parts))]))
         fits = [fit_fixed(parts, guide) for guide in guides if guide.any()]
         fit = max(fits, key=lambda fit: np.median(fit.snr), default=None)
         if fit and np.median(fit.snr) > _DRIFT_SNR:

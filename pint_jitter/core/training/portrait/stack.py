@@ -187,11 +187,11 @@ def _seed(epochs: Sequence[Epoch], count: int) -> SmoothPortrait:
         sums.append(weighted.sum(0) / np.sqrt(median_noise(weighted.sum(0)) + 1e-300))
         pieces = (piece.sum(0) for piece in np.array_split(weighted, min(8, len(weighted))))
         parts.append(max(pieces, key=lambda piece: power(piece) / median_noise(piece)))
-    candidates = [outline(np.sum(sums, 0))[0]]
+    candidates = [outline(np.sum(sums, 0))]
     for profiles in sums, parts:
         ranked = sorted(profiles, key=lambda each: -power(each) / median_noise(each))
         chosen = ranked[:_SEEDS] + ranked[len(ranked) // 2 :][:_SEEDS]
-        candidates += [outline(profile)[0] for profile in chosen]
+        candidates += [outline(profile) for profile in chosen]
     if not (candidates := [each for each in candidates if each.any()]):
         raise TooFaint("no pulse stands out in any of them")
 
