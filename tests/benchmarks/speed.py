@@ -114,15 +114,12 @@ def like_a_telescope(path):
 def floor(archives):
     """Seconds to read the samples and take one FFT of each profile."""
     _keep_freed_memory()
-    times = []
-    for _ in range(2):
-        start = time.perf_counter()
-        for path in archives:
-            with ONE_THREAD, open_archive(Source(str(path), str(path)), reader="direct") as archive:
-                for block in archive.blocks():
-                    archive.read(*block)
-        times.append(time.perf_counter() - start)
-    return min(times)
+    start = time.perf_counter()
+    for path in archives:
+        with ONE_THREAD, open_archive(Source(str(path), str(path)), reader="direct") as archive:
+            for block in archive.blocks():
+                archive.read(*block)
+    return time.perf_counter() - start
 
 
 def pat_seconds(*words):
@@ -142,7 +139,8 @@ def bulk(folder):
         model = archives[0].with_name("model.fits")
         train = "train", *template, *DIRECT, "--components", 8, "-o", model, archives[0]
         run(*both("pint-jitter", *train), repeats=1)
-        row(f"{name}: the floor", "", "", f"{1e6 * floor(archives) / 131072:.1f}")
+        least = min(floor(archives) for _ in range(3))
+        row(f"{name}: the floor", "", "", f"{1e6 * least / 131072:.1f}")
         theirs = pat_seconds(*CURVATURE, *template, *archives)
         timed(f"{name}: FDM", 131072, theirs, *CURVATURE, *template, *archives)
         timed(f"{name}: GTM", 131072, theirs, "--model", model, "-f", "tempo2 IPTA", *archives)
@@ -163,11 +161,13 @@ def band(folder):
     model = archives[0].with_name("model.fits")
     run(["pint-jitter", "train", *template, *DIRECT, "-o", model, archives[0]], repeats=1)
     theirs = pat_seconds(*CURVATURE, *template, *archives)
-    ours = run(["jpat", *DIRECT, "--model", model, "-f", "tempo2 IPTA", *archives])[0, 0]
+    command = ["jpat", *DIRECT, "--model", model, "-f", "tempo2 IPTA", *archives]
+    # In turns, and by the median, since a short run meets a quiet spell more often than a long one.
+    least, ours = np.median([(floor(archives), run_once(command, 1)[0]) for _ in range(15)], 0)
     heading("Microseconds a profile", "The floor", "`pat`", "GTM")
     row(
         "131,072 in 64 channels",
-        *(f"{1e6 * t / 131072:.1f}" for t in (floor(archives), theirs, ours)),
+        *(f"{1e6 * t / 131072:.1f}" for t in (least, theirs, ours)),
     )
 
     heading("Channels in each of 16 sub-integrations", "Seconds", "Peak MB")

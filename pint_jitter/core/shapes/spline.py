@@ -62,16 +62,19 @@ def without_negative(covariances: Array) -> Array:
     return vectors * np.maximum(values, 0)[..., None, :] @ vectors.mT
 
 
-def factorise(covariances: Array) -> Array:
-    """Factors F of covariances F F' (..., size, size), whose first column is the same at all knots.
+def channel_factors(covariances: Array, weights: Array) -> Array:
+    """Factors F (..., channels, size) of the covariances F F' that `channel_variances` stand for.
 
-    That column is as large as it can be.
+    The first column is the same in all channels, and as large as it can be.
     """
     size = covariances.shape[-1]
     if size == 1:
-        return np.sqrt(np.maximum(covariances, 0))
+        return weights @ np.sqrt(np.maximum(covariances, 0))
     waves = cosines(size)[:, ::-1]
     turned = without_negative(waves.T @ covariances @ waves / size**2)
     ridge = _RIDGE * np.trace(turned, axis1=-2, axis2=-1)[..., None, None]
     lower = np.linalg.cholesky(turned + np.where(ridge > 0, ridge, 1) * np.eye(size))
-    return (waves @ lower)[..., ::-1] * (ridge > 0)
+    lower = lower[..., ::-1] * (ridge > 0)
+    factors = weights @ waves @ lower
+    factors[..., 0] = lower[..., -1:, 0]  # Exactly, so that it is formatted only once.
+    return factors

@@ -17,7 +17,7 @@ from pint_jitter.core.checks import (
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.fourier import bin_offset, interleave, to_spectra, wrap
 from pint_jitter.core.shapes.model import METHODS
-from pint_jitter.core.shapes.spline import channel_variances, factorise
+from pint_jitter.core.shapes.spline import channel_factors, channel_variances
 from pint_jitter.core.timing.basis import lay_out_model
 from pint_jitter.core.timing.estimators import Batch, best_fitting
 from pint_jitter.core.timing.fixed import fit_fixed, goodness_of_fit
@@ -166,7 +166,7 @@ def measure(
         periodic = np.sum(model.model.uncertainty.sinusoids[:, 1] ** 2)
         lasting = found.lasting + found.coupling_errors @ found.coupling_errors.mT + periodic
         common = found.shared + ~alone[:, None, None] * lasting
-        factor = batch.basis.spline @ factorise(common)
+        factor = channel_factors(common, batch.basis.spline)
         level, offset = model.model.level, bin_offset(nbin, model.template_nbin)
         correction, goodness = found.correction, found.goodness
         error = np.sqrt(

@@ -10,7 +10,7 @@ from pint_jitter.archives.scans import back_end_name, find_scans
 from pint_jitter.common.arrays import Array, as_slice, take_rows
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.model import MIN_MODEL_BINS
-from pint_jitter.core.shapes.spline import factorise
+from pint_jitter.core.shapes.spline import channel_factors
 from pint_jitter.core.timing.basis import Basis, lay_out_model
 from pint_jitter.core.timing.estimators import Batch, best_fitting
 from pint_jitter.core.timing.fixed import FixedFit
@@ -151,8 +151,8 @@ class Corrector:
                 common, rest = np.dsplit(found.coupling_errors, [slots.stop - slots.start])
                 spline = batch.basis.spline
                 _fill(couplings[..., slots], at, spline @ common)
-                _fill(shared, at, spline @ factorise(found.shared))
-                _fill(lasting, at, spline @ factorise(found.lasting + rest @ rest.mT))
+                _fill(shared, at, channel_factors(found.shared, spline))
+                _fill(lasting, at, channel_factors(found.lasting + rest @ rest.mT, spline))
                 # Models that left out a block have components of their own, which do not compare.
                 if fold < 0:
                     _fill(amplitudes, at, found.amplitudes[:, None])

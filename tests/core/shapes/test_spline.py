@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
-from pint_jitter.core.shapes.spline import Spline, factorise
+from pint_jitter.core.shapes.spline import Spline, channel_factors
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,7 @@ def test_far_outside_its_band_it_stays_constant():
 def test_a_factor_gives_its_covariance_and_starts_with_what_all_knots_share(size, rank, seed):
     rows = np.random.default_rng(seed).standard_normal((3, size, rank))
     covariances = rows @ rows.mT + 0.25
-    factors = factorise(covariances)
+    factors = channel_factors(covariances, np.eye(size))
     assert factors @ factors.mT == pytest.approx(covariances, abs=1e-4 * covariances.max())
     assert np.ptp(factors[..., 0], axis=1) == pytest.approx(0, abs=1e-12)
     assert np.all(factors[..., 0] > 0.499)
