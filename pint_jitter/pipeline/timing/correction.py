@@ -17,6 +17,7 @@ from pint_jitter.core.timing.fixed import FixedFit
 from pint_jitter.core.timing.matrix import fitted_transformations, template_shifts
 from pint_jitter.core.timing.measurement import measure_batch
 from pint_jitter.model.jitter_model import JitterModel
+from pint_jitter.model.record import Band
 from pint_jitter.output.results import Corrections
 from pint_jitter.pipeline.pairing import nearest_bands
 from pint_jitter.pipeline.timing.plan import Plan
@@ -46,6 +47,13 @@ def _coupling_layout(model: JitterModel) -> tuple[list[slice], Array]:
     for rows, each in zip(sinusoids, known, strict=True):
         rows[: len(each.sinusoids)] = each.sinusoids * [1, 1e6 * model.period_s, 1]
     return [slice(start, start + room) for start in starts], sinusoids
+
+
+def _extra_width(archive: Archive, band: Band) -> float:
+    """What would widen a channel of training into one of these, since it is an average too."""
+    centres = band.training.model.evolution
+    trained = band.high_mhz - band.low_mhz - (centres.high_mhz - centres.low_mhz)
+    return float(np.sqrt(max((archive.bandwidth_mhz / archive.nchan) ** 2 - trained**2, 0)))
 
 
 def _fill(target: Array, at: Any, values: Array) -> None:
@@ -96,7 +104,7 @@ class Corrector:
             archive, channels = self.archive, self.bands == band
             shape = self.model.bands[band].training.model
             shape = shape if fold < 0 else self.plan.cross_fit.models[band][fold]
-            width = abs(archive.bandwidth_mhz) / archive.nchan
+            width = _extra_width(archive, self.model.bands[band])
             basis = lay_out_model(
                 shape, archive.nbin, self.centres[channels], width_mhz=width, back_end=back_end
             )
