@@ -15,6 +15,7 @@ from pint_jitter.core.training.trend import Projection
 from pint_jitter.core.training.zero_point import TrainingTemplate
 
 _MAX_DEGREE = 7  # of the profile's evolution, which is smooth even from 700 to 4000 MHz
+_BY_CHANCE = 6  # times its mean power, which jitter in two shapes passes once in 400 terms
 _LEAST_CHANNEL_SCALE = 1.05  # a smaller excess would not matter, even if it is significant
 # Over a band this wide, a slope in the shifts can raise a DM's scatter by a third and still not
 # show in the shapes. It looks like a DM, so only the fit to a timing model can measure it.
@@ -43,29 +44,31 @@ def channel_scale(segments: Sequence[Segment]) -> float:
 def fit_evolution(segments: Sequence[Segment], template: Array, npol: int) -> Evolution:
     """Fit the channels' mean profiles with the lowest polynomial that they need.
 
-    Only differences between the channels of one segment count, because its jitter cancels there.
+    Only differences between the channels of one segment count, because most jitter cancels there.
+    A term must stand above the noise, and above what the segments disagree by beyond that.
     """
     count = len(template)
     frequencies = np.concatenate([s.frequencies_mhz for s in segments])
     low, high = float(frequencies.min()), float(frequencies.max())
     flat = Evolution(low, high, np.zeros((0, count), complex))
-    gram, moments = np.zeros((_MAX_DEGREE, _MAX_DEGREE)), np.zeros((_MAX_DEGREE, count), complex)
-    most = max(len(s.frequencies_mhz) for s in segments)
-    if most < 2 or not high > low:
+    limit = min(_MAX_DEGREE, max(len(s.frequencies_mhz) for s in segments) - 1)
+    if not limit or not high > low:
         return flat
+    grams, moments = [], []
     for segment in segments:
         weights = segment.channel_weights
-        design = flat.polynomials(segment.frequencies_mhz, _MAX_DEGREE)
+        design = flat.polynomials(segment.frequencies_mhz, limit)
         design = design - weights @ design / weights.sum()
-        gram += (design.T * weights) @ design
-        moments += (design.T * weights) @ _aligned_means(segment, template, npol)
-    limit = min(_MAX_DEGREE, most - 1)
-    lower = np.linalg.cholesky(gram[:limit, :limit] + 1e-9 * np.trace(gram) * np.eye(limit))
-    gains = power(np.linalg.solve(lower, moments[:limit]))
-    needed = np.flatnonzero(gains > 2 * count + 4 * np.sqrt(4 * count))
+        grams.append((design.T * weights) @ design)
+        moments.append((design.T * weights) @ _aligned_means(segment, template, npol))
+    gram, moment = np.sum(grams, 0), np.sum(moments, 0)
+    gram += 1e-9 * np.trace(gram) * np.eye(limit)
+    whiten, whole = np.linalg.inv(np.linalg.cholesky(gram)), np.linalg.solve(gram, moment)
+    scatter = sum(power(whiten @ (m - g @ whole)) for g, m in zip(grams, moments, strict=True))
+    chance = 2 * count + 4 * np.sqrt(4 * count) + _BY_CHANCE * np.maximum(scatter - 2 * count, 0)
+    needed = np.flatnonzero(power(whiten @ moment) > chance)
     degree = int(needed[-1]) + 1 if len(needed) else 0
-    terms = np.linalg.solve((lower @ lower.T)[:degree, :degree], moments[:degree])
-    return Evolution(low, high, terms)
+    return Evolution(low, high, np.linalg.solve(gram[:degree, :degree], moment[:degree]))
 
 
 def _curvatures(segments: Sequence[Segment], evolution: Evolution) -> list[Array]:
