@@ -21,7 +21,7 @@ def segment_jones(means: Array, valid: Array, template: Array, frequencies_mhz: 
     """
     noise = noise_shape(off_pulse(upper_half(means)))[0] + 1e-14 * power(means)
     lower = means[None, :, : template.shape[-1]]
-    return fit_band(lower, np.atleast_2d(template), noise[None], valid[None], frequencies_mhz)
+    return fit_band(lower, template, noise[None], valid[None], frequencies_mhz)
 
 
 def drifting_jones(rows: Array, times: Array, template: Array) -> Array | None:

@@ -136,15 +136,20 @@ def _align(
 
 
 def _calibrate(
-    harmonics: Array, valid: Array, template: Array, frequencies_mhz: Array
+    harmonics: Array, valid: Array, given: TrainingTemplate, nbin: int, frequencies_mhz: Array
 ) -> tuple[Array, BandJones]:
-    """Undo the Jones matrices of the channels' means, which total intensity first aligns."""
+    """Undo the Jones matrices of the channels' means, which total intensity first aligns.
+
+    They are against any portrait, or they would take up part of the profile's evolution.
+    """
+    template = given.lower(nbin)
     harmonics = np.where(valid[..., None], harmonics, 0)
     shifts = _align(harmonics[..., ::STOKES], valid, template[::STOKES], 1)[1]
     quiet = _unit_weights(harmonics, valid)
     shares = quiet / np.maximum(quiet.sum(0), 1e-300)
     means = _over_time(shares, advance(harmonics, shifts[:, None], STOKES))
-    band = segment_jones(means, valid.sum(0) > 0, template, frequencies_mhz)
+    shapes = resize(given.at(frequencies_mhz), len(template))
+    band = segment_jones(means, valid.sum(0) > 0, shapes, frequencies_mhz)
     return transform(harmonics, inverse(band.matrices[0])), band
 
 
@@ -168,7 +173,7 @@ def _amplitudes(measured: Array, precision: Array) -> tuple[Array, Array]:
     return np.maximum(smooth + own * (measured - smooth), 0), detected
 
 
-def _own_noise(lower: Array, template: Array, fit: FixedFit, valid: Array) -> Array:
+def _own_noise(lower: Array, template: Array, npol: int, fit: FixedFit, valid: Array) -> Array:
     """The residual's, less what comes of one template serving a profile that evolves.
 
     That would take all the weight from the edges of a bright band. Whatever is not smooth across
@@ -177,15 +182,19 @@ def _own_noise(lower: Array, template: Array, fit: FixedFit, valid: Array) -> Ar
     noise, channels = np.where(valid, fit.noise, 1), valid.shape[1]
     if not (degree := min(valid.any(0).sum() // _CHANNELS_PER_TERM, _EVOLUTION_DEGREE)):
         return noise
-    scales = valid * np.maximum(fit.amplitude, 0)
-    weights = scales**2 / noise
+    scales, size = valid * np.maximum(fit.amplitude, 0), 2 * len(template) - 2
+    if npol > 1:  # The fit saw only one mixture of the four in each harmonic.
+        noise = np.maximum((power(lower) - scales**2 * power(template)) / size, 1e-4 * noise)
+    # A channel that happens to match the template must not decide the others' evolution.
+    pull = scales / np.maximum(noise, np.median(noise[valid]))
+    weights = scales * pull
     totals = weights.sum(0) + 1e-300
-    means = _over_time(scales / noise, lower) / totals[:, None] - template
+    means = _over_time(pull, lower) / totals[:, None] - template
     terms = np.vander(np.linspace(-1, 1, channels), degree + 1)
     smoother = terms @ np.linalg.pinv(terms * np.sqrt(totals)[:, None]) * np.sqrt(totals)
     smooth = smoother @ means
     along = np.vecdot(lower.view(float), parts(smooth)) - scales * dot(smooth, template)
-    explained = scales * (2 * along - scales * power(smooth)) / (2 * len(template) - 2)
+    explained = scales * (2 * along - scales * power(smooth)) / size
     freedom = np.maximum(1 - np.diag(smoother) * weights / totals, 0.1)
     return np.clip((noise - explained) / freedom, 1e-4 * noise, noise)
 
@@ -266,7 +275,7 @@ def average_band(
     """Average dedispersed `harmonics` (n, channels, H): step 1 of "Training" in docs/method.md."""
     template, npol, transformation, sloping = given.lower(nbin), given.npol, np.zeros(0), False
     if npol > 1:
-        harmonics, jones = _calibrate(harmonics, valid, template, frequencies_mhz)
+        harmonics, jones = _calibrate(harmonics, valid, given, nbin, frequencies_mhz)
         transformation, sloping = jones.mean_parameters()[0], bool(jones.variance.any())
     aligned, shifts, delays = _align(harmonics, valid, template, npol)
     lower, still = aligned[..., : len(template)], np.zeros(valid.shape)
@@ -275,7 +284,7 @@ def average_band(
     )
     quiet = valid / np.where(valid, fit.noise, 1)
     amplitudes, detected = _amplitudes(fit.amplitude, quiet * power(template))
-    quiet = valid / _own_noise(lower, template, fit, valid)
+    quiet = valid / _own_noise(lower, template, npol, fit, valid)
     pull = amplitudes * quiet * detected[:, None]
     rows, channels = np.flatnonzero(pull.any(1)), np.flatnonzero(pull.any(0))
     weights, members = pull * amplitudes, _members(spline, frequencies_mhz)

@@ -46,6 +46,12 @@ class TrainingTemplate:
         """The harmonics that FDM uses on profiles of `nbin` bins."""
         return resize(self.harmonics, self.npol * (nbin // 4))
 
+    def at(self, frequencies_mhz: Array) -> Array:
+        """The harmonics (channels, K) of the portrait, or else (1, K) of the one profile."""
+        if self.portrait is None or frequencies_mhz.min() <= 0:
+            return self.harmonics[None]
+        return self.portrait.at(frequencies_mhz).harmonics
+
     def like(self, model: ShapeModel) -> Array:
         """As it would be with the model's harmonics and bins."""
         count = len(model.mean)
@@ -58,7 +64,7 @@ class TrainingTemplate:
         if model.spline.size == 1:
             return self.like(model)[None]
         found = _matched(self.like(model), model.mean, npol) + evolution
-        if portrait is not None and np.isfinite(portrait.frequencies_mhz).all():
+        if portrait is not None:
             count, frequencies = len(model.mean), portrait.frequencies_mhz
             seen = resize(portrait.harmonics, count) * bin_response(
                 count, model.nbin, self.nbin, npol

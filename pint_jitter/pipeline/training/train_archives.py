@@ -197,7 +197,8 @@ def _train_once(
         if not any(added.covers(source.name) for source, _ in passes.archives):
             raise JitterError(f"no archive matches {added.pattern}, the pattern of some flags")
     template = TrainingTemplate.from_profiles(one_channel.stokes[0])
-    template = replace(template, portrait=given if given.nchan > 1 else None)
+    if given.nchan > 1 and np.all(given.frequencies_mhz > 0):
+        template = replace(template, portrait=given)
     read_on = bool(par) or not (choices.comparing or choices.cross_fit)
     with ONE_THREAD:
         # 1. Average the band.

@@ -57,25 +57,35 @@ def test_sub_integrations_of_a_real_template_gain_with_true_errors(shared, tmp_p
     assert_half_way_to_the_best(epochs, epochs.train())
 
 
-@pytest.fixture(scope="module")
-def in_stokes(tmp_path_factory):
-    """The number of polarisations that a model of 60 epochs kept, and plain and corrected fits."""
+def in_stokes(folder, spectral_indices):
     recipe = wide_band(POLARISED, LIKE_J0437, bins=128, channels=8, polarisations=4)
-    epochs = Epochs(recipe, tmp_path_factory.mktemp("stokes"), 60, 100)
-    model = epochs.train()
-    return model.npol, epochs.plain(), epochs.corrected(model)
+    pairs = zip(recipe.components, spectral_indices, strict=True)
+    components = tuple(replace(each, spectral_index=index) for each, index in pairs)
+    return Epochs(replace(recipe, components=components), folder, 60, 100)
 
 
-def test_four_polarisations_gain_and_their_errors_are_not_too_small(in_stokes):
-    npol, plain, found = in_stokes
-    assert npol == 4
-    assert np.all(found.scatter < plain.scatter)
-    assert np.all(found.over_error < 1.25)
+def test_four_polarisations_gain_with_true_errors(tmp_path):
+    epochs = in_stokes(tmp_path, (-1, -1.1, -0.8))
+    found = epochs.corrected(model := epochs.train())
+    assert model.npol == 4
+    assert np.all(found.scatter < 0.9 * epochs.plain().scatter)
+    assert found.over_error == HONEST
 
 
-@pytest.mark.xfail(strict=True, reason="60 epochs can give errors 1.6 times too large with -p")
-def test_four_polarisations_have_true_errors_from_few_epochs(in_stokes):
-    assert in_stokes[2].over_error == HONEST
+def test_jones_matrices_take_up_none_of_a_strong_evolution(tmp_path):
+    epochs = in_stokes(tmp_path, (-0.4, -1.8, -0.9))
+    toas = pj.measure(epochs.new, model := epochs.train(), **DIRECT)
+    assert model.bands[0].training.stokes.widths[:3] == pytest.approx([0.005] * 3, rel=0.4)
+    assert np.median(np.reshape(toas.to_table()["gof"], (-1, 8)), 0) == pytest.approx(1, abs=0.15)
+    assert epochs.narrowband(toas).over_error == HONEST
+
+
+def test_wide_channels_are_not_averaged_over_a_second_time(tmp_path):
+    recipe = wide_band(POLARISED, LIKE_J0437, bins=128, channels=2, seed=3, ripple=0.0)
+    epochs = Epochs(recipe, tmp_path, 40, 10)
+    table = pj.measure(epochs.new, epochs.train(), **DIRECT).to_table()
+    assert table["trusted"].all()
+    assert np.median(table["gof"]) == pytest.approx(1, abs=0.25)
 
 
 def test_pint_builds_the_covariance_that_the_flags_define(epochs, wide_model):
