@@ -98,6 +98,11 @@ class Changes(Components):
     pulses: float
     chromatic: Array = field(default_factory=partial(np.zeros, ()))
 
+    @property
+    def unpredicted(self) -> Array:
+        """The whole covariance, between the knots, of the shift that the shapes do not predict."""
+        return self.allowance + self.chromatic
+
     def allowing(self, covariance: Array) -> Self:
         """With this `covariance` between the knots as its allowance."""
         allowance = float(covariance.mean())

@@ -10,7 +10,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.core.polarisation.jones_prior import prior_effect
 from pint_jitter.core.shapes.fourier import advance, parts, power, wrap
 from pint_jitter.core.shapes.skewness import skewness, skewness_gain
-from pint_jitter.core.shapes.spline import without_negative
+from pint_jitter.core.shapes.spline import channel_variances, without_negative
 from pint_jitter.core.timing.basis import Basis
 from pint_jitter.core.timing.calibrated import Calibrated
 from pint_jitter.core.timing.fixed import (
@@ -102,8 +102,11 @@ class Batch:
 
     def band_variance(self, covariance: Array) -> Array:
         """That (n,) of the band's mean, for a `covariance` between the knots."""
-        weights = self.knot_shares[:, None] * self.knot_shares[..., None]
-        return np.maximum(np.sum(weights * covariance, (1, 2)), 0)
+        return channel_variances(covariance, self.knot_shares[:, None])[:, 0]
+
+    def band_radiometer(self, variances: Array) -> Array:
+        """The same, for the channels' independent `variances`."""
+        return 1 / np.maximum(np.sum(self.valid / variances, 1), 1e-300)
 
     def _tail_scale(self) -> Array:
         """The factor (n,) that Student's t puts on the changes' variances: eq. 3 of the method."""

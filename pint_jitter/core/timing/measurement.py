@@ -124,14 +124,11 @@ def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolati
         variance[~trusted] = np.maximum(batch.fixed.shift_error**2, plain)[~trusted]
     # What grows in a short integration is jitter, which the next one does not share.
     growth = model.changes.growth(batch.pulses)[:, None, None]
-    allowance = (model.changes.allowance + model.changes.chromatic) * batch.tail_scale[
-        :, None, None
-    ]
+    allowance = model.changes.unpredicted * batch.tail_scale[:, None, None]
     lasting = _lasting(batch, found, jitter) / growth + allowance
     shared += lasting * (growth - 1)
     variance[~alone] *= model.calibration.channel_scale**2
-    radiometer = 1 / np.maximum(np.sum(batch.valid / variance, 1), 1e-300)
-    extrapolated = doubt > batch.band_variance(shared + lasting) + radiometer
+    extrapolated = doubt > batch.band_variance(shared + lasting) + batch.band_radiometer(variance)
     shared += doubt[:, None, None] * model.components.band_correlations(model.spline.size)
     variance[alone] += channel_variances(shared[alone], spline)
     fit = found.fit

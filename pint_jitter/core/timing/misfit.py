@@ -9,13 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.shapes.fourier import (
-    parts,
-    phasors,
-    power,
-    rough_power,
-    to_profiles,
-)
+from pint_jitter.core.shapes.fourier import parts, phasors, power, rough_power, to_profiles
 from pint_jitter.core.shapes.model import Tolerance
 from pint_jitter.core.timing.basis import Basis
 from pint_jitter.core.timing.joint import JointFit

@@ -112,9 +112,7 @@ def restore_phases(segment: Segment, evolution: Evolution | None, count: int, np
     """The segment's profiles at their own phases, as if seen over the whole band or at a knot."""
     aligned = resize(segment.aligned, count)
     if evolution is not None and len(evolution.terms):
-        weights = segment.members * segment.channel_weights
-        weights += ~weights.any(1, keepdims=True) * weights[0]
-        seen = weights / weights.sum(1, keepdims=True) @ evolution.at(segment.frequencies_mhz)
+        seen = segment.channel_shares @ evolution.at(segment.frequencies_mhz)
         seen[-segment.spline.size :] -= evolution.at_knots(segment.spline)
         aligned -= resize(seen, count)
     return advance(aligned, -segment.shifts[:, None], npol)

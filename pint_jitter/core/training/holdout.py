@@ -55,11 +55,6 @@ def timed_knots(batch: Batch) -> Array:
     return batch.valid if batch.basis.is_flat else batch.used
 
 
-def band_radiometer(batch: Batch, variances: Array) -> Array:
-    """The variance (n,) of the band's mean, from the knots' independent `variances`."""
-    return 1 / np.sum(batch.valid / variances, 1)
-
-
 def tolerating(
     series: Series,
     usual: Array,

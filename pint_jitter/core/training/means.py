@@ -83,9 +83,7 @@ def _arrivals(segment: Segment, shifts: Array, model: ShapeModel) -> Arrivals:
     slope = shares * (position - centre) @ segment.channel_delays / variance if variance else 0.0
     sides = min(np.sqrt(variance), centre / 2) * np.array([-1, 1])
     information = weights.sum() * variance * power(model.slope)
-    knots = segment.members[-model.spline.size :] * shares
-    knots += ~knots.any(1, keepdims=True) * shares
-    knots /= knots.sum(1, keepdims=True)
+    knots = segment.channel_shares[-model.spline.size :]
     line = shares @ segment.channel_delays + slope * (position - centre)
     terms = model.evolution.polynomials(frequencies, _BAND_TERMS + model.spline.size)
     same = (

@@ -68,8 +68,11 @@ class Segment:
     band_power: BandPower
 
     @property
-    def members(self) -> Array:
-        return _members(self.spline, self.frequencies_mhz)
+    def channel_shares(self) -> Array:
+        """Those (sums, channels) in each sum."""
+        weights = _members(self.spline, self.frequencies_mhz) * self.channel_weights
+        weights += ~weights.any(1, keepdims=True) * weights[0]
+        return weights / weights.sum(1, keepdims=True)
 
 
 def _members(spline: Spline, frequencies_mhz: Array) -> Array:

@@ -13,7 +13,7 @@ from pint_jitter.core.shapes.model import GTM, METHODS, ShapeModel
 from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.timing.measurement import change_amplitudes, measure_batch
 from pint_jitter.core.training.changes import ChangeEstimator
-from pint_jitter.core.training.holdout import Timed, band_radiometer, contiguous_blocks, tolerating
+from pint_jitter.core.training.holdout import Timed, contiguous_blocks, tolerating
 from pint_jitter.core.training.jitter_fit import JitterFit
 from pint_jitter.core.training.means import Means, whole_observations
 from pint_jitter.core.training.principal import Moments
@@ -52,14 +52,14 @@ def _as_written(batch: Batch) -> _Written:
     found = [measure_batch(batch, method, alone, _AS_MEASURED) for method in METHODS]
     common = found[GTM].coupling_errors @ found[GTM].coupling_errors.mT
     variances = [
-        band_radiometer(batch, f.error**2) + batch.band_variance(f.shared + f.lasting + common)
+        batch.band_radiometer(f.error**2) + batch.band_variance(f.shared + f.lasting + common)
         for f in found
     ]
     return _Written(
         np.dstack([batch.fixed.shift + each.correction for each in found]),
         np.sqrt(variances).T,
         np.vecdot(batch.fit.shares, found[GTM].correction),
-        np.sqrt(band_radiometer(batch, batch.correct("GTM").variance)),
+        np.sqrt(batch.band_radiometer(batch.correct("GTM").variance)),
         batch.misfit,
     )
 

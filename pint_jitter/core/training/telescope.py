@@ -12,7 +12,7 @@ from pint_jitter.core.polarisation.jones_prior import JonesEstimate, departures,
 from pint_jitter.core.shapes.model import FREE_WIDTH, MIN_OBSERVATIONS, Polarisation, ShapeModel
 from pint_jitter.core.shapes.stokes import transform
 from pint_jitter.core.timing.estimators import Batch
-from pint_jitter.core.training.holdout import Timed, band_radiometer, contiguous_blocks
+from pint_jitter.core.training.holdout import Timed, contiguous_blocks
 from pint_jitter.core.training.series import Series
 
 _LARGE = 0.1  # radians; past this the parameters mix, and a prior would tell nothing anyway
@@ -63,7 +63,7 @@ def _variance(batch: Batch) -> Array:
     plain, model = batch.generalized, batch.model
     measured = model.changes.allowance + model.excess.at("GTM", batch.pulses)
     shared = batch.band_variance(plain.shared + plain.lasting)
-    return band_radiometer(batch, plain.variance) + shared + measured
+    return batch.band_radiometer(plain.variance) + shared + measured
 
 
 def learn_calibration(

@@ -17,12 +17,7 @@ from pint_jitter.core.training.band_covariance import (
     with_doubt,
     without_dm,
 )
-from pint_jitter.core.training.holdout import (
-    Timed,
-    gain_of,
-    score_methods,
-    timed_knots,
-)
+from pint_jitter.core.training.holdout import Timed, gain_of, score_methods, timed_knots
 from pint_jitter.core.training.likelihood import excess_variance
 from pint_jitter.core.training.regression import (
     Fit,
@@ -220,7 +215,7 @@ class CouplingEstimator:
         model = _with_covariance(model, covariance, sinusoids=np.array(sinusoids).reshape(-1, 3))
 
         # A large change must count as much as any, so the weights leave out its wider errors.
-        usual = data.covariances(fit.couplings) + model.changes.allowance + model.changes.chromatic
+        usual = data.covariances(fit.couplings) + model.changes.unpredicted
         usual = np.where(fit.connected[..., None].all(1, keepdims=True), usual, fit.covariances)
         shifts = (self.data.turns[..., None] + shifts) * data.valid[..., None]
 

@@ -14,7 +14,6 @@ from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.training.band_covariance import diagonal, fit_covariance
 from pint_jitter.core.training.holdout import (
     Timed,
-    band_radiometer,
     contiguous_blocks,
     gain_of,
     score_methods,
@@ -95,7 +94,7 @@ def _by_method(batch: Batch) -> _ByMethod:
         batch.fixed.shift,
         batch.fit.shares * timed_knots(batch),
         np.column_stack([np.vecdot(batch.fit.shares, each.offset) for each in found]),
-        np.column_stack([band_radiometer(batch, each.variance) for each in found]),
+        np.column_stack([batch.band_radiometer(each.variance) for each in found]),
         np.column_stack([batch.band_variance(each.shared) for each in found]),
     )
 
@@ -122,7 +121,7 @@ def _at_knots(batch: Batch) -> _AtKnots:
 def without_correction(model: ShapeModel) -> ShapeModel:
     """A model that gives the fixed template's TOAs, with all that they are in error by."""
     changes, excess = model.changes, model.excess
-    allowance = changes.allowance + changes.chromatic + changes.shift_covariance(model.spline.size)
+    allowance = changes.unpredicted + changes.shift_covariance(model.spline.size)
     variance = np.repeat(excess.variance[:, [FIXED]], len(METHODS), 1)
     if model.npol > 1:  # The band's Jones matrix is still fitted, against the model's own mean.
         variance = np.maximum(variance, excess.variance)

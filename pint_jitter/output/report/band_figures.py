@@ -46,9 +46,7 @@ def correlations(model: ShapeModel) -> Figure:
     covariances = {
         "Jitter: plain TOAs": model.excess.covariance("FDM", np.array([model.pulses]))[0],
         "Jitter: shapes": model.components.at_knots(size)[1].sum(0),
-        f"{between}: plain TOAs": changes.shift_covariance(size)
-        + changes.allowance
-        + changes.chromatic,
+        f"{between}: plain TOAs": changes.shift_covariance(size) + changes.unpredicted,
         f"{between}: shapes": changes.at_knots(size)[1].sum(0),
     }
     colours = COLOURS["FDM"], COLOURS["GTM"]
