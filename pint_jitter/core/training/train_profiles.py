@@ -1,6 +1,6 @@
 """Training on plain arrays of profiles."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,9 +27,7 @@ from pint_jitter.core.training.portrait.zeros import own_zeros
 from pint_jitter.core.training.residuals import Prefit
 from pint_jitter.core.training.screening import TooFewSubintegrations, screen
 from pint_jitter.core.training.segments import Segment, average_band, segment_bounds
-from pint_jitter.core.training.steps import (
-    finish_training,
-)
+from pint_jitter.core.training.steps import finish_training
 from pint_jitter.core.training.trend import Groups
 from pint_jitter.core.training.zero_point import TrainingTemplate
 
@@ -68,27 +66,39 @@ def _runs(groups: Array, back_ends: Array, width: int) -> tuple[list[Array], Arr
     return runs, labels[[rows[0] for rows in runs]]
 
 
-def _build_template(
-    profiles: ArrayLike,
-    groups: ArrayLike | None,
-    times: ArrayLike | None,
-    frequencies_mhz: ArrayLike | None,
-    npol: int,
-) -> Array:
-    """The mean over the band of these profiles' portrait."""
+@dataclass(frozen=True)
+class _Checked:
+    """`harmonics` (n, channels, H) of `nbin` bins, and which of them are `valid`."""
+
+    harmonics: Array
+    valid: Array
+    nbin: int
+    npol: int
+    times: Array
+    frequencies_mhz: Array
+
+
+def _checked(
+    profiles: ArrayLike, npol: int, times: ArrayLike | None, frequencies_mhz: ArrayLike | None
+) -> _Checked:
     spectra, valid, nbin = checked_spectra(profiles, npol)
     (count, channels), nbin = valid.shape, min(nbin, MAX_MODEL_BINS)
-    data = spectra[..., npol : npol * ((nbin + 1) // 2)]
-    when = broadcast_numbers(np.arange(count) if times is None else times, count, "times")
-    band = broadcast_numbers(
-        0.0 if frequencies_mhz is None else frequencies_mhz, channels, "frequencies_mhz"
-    )
+    times = broadcast_numbers(np.arange(count) if times is None else times, count, "times")
+    band = 0.0 if frequencies_mhz is None else frequencies_mhz
+    band = broadcast_numbers(band, channels, "frequencies_mhz")
+    return _Checked(spectra[..., npol : npol * ((nbin + 1) // 2)], valid, nbin, npol, times, band)
+
+
+def _build_template(given: _Checked, groups: ArrayLike | None) -> Array:
+    """The mean over the band of these profiles' portrait."""
+    data, valid, band, npol = given.harmonics, given.valid, given.frequencies_mhz, given.npol
+    count, channels = valid.shape
     # With no period, the DM is in a unit of its own.
     dm_delays = (band.max() / band) ** 2 if band.min() > 0 else np.zeros(channels)
     epochs = []
     for at in _runs(_labels(groups, count, "groups"), np.zeros(count), channels * npol)[0]:
         if valid[at].any():
-            sums, kept = sum_in_time(data[at], valid[at], when[at], band, npol)
+            sums, kept = sum_in_time(data[at], valid[at], given.times[at], band, npol)
             epochs.append(Epoch(sums, band[kept], (dm_delays - dm_delays.mean())[kept], 0.0, npol))
     first = converge(epochs[:: len(epochs) // SAMPLE + 1], data.shape[-1], band.min(), band.max())
     stack = Stack(band.min(), band.max(), data.shape[-1], npol)
@@ -96,7 +106,7 @@ def _build_template(
         stack.add(first.align(epoch))
     portrait = stack.smoothed()
     mean = advance(portrait.at(band).mean(0), -own_zeros(portrait, stack, dm_delays).delay, npol)
-    stokes = without_baseline(synthesize(separate(mean, npol), nbin))
+    stokes = without_baseline(synthesize(separate(mean, npol), given.nbin))
     return np.squeeze(stokes / stokes[0].max())
 
 
@@ -159,29 +169,24 @@ def train(
         The model, and the evidence for it.
     """
 
-    def fit(profiles: ArrayLike, template: ArrayLike, npol: int) -> Training:
-        spectra, valid, nbin = checked_spectra(profiles, npol)
-        (count, channels), nbin = valid.shape, min(nbin, MAX_MODEL_BINS)
-        data = spectra[..., npol : npol * ((nbin + 1) // 2)]
+    def fit(given: _Checked, template: ArrayLike) -> Training:
+        (count, channels), npol = given.valid.shape, given.npol
         labels, names = _labels(groups, count, "groups"), _labels(back_ends, count, "back_ends")
         runs, observations = _runs(labels, names, channels * npol)
-        when = broadcast_numbers(np.arange(count) if times is None else times, count, "times")
         lengths = broadcast_numbers(pulses, count, "pulses", positive=True)
-        band = 0.0 if frequencies_mhz is None else frequencies_mhz
-        band = broadcast_numbers(band, channels, "frequencies_mhz")
         timing = _timing_model(predicted, design, count)
         known = TrainingTemplate.from_profiles(checked_template(template, npol))
 
         def average(spline: Spline) -> list[Segment]:
             return [
                 average_band(
-                    data[at],
-                    valid[at],
+                    given.harmonics[at],
+                    given.valid[at],
                     known,
-                    nbin,
-                    when[at],
+                    given.nbin,
+                    given.times[at],
                     lengths[at],
-                    band,
+                    given.frequencies_mhz,
                     str(names[at[0]]),
                     spline,
                 )
@@ -212,10 +217,11 @@ def train(
             )
         return finish_training(jitter, observations, [], means, prefit, count)[0]
 
+    given = _checked(profiles, 4 if polarised else 1, times, frequencies_mhz)
     if template is None:
-        template = _build_template(profiles, groups, times, frequencies_mhz, 4 if polarised else 1)
+        template = _build_template(given, groups)
+    found = fit(given, template)
     if not polarised:
-        return fit(profiles, template, 1)
-    stokes = fit(profiles, template, 4)
-    plain = np.asarray(template)[0]
-    return choose_polarisation([fit(total_intensity(profiles), plain, 1)], [stokes])[0]
+        return found
+    intensity = _checked(total_intensity(profiles), 1, times, frequencies_mhz)
+    return choose_polarisation([fit(intensity, np.asarray(template)[0])], [found])[0]
