@@ -71,6 +71,22 @@ def _gap(archive: Archive, template: Template) -> float:
     )
 
 
+def _pat_suits(archive: Archive, template: Template, paired: tuple[Archive, Template]) -> bool:
+    """Whether its pairing does as well as interpolation would."""
+    if template.smooth:
+        return archive.nchan == template.nchan and _gap(*paired) < 1e-6
+    if 1 in (archive.nchan, template.nchan):
+        return True
+    return _gap(*paired) < _SAME_CHANNELS or bool(_outside(archive, template).mean() > 0.5)
+
+
+def _outside(archive: Archive, template: Template) -> Array:
+    """Which channels have weight, and lie outside the band of a template that has one."""
+    if template.nchan == 1:
+        return np.zeros(archive.nchan, bool)
+    return ~template.covers(archive.channel_centres_mhz()) & archive.weights.any(0)
+
+
 def match_channels(archive: Archive, template: Template) -> tuple[Archive, Template, list[str]]:
     """For -P, with any warnings. Where pat's way would pair other frequencies, it interpolates."""
     centres, paired = archive.channel_centres_mhz(), _paired_as_in_pat(archive, template)
@@ -81,25 +97,18 @@ def match_channels(archive: Archive, template: Template) -> tuple[Archive, Templ
                 f"{template.name} without their frequencies; scrunch one until it divides the other"
             )
         return *paired, []
-    if paired and template.nchan == 1 and not template.smooth:
-        return *paired, []
-    if template.nchan == 1:
-        return archive, template, []
-    outside = ~template.covers(centres) & archive.weights.any(0)
     notes = []
-    if outside.any():
+    if _outside(archive, template).any():
         low, high = np.sort(template.frequencies_mhz[template.weights > 0])[[0, -1]]
         notes.append(
             f"the template's channels are from {low:.0f} to {high:.0f} MHz, and some of these lie "
             "outside that band, so their TOAs may be biased"
         )
-    width = abs(archive.bandwidth_mhz) / archive.nchan
-    if template.smooth:
-        if paired and archive.nchan == template.nchan and _gap(*paired) < 1e-6 and not notes:
-            return *paired, notes
-    elif paired and (archive.nchan == 1 or _gap(*paired) < _SAME_CHANNELS or outside.mean() > 0.5):
+    if paired and _pat_suits(archive, template, paired):
         return *paired, notes
-    return archive, template.at(centres, width), notes
+    if template.nchan > 1:
+        template = template.at(centres, abs(archive.bandwidth_mhz) / archive.nchan)
+    return archive, template, notes
 
 
 def template_notes(archive: Archive, template: Template) -> Iterator[str]:

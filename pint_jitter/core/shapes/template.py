@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -90,29 +91,29 @@ class Template:
             frequencies_mhz <= own[-1] + half * 1.001
         )
 
+    @cached_property
+    def _spline(self) -> tuple[Array, Array, Any]:
+        """Frequencies, the profiles' sizes, which scintillation may have set, and their shapes."""
+        from scipy.interpolate import make_interp_spline
+
+        places, kept = np.unique(self.frequencies_mhz[self.weights > 0], return_index=True)
+        stokes = self.stokes[self.weights > 0][kept]
+        sizes, degree = stokes[:, 0].std(1), min(3, len(places) - 1)
+        return places, sizes, make_interp_spline(places, stokes / sizes[:, None, None], degree)
+
     def at(self, frequencies_mhz: Array, width_mhz: float = 0.0) -> "Template":
         """In other channels of this width, by a cubic spline through its own.
 
         Beyond its band, it keeps the profile at the edge. Unless it is `smooth`, it has no weight
         where its own nearest channel has none.
         """
-        from scipy.interpolate import make_interp_spline
-
         order = np.argsort(self.frequencies_mhz)
         spacing = np.median(np.diff(self.frequencies_mhz[order])) if self.nchan > 1 else 0.0
-        places, kept = np.unique(self.frequencies_mhz[self.weights > 0], return_index=True)
-        stokes = self.stokes[self.weights > 0][kept]
+        places, sizes, shapes = self._spline
         points = max(round(width_mhz / spacing), 1) if spacing else 1
         across = frequencies_mhz + width_mhz * ((np.arange(points)[:, None] + 0.5) / points - 0.5)
         across = across.clip(places[0] - spacing / 2, places[-1] + spacing / 2)
-        if len(places) > 1:
-            # Scintillation may have left the channels with any sizes.
-            sizes = stokes[:, 0].std(1)
-            spline = make_interp_spline(
-                places, stokes / sizes[:, None, None], min(3, len(places) - 1)
-            )
-            stokes = np.mean(spline(across) * np.interp(across, places, sizes)[..., None, None], 0)
-        stokes = np.broadcast_to(stokes, (len(frequencies_mhz), *stokes.shape[1:]))
+        stokes = np.mean(shapes(across) * np.interp(across, places, sizes)[..., None, None], 0)
         middles = (self.frequencies_mhz[order][1:] + self.frequencies_mhz[order][:-1]) / 2
         weights = self.weights[order][np.searchsorted(middles, frequencies_mhz)]
         weights = np.ones(len(weights)) if self.smooth else weights
