@@ -16,9 +16,7 @@ from pint_jitter.core.shapes.template import Template
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import surely_two_pulsars
 from pint_jitter.pipeline.survey.facts import Facts, Sampling, survey_archive
-from pint_jitter.pipeline.survey.runs import (
-    group_runs,
-)
+from pint_jitter.pipeline.survey.runs import group_runs
 from pint_jitter.pipeline.workers import Item, Result, Task, run_tasks
 
 NOTHING_READ = "no archive could be read, so there is nothing to work on"
@@ -59,11 +57,11 @@ class Survey:
         activity: str,
         task: Task[Item, Result],
         items: Sequence[Item],
-        executor: Executor | None,
+        *,
         bulky: bool = False,
     ) -> Generator[tuple[Item, Result], None, None]:
         self.listener.begin(activity, len(items))
-        with closing(run_tasks(task, items, executor, bulky=bulky)) as results:
+        with closing(run_tasks(task, items, self.executor, bulky=bulky)) as results:
             for item, found in results:
                 for result in found:
                     if isinstance(result, FileError):
@@ -78,9 +76,7 @@ class Survey:
         unique = {os.path.realpath(s.path): s for s in sorted(sources, key=lambda s: s.name)}
         task, archives = partial(survey_archive, self.sampling, given), []
         examples: dict[str, tuple[str, Facts]] = {}  # an archive of each pulsar's name
-        for source, (facts, notes) in self.results(
-            "Looking", task, [*unique.values()], self.executor
-        ):
+        for source, (facts, notes) in self.results("Looking", task, [*unique.values()]):
             examples.setdefault(facts.pulsar, (source.name, facts))
             for name, other in examples.values():
                 if surely_two_pulsars(facts.pulsar, facts.period, other.pulsar, other.period):

@@ -91,9 +91,7 @@ def _aligned(
 
 def _read_sample(survey: Survey, band: _Band) -> list[Epoch]:
     task, sample, size = partial(_epochs, survey.sampling, band), [], 0
-    with closing(
-        survey.results("Reading", task, survey.groups, survey.executor, bulky=True)
-    ) as read:
+    with closing(survey.results("Reading", task, survey.groups, bulky=True)) as read:
         for _, epoch in read:
             sample.append(epoch)
             size += epoch.harmonics.size
@@ -153,7 +151,7 @@ def build_portrait(
     with ONE_THREAD:
         first = converge(_read_sample(survey, band), count, survey.low_mhz, survey.high_mhz)
         task = partial(_aligned, sampling, band, first)
-        for group, epoch in survey.results("Adding", task, survey.groups, executor, bulky=True):
+        for group, epoch in survey.results("Adding", task, survey.groups, bulky=True):
             if stack.add(epoch):
                 used |= {part.source.name for run in group.runs for part in run.parts}
         smooth, cells = stack.smoothed(), stack.cells

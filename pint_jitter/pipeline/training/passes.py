@@ -11,11 +11,7 @@ from pint_jitter.core.training.jitter_fit import FirstFit
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE
 from pint_jitter.core.training.zero_point import TrainingTemplate
 from pint_jitter.pipeline.survey.archives import Survey
-from pint_jitter.pipeline.survey.runs import (
-    Run,
-    RunGroup,
-    compared_observations,
-)
+from pint_jitter.pipeline.survey.runs import Run, RunGroup, compared_observations
 from pint_jitter.pipeline.training import tasks
 from pint_jitter.pipeline.training.tasks import Averaged, Summary
 
@@ -56,7 +52,7 @@ class Passes(Survey):
         """Runs in order of observation and time, until the sample is full."""
         sample: dict[bytes, SampledRun] = {}
         rows, task = 0, partial(tasks.sample_runs, self.sampling, template)
-        with closing(self.results("Reading", task, self.groups, self.executor, bulky=True)) as read:
+        with closing(self.results("Reading", task, self.groups, bulky=True)) as read:
             for group, found in read:
                 # Files that share a run would put the same profiles on both sides of a fold.
                 filled = [s for s in found.segments if s and len(s.rows)]
@@ -99,7 +95,7 @@ class Passes(Survey):
         ]
         if read_on and groups:
             task = partial(tasks.summarise_runs, self.sampling, template, fits, compared)
-            for _, found in self.results("Refining", task, groups, self.executor):
+            for _, found in self.results("Refining", task, groups):
                 for total, more in zip(totals, found, strict=True):
                     total.add(more)
         return totals

@@ -24,10 +24,7 @@ from pint_jitter.core.training.jitter_fit import JitterFit
 from pint_jitter.core.training.means import join_means
 from pint_jitter.core.training.residuals import NotConnected, TooFewObservations
 from pint_jitter.core.training.screening import TooFewSubintegrations, TrainingSet, screen
-from pint_jitter.core.training.steps import (
-    Folds,
-    finish_training,
-)
+from pint_jitter.core.training.steps import Folds, finish_training
 from pint_jitter.core.training.validation import band_correlation
 from pint_jitter.core.training.zero_point import TrainingTemplate
 from pint_jitter.model.jitter_model import JitterModel
@@ -37,11 +34,7 @@ from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.pairing import same_pulsar
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.survey.facts import Sampling
-from pint_jitter.pipeline.training.arrivals import (
-    ExtraFlags,
-    arrivals_tim,
-    prefit_residuals,
-)
+from pint_jitter.pipeline.training.arrivals import ExtraFlags, arrivals_tim, prefit_residuals
 from pint_jitter.pipeline.training.connection import check_spin, likely_cause
 from pint_jitter.pipeline.training.cross_fitting import make_cross_fit
 from pint_jitter.pipeline.training.passes import Passes, SampledRun
