@@ -2,8 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
@@ -53,9 +56,39 @@ def coupling_errors(flags: Sequence[Mapping[str, str]]) -> Array:
     return np.reshape(used, (len(used), len(flags))).T
 
 
+@dataclass(frozen=True)
+class FlagErrors:
+    """Independent errors as columns, in microseconds.
+
+    Each of the sparse `blocks` lies within one observation, and the few `common` ones are dense.
+    """
+
+    blocks: Any
+    common: Array
+
+    @property
+    def basis(self) -> Any:
+        """All of them, as one sparse matrix."""
+        return scipy.sparse.hstack([self.blocks, scipy.sparse.csr_array(self.common)], "csr")
+
+
+_LATEST: dict[int, FlagErrors] = {}  # by the hash of the flags, since a fit asks at every step
+
+
+def flag_errors(flags: Sequence[Mapping[str, str]]) -> FlagErrors:
+    """Every error that these TOAs share."""
+    rows = [getattr(row, "store", row) for row in flags]  # PINT's own mapping is slow.
+    key = hash(tuple(hash((*row, *row.values())) for row in rows))
+    if (found := _LATEST.get(key)) is None:
+        found = FlagErrors(shared_errors(shares(rows)), coupling_errors(rows))
+        _LATEST.clear()
+        _LATEST[key] = found
+    return found
+
+
 def noise_basis(flags: Sequence[Mapping[str, str]]) -> Array:
-    """Every error that these TOAs share, as the columns of one dense matrix in microseconds."""
-    return np.hstack([shared_errors(shares(flags)).toarray(), coupling_errors(flags)])
+    """The same, as one dense matrix."""
+    return flag_errors(flags).basis.toarray()
 
 
 def typical_size(errors: Array) -> float:

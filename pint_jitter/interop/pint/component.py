@@ -1,6 +1,7 @@
 """A PINT noise component for the errors that corrected TOAs share."""
 
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,24 @@ from pint.models.parameter import floatParameter
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterWarning
-from pint_jitter.interop.couplings import noise_basis
+from pint_jitter.interop.couplings import flag_errors, noise_basis
 from pint_jitter.interop.pint import hooks
 from pint_jitter.interop.sharing import scaled_variance
 
 _DERIVATIVES = "toasigma_deriv_funcs"
 
 hooks.install()
+
+
+@dataclass(frozen=True)
+class _LazyPair:
+    """The dense basis and its weights, of which PINT often wants the second alone."""
+
+    component: Any
+    toas: Any
+
+    def __getitem__(self, index: int) -> Array:
+        return (self.component.get_noise_basis, self.component.get_noise_weights)[index](self.toas)
 
 
 class JitterNoise(CorrelatedNoiseComponent):
@@ -49,7 +61,7 @@ class JitterNoise(CorrelatedNoiseComponent):
             )
         )
         self.covariance_matrix_funcs += [self.jitter_cov_matrix]
-        self.basis_funcs += [self.jitter_basis_weight_pair]
+        self.basis_funcs += [self._lazy_pair]
 
     def _rivals(self) -> list[dict[str, list[Any]]]:
         """The derivatives of the model's other noise components, such as EFAC's and EQUAD's."""
@@ -71,18 +83,22 @@ class JitterNoise(CorrelatedNoiseComponent):
     def d_toasigma_d_jitscale(self, toas: Any, param: str) -> Any:
         return 0 * toas.get_errors().to("s")
 
+    def _lazy_pair(self, toas: Any) -> "_LazyPair":
+        return _LazyPair(self, toas)
+
     def jitter_basis_weight_pair(self, toas: Any) -> tuple[Array, Array]:
+        return self.get_noise_basis(toas), self.get_noise_weights(toas)
+
+    def get_noise_basis(self, toas: Any) -> Array:
+        return noise_basis(toas.table["flags"])
+
+    def get_noise_weights(self, toas: Any) -> Array:
         flags = toas.table["flags"]
         if not any("jiterr" in row for row in flags):
             warnings.warn("JITSCALE is set, but no TOA has -jiterr", JitterWarning, stacklevel=2)
-        basis = noise_basis(flags)
-        return basis, np.full(basis.shape[1], scaled_variance(self.JITSCALE.value))
-
-    def get_noise_basis(self, toas: Any) -> Array:
-        return self.jitter_basis_weight_pair(toas)[0]
-
-    def get_noise_weights(self, toas: Any) -> Array:
-        return self.jitter_basis_weight_pair(toas)[1]
+        found = flag_errors(flags)
+        count = found.blocks.shape[1] + found.common.shape[1]
+        return np.full(count, scaled_variance(self.JITSCALE.value))
 
     def jitter_cov_matrix(self, toas: Any) -> Array:
         basis, weights = self.jitter_basis_weight_pair(toas)

@@ -1,9 +1,10 @@
-"""Mend the two places where PINT would lose the shared errors without a word.
+"""Mend the places where PINT would lose the shared errors without a word, or make them dense.
 
-It has no way for a component to take part in either, so `install` wraps its methods.
+It has no way for a component to take part in those, so `install` wraps its methods.
 """
 
 import warnings
+from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
 
@@ -14,8 +15,9 @@ import scipy
 from astropy import units
 
 from pint_jitter.common.errors import JitterWarning
-from pint_jitter.interop.couplings import COUPLINGS_LOST, coupling_errors, typical_size
-from pint_jitter.interop.sharing import scaled_variance, shared_errors, shares
+from pint_jitter.interop.couplings import COUPLINGS_LOST, coupling_errors, flag_errors, typical_size
+from pint_jitter.interop.pint import gls
+from pint_jitter.interop.sharing import scaled_variance, shares
 
 _LOST = "the errors that these TOAs share will be lost, and uncertainties will be too small"
 
@@ -55,7 +57,7 @@ def _epochs(toas: Any, model: Any) -> tuple[Any, Any]:
     return members, np.append(variances, np.zeros(len(firsts)))
 
 
-def _average(residuals: Any, use_noise_model: bool) -> dict[str, Any]:
+def _average(residuals: Any, use_noise_model: bool = True) -> dict[str, Any]:
     """What `ecorr_average` gives, with the shared errors in those of the averages."""
     toas, model = residuals.toas, residuals.model
     members, ecorr = _epochs(toas, model)
@@ -63,7 +65,7 @@ def _average(residuals: Any, use_noise_model: bool) -> dict[str, Any]:
     weights = errors.to_value("s") ** -2
     totals = members @ weights
     means = scipy.sparse.diags_array(1 / totals) @ members @ scipy.sparse.diags_array(weights)
-    shared = (means @ shared_errors(shares(toas.table["flags"]))).power(2).sum(1)
+    shared = (means @ flag_errors(toas.table["flags"]).blocks).power(2).sum(1)
     shared = ecorr + scaled_variance(model.JITSCALE.value) * shared
 
     def mean(values: Any) -> Any:
@@ -79,10 +81,49 @@ def _average(residuals: Any, use_noise_model: bool) -> dict[str, Any]:
     }
 
 
+def _use_blocks() -> None:
+    """Fits that ask for the full covariance, or for debugging, stay PINT's own."""
+    fitters, residuals = pint.fitter, pint.residuals.Residuals
+    stock_fit, stock_state = fitters.GLSFitter.fit_toas, fitters.DownhillGLSFitter.create_state
+
+    @wraps(stock_fit)
+    def fit_toas(
+        self: Any,
+        maxiter: int = 1,
+        threshold: float = 0,
+        full_cov: bool = False,
+        debug: bool = False,
+    ) -> Any:
+        if "JitterNoise" not in self.model.components or full_cov or debug:
+            return stock_fit(self, maxiter, threshold, full_cov, debug)
+        return gls.fit_toas(self, maxiter, threshold)
+
+    def create_state(self: Any) -> Any:
+        if "JitterNoise" not in self.model.components or self.full_cov:
+            return stock_state(self)
+        return gls.BlockState(self, self.model, threshold=self.threshold)
+
+    fitters.GLSFitter.fit_toas = fit_toas
+    fitters.DownhillGLSFitter.create_state = create_state
+    residuals._calc_gls_chi2 = _with_component(gls.chi_squared, residuals._calc_gls_chi2)
+    residuals.noise_resids = property(
+        _with_component(gls.noise_residuals, residuals.noise_resids.fget)
+    )
+
+
+def _with_component(ours: Callable[..., Any], stock: Callable[..., Any]) -> Callable[..., Any]:
+    """A method of residuals that is `ours` if their model has JitterNoise."""
+
+    @wraps(stock)
+    def method(self: Any, *more: Any, **options: Any) -> Any:
+        return (ours if "JitterNoise" in self.model.components else stock)(self, *more, **options)
+
+    return method
+
+
 @cache
 def install() -> None:
-    start_fit = pint.fitter.Fitter.__init__
-    stock_average = pint.residuals.Residuals.ecorr_average
+    start_fit, residuals = pint.fitter.Fitter.__init__, pint.residuals.Residuals
 
     @wraps(start_fit)
     def checked_start(self: Any, toas: Any, model: Any, *more: Any, **options: Any) -> None:
@@ -90,10 +131,6 @@ def install() -> None:
         uncorrelated = isinstance(self, pint.fitter.WLSFitter)
         warn_if_lost(toas, model, uncorrelated=uncorrelated)
 
-    @wraps(stock_average)
-    def ecorr_average(self: Any, use_noise_model: bool = True) -> Any:
-        average = _average if "JitterNoise" in self.model.components else stock_average
-        return average(self, use_noise_model)
-
     pint.fitter.Fitter.__init__ = checked_start
-    pint.residuals.Residuals.ecorr_average = ecorr_average
+    residuals.ecorr_average = _with_component(_average, residuals.ecorr_average)
+    _use_blocks()

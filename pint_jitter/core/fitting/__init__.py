@@ -1,0 +1,1 @@
+"""Fits of timing residuals, whose errors are correlated. They are in any one unit of time."""

@@ -1,0 +1,141 @@
+"""PINT's generalized least squares, with the errors of each observation kept as a sparse block.
+
+PINT would give each of those errors a dense column, which takes gigabytes for a large release.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pint.fitter
+import scipy
+from astropy import units
+from pint.pint_matrix import CovarianceMatrix
+from pint.utils import get_phiinv
+
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.fitting.covariance import BlockCovariance
+from pint_jitter.interop.couplings import flag_errors
+from pint_jitter.interop.sharing import scaled_variance
+
+_FLAT_VARIANCE = 1e40  # PINT's, for the parameters of the timing model
+
+
+class _Equations:
+    """The normal equations of a `design` and the dense bases of the noise, in seconds.
+
+    The columns are divided by their `norm`.
+    """
+
+    def __init__(self, residuals: Any, design: Array) -> None:
+        model, toas = residuals.model, residuals.toas
+        errors, variance = flag_errors(toas.table["flags"]), scaled_variance(model.JITSCALE.value)
+        self._scale = np.sqrt(variance)
+        own = residuals.get_data_error().to_value("s") ** 2
+        self.covariance = BlockCovariance(own, self._scale * errors.blocks)
+        pairs = [(design, np.full(design.shape[1], _FLAT_VARIANCE))]
+        for component in model.NoiseComponent_list:
+            if component.category == "jitter_noise":
+                self._before_blocks = sum(len(weights) for _, weights in pairs)
+                pairs.append((errors.common, np.full(errors.common.shape[1], variance)))
+            else:
+                pairs += [function(toas) for function in component.basis_funcs]
+        self._columns = np.hstack([basis for basis, _ in pairs], dtype=float)
+        self.norm = np.linalg.norm(self._columns, axis=0)
+        self.norm[self.norm == 0] = 1
+        self._columns /= self.norm
+        priors = [np.diag(each) if each.ndim == 1 else each for _, each in pairs if len(each)]
+        self.log_prior = sum(np.linalg.slogdet(prior.astype(float))[1] for prior in priors)
+        precision = scipy.linalg.block_diag(*map(get_phiinv, priors)).astype(float)
+        self.residuals = residuals.time_resids.to_value("s").astype(float)
+        weighted = self.covariance.solve(self._columns)
+        self.matrix = self._columns.T @ weighted + precision / np.outer(self.norm, self.norm)
+        self.vector = self.residuals @ weighted
+
+    def with_blocks(self, solution: Array) -> Array:
+        """The coefficients of every column that PINT knows of, in its order."""
+        blocks = self._scale * self.covariance.amplitudes(self.residuals - self._columns @ solution)
+        return np.insert(solution / self.norm, self._before_blocks, blocks)
+
+
+def chi_squared(residuals: Any, lognorm: bool = False) -> Any:
+    """As PINT's, which takes out an offset unless PHOFF is free."""
+    offset = np.ones((len(residuals.toas), int("PHOFF" not in residuals.model.free_params)))
+    found = _Equations(residuals, offset)
+    lower = np.linalg.cholesky(found.matrix)
+    explained = np.sum(np.linalg.solve(lower, found.vector) ** 2)
+    chi2 = found.residuals @ found.covariance.solve(found.residuals) - explained
+    of_columns = found.log_prior + 2 * np.log(np.diag(lower) * found.norm).sum()
+    return (chi2, (found.covariance.log_determinant + of_columns) / 2) if lognorm else chi2
+
+
+class BlockState(pint.fitter.GLSState):
+    """One point of a fit. Its `xhat` has every coefficient, and needs no `norm`."""
+
+    norm = 1.0
+
+    @cached_property
+    def step(self) -> Array:
+        design, self.params, self.units = self.model.designmatrix(self.fitter.toas)
+        found = _Equations(self.resids, design)
+        equations = found.matrix, found.vector, self.threshold, self.params
+        covariance, solution = pint.fitter._solve_svd(*equations)
+        self.fac = found.norm
+        self._covariance = covariance / np.outer(found.norm, found.norm)
+        self.xhat = found.with_blocks(solution)
+        return self.xhat
+
+    @cached_property
+    def M(self) -> Array:  # which PINT reads only when it is debugging
+        return self.model.full_designmatrix(self.fitter.toas)[0]
+
+    @cached_property
+    def parameter_covariance_matrix(self) -> Any:
+        rows = zip(range(len(self.step)), self.params, self.units, strict=False)
+        labels = {name: (row, row + 1, unit) for row, name, unit in rows}
+        return CovarianceMatrix(self._covariance, [labels, labels])
+
+    def take_step(self, step: Array, lambda_: float = 1) -> "BlockState":
+        model = self.take_step_model(step, lambda_)
+        return BlockState(self.fitter, model, threshold=self.threshold)
+
+
+def fit_toas(fitter: Any, steps: int, threshold: float) -> float:
+    """What GLSFitter does."""
+    model, toas = fitter.model, fitter.toas
+    model.validate()
+    model.validate_toas(toas)
+    fitter.update_resids()
+    for _ in range(steps):
+        state = BlockState(fitter, model, threshold=threshold)
+        state.resids = fitter.resids
+        covariance = fitter.parameter_covariance_matrix = state.parameter_covariance_matrix
+        fitter.parameter_correlation_matrix = covariance.to_correlation_matrix()
+        fitter.fac = state.fac
+        errors = np.sqrt(np.diag(covariance.matrix))
+        for name, change, error in zip(state.params, state.step, errors, strict=False):
+            if name != "Offset":
+                model[name].value = np.longdouble(model[name].value or 0) + change
+                model[name].uncertainty = error * model[name].units
+        fitter.update_resids()
+        fitter.resids.noise_ampls = {
+            name: state.step[model.ntmpar + first :][:count] * units.s
+            for name, (first, count) in model.noise_model_dimensions(toas).items()
+        }
+    chi2 = fitter.resids.calc_chi2()
+    fitter.update_model(chi2)
+    return float(chi2)
+
+
+def noise_residuals(residuals: Any) -> dict[str, Any]:
+    """The delay that the fit gave each kind of correlated noise."""
+    found = {}
+    for component in residuals.model.NoiseComponent_list:
+        if component.introduces_correlated_errors:
+            name, toas = component.category, residuals.toas
+            own = name == "jitter_noise"
+            basis = (
+                flag_errors(toas.table["flags"]).basis if own else component.get_noise_basis(toas)
+            )
+            found[name] = basis @ residuals.noise_ampls[name].to_value("s") * units.s
+    return found
