@@ -1,6 +1,6 @@
 """A trained shape model together with the evidence for it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,6 +9,7 @@ import scipy
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import Extrapolation, extrapolate
 from pint_jitter.core.shapes.model import FIXED, GTM, METHODS, ShapeModel
+from pint_jitter.core.shapes.zero import Zero
 
 # A variance departs from 1/N if chance is this unlikely (4 sigma) and it is off by a third.
 _SCALING_CHANCE, _SCALING_LOG_RATIO = 3e-5, 0.3
@@ -183,6 +184,10 @@ class Training:
     observations: Observations = field(default_factory=Observations)
     timing_fit: TimingFit = field(default_factory=TimingFit)
     stokes: StokesEvidence = field(default_factory=StokesEvidence)
+
+    def with_zero(self, zero: Zero) -> "Training":
+        """The same, with this added to every correction."""
+        return replace(self, model=replace(self.model, zero=zero))
 
     @property
     def observation_pulses(self) -> float:

@@ -27,12 +27,13 @@ from pint_jitter.core.evidence import (
 from pint_jitter.core.shapes import model as shape
 from pint_jitter.core.shapes.spline import Spline
 from pint_jitter.core.shapes.template import Template
+from pint_jitter.core.shapes.zero import Zero
 from pint_jitter.model.record import Band, ModelRecord
 
 # Columns by name, for each table by (EXTNAME, EXTVER).
 Tables = dict[tuple[str, int], dict[str, Array]]
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 # Each record's table, then its columns. A field that is itself a record has a table of its own.
 _SCHEMA: dict[Any, str] = {
@@ -52,6 +53,7 @@ _SCHEMA: dict[Any, str] = {
     shape.Uncertainty: "UNCERTAINTY TAIL_FREEDOM FACTOR SINUSOIDS AFTER_FIT",
     shape.BackEnds: "BACK_ENDS NAMES OFFSETS",
     Spline: "SPLINE KNOTS_MHZ",
+    Zero: "ZERO DELAY DISPERSION REFERENCE_MHZ",
     Training: "TRAINING TEMPLATE TEMPLATE_NBIN",
     Census: "CENSUS GIVEN TRAINED SCORED",
     Spectrum: "SPECTRUM EIGENVALUES EDGE",
@@ -162,12 +164,18 @@ def _add_spline(tables: Tables) -> Tables:
     return _add_to_bands(tables, Spline())
 
 
+def _add_zero(tables: Tables) -> Tables:
+    """Format 5 could not be tied to an earlier model."""
+    return _add_to_bands(tables, Zero())
+
+
 # For each older version, what turns its tables into those of the next.
 MIGRATIONS: dict[int, Callable[[Tables], Tables]] = {
     1: _add_changes,
     2: _add_polarisation,
     3: _add_uncertainty,
     4: _add_spline,
+    5: _add_zero,
 }
 
 
@@ -206,6 +214,8 @@ def model_hash(model: ModelRecord) -> str:
             for name, columns in _FLAT.items():
                 for column in columns:
                     tables.get((name, number), {}).pop(column, None)
+        if band.training.model.zero == Zero():
+            del tables["ZERO", number]
         if not band.training.model.changes.observations:
             del tables["CHANGES", number]
         if band.training.model.npol == 1:

@@ -109,6 +109,10 @@ def band_facts(model: ModelRecord, band: Band) -> dict[str, str]:
         facts = _jitter_facts(training, model.period_s)
     facts |= _observation_facts(training, model.period_s) | _stokes_facts(training)
     facts |= _chromatic_facts(training)
+    if shape.zero.delay:
+        facts["Zero point"] = (
+            f"tied to an earlier model's, by {1e6 * model.period_s * shape.zero.delay:.3g} us"
+        )
     if (scale := shape.calibration.channel_scale) > 1:
         facts["Channels"] = (
             f"they disagree by {scale:.2f} times their errors, which are raised to match"

@@ -12,6 +12,7 @@ from support import (
     MODEL_V3,
     MODEL_V4,
     MODEL_V5,
+    MODEL_V6,
     POLARISED,
     ROOT,
     TEMPLATE,
@@ -117,6 +118,18 @@ def test_format_version_5_still_opens_whole():
     )
     sizes = 1e6 * np.linalg.norm(found.shared_factor[0, :, 1:], axis=1)
     assert sizes == pytest.approx([26.529, 17.909, 21.348, 21.676, 23.037, 31.879], abs=0.01)
+
+
+def test_format_version_6_still_opens_whole():
+    """It is the file of version 4, with zeros that are tied."""
+    model, loose = pj.read_model(MODEL_V6), pj.read_model(MODEL_V4)
+    assert model.hash == fits.getval(MODEL_V6, "MODELID") != loose.hash
+    data = simulate(half_hours(replace(POLARISED, bins=128), channels=2))
+    tied, before = (
+        pj.core.measure(data.profiles, each.bands[0].training, frequencies_mhz=[700.0, 1400.0])
+        for each in (model, loose)
+    )
+    assert 1e6 * (tied.shift - before.shift)[0] == pytest.approx([35, 20])
 
 
 def test_the_specification_names_every_table_and_column(model_file):

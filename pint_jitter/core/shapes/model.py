@@ -10,6 +10,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.directions import jones_directions, shift_response, split_changes
 from pint_jitter.core.shapes.fourier import derivative, dot, from_parts, parts, power, resize
 from pint_jitter.core.shapes.spline import Spline
+from pint_jitter.core.shapes.zero import Zero
 
 # Tables with one column for each estimator keep this order.
 METHODS = ("FDM", "SKW", "PCR", "GML", "GTM")
@@ -266,7 +267,8 @@ class ShapeModel:
     """The mean profile (harmonics, at `nbin` bins), how it varies, and what that does to TOAs.
 
     `pulses` is the typical number in a training sub-integration, and `level` the mean of the
-    profile above its off-pulse baseline.
+    profile above its off-pulse baseline. Every correction has the `zero`, which ties its TOAs to
+    those of an earlier model.
     """
 
     nbin: int
@@ -284,6 +286,7 @@ class ShapeModel:
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
     back_ends: BackEnds = field(default_factory=BackEnds)
     spline: Spline = field(default_factory=Spline)
+    zero: Zero = field(default_factory=Zero)
 
     @property
     def npol(self) -> int:

@@ -119,6 +119,11 @@ class Template:
         weights = np.ones(len(weights)) if self.smooth else weights
         return replace(self.with_stokes(stokes), frequencies_mhz=frequencies_mhz, weights=weights)
 
+    def delayed(self, turns: Array) -> "Template":
+        """With each channel later by its one of `turns`."""
+        moved = advance(separate(self.harmonics, self.npol), -turns[:, None])
+        return self.with_stokes(synthesize(moved, self.nbin) + self.stokes.mean(-1, keepdims=True))
+
     def reversed(self) -> "Template":
         return replace(
             self.with_stokes(self.stokes[::-1]),

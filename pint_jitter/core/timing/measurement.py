@@ -131,10 +131,11 @@ def measure_batch(batch: Batch, method: str, alone: Array, brighter: Extrapolati
     extrapolated = doubt > batch.band_variance(shared + lasting) + batch.band_radiometer(variance)
     shared += doubt[:, None, None] * model.components.band_correlations(model.spline.size)
     variance[alone] += channel_variances(shared[alone], spline)
+    zero = model.zero.at(batch.basis.frequencies_mhz) * (method != "FDM")
     fit = found.fit
     through_shape = np.vecdot(fit.scale_leverage @ fit.covariance, fit.scale_leverage)
     return Measurement(
-        np.where(trusted[:, None], found.offset - bias[:, None], 0.0),
+        np.where(trusted[:, None], found.offset - bias[:, None], 0.0) + zero,
         np.sqrt(variance),
         ~alone[:, None, None] * shared,
         lasting,

@@ -247,5 +247,6 @@ def posterior(
     values = np.stack([correlate(*pair) for pair in zip(marginal.cross, offsets, strict=True)])
     log = marginal.log_density(values, rows)
     density = np.exp(log - log.max(1, keepdims=True))
-    centre = wrap(batch.fixed.shift + found.offset + bin_offset(nbin, model.template_nbin))
+    zero = model.model.zero.delay + bin_offset(nbin, model.template_nbin)
+    centre = wrap(batch.fixed.shift + found.offset + zero)
     return centre + offsets, density / np.trapezoid(density, offsets)[:, None]
