@@ -12,7 +12,7 @@ RELEASED = {
     "Portrait.plot": "self path",
     "Portrait.summary": "self",
     "train": "archives template jobs per_channel bands components harmonics reader executor par "
-    "polarised extra",
+    "polarised extra tie",
     "measure": "archives model template algorithm jobs per_channel reader executor cache polarised "
     "wideband dm_frame",
     "read_model": "path",
@@ -23,7 +23,7 @@ RELEASED = {
     "TOAs.to_table": "self",
     "TOAs.write_table": "self path",
     "core.train": "profiles template pulses groups times frequencies_mhz components harmonics "
-    "predicted design shapes_only polarised back_ends",
+    "predicted design shapes_only polarised back_ends tie",
     "core.measure": "profiles model method pulses frequencies_mhz back_end",
     "core.posterior": "profiles model pulses points",
     "simulation.load_recipe": "path changes",

@@ -68,6 +68,7 @@ def _train(
     arguments: Namespace, sources: list[Source], *, comparing: bool
 ) -> tuple[JitterModel, JitterModel | None, int]:
     """The model, one that tried four Stokes parameters if `comparing` can, and the status."""
+    tie = None if comparing or not arguments.tie else read_model(arguments.tie)
     reading = _reading(arguments, 4 if arguments.p else 1)
     overrides = arguments.bands, arguments.components, arguments.harmonics
     with usage_errors():
@@ -79,7 +80,7 @@ def _train(
         template = None
         if name := arguments.template:
             template = to_template(name, console, reading, per_channel=arguments.P)
-        model = train_model(sources, template, reading, choices, console, executor)
+        model = train_model(sources, template, reading, choices, console, executor, tie)
         stokes = model if arguments.p else None
         if comparing and not stokes:
             stokes = try_stokes(sources, reading, choices, executor)

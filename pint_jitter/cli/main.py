@@ -104,6 +104,8 @@ def make_parser() -> argparse.ArgumentParser:
     text = "the FITS file to write"
     train.add_argument("-o", "--output", required=True, metavar="MODEL", help=text)
     train.add_argument("archives", nargs="*", metavar="ARCHIVE")
+    text = "keep the zeros of phase and DM of this earlier model, which may be the output"
+    train.add_argument("--tie", metavar="MODEL", help=text)
     verdict_length = "give the verdict for TOAs this long (default: a training observation)"
     _time_option(train, verdict_length)
     _training_options(train)

@@ -89,6 +89,7 @@ def train(
     par: Any = None,
     polarised: bool = False,
     extra: str | Iterable[str] = (),
+    tie: JitterModel | str | os.PathLike[str] | None = None,
 ) -> JitterModel:
     """Learn how a pulsar's shape varies, and how that moves its TOAs.
 
@@ -120,6 +121,9 @@ def train(
     extra : str or iterable of str, optional
         Flags for the JUMPs of `par` to select by, as ``-X`` takes them: ``"-sys A"``. A pattern
         in front limits them to some archives: ``"mk_*.ar -sys B"``.
+    tie : JitterModel or path-like, optional
+        An earlier model whose zeros of phase and DM to keep. The median TOA of the archives that
+        it was trained on, or else of all these, stays where it was.
 
     Returns
     -------
@@ -134,14 +138,15 @@ def train(
     Warns
     -----
     JitterWarning
-        For each archive that cannot be read. The rest are used.
+        For each archive that cannot be read, and if it picks new zero points.
     """
+    tie = read_model(tie) if isinstance(tie, str | os.PathLike) else tie
     reading = Reading(parse_jobs(jobs), choose_reader(reader), npol=4 if polarised else 1)
     choices = Choices(bands, components, harmonics, par=par, extra=parse_extra(extra))
     listener = Listener()
     if template is not None:
         template = to_template(template, listener, reading, per_channel=per_channel)
-    return train_model(to_sources(archives), template, reading, choices, listener, executor)
+    return train_model(to_sources(archives), template, reading, choices, listener, executor, tie)
 
 
 def measure(

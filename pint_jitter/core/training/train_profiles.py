@@ -1,6 +1,7 @@
 """Training on plain arrays of profiles."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,8 @@ from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.fourier import advance, separate, synthesize, without_baseline
 from pint_jitter.core.shapes.model import MAX_MODEL_BINS
 from pint_jitter.core.shapes.spline import Spline
+from pint_jitter.core.shapes.zero import median_line
+from pint_jitter.core.timing.time_profiles import measure
 from pint_jitter.core.training.choice import choose_polarisation
 from pint_jitter.core.training.evolution import choose_spline
 from pint_jitter.core.training.jitter_fit import JitterFit
@@ -125,6 +128,7 @@ def train(
     shapes_only: bool = False,
     polarised: bool = False,
     back_ends: ArrayLike | None = None,
+    tie: Training | None = None,
 ) -> Training:
     """Learn how a pulsar's shape varies, and how that moves its shifts.
 
@@ -162,6 +166,9 @@ def train(
         all four, unless total intensity does as well.
     back_ends : array_like, optional
         A name for each profile's instrument. Each gets a mean profile and an offset of its own.
+    tie : Training, optional
+        An earlier model whose zeros of phase and DM to keep. The median shift of these profiles
+        is then the same with both.
 
     Returns
     -------
@@ -221,7 +228,12 @@ def train(
     if template is None:
         template = _build_template(given, groups)
     found = fit(given, template)
-    if not polarised:
+    if polarised:
+        intensity = _checked(total_intensity(profiles), 1, times, frequencies_mhz)
+        found = choose_polarisation([fit(intensity, np.asarray(template)[0])], [found])[0]
+    if tie is None:
         return found
-    intensity = _checked(total_intensity(profiles), 1, times, frequencies_mhz)
-    return choose_polarisation([fit(intensity, np.asarray(template)[0])], [found])[0]
+    timed = partial(measure, profiles, pulses=pulses, frequencies_mhz=frequencies_mhz)
+    gaps = np.reshape(timed(tie).shift - timed(found).shift, given.valid.shape)
+    frequencies = np.broadcast_to(given.frequencies_mhz, gaps.shape)
+    return found.with_zero(median_line(gaps[given.valid], frequencies[given.valid]))
