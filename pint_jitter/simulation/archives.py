@@ -44,7 +44,7 @@ def _to_archive(recipe: Recipe, turns: Array) -> Archive:
     count = len(turns)
     return replace(
         archive_from_array(np.broadcast_to(0.0, (count, recipe.bins)), recipe.name),
-        labels=Labels(name=recipe.name, site=recipe.site, rcvr="Simulated", backend="PJ"),
+        labels=Labels(name=recipe.name, site=recipe.site, rcvr=recipe.receiver, backend="PJ"),
         centre_mhz=float(recipe.frequency_mhz),
         bandwidth_mhz=float(recipe.bandwidth_mhz),
         dm=float(recipe.dm),

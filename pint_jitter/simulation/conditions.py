@@ -41,7 +41,7 @@ def usual_conditions(recipe: Recipe) -> Conditions:
 
 def draw_conditions(recipe: Recipe, index: int, day: float) -> Conditions:
     """For an archive that starts `day` days after the first."""
-    rng = np.random.default_rng([recipe.seed, index, _CONDITIONS])
+    rng = recipe.generator(index, _CONDITIONS)
     boost = recipe.calibration_error * rng.standard_normal(3)
     rotation, normal = rng.standard_normal(2)
     boost[0] += recipe.differential_gain

@@ -210,10 +210,11 @@ def draw_profiles(recipe: Recipe, truth: Truth, rng: np.random.Generator) -> Ite
 
 def plan_archive(recipe: Recipe, index: int) -> tuple[Truth, np.random.Generator]:
     """An archive's truth and its generator, which depend on no other archive's."""
-    rng = np.random.default_rng([recipe.seed, index])
+    rng = recipe.generator(index)
     cadence = round(recipe.cadence_days * 86400 / recipe.period_s)
     spacing = max(cadence, recipe.subints * recipe.pulses)
     turns = index * spacing + recipe.pulses * np.arange(recipe.subints) + recipe.pulses // 2
+    turns += round(recipe.first_day * 86400 / recipe.period_s)
     days = turns * recipe.period_s / 86400
     signal = 1e-6 * recipe.signal_us * np.sin(TWO_PI * days / recipe.signal_period_days)
     fractions = turns / (recipe.archives * spacing)

@@ -10,9 +10,13 @@ from dataclasses import MISSING, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pint_jitter.common.errors import JitterError, naming_file
 from pint_jitter.common.textfile import expand_home, read_text
 from pint_jitter.simulation.real_profile import equal_parts, template_npol
+
+_RECEIVER = "Simulated"
 
 
 def _number(default: Any, low: float, high: float) -> Any:
@@ -133,6 +137,8 @@ class Recipe:
     event_day: float = _number(0.0, -1e6, 1e6)
     event_decay_days: float = _number(100.0, 1e-3, 1e9)
     seed: int = _number(0, 0, 2**63)
+    receiver: str = _RECEIVER
+    first_day: float = _number(0.0, 0, 1e5)
 
     def __post_init__(self) -> None:
         _check_ranges(self)
@@ -151,6 +157,10 @@ class Recipe:
             raise JitterError(f"name must be {wanted}, not {self.name!r}")
         if not isinstance(self.site, str) or not re.fullmatch(r"[\w@-]{1,40}", self.site, re.A):
             raise JitterError(f"site must be a telescope's name or @, not {self.site!r}")
+        if not isinstance(self.receiver, str) or not re.fullmatch(
+            r"[\w.-]{1,40}", self.receiver, re.A
+        ):
+            raise JitterError(f"receiver must be one word, not {self.receiver!r}")
         if self.bandwidth_mhz >= 2 * self.frequency_mhz:
             raise JitterError("bandwidth_mhz must be less than twice frequency_mhz")
         if self.polarisations not in (1, 4):
@@ -164,6 +174,11 @@ class Recipe:
             raise JitterError("scattering_variation is a fraction of scattering_turns, which is 0")
         if self.channels * self.bins > 2**26:
             raise JitterError(f"channels times bins cannot exceed {2**26}")
+
+    def generator(self, *stream: int) -> np.random.Generator:
+        """The random numbers of an archive, which differ from one receiver to another."""
+        own = () if self.receiver == _RECEIVER else (0, *self.receiver.encode())
+        return np.random.default_rng([self.seed, *stream, *own])
 
     @property
     def is_polarised(self) -> bool:
