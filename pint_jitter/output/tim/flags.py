@@ -18,6 +18,8 @@ COMMANDS = (
     *("MODE", "NOSKIP", "PHA1", "PHA2", "PHASE", "SEARCH", "SIGMA", "SIM", "SKIP", "TIME", "TRACK"),
     *("ZAWGT", "FORMAT", "END", "#"),
 )
+# A release's flags: the group and back end, and the size of the shared error, for tempo2's ECORR.
+SYSTEM_FLAG, LEVEL_FLAG = "jitsys", "jitlevel"
 
 
 class Flag(NamedTuple):
