@@ -98,6 +98,26 @@ def dedisperse(source: Archive) -> Archive:
     return replace(source, read=read, dedispersed=True, extra_dm=extra_dm, notes=notes)
 
 
+def delay(source: Archive, seconds: Array) -> Archive:
+    """Move each profile later, by its one of `seconds` (sub-integrations, channels)."""
+    turns = -seconds / source.periods[:, None]
+
+    def read(*block: range) -> Array:
+        with np.errstate(invalid="ignore"):
+            return _rotated(source.read(*block), turns[block_index(*block)], source)
+
+    return replace(source, read=read)
+
+
+def disperse(source: Archive) -> Archive:
+    """Undo dedispersion by a known DM, so that each channel's TOA is at its own frequency."""
+    if not (source.dedispersed and source.dm_known and source.nchan > 1):
+        return source
+    delays = dispersion_delay(source.dm, source.frequencies_mhz)
+    delays -= dispersion_delay(source.dm, source.centre_mhz)
+    return replace(delay(source, delays), dedispersed=False)
+
+
 def _sum_runs(terms: Array, firsts: Array, axis: int) -> Array:
     """NumPy's reduceat, which is several times as slow as a sum where the runs are equal."""
     if np.ptp(np.diff(firsts, append=terms.shape[axis])):

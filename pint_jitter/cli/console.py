@@ -49,14 +49,14 @@ class Console(Listener):
             if (more := len(names) - 1) > 0:
                 self.say("warning", f"{more} more archive{'s' * (more > 1)}: {message}")
 
-    def begin(self, activity: str, archives: int) -> None:
+    def begin(self, activity: str, count: int, things: str = "archives") -> None:
         self.end()
         self._activity = activity
         if sys.stderr.isatty() and not self.quiet:
             from tqdm import tqdm
 
             tqdm.monitor_interval = 0  # Its thread would not survive the fork of a worker.
-            self._bar = tqdm(desc=activity, total=archives, unit=" archives", delay=1, leave=False)
+            self._bar = tqdm(desc=activity, total=count, unit=f" {things}", delay=1, leave=False)
 
     def advance(self, name: str) -> None:
         if self.verbose:

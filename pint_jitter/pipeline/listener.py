@@ -12,8 +12,8 @@ class Listener:
         self.failures: list[FileError] = []
         self._seen: set[str] = set()
 
-    def begin(self, activity: str, archives: int) -> None:
-        """A pass over the archives starts."""
+    def begin(self, activity: str, count: int, things: str = "archives") -> None:
+        """A pass over so many things starts."""
 
     def advance(self, name: str) -> None:
         """One more archive is done."""
@@ -35,3 +35,14 @@ class Listener:
         """`level` is error, warning or note. Notes repeat what the results hold."""
         if level != "note":
             warnings.warn(message, JitterWarning, stacklevel=2)
+
+
+class Collector(Listener):
+    """Says nothing, and keeps the `warnings` for its caller."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.warnings: list[str] = []
+
+    def say(self, level: str, message: str) -> None:
+        self.warnings += [message] * (level == "warning")

@@ -78,7 +78,7 @@ class _OneThread:
 ONE_THREAD = _OneThread()
 
 
-def _failures_as_values(task: Task[Item, Result], source: Item) -> Iterator[Result | FileError]:
+def failures_as_values(task: Task[Item, Result], source: Item) -> Iterator[Result | FileError]:
     """The task's results. A failure comes back as a value, so that the batch goes on."""
     try:
         yield from task(source)
@@ -101,8 +101,7 @@ def _run_chunk(task: Task[Item, Result], sources: Sequence[Item]) -> list[list[R
     _keep_freed_memory()
     with ONE_THREAD:
         return [
-            list(takewhile(wanted, _failures_as_values(task, s)))
-            for s in takewhile(wanted, sources)
+            list(takewhile(wanted, failures_as_values(task, s))) for s in takewhile(wanted, sources)
         ]
 
 
@@ -121,7 +120,7 @@ def run_tasks(
     if executor is None:
         with ONE_THREAD:
             for source in sources:
-                yield source, _failures_as_values(task, source)
+                yield source, failures_as_values(task, source)
         return
     from concurrent.futures import BrokenExecutor
 

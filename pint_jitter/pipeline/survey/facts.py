@@ -96,6 +96,7 @@ def open_for_training(sampling: Sampling, source: Source) -> Iterator[Opened]:
         archive, scrunched_later = _run_jobs(sampling, as_read)
         if archive.nbin < MIN_MODEL_BINS:
             raise JitterError(f"has {archive.nbin} bins, and training needs {MIN_MODEL_BINS}")
+        archive = reading.with_signal(archive)
         factor = -(-archive.nchan // (sampling.channels * sampling.bands))
         reduced = dedisperse(defaraday(scrunch_frequency(archive, factor)))
         yield Opened(as_read, reduced, scrunched_later, archive.channel_centres_mhz())

@@ -20,11 +20,15 @@ from pint_jitter.pipeline.timing.one_archive import time_archive
 from pint_jitter.pipeline.timing.plan import Plan
 
 
+def source_digest() -> bytes:
+    """It stands in for a version number, which an install from git need not change."""
+    paths = sorted(Path(str(files("pint_jitter"))).rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
+
+
 def _plan_digest(plan: Plan) -> bytes:
     digest = hashlib.sha256(ascii([plan.reading, plan.fitting, np.__version__]).encode())
-    # The source stands in for a version number, which an install from git need not change.
-    for path in sorted(Path(str(files("pint_jitter"))).rglob("*.py")):
-        digest.update(path.read_bytes())
+    digest.update(source_digest())
     for template in plan.templates:
         for part in vars(replace(template)).values():
             digest.update(part.tobytes() if isinstance(part, np.ndarray) else ascii(part).encode())
