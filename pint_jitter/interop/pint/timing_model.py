@@ -29,11 +29,12 @@ from pint_jitter.interop.tempo2 import Translation, translate
 
 _MAX_PAR_BYTES = 2**24  # a thousand times a par file with hundreds of DMX ranges
 _YEAR_DAYS = 365.25
+_SAME_PERIOD = 0.01  # of a year, which people round
 _CLOCK_WARNING = re.compile("Data points out of range in clock file '(.*)'")
 
 
 @contextmanager
-def _through_pint(name: object, failure: str) -> Iterator[list[warnings.WarningMessage]]:
+def through_pint(name: object, failure: str) -> Iterator[list[warnings.WarningMessage]]:
     """PINT, with its warnings collected and its log off. Its errors, of many kinds, become ours."""
     logger.disable("pint")
     try:
@@ -83,19 +84,19 @@ def _selection(jump: Any) -> str:
 class TimingModel:
     """A par file, or a PINT model, which is left as it is. `notes` say what of a file was lost.
 
-    Any time `scale` overrules a file's UNITS.
+    Any time `scale` overrules a file's UNITS. Messages call a file by any `name` that is given.
     """
 
-    def __init__(self, par: Any, scale: str | None = None) -> None:
-        self._given = par
+    def __init__(self, par: Any, scale: str | None = None, *, name: str = "") -> None:
+        self._given, self.text = par, ""
         self._par: Translation | None = None
         if isinstance(par, pint.models.TimingModel):
             self.name = str(par.name or "the PINT model")
             self._model = par
         elif isinstance(par, str | os.PathLike):
-            self.name = os.fspath(par)
-            text = read_text(par, limit=_MAX_PAR_BYTES)
-            with naming_file(par), _through_pint(par, "is not a par file that PINT can read"):
+            self.name = name = name or os.fspath(par)
+            self.text = text = read_text(par, limit=_MAX_PAR_BYTES)
+            with naming_file(name), through_pint(name, "is not a par file that PINT can read"):
                 self._par = translate(text, scale)
                 self._model = _load(self._par)
         else:
@@ -108,7 +109,7 @@ class TimingModel:
     def in_other_units(self) -> "TimingModel | None":
         """The par file, read as TCB if it was TDB and the other way round."""
         other = "TCB" if self.units == "TDB" else "TDB"
-        return TimingModel(self._given, other) if self._par else None
+        return TimingModel(self._given, other, name=self.name) if self._par else None
 
     def spin_hz(self, mjds: Array) -> Array:
         """Without the Doppler shift, which is under a part in a thousand."""
@@ -124,7 +125,31 @@ class TimingModel:
         model = self._model
         return _YEAR_DAYS, *([float(model.pb()[0].to_value("d"))] if model.is_binary else [])
 
-    def _read_toas(self, tim: str, model: Any) -> Any:
+    @property
+    def orbit_days(self) -> float | None:
+        """The period of its orbit, or of a sinusoid that may stand for one."""
+        names = (name for name in self._model.params if name.startswith("WXFREQ_"))
+        waves = (1 / float(self._model[name].value) for name in names if self._model[name].value)
+        others = (days for days in waves if abs(days / _YEAR_DAYS - 1) > _SAME_PERIOD)
+        return next(iter((*self.periods_days[1:], *others)), None)
+
+    def in_pint_alone(self) -> tuple[Any, list[str]]:
+        """A copy of the model that a par file of PINT's can hold, and warnings of what it lacks."""
+        model, par, lost = copy.deepcopy(self._model), self._par, []
+        for name in par.negated if par else ():
+            model[name].value = -model[name].value
+            lost.append(f"the sign of {name}")
+        lost += ["the terms of KIN and KOM"] * bool(par and par.inclination)
+        lost += ["the table of DMMODEL"] * bool(par and par.dm_offsets)
+        lost += ["JUMPs by NAME"] * bool(par and par.name_flags)
+        for name in model.get_params_of_type_top("maskParameter"):
+            if str(model[name].key).startswith("-in_name"):
+                model.remove_param(name)
+        model.setup()
+        notes = [f"PINT cannot hold {' or '.join(lost)}, so the fit is without"] * bool(lost)
+        return model, self.notes + notes
+
+    def read_toas(self, tim: str, model: Any) -> Any:
         # PINT does not go back to an ephemeris from a local file once it has used another.
         ephemeris = str(model.EPHEM.value).lower()
         if kernel := pint.solar_system_ephemerides.loaded_ephems.get(ephemeris):
@@ -152,9 +177,9 @@ class TimingModel:
 
         A DM for each epoch would leave nothing to learn from, so those never are.
         """
-        with _through_pint(self.name, "PINT could not compare it with these archives") as caught:
+        with through_pint(self.name, "PINT could not compare it with these archives") as caught:
             model = copy.deepcopy(self._model)
-            toas = self._read_toas(tim, model)
+            toas = self.read_toas(tim, model)
             masks = (model[name] for name in model.params if "JUMP" in name)
             jumps = [m for m in masks if isinstance(m, maskParameter) and m.key]
             jumps = [jump for jump in jumps if jump.prefix != "DMJUMP"]

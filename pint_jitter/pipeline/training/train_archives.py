@@ -72,12 +72,12 @@ class Choices:
             raise JitterError(f"extra flags are for the JUMPs of {_USE_PAR}")
 
 
-def _open_par(par: Any, listener: Listener) -> "TimingModel | None":
+def open_par(par: Any, listener: Listener) -> "TimingModel | None":
     if par is None:
         return None
     from pint_jitter.interop.pint.timing_model import TimingModel
 
-    model = TimingModel(par)
+    model = par if isinstance(par, TimingModel) else TimingModel(par)
     for note in model.notes:
         listener.note(model.name, note)
     return model
@@ -182,7 +182,7 @@ def _train_once(
     executor: Executor | None,
 ) -> tuple[JitterModel, CrossFit]:
     """The steps of "Training" in docs/method.md, on the polarisations that are read."""
-    par = _open_par(choices.par, listener)
+    par = open_par(choices.par, listener)
     one_channel = given.scrunched(1)
     sampling = Sampling(reading, choices.bands, choices.comparing, scrunched=bool(par))
     passes = Passes(sources, sampling, one_channel, listener, executor)
