@@ -1,0 +1,182 @@
+"""Fit one set of a release's TOAs: PINT's residuals and design matrix, with fitted noise."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pint_jitter.archives.epochs import DAY
+from pint_jitter.common.arrays import Array, take_rows
+from pint_jitter.common.errors import naming_file
+from pint_jitter.core.fitting.likelihood import Solution, TimingResiduals
+from pint_jitter.core.fitting.noise import RedTerm, solve
+from pint_jitter.core.training.signals import quadratic
+from pint_jitter.core.training.trend import Projection
+from pint_jitter.interop.pint import release_noise
+from pint_jitter.interop.pint.release_model import (
+    Linearised,
+    converge,
+    label,
+    linearise,
+    par_text,
+    prepare,
+    with_position,
+)
+from pint_jitter.interop.pint.release_noise import Sampling, members_of
+from pint_jitter.interop.pint.timing_model import TimingModel, through_pint
+from pint_jitter.output.report.release_figures import Averages, CorrectedTOAs
+from pint_jitter.output.summary import Fit, Parameter, PowerLaw, Scatter, SystemNoise
+
+_OUTLIER_SIGMAS = 5.0  # which Gaussian noise passes once in two million TOAs
+
+
+def _rms(values: Array, weights: Array) -> float:
+    """Of those that the fit left free, or NaN."""
+    free = np.isfinite(values)
+    return (
+        float(np.sqrt(np.average(values[free] ** 2, weights=weights[free])))
+        if free.any()
+        else np.nan
+    )
+
+
+@dataclass(frozen=True)
+class FittedSet:
+    """A PINT `model` at its best fit to some `toas`, and `notes` on what the fit had to hold.
+
+    `stated` has the errors of the tim file alone, and the `solution` has the fitted noise too.
+    """
+
+    model: Any
+    toas: Any
+    sampling: Sampling
+    names: list[str]
+    stated: TimingResiduals
+    red_terms: dict[str, RedTerm]
+    white: list[SystemNoise]
+    red: list[PowerLaw]
+    solution: Solution
+    notes: list[str]
+
+    def solve(self, data: TimingResiduals) -> Solution:
+        return solve(
+            data, [*self.red_terms.values()], release_noise.as_laws(self.sampling, self.red)
+        )
+
+    @property
+    def par_text(self) -> str:
+        lines = [*release_noise.noise_lines(self.white, self.red)]
+        lines += ["JITSCALE 1"] * any("jiterr" in row for row in self.toas.table["flags"])
+        return par_text(self.model) + "".join(f"{line}\n" for line in lines)
+
+    def delays(self, kind: str) -> Array:
+        """What the fit gave a red process, for each TOA."""
+        first, count = 0, len(self.toas)
+        for name, term in self.red_terms.items():
+            if name == kind:
+                return term.columns[:count] @ self.solution.red[first:][: term.columns.shape[1]]
+            first += term.columns.shape[1]
+        return np.zeros(count)
+
+    def outliers(self) -> tuple[Array, Array]:
+        """Which TOAs are far off by themselves, and which with their whole observation."""
+        solution, labels = self.solution, self.sampling.observations
+        alone = (solution.pull * np.sqrt(solution.data.variances))[: len(labels)]
+        together = self.averages.sigmas[labels]
+        return np.abs(alone) > _OUTLIER_SIGMAS, np.abs(together) > _OUTLIER_SIGMAS
+
+    @property
+    def groups(self) -> Array:
+        """Each TOA's, with which its system's name begins."""
+        return np.char.partition(self.sampling.systems, ".")[:, 0]
+
+    @cached_property
+    def averages(self) -> Averages:
+        sampling, labels, count = self.sampling, self.sampling.observations, len(self.toas)
+        weights = 1 / self.solution.data.variances[:count]
+        shares = weights / np.bincount(labels, weights)[labels]
+        means = members_of(labels, sampling.rows).T * sampling.padded(shares)
+        data = self.solution.data
+        variances = means.power(2) @ data.variances + (means @ data.blocks).power(2).sum(1)
+        residuals = np.bincount(
+            labels, shares * (self.solution.residuals[:count] - self.delays("dm"))
+        )
+        mjds, members = (
+            np.bincount(labels, shares * sampling.seconds) / DAY,
+            members_of(labels, sampling.rows),
+        )
+        trend = quadratic(mjds)[:, : 3 if self.red else 1]
+        return Averages(
+            self.groups[np.unique(labels, return_index=True)[1]],
+            mjds,
+            Projection(trend, 1 / variances).remove(residuals),
+            residuals - np.bincount(labels, shares * self.delays("red")),
+            np.sqrt(variances),
+            self.solution.sigmas_of_means(members),
+            self.solve(self.stated).sigmas_of_means(members),
+        )
+
+    def corrections(self, orbit_days: float | None) -> CorrectedTOAs:
+        """The orbit is the model's, or else a sinusoid of `orbit_days`."""
+        sampling, model, flags = self.sampling, self.model, self.toas.table["flags"]
+        days, start = sampling.seconds / DAY, 0.0
+        if model.is_binary:
+            start = float(model["TASC" if "TASC" in model.params else "T0"].value)
+        orbits = np.asarray(model.get_barycentric_toas(self.toas).value - start, float)
+        orbits /= orbit_days or np.nan
+        values = np.array([row.get("jitcorr", "nan") for row in flags], float)
+        columns = self.groups, sampling.observations, days, orbits, sampling.frequencies_mhz
+        found = CorrectedTOAs(*columns, values, sampling.errors_us**-2)
+        return take_rows(found, np.isfinite(values))
+
+    def _parameter(self, name: str, other: "FittedSet") -> Parameter:
+        own, theirs = self.model[name], other.model[name]
+        error = float(own.uncertainty_value)
+        moved = float(own.value - theirs.value) / float(theirs.uncertainty_value or error)
+        return Parameter(label(own), str(own.units), own.str_quantity(own.quantity), error, moved)
+
+    def record(self, plain: "FittedSet") -> Fit:
+        """Its observations have the weights of the `plain` set, from which its parameters move."""
+        averages, weights, groups = self.averages, plain.averages.errors_us**-2, []
+        for name in dict.fromkeys(averages.groups.tolist()):
+            own = averages.groups == name
+            rms = _rms(averages.residuals_us[own], weights[own])
+            white = _rms((averages.sigmas * averages.errors_us)[own], weights[own])
+            over_error = _rms(averages.stated_sigmas[own], np.ones(own.sum()))
+            groups.append(Scatter(name, int(own.sum()), rms, white, over_error))
+        parameters = [self._parameter(name, plain) for name in self.names if name != "Offset"]
+        dof = self.sampling.rows - len(self.names)
+        return Fit(
+            len(self.toas), self.solution.chi2, dof, groups, parameters, self.white, self.red
+        )
+
+
+def fit_set(par: TimingModel, tim: str, start: FittedSet | None = None) -> FittedSet:
+    """The TOAs in the text of a tim file. It may `start` from a fit of the same profiles."""
+    with naming_file(par.name), through_pint(par.name, "PINT could not fit it to these TOAs"):
+        model, notes = (start.model, start.notes) if start else par.in_pint_alone()
+        model = with_position(model)
+        toas = par.read_toas(tim, model)
+        sampling = Sampling.of(model, toas)
+        if not start:
+            red, dm = (bool(sampling.harmonics(kind)) for kind in ("red", "dm"))
+            model, more = prepare(model, toas, red=red, dm=dm)
+            notes += more
+        first = linearise(model, toas)
+        stated = release_noise.stated(sampling, toas, first)
+        terms = release_noise.red_terms(sampling, stated)
+        white, laws = release_noise.measure_noise(sampling, stated, terms)
+        noisy = release_noise.with_white(sampling, stated, white)
+
+        def solved(at: Linearised) -> Solution:
+            data = replace(noisy, values=at.values, design=at.design)
+            return solve(data, [*terms.values()], release_noise.as_laws(sampling, laws))
+
+        model, last, solution, held = converge(model, toas, first, solved)
+        model.START.value, model.FINISH.value = toas.first_MJD, toas.last_MJD
+        model.NTOA.value, model.DMDATA.value = len(toas), toas.wideband
+    stated = replace(stated, values=last.values, design=last.design)
+    return FittedSet(
+        model, toas, sampling, last.names, stated, terms, white, laws, solution, notes + held
+    )
