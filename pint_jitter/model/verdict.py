@@ -114,7 +114,7 @@ def polarisation_gain(trainings: Sequence[Training], period_s: float) -> Iterato
         yield f"Polarisation does not help, so the model uses total intensity: {errors} without."
 
 
-def _held_out_gain(model: ModelRecord) -> tuple[float, float, str, float]:
+def held_out_gain(model: ModelRecord) -> tuple[float, float, str, float]:
     """The gain, its error, what was scored (observations if they show one) and its seconds."""
     trainings = [band.training for band in model.bands]
     if all(len(t.timing_fit.times) for t in trainings):
@@ -134,7 +134,7 @@ def advice(model: ModelRecord, seconds: float) -> str:
             "Do not expect a gain: this model corrects nothing, and only adds the variation that "
             "it measured to the errors."
         )
-    gain, error, kind, length = _held_out_gain(model)
+    gain, error, kind, length = held_out_gain(model)
     scored = f"{kind} of {duration(length)}"
     measured = f"{gain:.1%} ± {error:.1%}"
     polarised = model.bands[0].training.model.npol > 1
