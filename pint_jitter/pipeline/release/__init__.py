@@ -1,0 +1,1 @@
+"""A whole data release: its file, its plan, its checks and its record."""

@@ -1,0 +1,38 @@
+"""Checksums and versions, which say what made each TOA."""
+
+import hashlib
+import platform
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+from pint_jitter.common.errors import unreadable
+from pint_jitter.common.version import __version__
+from pint_jitter.output.summary import File
+from pint_jitter.pipeline.timing.cache import source_digest
+
+_PACKAGES = ("pint-pulsar", "pypulse", "numpy", "scipy", "astropy", "matplotlib")
+
+
+def recorded(name: str, path: Path) -> File:
+    try:
+        with path.open("rb") as file:
+            return File(name, hashlib.file_digest(file, "sha256").hexdigest())
+    except OSError as error:
+        raise unreadable(name, error) from None
+
+
+def is_intact(file: File, folder: Path) -> bool:
+    return (folder / file.name).is_file() and recorded(file.name, folder / file.name) == file
+
+
+def digest(*values: object) -> str:
+    return hashlib.sha256(ascii(values).encode()).hexdigest()[:16]
+
+
+@cache
+def software() -> tuple[str, dict[str, str]]:
+    """A short name for these versions, and the versions."""
+    versions = {"pint-jitter": __version__, "source": source_digest().hex()[:16]}
+    versions |= {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+    return digest(versions)[:8], versions
