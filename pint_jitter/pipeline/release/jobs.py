@@ -1,0 +1,88 @@
+"""What a run has to do for each pulsar and each of its groups."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pint_jitter.archives.archive import Source
+from pint_jitter.archives.jobs import parse_jobs
+from pint_jitter.output.summary import Group, Pulsar
+from pint_jitter.pipeline.reading import Reading
+from pint_jitter.pipeline.release.file import Entry
+
+if TYPE_CHECKING:
+    from pint_jitter.interop.pint.timing_model import TimingModel
+
+
+@dataclass(frozen=True)
+class Places:
+    """A pulsar's `entry`, the folder that is `released`, and that for this run's `steps`."""
+
+    entry: Entry
+    released: Path
+    steps: Path
+    reader: str
+
+    @property
+    def staged(self) -> Path:
+        """What will take the place of the released folder."""
+        return self.steps / "staged"
+
+    def open_par(self) -> "TimingModel":
+        from pint_jitter.interop.pint.timing_model import TimingModel
+
+        return TimingModel(self.entry.path(self.entry.par), name=self.entry.par)
+
+    def reading(self, group: Group) -> Reading:
+        npol = 4 if group.settings.polarised else 1
+        return Reading(parse_jobs(group.settings.jobs), self.reader, npol=npol, dispersed=True)
+
+    def portable(self, message: str) -> str:
+        """Without the paths that depend on where the release is made."""
+        for folder in (self.staged, self.released, self.entry.base):
+            message = message.replace(f"{folder}/", "")
+        return message
+
+
+@dataclass(frozen=True)
+class GroupJob:
+    """A `group` as far as it is known. It is `trained` in this run, or else kept as released.
+
+    Of its `sources`, the `old` ones gave the TOAs of the `previous` release.
+    """
+
+    places: Places
+    group: Group
+    sources: list[Source]
+    trained: bool
+    previous: Group | None
+    old: list[Source]
+
+    @property
+    def name(self) -> str:
+        return f"{self.places.entry.name} {self.group.name}"
+
+
+@dataclass(frozen=True)
+class InjectionJob:
+    job: GroupJob
+    signal: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.job.name} {self.signal}"
+
+
+@dataclass(frozen=True)
+class PulsarJob:
+    """The `record` so far. Archives that are `kept` have their lines in the `previous` release."""
+
+    places: Places
+    record: Pulsar
+    groups: list[GroupJob]
+    previous: Pulsar | None
+    kept: frozenset[str]
+
+    @property
+    def name(self) -> str:
+        return self.record.name
