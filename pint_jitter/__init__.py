@@ -8,15 +8,21 @@ from pint_jitter.common.version import __version__
 
 if TYPE_CHECKING:
     from pint_jitter.model.jitter_model import JitterModel, read_model
-    from pint_jitter.pipeline.api import build_template, measure, train
+    from pint_jitter.output.summary import Injection, Release
+    from pint_jitter.pipeline.api import build_template, inject_signals, measure, release, train
     from pint_jitter.pipeline.template.portrait import Portrait
     from pint_jitter.pipeline.toas import TOAs
 
 __all__ = ["build_template", "train", "measure", "read_model"]  # noqa: RUF022  (as shown)
+__all__ += ["Injection", "Release", "inject_signals", "release"]
 __all__ += ["JitterError", "JitterModel", "JitterWarning", "Portrait", "TOAs", "__version__"]
 
 # These load on first use, so that the command line starts without importing NumPy.
 _HOMES = {
+    "Injection": "output.summary",
+    "Release": "output.summary",
+    "inject_signals": "pipeline.api",
+    "release": "pipeline.api",
     "JitterModel": "model.jitter_model",
     "Portrait": "pipeline.template.portrait",
     "build_template": "pipeline.api",

@@ -13,15 +13,17 @@ from pint_jitter.archives.archive import Source
 from pint_jitter.archives.jobs import Job, parse_jobs
 from pint_jitter.cli.console import Console, UsageError, usage_errors
 from pint_jitter.common.atomic import check_output, make_folder, replacing, write_text
-from pint_jitter.common.errors import FileError
+from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import read_lines
 from pint_jitter.interop.pint.ecorr import stand_ins
 from pint_jitter.model.jitter_model import JitterModel, read_model
+from pint_jitter.pipeline.injection import inject_all
 from pint_jitter.pipeline.inputs import to_sources, to_template
 from pint_jitter.pipeline.modelling import train_model
 from pint_jitter.pipeline.planning import make_plan
 from pint_jitter.pipeline.reading import Reading, choose_reader
+from pint_jitter.pipeline.release.file import read_release_file
 from pint_jitter.pipeline.template.build import build_portrait
 from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Fitting
@@ -120,6 +122,41 @@ def template(arguments: Namespace) -> int:
     print(portrait.summary())
     print(f"Wrote {arguments.output}" + f" and {plot}" * (not arguments.no_plot))
     return int(bool(console.failures))
+
+
+def release(arguments: Namespace) -> int:
+    try:
+        entries, reader = (
+            read_release_file(arguments.file),
+            choose_reader(arguments.reader, "direct"),
+        )
+    except JitterError as error:
+        raise UsageError(str(error)) from None
+    from pint_jitter.output.report.index_page import overview
+    from pint_jitter.pipeline.release.run import make_release
+
+    with (
+        Console(_PROGRAM, quiet=arguments.quiet) as console,
+        open_executor(arguments.workers, arguments.scheduler) as executor,
+    ):
+        how = arguments.output, reader, console, executor
+        made = make_release(arguments.file, entries, *how, retrain=arguments.retrain)
+    print(tables.release_table(made))
+    print(f"{overview(made)} See {Path(arguments.output) / 'index.html'}")
+    return int(not made.ok)
+
+
+def inject(arguments: Namespace) -> int:
+    sources, model = _sources(arguments), read_model(arguments.model)
+    with usage_errors():
+        how = arguments.par, parse_extra(arguments.X), choose_reader(arguments.reader)
+    with (
+        Console(_PROGRAM, quiet=arguments.quiet) as console,
+        open_executor(arguments.workers, arguments.scheduler) as executor,
+    ):
+        found = inject_all(sources, model, *how, console, executor)
+    print(tables.injection_table(found))
+    return int(bool(console.failures) or not all(each.passed for each in found))
 
 
 def demo(arguments: Namespace) -> int:

@@ -39,7 +39,12 @@ def _archive_options(parser: argparse.ArgumentParser) -> None:
     add("-F", action="store_true", help="scrunch in frequency")
     add("-j", dest="jobs", action="append", default=[], help='jobs as in pat, such as "T x4"')
     add("-J", dest="job_file", metavar="FILE", help="a file of jobs, run after those of -j")
-    text = "direct is faster (default: JPAT_READER, or pypulse)"
+    _running_options(parser)
+
+
+def _running_options(parser: argparse.ArgumentParser, reader: str = "pypulse") -> None:
+    add = parser.add_argument
+    text = f"direct is faster (default: JPAT_READER, or {reader})"
     add("--reader", choices=("pypulse", "direct"), help=text)
     where = parser.add_mutually_exclusive_group().add_argument
     where("--workers", type=_number(int, 1, 4096), default=1, metavar="N", help="use N processes")
@@ -87,6 +92,14 @@ def make_parser() -> argparse.ArgumentParser:
     demo = command("demo", "simulate a pulsar, correct its jitter and fit it with PINT")
     demo.add_argument("-o", "--output", metavar="FOLDER", help="default: pint-jitter-demo")
 
+    release = command("release", "make a whole data release, with its proof, or update one")
+    add = release.add_argument
+    add("file", metavar="RELEASE.toml", help="the pulsars, their par files and their archives")
+    add("-o", "--output", required=True, metavar="FOLDER", help="where the release is, or is to be")
+    text = "learn templates and models again from everything, and keep their zero points"
+    add("--retrain", action="store_true", help=text)
+    _running_options(release, "direct")
+
     template = command("template", "build a noise-free portrait from archives")
     add = template.add_argument
     add("-o", "--output", required=True, metavar="PORTRAIT", help="the PSRFITS file to write")
@@ -109,6 +122,17 @@ def make_parser() -> argparse.ArgumentParser:
     verdict_length = "give the verdict for TOAs this long (default: a training observation)"
     _time_option(train, verdict_length)
     _training_options(train)
+
+    inject = command("inject", "show that signals survive a model's training and timing")
+    add = inject.add_argument
+    add("model")
+    add("archives", nargs="*", metavar="ARCHIVE", help="those that it was trained on")
+    add("-M", dest="list", metavar="FILE", help="a list of more archives, or - for standard input")
+    add(
+        "--par", metavar="FILE", help="the timing model (default: the one that it was trained with)"
+    )
+    add("-X", action="append", default=[], metavar="FLAGS", help="flags for its JUMPs, as in train")
+    _running_options(inject)
 
     simulate = command("simulate", "make archives or arrays from a TOML recipe")
     simulate.add_argument("recipe")

@@ -8,11 +8,14 @@ from typing import Any
 from pint_jitter.archives.jobs import parse_jobs
 from pint_jitter.common.errors import JitterError
 from pint_jitter.model.jitter_model import JitterModel, read_model
+from pint_jitter.output.summary import Injection, Release
+from pint_jitter.pipeline.injection import inject_all
 from pint_jitter.pipeline.inputs import to_sources, to_template
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.modelling import train_model
 from pint_jitter.pipeline.planning import make_plan, timing_npol
 from pint_jitter.pipeline.reading import Reading, choose_reader
+from pint_jitter.pipeline.release.file import read_release_file
 from pint_jitter.pipeline.template.build import build_portrait
 from pint_jitter.pipeline.template.portrait import Portrait
 from pint_jitter.pipeline.timing.many_archives import time_archives
@@ -231,3 +234,90 @@ def measure(
     if not parts:
         raise listener.failures[0]
     return TOAs(parts, tuple(listener.failures))
+
+
+def release(
+    file: str | os.PathLike[str],
+    folder: str | os.PathLike[str],
+    *,
+    retrain: bool = False,
+    reader: str = "direct",
+    executor: Executor | None = None,
+) -> Release:
+    """Make a data release, or bring one up to date, as ``pint-jitter release`` does.
+
+    Parameters
+    ----------
+    file : path-like
+        The release file, which :doc:`/release` describes.
+    folder : path-like
+        Where the release is, or is to be.
+    retrain : bool, optional
+        Build templates and models again from all the archives, and keep their zero points.
+    reader : {"direct", "pypulse"}, optional
+        What reads the headers. Both give the same result.
+    executor : concurrent.futures.Executor, optional
+        Spreads the groups, the injections and the pulsars over workers.
+
+    Returns
+    -------
+    Release
+        What ``summary.json`` holds. Its ``ok`` is false if any archive or pulsar failed.
+
+    Raises
+    ------
+    JitterError
+        If the release file has a mistake, or the folder cannot be used.
+
+    Warns
+    -----
+    JitterWarning
+        For each failure, and for what has changed since the last run.
+    """
+    entries, reader = read_release_file(file), choose_reader(reader)
+    from pint_jitter.pipeline.release.run import make_release
+
+    return make_release(file, entries, folder, reader, Listener(), executor, retrain=retrain)
+
+
+def inject_signals(
+    archives: Any,
+    model: JitterModel | str | os.PathLike[str],
+    *,
+    par: Any = None,
+    extra: str | Iterable[str] = (),
+    reader: str | None = None,
+    executor: Executor | None = None,
+) -> list[Injection]:
+    """Show that signals survive a model's training and timing, as ``pint-jitter inject`` does.
+
+    The profiles are delayed by each of four signals, and trained on with the model's settings.
+
+    Parameters
+    ----------
+    archives : path-like, pypulse.Archive, or iterable of them
+        Those that the model was trained on. A name may be a pattern.
+    model : JitterModel or path-like
+        It gives the template, the jobs and the other settings.
+    par : path-like or pint.models.TimingModel, optional
+        The timing model. By default it is the file that the model was trained with, if any.
+    extra : str or iterable of str, optional
+        Flags for the JUMPs of `par`, as in `train`.
+    reader : {"pypulse", "direct"}, optional
+        What reads the headers, as in `train`.
+    executor : concurrent.futures.Executor, optional
+        Spreads the archives over workers.
+
+    Returns
+    -------
+    list of Injection
+        For a gravitational-wave background, annual and orbital terms, and a varying DM.
+
+    Raises
+    ------
+    JitterError
+        If the input is bad, or holds too little to train on.
+    """
+    model = read_model(model) if isinstance(model, str | os.PathLike) else model
+    how = par, parse_extra(extra), choose_reader(reader)
+    return inject_all(to_sources(archives), model, *how, Listener(), executor)
