@@ -1,4 +1,6 @@
 import os
+import shutil
+import subprocess
 from collections import namedtuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -56,6 +58,20 @@ def jpat(capfd):
 @pytest.fixture
 def command(capfd):
     return _runner(main_module.main, capfd)
+
+
+@pytest.fixture
+def tempo2(tmp_path):
+    """The real program, which fits STEM.tempo2.par to STEM.tim and gives its new par file."""
+    if not shutil.which("tempo2"):
+        (pytest.fail if os.environ.get("REQUIRE_TEMPO2") else pytest.skip)("needs tempo2")
+
+    def fit(stem):
+        words = ["tempo2", "-npsr", "1", "-norescale", "-newpar", "-f", f"{stem}.tempo2.par"]
+        subprocess.run([*words, f"{stem}.tim"], cwd=tmp_path, check=True, capture_output=True)
+        return tmp_path / "new.par"
+
+    return fit
 
 
 @pytest.fixture(scope="session")

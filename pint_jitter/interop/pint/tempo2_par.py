@@ -30,13 +30,18 @@ _NAMES = {"NHARMS": "NHARM", "VARSIGMA": "STIG"}
 # Lines that are PINT's alone, and terms at a fixed zero, which would choose tempo2's kind of orbit.
 _NO_EFFECT = re.compile(
     r"""\#.*|(BINARY2|DMDATA|DMX|SWM|SWP|K96|TNCHROMIDX|EXPDIPEPS|EXPDIPFREF)\ .*
-    |(\w+DOT|[AB]0|GAMMA|DR|DTH|NE_SW1)(_2)?\ 0\.0""",
+    |(\w+DOT2?|[AB]0|GAMMA|DR|DTH|NE_SW1)(_2)?\ 0\.0""",
     re.VERBOSE,
 )
 # PINT's forms of terms that the given par file has in tempo2's, and those.
 _TRANSLATED = re.compile(r"(EXPDIP|EXP(EP|PH|TAU|INDEX)_|CHROMGAUSS|DMWX).*")
 _ORIGINAL = re.compile(r"(?mi)^[ \t]*((?:GAUS|EXP(?:EP|PH|TAU|INDEX)_|DM_[SC]1YR).*)")
 _LACKING = re.compile(r"(WX|SWX|CM|DMJUMP|PW|T0X|A1X|XR[12]).*")
+_BARYCENTRE_DM = 1e-12  # tempo2's unit of DM there, where it takes megahertz for hertz
+_AT_BARYCENTRE = (
+    "tempo2 does not dedisperse TOAs at the barycentre, so FDJUMPDMs carry the DM in units of "
+    "1e12, the residuals keep its variation, and the DM's fitted terms mean nothing"
+)
 
 
 def _has(model: Any, name: str) -> bool:
@@ -90,6 +95,21 @@ def _model_lines(model: Any, original: str) -> tuple[list[str], list[str]]:
             lines = [line for line in lines if name not in _ASSUMED or line.split()[0] != name]
             lines.append(" ".join(_in_dialect(words, model)))
     return lines + kept + waves, lacking
+
+
+def _at_barycentre(lines: list[str], fit: FittedSet) -> Iterator[str]:
+    """There, tempo2 fits the other terms of the DM but applies only an FDJUMPDM."""
+    model, rows = fit.model, [line.split() for line in lines]
+    offsets = {row[2]: row[3:5] for row in rows if row[:2] == ["FDJUMPDM", f"-{SYSTEM_FLAG}"]}
+    for noise in fit.white:
+        value, *free = offsets.get(noise.system, ["0", str(int(not model.DM.frozen))])
+        dm = _BARYCENTRE_DM * (float(model.DM.value) + float(value))
+        yield " ".join([f"FDJUMPDM -{SYSTEM_FLAG} {noise.system} {dm!r}", *free])
+    for line, (name, value, *_) in zip(lines, rows, strict=True):
+        if name == "TNDMAmp":
+            yield f"{name} {float(value) + np.log10(_BARYCENTRE_DM):.3f}"
+        elif name != "FDJUMPDM":
+            yield f"{name} {value}" if name == "DM" else line
 
 
 @dataclass(frozen=True)
@@ -161,6 +181,8 @@ def _noise_lines(fit: FittedSet, found: _StandIn) -> Iterator[str]:
         stem, change = ("TNDM", _DM_AMPLITUDE) if law.kind == "dm" else ("TNRed", 0)
         yield from (f"{stem}Amp {law.log10_amplitude + change:.3f}", f"{stem}Gam {law.index}")
         yield f"{stem}C {law.harmonics}"
+    if fit.red:  # Otherwise it moves the red noise's quadratic into the spin, unlike PINT.
+        yield "TNsubtractPoly 0"
 
 
 def _expected(fit: FittedSet, found: _StandIn) -> list[InTempo2]:
@@ -204,12 +226,19 @@ def for_tempo2(fit: FittedSet, given: TimingModel) -> Tempo2Par:
     if size := typical_size(fit.stated.common):
         lacks.append(COUPLINGS_LOST.format(size))
     if _shared_sizes(fit)[1].any():
-        lacks.append("errors that differ across the band are an EQUAD, so chi-squared will be low")
+        lacks.append(
+            "errors across the band are an EQUAD and lower chi-squared, so give -norescale"
+        )
     if "BinaryELL1H" in fit.model.components and _has(fit.model, "STIGMA"):
         lacks.append(
             "tempo2 leaves part of the Shapiro delay in A1, EPS1 and EPS2, so those differ"
         )
     if fit.toas.wideband:
         lacks.append("tempo2 does not read the DMs of wideband TOAs")
-    text = "\n".join([*(f"# {line}" for line in lacks), *lines, *_noise_lines(fit, found), ""])
+    lines += _noise_lines(fit, found)
+    if fit.toas.observatories == {"barycenter"} and np.ptp(fit.sampling.frequencies_mhz):
+        lines = list(_at_barycentre(lines, fit))
+        lacks.append(_AT_BARYCENTRE)
+        parameters = [each for each in parameters if "DM" not in each.name]
+    text = "\n".join([*(f"# {line}" for line in lacks), *lines, ""])
     return Tempo2Par(text, lacks, parameters)

@@ -1,0 +1,25 @@
+"""A release's par file for tempo2, in the real program, with TOAs from a real telescope."""
+
+import re
+
+from releases import assert_as_expected
+from support import toa_lines
+
+from pint_jitter.interop.pint.release_fit import fit_set
+from pint_jitter.interop.pint.tempo2_par import for_tempo2
+from pint_jitter.interop.pint.timing_model import TimingModel
+
+
+def test_its_noise_model_is_pints(tempo2, shared, offline_pint, tmp_path):
+    given = re.sub(r"(?m)^DMX.*", "", (offline_pint / "J1643-1224.par").read_text())
+    (tmp_path / "given.par").write_text(given)
+    rows = toa_lines((shared / "pat" / "parkes_all.tim").read_text())
+    tim = "FORMAT 1\n" + "".join(f"{row} -jitsys L.{'PDFB3' in row}\n" for row in rows)
+    par = TimingModel(tmp_path / "given.par")
+    fit = fit_set(par, tim)
+    found = for_tempo2(fit, par)
+    for suffix, text in (".tim", tim), (".par", fit.par_text), (".tempo2.par", found.text):
+        (tmp_path / f"J{suffix}").write_text(text)
+    assert all(name in found.text for name in ("TNDMAmp", "TNRedAmp", "FDJUMPDM", "ECORR"))
+    ratios, _ = assert_as_expected(tmp_path / "J", tempo2(tmp_path / "J"), found.parameters)
+    assert abs(ratios - 1).max() < 0.02
