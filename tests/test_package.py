@@ -15,6 +15,8 @@ RELEASED = {
     "polarised extra tie",
     "measure": "archives model template algorithm jobs per_channel reader executor cache polarised "
     "wideband dm_frame",
+    "release": "file folder retrain reader executor",
+    "inject_signals": "archives model par extra reader executor",
     "read_model": "path",
     "JitterModel.write": "self path",
     "JitterModel.summary": "self seconds",
