@@ -171,29 +171,46 @@ def test_a_band_that_is_flat_gets_no_knots(changes):
     assert trained(recipe).model.spline.size == 1
 
 
-@pytest.mark.parametrize("white", [False, True])
-def test_a_varying_dm_stays_in_the_toas_and_out_of_their_errors(white):
+@pytest.fixture(scope="module")
+def varying_dm():
+    """For four training sets with a red or white DM: how much of it the correction takes, and the
+    scatter over error in new data of the delay at infinite frequency, the DM and the mean."""
     recipe = replace(wide_band(POLARISED, LIKE_J0437, **SMALL), dm=0.0, dm_variation=0.0)
-    known, new = (simulate(replace(recipe, archives=80, seed=seed)) for seed in (0, 1))
-    steps = np.random.default_rng(2).standard_normal(80)
-    dms = 1e-3 * (steps if white else np.cumsum(steps) / 4)
-    delays = np.outer(dms, (1000 / known.frequencies_mhz) ** 2)
-    band = {"frequencies_mhz": known.frequencies_mhz, "pulses": recipe.pulses}
-    options = band | {"groups": known.groups, "times": known.mjds, "predicted": 0.0}
-    sizes, slopes = [], []
-    for profiles in known.profiles, delayed(known.profiles, delays):
+    steps, taken, sigmas = np.random.default_rng(2).standard_normal(80), [], []
+    for first, dms in zip(
+        (0, 2, 4, 6), [1e-3 * steps, 1e-3 * np.cumsum(steps) / 4] * 2, strict=True
+    ):
+        known, new = (simulate(replace(recipe, archives=80, seed=first + n)) for n in (0, 1))
+        design = np.vander((1000 / known.frequencies_mhz) ** 2, 2, increasing=True)
+        profiles = delayed(known.profiles, np.outer(dms, design[:, 1]))
+        band = {"frequencies_mhz": known.frequencies_mhz, "pulses": recipe.pulses}
+        options = band | {"groups": known.groups, "times": known.mjds, "predicted": 0.0}
         model = core.train(profiles, known.template, **options)
         corrections = core.measure(profiles, model, **band).correction
-        slopes.append(
-            np.polyfit(
-                np.ptp(delays, axis=1) * np.sign(dms), corrections[:, 0] - corrections[:, -1], 1
-            )[0]
-        )
-        sizes.append(
-            np.linalg.norm(core.measure(new.profiles, model, **band).shared_factor[..., 1:])
-        )
-    assert abs(slopes[1] - slopes[0]) < 0.02
-    assert sizes[1] == pytest.approx(sizes[0], rel=0.5)
+        steady = core.train(known.profiles, known.template, **options)
+        corrections = corrections - core.measure(known.profiles, steady, **band).correction
+        taken.append(np.polyfit(dms, np.linalg.lstsq(design, corrections.T)[0][1], 1)[0])
+        found = core.measure(new.profiles, model, **band)
+        misses = found.shift - new.shifts - (found.shift - new.shifts).mean(0)
+        for miss, own, shared in zip(misses, found.shift_error, found.shared_factor, strict=True):
+            covariance = np.diag(own**2) + shared @ shared.T
+            weighted = np.linalg.solve(covariance, design)
+            means = np.vstack([np.linalg.solve(design.T @ weighted, weighted.T), own**0])
+            sigmas.append(means @ miss / np.sqrt(np.diag(means @ covariance @ means.T)))
+    return np.array(taken), np.sqrt(np.mean(np.square(sigmas), 0))
+
+
+@pytest.mark.xdist_group("varying DM")
+def test_a_varying_dm_stays_in_the_toas_and_out_of_a_fits_errors(varying_dm):
+    taken, over_error = varying_dm
+    assert np.abs(taken).max() < 0.02
+    assert over_error[:2] == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.xdist_group("varying DM")
+@pytest.mark.xfail(strict=True, reason="a DM that varies in training inflates the mean's error")
+def test_a_varying_dm_stays_out_of_the_error_of_the_bands_mean(varying_dm):
+    assert varying_dm[1][2] == pytest.approx(1, abs=0.25)
 
 
 def test_one_model_of_the_real_event_does_as_well_as_one_for_each_band(shared):
