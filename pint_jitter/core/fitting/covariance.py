@@ -35,5 +35,6 @@ class BlockCovariance:
     def solve(self, values: Array) -> Array:
         """The inverse of the covariance, times the values."""
         left = self._over_errors(values)
-        left -= self._scaled @ self.amplitudes(values)
-        return self._over_errors(left)
+        left -= self._scaled @ self._factors.solve(self._scaled.T @ left)
+        np.divide(left.T, np.sqrt(self._variances), out=left.T)
+        return left

@@ -112,8 +112,13 @@ class Solution:
         """B, for which P is the inverse of the white covariance, less B B'."""
         return self._equations.weighted @ self._root
 
+    @cached_property
+    def taken_variances(self) -> Array:
+        """The diagonal of B B'."""
+        return np.vecdot(self.taken, self.taken)
+
     def sigmas_of_means(self, members: Any) -> Array:
         """How far each set of `members` (n, sets) is off as a whole. No block may join two sets."""
         expected = members.T @ self.data.covariance.solve(members.sum(1))
-        left = expected - np.sum((members.T @ self.taken) ** 2, 1)
+        left = expected - np.sum((members.T @ self._equations.weighted @ self._root) ** 2, 1)
         return members.T @ self.pull / np.sqrt(np.where(left > 1e-6 * expected, left, np.nan))

@@ -93,7 +93,7 @@ def _expected(found: Solution, term: WhiteTerm, size: float) -> float:
     data, reach = found.data, term.times(np.ones(len(found.pull)))
     nudge = _NUDGE * (size + float(np.median(data.variances[reach > 0] / reach[reach > 0])))
     nudged = data.with_white([term], [nudge]).covariance.log_determinant
-    taken = term.variances @ np.vecdot(found.taken, found.taken)
+    taken = term.variances @ found.taken_variances
     taken += np.sum((term.members.T @ found.taken) ** 2)
     whole = (nudged - data.covariance.log_determinant) / nudge
     return float(max(whole - taken, _NUDGE * whole))

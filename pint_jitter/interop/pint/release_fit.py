@@ -1,7 +1,7 @@
 """Fit one set of a release's TOAs: PINT's residuals and design matrix, with fitted noise."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pint_jitter.core.fitting.noise import RedTerm, solve
 from pint_jitter.core.training.signals import quadratic
 from pint_jitter.core.training.trend import Projection
 from pint_jitter.interop.pint import release_noise
+from pint_jitter.interop.pint.many_toas import read_many
 from pint_jitter.interop.pint.release_model import (
     Linearised,
     converge,
@@ -28,6 +29,7 @@ from pint_jitter.interop.pint.timing_model import TimingModel, through_pint
 from pint_jitter.output.report.release_figures import Averages, CorrectedTOAs
 from pint_jitter.output.summary import Fit, Parameter, PowerLaw, Scatter, SystemNoise
 
+_MARGIN_DAYS = 1e-4  # of START and FINISH, which is more than any clock's correction
 _OUTLIER_SIGMAS = 5.0  # which Gaussian noise passes once in two million TOAs
 
 
@@ -157,7 +159,7 @@ def fit_set(par: TimingModel, tim: str, start: FittedSet | None = None) -> Fitte
     with naming_file(par.name), through_pint(par.name, "PINT could not fit it to these TOAs"):
         model, notes = (start.model, start.notes) if start else par.in_pint_alone()
         model = with_position(model)
-        toas = par.read_toas(tim, model)
+        toas = read_many(tim, partial(par.read_toas, model=model))
         sampling = Sampling.of(model, toas)
         if not start:
             red, dm = (bool(sampling.harmonics(kind)) for kind in ("red", "dm"))
@@ -165,7 +167,7 @@ def fit_set(par: TimingModel, tim: str, start: FittedSet | None = None) -> Fitte
             notes += more
         first = linearise(model, toas)
         stated = release_noise.stated(sampling, toas, first)
-        terms = release_noise.red_terms(sampling, stated)
+        terms = start.red_terms if start else release_noise.red_terms(sampling, stated)
         white, laws = release_noise.measure_noise(sampling, stated, terms)
         noisy = release_noise.with_white(sampling, stated, white)
 
@@ -174,7 +176,8 @@ def fit_set(par: TimingModel, tim: str, start: FittedSet | None = None) -> Fitte
             return solve(data, [*terms.values()], release_noise.as_laws(sampling, laws))
 
         model, last, solution, held = converge(model, toas, first, solved)
-        model.START.value, model.FINISH.value = toas.first_MJD, toas.last_MJD
+        mjds = toas.get_mjds().value
+        model.START.value, model.FINISH.value = mjds.min() - _MARGIN_DAYS, mjds.max() + _MARGIN_DAYS
         model.NTOA.value, model.DMDATA.value = len(toas), toas.wideband
     stated = replace(stated, values=last.values, design=last.design)
     return FittedSet(
