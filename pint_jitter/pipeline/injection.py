@@ -27,6 +27,7 @@ from pint_jitter.pipeline.training.train_archives import Choices, open_par, trai
 from pint_jitter.pipeline.tying import corrected_plan
 
 _TRIAL_ORBIT_DAYS = 23.0  # for a pulsar that has none: a usual period, and no usual cadence
+_MOST_TIMED = 200  # archives; the noise cancels between two runs, so more would add little
 _TOLERANCE = 0.15  # of the hardest signal that is as large as the errors, so far within them
 
 
@@ -71,6 +72,9 @@ def time_corrected(
     reading: Reading,
     executor: Executor | None = None,
 ) -> Corrected:
+    """Of many archives, always the same sample. An even stride could miss a back end."""
+    chosen = np.sort(np.random.default_rng(0).permutation(len(sources))[:_MOST_TIMED])
+    sources = [sources[number] for number in chosen]
     numbers = {source.name: number for number, source in enumerate(sources)}
     timed = time_archives(sources, corrected_plan(model, reading), Collector(), executor)
     return join_rows([_rows(numbers[source.name], part) for source, part in timed])
