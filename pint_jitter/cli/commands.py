@@ -126,10 +126,8 @@ def template(arguments: Namespace) -> int:
 
 def release(arguments: Namespace) -> int:
     try:
-        entries, reader = (
-            read_release_file(arguments.file),
-            choose_reader(arguments.reader, "direct"),
-        )
+        entries = read_release_file(arguments.file)
+        reader = choose_reader(arguments.reader, "direct")
     except JitterError as error:
         raise UsageError(str(error)) from None
     from pint_jitter.output.report.index_page import overview

@@ -89,14 +89,14 @@ def _fit_laws(
 
 
 def _expected(found: Solution, term: WhiteTerm, size: float) -> float:
-    """The trace of P times the term's covariance."""
+    """The trace of P times the term's covariance. It is 0 if the timing model takes it all."""
     data, reach = found.data, term.times(np.ones(len(found.pull)))
     nudge = _NUDGE * (size + float(np.median(data.variances[reach > 0] / reach[reach > 0])))
     nudged = data.with_white([term], [nudge]).covariance.log_determinant
     taken = term.variances @ found.taken_variances
     taken += np.sum((term.members.T @ found.taken) ** 2)
     whole = (nudged - data.covariance.log_determinant) / nudge
-    return float(max(whole - taken, _NUDGE * whole))
+    return float(whole - taken) if whole - taken > _NUDGE * whole else 0.0
 
 
 def _scores(found: Solution, white: Sequence[WhiteTerm], sizes: Array) -> tuple[Array, Array]:
@@ -107,10 +107,10 @@ def _scores(found: Solution, white: Sequence[WhiteTerm], sizes: Array) -> tuple[
     pushes = np.column_stack([term.times(found.pull) for term in white])
     seen = np.maximum(found.pull @ pushes, 1e-300)
     expected = np.array([_expected(found, *pair) for pair in zip(white, sizes, strict=True)])
-    pushes *= np.sqrt(expected / seen)
+    pushes *= np.sqrt(expected) / np.sqrt(seen)
     along = found.taken.T @ pushes
     information = pushes.T @ found.data.covariance.solve(pushes) - along.T @ along
-    return (seen - expected) / 2, information / 2
+    return (seen - expected) / 2 * (expected > 0), information / 2
 
 
 def fit_noise(

@@ -215,5 +215,5 @@ def converge(
     model = copy.deepcopy(model)
     model[suspects[0]].frozen = True
     note = f"the fit does not settle with {label(model[suspects[0]])} free, so it holds that"
-    *result, notes = converge(model, toas, linearise(model, toas), solve)
-    return *result, [note, *notes]  # type: ignore[return-value]
+    model, at, solution, notes = converge(model, toas, linearise(model, toas), solve)
+    return model, at, solution, [note, *notes]

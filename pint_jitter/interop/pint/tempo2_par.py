@@ -221,7 +221,7 @@ class Tempo2Par:
 def for_tempo2(fit: FittedSet, given: TimingModel) -> Tempo2Par:
     with through_pint(given.name, "PINT could not write it for tempo2"):
         (lines, lacking), found = _model_lines(fit.model, given.text), _stand_in(fit)
-        parameters = _expected(fit, found)
+        parameters = [] if lacking else _expected(fit, found)
     lacks = [f"tempo2 has no {', '.join(lacking)}, so its model differs"] * bool(lacking)
     if size := typical_size(fit.stated.common):
         lacks.append(COUPLINGS_LOST.format(size))

@@ -17,7 +17,7 @@ def plain_and_corrected(pulsar: Pulsar, group: Group) -> tuple[Scatter | None, S
 def held_out(group: Group) -> str:
     if group.held_out_ratio is None:
         return ""
-    return f"{group.held_out_ratio:.2f} ± {group.held_out_error:.2f}"
+    return f"{group.held_out_ratio:.3f} ± {group.held_out_error:.3f}"
 
 
 def _rows(pulsar: Pulsar) -> Iterator[Sequence[object]]:

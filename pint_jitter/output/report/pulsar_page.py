@@ -112,7 +112,11 @@ def _parameters(pulsar: Pulsar) -> Iterator[str]:
         )
         unit = MICROSECONDS if before.unit == "s" else before.unit
         rows.append((before.name, unit, *_value(before), *_value(own), moved))
-    yield markup.heading("Parameters", "A move is in units of the plain fit's error.")
+    yield markup.heading(
+        "Parameters",
+        "A move is in units of the plain fit's error. The spin and the DM's terms trade against "
+        "the power laws, so they also move when those do.",
+    )
     columns = (
         "Name",
         "Unit",
@@ -143,7 +147,7 @@ def _injections(pulsar: Pulsar) -> Iterator[str]:
             "Injections",
             "The profiles were delayed by each signal, and then trained on and timed again. Each "
             "signal is as large as one observation's error, and is the one of 16 that looks most "
-            "like the correction, so others lose less.",
+            "like the correction, so most lose less.",
         )
         columns = "Group", "Signal", "Period (days)", f"Rms {_US}", "Recovered / injected", "Check"
         yield markup.grid(columns, rows)
@@ -160,7 +164,7 @@ def _tempo2(pulsar: Pulsar) -> Iterator[str]:
         )
         for own in pulsar.tempo2
     ]
-    yield _table("Parameters", ("Name", "Error", "Move"), rows)
+    yield _table("Parameters", ("Name", "Error", "Move"), rows) if rows else ""
 
 
 def _set_aside(pulsar: Pulsar) -> Iterator[str]:

@@ -76,7 +76,7 @@ def residuals(sets: Mapping[str, Averages], names: list[str]) -> Figure:
         axis.ticklabel_format(axis="x", useOffset=False)
         axis.locator_params(axis="x", nbins=5)
     axes[0].set_ylabel(f"Residual ({MICROSECONDS})")
-    axes[len(sets)].set_ylabel(f"Less red noise ({MICROSECONDS})")
+    axes[len(sets)].set_ylabel(f"Without red noise ({MICROSECONDS})")
     _legend(figure, axes[0])
     return figure
 

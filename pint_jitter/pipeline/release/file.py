@@ -71,7 +71,7 @@ def _at(key: str) -> Iterator[None]:
     try:
         yield
     except JitterError as error:
-        raise JitterError(f"{key}: {error}") from None
+        raise JitterError(f"{key}: {str(error).removeprefix('-X ')}") from None
 
 
 def _check_keys(table: Any, where: str, known: list[str]) -> None:

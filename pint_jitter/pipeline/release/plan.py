@@ -1,6 +1,6 @@
 """Compare a pulsar's inputs with its last release, and decide what has to be done."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import fields, replace
 from functools import partial
@@ -127,6 +127,25 @@ def _check_intact(places: Places, old: Group) -> None:
             )
 
 
+def _group_job(
+    places: Places,
+    group: Group,
+    wanted: Group,
+    members: Sequence[Seen],
+    released: Container[tuple[str, str]],
+    *,
+    retrain: bool,
+) -> GroupJob:
+    """`released` has the names and checksums of the last release's archives."""
+    old = group if group.released else None
+    trained = old is None or (retrain and old.trained_on != wanted.trained_on)
+    if old:
+        _check_intact(places, old)
+        wanted = wanted if trained else _kept(old, wanted)
+    same = [each.source for each in members if (each.source.name, each.sha256) in released]
+    return GroupJob(places, wanted, [each.source for each in members], trained, old, same)
+
+
 def _unused_receivers(entry: Entry, groups: Sequence[Group]) -> Iterator[str]:
     names = {name for group in groups for name in (group.name, group.receiver)}
     for layer in entry.layers:
@@ -173,19 +192,11 @@ def plan_pulsar(
                 f"every archive of {group.name} is gone, so its model would be lost; restore them, "
                 "or give --retrain"
             )
-        if not members:
-            continue
-        wanted, old = (
-            _as_wanted(entry, group, members, par.sha256),
-            group if group.released else None,
-        )
-        trained = old is None or (retrain and old.trained_on != wanted.trained_on)
-        if old:
-            _check_intact(places, old)
-            changes += [sentence for _, sentence in _setting_changes(old, wanted)]
-            wanted = wanted if trained else _kept(old, wanted)
-        same = [each.source for each in members if (each.source.name, each.sha256) in released]
-        jobs.append(GroupJob(places, wanted, [each.source for each in members], trained, old, same))
+        if members:
+            wanted = _as_wanted(entry, group, members, par.sha256)
+            jobs.append(_group_job(places, group, wanted, members, released, retrain=retrain))
+            if group.released:
+                changes += [sentence for _, sentence in _setting_changes(group, wanted)]
     warnings += _unused_receivers(entry, groups)
     kept = {name for job in jobs for name in _kept_archives(job)}
     for file in before.files:

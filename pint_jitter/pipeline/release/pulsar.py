@@ -107,7 +107,8 @@ def _record(job: PulsarJob, found: _Outcome) -> Pulsar:
     archives = list(_with_outliers([each.record for each in found.archives], fit))
     changes = [*timing.misfit_changes(job, found.archives), *_retraining_changes(job, groups)]
     versions = (job.previous.software if job.previous else {}) | dict([software()])
-    used = {software()[0], *(each.software for each in (*archives, *groups.values()))}  # type: ignore[attr-defined]
+    used = {software()[0], *(archive.software for archive in archives)}
+    used |= {group.software for group in groups.values()}
     return replace(
         record,
         status="partial" if record.failures or found.failures else "released",

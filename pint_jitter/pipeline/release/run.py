@@ -130,9 +130,8 @@ def _with_groups(job: PulsarJob, trained: dict[str, GroupJob | Failure]) -> Puls
     groups = [each for each in found if isinstance(each, GroupJob)]
     failures = job.record.failures + [each for each in found if isinstance(each, Failure)]
     failed = _failed(job.places, job.previous, failures)
-    if not groups or sum(bool(own.previous) for own in groups) < sum(
-        bool(own.previous) for own in job.groups
-    ):
+    lost = (own.previous for own in job.groups if isinstance(trained.get(own.name), Failure))
+    if not groups or any(lost):
         return failed
     return replace(job, groups=groups, record=replace(job.record, failures=failed.failures))
 

@@ -55,10 +55,8 @@ def _as_released(job: GroupJob, group: Group) -> Ready:
 
 
 def _move(moves: tying.Moves, period_s: float) -> Move:
-    line, sizes = (
-        median_line(moves.turns, moves.frequencies_mhz),
-        1e6 * period_s * wrap(moves.turns),
-    )
+    line = median_line(moves.turns, moves.frequencies_mhz)
+    sizes = 1e6 * period_s * wrap(moves.turns)
     unit = float(dispersion_delay(1.0, line.reference_mhz)) or np.inf
     dm = line.dispersion * period_s / unit
     return Move(

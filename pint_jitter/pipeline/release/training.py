@@ -104,12 +104,12 @@ def train_group(job: GroupJob) -> Group:
         model.write(_step(job, "fits"))
         with replacing(_step(job, "npz")) as file:
             np.savez(file, **vars(time_corrected(job.sources, model, reading)))
-        gain, gain_error = held_out_gain(model)[:2]
-        found = {"held_out_ratio": 1 - float(gain), "held_out_error": float(gain_error)}
-        group = replace(group, verdict=verdict(model), **found)  # type: ignore[arg-type]
-    write_text(
-        done, to_json(replace(group, warnings=list(map(job.places.portable, listener.warnings))))
-    )
+        gain, gain_error = map(float, held_out_gain(model)[:2])
+        group = replace(
+            group, verdict=verdict(model), held_out_ratio=1 - gain, held_out_error=gain_error
+        )
+    warnings = list(map(job.places.portable, listener.warnings))
+    write_text(done, to_json(replace(group, warnings=warnings)))
     return from_json(Group, done.read_text())
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from distributed import LocalCluster
 from releases import EVENT, GAINS, NO_GAIN, SMALL, add, archives, contents, lines, project, summary
-from support import flags_of, seconds_of, with_header
+from support import ARCHIVES, EXAMPLE, flags_of, seconds_of, with_header
 
 import pint_jitter as pj
 from pint_jitter.core.training import regression
@@ -74,6 +74,14 @@ def test_names_from_headers_stay_text_and_sort_the_archives(command, tmp_path):
     pages = "".join(page.read_text() for page in (tmp_path / "out").rglob("*.html"))
     assert "&lt;b&gt;../x" in pages
     assert not any(tag in pages for tag in ("<b>", "<i>", "<script>"))
+
+
+def test_a_single_observation_is_released(tmp_path):
+    path = project(tmp_path, ARCHIVES[:1])
+    shutil.copy(EXAMPLE / "J0100+0100.par", tmp_path / "pulsar.par")
+    fit = pj.release(path, tmp_path / "out").pulsars[0].fits["released"]
+    assert fit.toas == 96
+    assert 0.6 < fit.chi2 / fit.dof < 1.4
 
 
 def test_dask_gives_the_same_bytes(command, tmp_path):
