@@ -245,12 +245,14 @@ def pulsar_page(
     suffixes = [".tim", ".par", ".tempo2.par", ".plain.tim"] + [".corrected.tim"] * bool(toas)
     links = [markup.link("The release", "../index.html")]
     links += [markup.link(pulsar.name + end, pulsar.name + end) for end in suffixes]
+    verdicts = [f"{group.name}: {group.verdict}" for group in pulsar.groups if group.model]
     parts = [
         f"<p>{' · '.join(link.html for link in links)}</p>",
         markup.listing("Failures", [f"{f.file}: {f.cause}" for f in pulsar.failures], shown=True),
         markup.listing("Changes", pulsar.changes, shown=True),
         markup.listing("Warnings", _warnings(pulsar), shown=True),
         markup.grid(("Group", "Receiver", "Released", "Why", ""), map(_group_row, pulsar.groups)),
+        markup.listing("The models' verdicts in full", verdicts, shown=True),
         *_scatter(pulsar),
         *_figures(pulsar, averages, toas),
         *_parameters(pulsar),
