@@ -109,6 +109,14 @@ def test_a_given_template_gives_jpats_toas(jpat, tmp_path):
     assert pulsar.groups[0].template.name == "true.std"
 
 
+def test_dedispersed_archives_give_toas_at_their_channels_frequencies(jpat, tmp_path):
+    simulated(tmp_path, 'template = "true.std"\njobs = "D"', archives=6)
+    words = "-s", tmp_path / "true.std", "-A", "FDM", "-f", "tempo2"
+    theirs = seconds_of(jpat(*words, *sorted(tmp_path.glob("data/*"))).out)
+    ours = seconds_of("\n".join(lines(tmp_path / "out")))
+    assert np.abs((ours - theirs).astype(float)).max() < 1e-9
+
+
 def test_wideband_toas_have_their_dms(tmp_path):
     pulsar = simulated(tmp_path, "wideband = true")
     assert pulsar.groups[0].released == "corrected"

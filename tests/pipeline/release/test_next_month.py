@@ -94,6 +94,16 @@ def test_new_flags_are_said_and_move_no_toa(first, here, again):
     assert all(" -pta NEW" in line for line in lines(here / "out"))
 
 
+def test_a_new_par_file_and_an_edited_tim_file_move_no_toa(first, here, again):
+    (par := here / "pulsar.par").write_text(par.read_text() + "F2 0 1\n")
+    (here / "out" / GAINS / f"{GAINS}.plain.tim").write_text("FORMAT 1\n")
+    run = again()
+    assert "the par file pulsar.par has changed" in run.err
+    assert "plain.tim was edited" in run.err
+    assert all(lines(here / "out", kind) == lines(first / "out", kind) for kind in ("", ".plain"))
+    assert "\nF2 " in (here / "out" / GAINS / f"{GAINS}.par").read_text()
+
+
 def test_toas_that_are_cut_are_listed(first, here, again):
     project(here, [], "min_snr = 750")
     assert again().status == 0
