@@ -97,7 +97,7 @@ def _retraining_changes(job: PulsarJob, groups: Mapping[str, Group]) -> Iterator
         lost = "; ITS ZERO POINT WAS NOT KEPT" * (abs(moved.median_us) > _KEPT_US)
         yield (
             f"{group.name} was trained again. Its earlier TOAs moved by a median of "
-            f"{moved.median_us:.4f} us, an rms of {moved.rms_us:.3g} us and at most "
+            f"{moved.median_us:z.4f} us, an rms of {moved.rms_us:.3g} us and at most "
             f"{moved.largest_us:.3g} us{lost}"
         )
 
