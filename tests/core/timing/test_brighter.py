@@ -31,6 +31,7 @@ KNOWN_FAILURES |= dict.fromkeys([(3, 0, 20.0), (3, 0.1, 100.0), (3, 0.3, 20.0)],
         for cell in product((2, 3), (0, 0.1, 0.3), (20.0, 50.0, 100.0))
     ],
 )
+@pytest.mark.grid
 def test_a_faint_model_has_honest_errors_on_bright_data(count, jitter, snr):
     faint = paper_recipe(count, 0.05, jitter, bins=256, snr=snr, subints=192)
     bright = simulate(replace(faint, snr=20 * snr, subints=400, seed=99)).profiles

@@ -44,6 +44,7 @@ def bound(recipe):
 
 @pytest.mark.parametrize("method", ["GTM", "GML", "PCR"])
 @pytest.mark.parametrize("recipe", [SWINGING, MODES], ids=["swinging", "modes"])
+@pytest.mark.grid
 def test_half_hours_reach_the_bound_with_honest_errors(recipe, method):
     size, honesty = timed(trained(recipe), recipe, method=method)
     assert size < 1.2 * bound(recipe)

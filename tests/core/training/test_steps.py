@@ -22,6 +22,7 @@ def held_out(model, recipe=SMALL):
 @pytest.mark.parametrize("count", [2, 3])
 @pytest.mark.parametrize("jitter", [0, 0.1, 0.3])
 @pytest.mark.parametrize("separation", [0.01, 0.05, 0.1])
+@pytest.mark.grid
 def test_gtm_reaches_the_bound_with_honest_errors(count, jitter, separation):
     found = compare_on_recipe(paper_recipe(count, separation, jitter), tested=3072)
     assert 0.9 < found.rms[GTM] / found.bound < 1.10

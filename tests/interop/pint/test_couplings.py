@@ -21,6 +21,7 @@ EPOCHS = half_hours(POLARISED, archives=40, calibration_error=0.01)
 
 @pytest.mark.parametrize("stokes", [1, 2, 3])
 @pytest.mark.parametrize("period_days", [365.25, 67.825])
+@pytest.mark.grid
 def test_a_calibration_error_that_repeats_is_not_taken_for_a_signal(tmp_path, period_days, stokes):
     assert periodic_leakage(tmp_path, period_days, stokes, seed=0) < 3.5
 

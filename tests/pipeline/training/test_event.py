@@ -15,6 +15,7 @@ def test_held_out_epochs_lose_the_event_and_have_honest_errors(band, limit):
 
 
 @pytest.mark.parametrize("band", "FDH")
+@pytest.mark.grid
 def test_red_signals_survive_training_on_the_event(band):
     shares = Event(band).recovered(range(3))
     assert shares.mean() == pytest.approx(1, abs=0.05)
