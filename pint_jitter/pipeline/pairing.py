@@ -21,8 +21,6 @@ _POSITION = re.compile(r"([BJ]?)(\d\d)(\d\d)([+-]\d+)")
 PERIOD_CHANGE = 0.01
 _OTHER_BAND = 0.2  # of the frequency: more than one receiver's set-ups differ, less than receivers
 _SAME_CHANNELS = 0.5  # channel widths on average, which is as far as zapping moves scrunched ones
-# A model's evolution is extended a tenth of its band, and a few edge channels may lie past that.
-_BAND_MARGIN, _EDGE_CHANNELS = 0.1, 0.25
 _MUCH_SHORTER = 4  # a model of scrunched profiles may then double the errors
 
 
@@ -136,8 +134,8 @@ def model_notes(archive: Archive, model: "JitterModel") -> Iterator[str]:
     elif abs(archive.periods[0] / model.period_s - 1) > PERIOD_CHANGE:
         yield f"the model is for a pulsar with a period of {model.period_s:.6g} s"
     low, high = model.bands[0].low_mhz, model.bands[-1].high_mhz
-    centres, margin = archive.channel_centres_mhz(), _BAND_MARGIN * (high - low) + 1e-3
-    if np.mean((centres < low - margin) | (centres > high + margin)) > _EDGE_CHANNELS:
+    centres = archive.channel_centres_mhz()[archive.weights.any(0)]
+    if not np.allclose(centres, centres.clip(low, high)):
         yield f"the model is for {low:.0f} to {high:.0f} MHz, and this archive reaches outside that"
     elif archive.nchan == 1 < len(model.bands):
         yield "the model has sub-bands, so train another with -F for archives of one channel"

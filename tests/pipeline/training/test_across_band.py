@@ -123,6 +123,21 @@ def test_outside_its_band_a_model_says_so(epochs, wide_model, tmp_path, jpat):
     assert "outside" not in jpat("--model", tmp_path / "model.fits", epochs.new[0]).err
 
 
+def test_one_channel_outside_is_enough_unless_it_is_zapped(tmp_path, jpat):
+    known = simulate_archives(replace(DECORRELATING, archives=2), tmp_path / "known")
+    pj.train(known.archives, known.template, **DIRECT).write(model := tmp_path / "model.fits")
+    width = DECORRELATING.bandwidth_mhz / DECORRELATING.channels
+    moved = replace(DECORRELATING, frequency_mhz=DECORRELATING.frequency_mhz + width, archives=1)
+    (path,) = simulate_archives(replace(moved, subints=1), tmp_path).archives
+    assert "this archive reaches outside that" in jpat("--model", model, path).err
+
+    def zap_the_highest(hdus):
+        hdus["SUBINT"].data["DAT_WTS"][:, -1] = 0
+
+    zapped = edited(path, tmp_path / "zapped.ar", zap_the_highest)
+    assert "outside" not in jpat("--model", model, zapped).err
+
+
 def test_every_flag_fits_in_tempo2_and_a_damaged_one_is_named(epochs, wide_model, tmp_path):
     pj.measure(epochs.new[0], wide_model, **DIRECT).write(tmp_path / "a.tim")
     flags = flags_of(toa_lines((tmp_path / "a.tim").read_text())[0])
