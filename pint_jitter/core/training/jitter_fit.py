@@ -17,6 +17,7 @@ from pint_jitter.core.training.jitter_band import across_band
 from pint_jitter.core.training.likelihood import fit_couplings
 from pint_jitter.core.training.principal import Moments, decompose, decompose_knots
 from pint_jitter.core.training.screening import TrainingSet
+from pint_jitter.core.training.series import TopHalf
 from pint_jitter.core.training.zero_point import anchor_mean
 
 _TAIL_FREEDOM = 4.0  # of Student's t: the usual choice for robust fits (Lange et al. 1989)
@@ -26,13 +27,13 @@ _TAIL_FREEDOM = 4.0  # of Student's t: the usual choice for robust fits (Lange e
 class FirstFit:
     """What a worker needs to treat further profiles as the sample's were.
 
-    `excess` is as in `Aligned`, and `noise_ratio` as in `TrainingSet`.
+    `excess` is as in `Aligned`.
     """
 
     model: ShapeModel
     template: Array
     excess: float | None
-    noise_ratio: float
+    top: TopHalf
 
     @property
     def has_jitter(self) -> bool:
@@ -76,7 +77,7 @@ class JitterFit:
         self.aligned = align(series, mean, known, aligned)
         excess = None if data.scrunched else self.aligned.excess
         model = replace(model, mean=mean)
-        self.first = FirstFit(model, data.template.harmonics, excess, data.noise_ratio)
+        self.first = FirstFit(model, data.template.harmonics, excess, data.top)
 
     def _skewness(self, fits: list[Array]) -> Iterator[Skewness]:
         """The regression of the paper's section 4.2 on each choice of rows, for total intensity."""

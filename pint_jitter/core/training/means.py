@@ -109,8 +109,9 @@ def summarise(
     if segment is None or not len(segment.rows):
         return [], []
     model, known, sums = first.model, first.model.components, []
-    series = join_segments([segment], first.template, model.nbin, model.npol, model.evolution)
-    series = replace(series, noises=series.noises * first.noise_ratio)
+    series = join_segments(
+        [segment], first.template, model.nbin, model.npol, model.evolution, first.top
+    )
     if has_trend := len(series) >= MIN_PER_ARCHIVE:
         series = on_trends(series)
     if has_trend and len(series) and first.has_jitter:

@@ -20,6 +20,7 @@ from pint_jitter.core.shapes.model import (
 )
 from pint_jitter.core.shapes.smooth import leading_axes
 from pint_jitter.core.shapes.spline import Spline
+from pint_jitter.core.training.denoising import without_noise
 from pint_jitter.core.training.evolution import channel_scale, fit_evolution
 from pint_jitter.core.training.principal import Decomposition
 from pint_jitter.core.training.segments import Segment
@@ -27,6 +28,7 @@ from pint_jitter.core.training.series import (
     MIN_PER_ARCHIVE,
     WILD_SIGMAS,
     Series,
+    TopHalf,
     join_segments,
     on_trends,
 )
@@ -49,8 +51,7 @@ class TooFewSubintegrations(JitterError):
 class TrainingSet:
     """Profiles of `nbin` bins that can be scored, of which the `usual` ones can be trained on.
 
-    The model's profiles have `count` terms. `noise_ratio` is the true noise over that of the top
-    half of the spectrum, and `scrunched` profiles have no jitter to learn from.
+    The model's profiles have `count` terms, and `scrunched` ones have no jitter to learn from.
     """
 
     series: Series
@@ -61,7 +62,7 @@ class TrainingSet:
     evolution: Evolution
     spline: Spline
     channel_scale: float
-    noise_ratio: float
+    top: TopHalf
     scrunched: bool
 
     @cached_property
@@ -96,6 +97,14 @@ def _residuals(series: Series, count: int) -> tuple[Array, Array]:
         aligned[rows] /= np.maximum(dot(aligned[rows], centre) / power(centre), 1e-3)[:, None]
         aligned[rows] -= centre
     return centre, aligned
+
+
+def _mean_profile(series: Series, template: Array) -> Array:
+    """At the template's phase and scale, and as far up the spectrum as it is more than noise."""
+    aligned = advance(series.harmonics, series.shifts, series.npol)
+    shares = 1 / np.maximum(series.noise, np.median(series.noise))
+    shares /= shares @ dot(aligned[:, : len(template)], template) / power(template)
+    return without_noise(shares @ aligned, shares**2 @ series.noise, series.npol)
 
 
 def _noise_ratio(series: Series, nbin: int) -> float:
@@ -203,8 +212,8 @@ def screen(
     Profiles that are `scrunched` need no others in their segment, and follow no trend.
     """
 
-    def usable(evolution: Evolution | None = None) -> Series:
-        series = join_segments(segments, template.harmonics, nbin, template.npol, evolution)
+    def usable(evolution: Evolution | None = None, top: TopHalf | None = None) -> Series:
+        series = join_segments(segments, template.harmonics, nbin, template.npol, evolution, top)
         series = series if scrunched else on_trends(series)
         _require_enough(series, given, scrunched=scrunched)
         return series
@@ -217,7 +226,8 @@ def screen(
     if nbin < MIN_MODEL_BINS:
         raise JitterError(f"training needs profiles of at least {MIN_MODEL_BINS} bins, not {nbin}")
     template = replace(template, harmonics=template.lower(nbin))
-    series, npol = usable(), template.npol
+    top, npol = TopHalf(_mean_profile(usable(), template.harmonics)), template.npol
+    series = usable(top=top)
     ratio = _noise_ratio(series, nbin)
     count = _useful_harmonics(series, nbin, ratio) if harmonics is None else harmonics
     if not 2 <= count <= nbin // 4:
@@ -227,11 +237,11 @@ def screen(
     if components is not None and not 0 <= components <= most:
         raise JitterError(f"these data allow 0 to {most} components, not {components}")
     evolution = fit_evolution(segments, template.harmonics[:count], npol)
-    series = usable(evolution)
-    series = replace(series, noises=series.noises * ratio, labels=labels[series.labels])
+    series = usable(evolution, top := replace(top, ratio=ratio))
+    series = replace(series, labels=labels[series.labels])
     usual = has_usual_shape(series, count)
     if not scrunched:
         usual &= Groups(series.labels).total(usual.astype(int)) >= MIN_PER_ARCHIVE
     _require_enough(series.take(usual), given, scrunched=scrunched)
     band = evolution, segments[0].spline, channel_scale(segments)
-    return TrainingSet(series, usual, template, nbin, count, *band, ratio, scrunched)
+    return TrainingSet(series, usual, template, nbin, count, *band, top, scrunched)

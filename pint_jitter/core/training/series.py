@@ -122,12 +122,25 @@ class Series:
         return 1 / (max(jitter, 0) / self.pulses + self.shift_variances + floor)
 
 
+@dataclass(frozen=True)
+class TopHalf:
+    """How the top half of the spectrum gives the noise.
+
+    The pulse may reach it, as it does in the `mean` profile (H,). The true noise is `ratio` times
+    that of what is left.
+    """
+
+    mean: Array
+    ratio: float = 1.0
+
+
 def join_segments(
     segments: Sequence[Segment],
     template: Array,
     nbin: int,
     npol: int,
     evolution: Evolution | None = None,
+    top: TopHalf | None = None,
 ) -> Series:
     """Join segments at `nbin` bins, without nulls."""
     count, lower = npol * ((nbin - 1) // 2), npol * (nbin // 4)
@@ -137,7 +150,12 @@ def join_segments(
         response = bin_response(count, nbin, segment.nbin, npol)
         np.multiply(restore_phases(segment, evolution, count, npol), response, out=part)
     fit = take_rows(fit_template(harmonics[:, :1], resize(template, lower), npol), (slice(None), 0))
-    upper = harmonics[..., lower:]
+    upper, ratio = harmonics[..., lower:], top.ratio if top else 1.0
+    if top:
+        pulse = phasors(-fit.shift, count - lower, npol, first=nbin // 4 + 1, dtype=upper.dtype)
+        pulse *= top.mean[lower:]
+        pulse *= fit.amplitude[:, None]
+        upper = upper - pulse[:, None]
     carried = {
         name: np.concatenate([getattr(segment, name) for segment in segments])
         for name in ("rows", "times", "pulses", "fluxes")
@@ -145,7 +163,7 @@ def join_segments(
     labels = np.repeat(np.arange(len(segments)), [len(s.rows) for s in segments])
     series = Series(
         harmonics,
-        white_noise(upper, npol) + 1e-14 * power(template),
+        ratio * (white_noise(upper, npol) + 1e-14 * power(template)),
         fit.shift,
         fit.shift_error**2,
         labels,

@@ -37,6 +37,15 @@ def test_a_built_template_is_smooth_and_does_as_well():
     assert held_out(model).shift.std() < 1.1 * expected_errors(SMALL).bound
 
 
+def test_fine_structure_of_a_bright_pulse_is_not_taken_for_noise():
+    """If it were, faint profiles would seem quieter than they are, and their noise a shape."""
+    rng, phase = np.random.default_rng(0), np.arange(256) / 256
+    pulse = np.exp(-0.5 * ((phase - 0.5) / 0.03) ** 2) + rng.normal(0, 0.003, 256)
+    fluxes = rng.lognormal(0, 0.7, (1000, 1))
+    model = core.train(fluxes * pulse + rng.normal(0, 0.002, (1000, 256)), pulse, pulses=1000)
+    assert len(model.model.components.variances) == 0
+
+
 def test_nulls_interference_and_wrong_peaks_do_not_steer_training():
     data, rng = simulate(SMALL), np.random.default_rng(3)
     profiles = data.profiles.copy()
