@@ -65,8 +65,9 @@ def index_page(release: Release) -> str:
         markup.listing("Warnings", release.warnings, shown=True),
         markup.grid([*columns, *columns_too], (row for pulsar in pulsars for row in _rows(pulsar))),
         "<p>An rms is of the observations' mean residuals, red noise included, for the data that "
-        "trained the model. The held-out ratio is of corrected over plain scatter in data that did "
-        "not. An injection is recovered over injected, and should be 1.</p>",
+        "trained the model. The fit takes some of it, and nearly all if each epoch has a DMX. So "
+        "judge the gain by the held-out ratio, of corrected over plain scatter in data that did "
+        "not train it. An injection is recovered over injected, and should be 1.</p>",
         markup.listing("Why some groups are plain", plain, shown=True),
         markup.listing(
             "Changes", [f"{p.name}: {c}" for p in pulsars for c in p.changes], shown=True

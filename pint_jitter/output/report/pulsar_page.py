@@ -64,9 +64,10 @@ def _scatter(pulsar: Pulsar) -> Iterator[str]:
                 )
     yield markup.heading(
         "Scatter",
-        "The rms is of the residuals that are drawn below, and has the same "
-        "weights in both sets. Scatter over error is for the errors in the tim file alone. Only "
-        "the held-out ratio, of corrected over plain, is for data that the model did not train on.",
+        "The rms is of the residuals that are drawn below, and has the same weights in both sets. "
+        "Its white part allows for what the fit took out, and so may be the larger. Scatter over "
+        "error is for the errors in the tim file alone. Only the held-out ratio, of corrected over "
+        "plain, is for data that the model did not train on.",
     )
     columns = "Group", "TOAs", "Observations", f"Rms {_US}", f"Its white part {_US}"
     yield markup.grid([*columns, "Scatter / error", "Held-out ratio"], rows)
@@ -223,7 +224,8 @@ def _figures(
     yield markup.figure("Residuals", caption, release_figures.residuals(sets, names))
     if count_visits(sets["plain"].mjds) > 3:
         caption = (
-            "Of the upper residuals. Each set's white noise alone would follow its dashed line."
+            "Of the upper residuals. Each set's white noise alone would follow its dashed line, or "
+            "lie below it where the fit took some."
         )
         yield markup.figure("Noise spectrum", caption, release_figures.spectrum(sets))
     if toas:

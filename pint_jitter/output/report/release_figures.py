@@ -103,7 +103,9 @@ def corrections(found: CorrectedTOAs, names: list[str]) -> Figure:
             axis.plot(places, means, ".", markersize=4, **style)
         mhz = found.frequencies_mhz[own]
         bins = np.digitize(mhz, np.linspace(mhz.min(), mhz.max(), _FREQUENCY_BINS + 1)[1:-1] + 1e-3)
-        centres, means, squares = (_means(bins, v, weights) for v in (mhz, values, values**2))
+        # With weights, one bright scintle would set a bin's mean, and look like a bias.
+        equal = np.ones(len(mhz))
+        centres, means, squares = (_means(bins, v, equal) for v in (mhz, values, values**2))
         spreads = np.sqrt(np.maximum(squares - means**2, 0))
         axes[3].errorbar(centres, means, spreads, fmt="o", markersize=4, elinewidth=0.8, **style)
     for axis, name in zip(
