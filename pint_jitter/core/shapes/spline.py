@@ -12,7 +12,10 @@ _RIDGE = 1e-6  # of a covariance's trace, so that rounding does not decide the s
 
 @dataclass(frozen=True)
 class Spline:
-    """Natural cubic splines in the logarithm of the frequency, given by their values at knots.
+    """Cubic splines in the logarithm of the frequency, given by their values at knots.
+
+    The end pieces are parabolas. Straight ones would miss how scattering steepens past the last
+    knot, and cubic ones swing too far there.
 
     With no knots, a function is a constant, which is then its only value.
     """
@@ -33,10 +36,10 @@ class Spline:
 
         def terms(logs: Array) -> Array:
             logs = logs[..., None]
-            return np.concatenate([np.abs(logs - knots) ** 3, logs**0, logs], -1)
+            powers = logs ** np.arange(min(self.size, 3))
+            return np.concatenate([powers, np.diff(np.abs(logs - knots[1:-1]) ** 3)], -1)
 
-        straight_ends = np.pad(terms(knots)[:, -2:].T, ((0, 0), (0, 2)))
-        return terms(places) @ np.linalg.inv(np.vstack([terms(knots), straight_ends]))[:, :-2]
+        return terms(places) @ np.linalg.inv(terms(knots))
 
     def nearest(self, frequencies_mhz: Array) -> Array:
         """The index of each one's knot."""

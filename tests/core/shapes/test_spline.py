@@ -10,11 +10,14 @@ from pint_jitter.core.shapes.spline import Spline, channel_factors
 @pytest.mark.parametrize(
     "knots", [[900, 1500], [800, 1100, 1772, 3315], np.geomspace(750, 3800, 7)]
 )
-def test_it_is_scipys_natural_spline_in_the_logarithm(knots):
-    knots = np.array(knots, float)
-    places = np.linspace(knots[0], knots[-1], 50)
-    expected = CubicSpline(np.log(knots), np.eye(len(knots)), bc_type="natural")(np.log(places))
-    assert Spline(knots).at(places) == pytest.approx(expected, abs=1e-9)
+def test_it_is_scipys_spline_in_the_logarithm_with_parabolas_at_the_ends(knots):
+    spline, logs = Spline(np.array(knots, float)), np.log(knots)
+    places = np.linspace(logs[0] - 0.1, logs[-1] + 0.1, 50)
+    ends = (np.linspace(*logs[pair], 3) for pair in ([0, 1], [-2, -1]))
+    curvatures = [(2, 2 * np.polyfit(end, spline.at(np.exp(end)), 2)[0]) for end in ends]
+    expected = CubicSpline(logs, np.eye(len(knots)), bc_type=curvatures)
+    assert expected(logs[[0, -1]], 3) == pytest.approx(0, abs=1e-6)
+    assert spline.at(np.exp(places)) == pytest.approx(expected(places), abs=1e-8)
 
 
 def test_far_outside_its_band_it_stays_constant():
