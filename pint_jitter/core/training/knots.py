@@ -17,6 +17,9 @@ _SHAPES, _SIGMAS, _LEAST_EXCESS = (2, 4, 8, 16), 3, 0.2
 # instrument's, and knots for it would only fit noise.
 _CLOSEST = 0.06
 _LEAST_SHARE = 1e-3  # of the slope's variance; bright data show weaker terms, which gain nothing
+# Past the slope, a term brings about this share of its variance in the next, as scattering's does
+# over an octave. That may be too weak to detect, and yet bias a fitted DM.
+_NEXT_SHARE = 0.05
 SEARCHED = _SHAPES[-1]
 
 
@@ -76,18 +79,32 @@ def terms_needed(found: BandPower) -> int:
     spreads = 2 / np.maximum(found.counts, 1e-9) + (2 / rough if rough else 0)
     needed = totals > _LEAST_EXCESS + _SIGMAS * np.sqrt(np.outer(spreads, sizes))
     needed &= totals > _LEAST_SHARE * totals[1]
+    implied = _NEXT_SHARE * totals[2:-1] * needed[2:-1]
+    needed[3:] |= implied > np.maximum(_LEAST_EXCESS, _LEAST_SHARE * totals[1])
     # Between observations a slope in the shift is a DM, so it may show only from the next term.
     wanted = [*needed[1:-1].any(1), False]
     wanted[0] |= needed[2, 0]
     return 1 + int(np.argmin(wanted))
 
 
-def place_knots(channels: Sequence[Array], count: int) -> Spline:
-    """Each stands for a cluster of the `channels`' frequencies, found by Lloyd's algorithm."""
-    frequencies = np.concatenate(channels)
-    count = min(count, 1 + int(np.log(frequencies.max() / frequencies.min()) / _CLOSEST))
-    spline = Spline(np.unique(np.quantile(frequencies, (np.arange(count) + 0.5) / count)))
+def _clusters(frequencies: Array, start: Array) -> tuple[float, Array]:
+    """The cost and the centres that Lloyd's algorithm reaches, with every octave counting alike."""
+    logs, weights, centres = np.log(frequencies), 1 / frequencies, np.unique(start)
     for _ in range(30):
-        labels = np.unique(spline.nearest(frequencies), return_inverse=True)[1]
-        spline = Spline(np.exp(np.bincount(labels, np.log(frequencies)) / np.bincount(labels)))
-    return spline if spline.size > 1 else Spline()
+        labels = np.unique(Spline(centres).nearest(frequencies), return_inverse=True)[1]
+        centres = np.exp(np.bincount(labels, weights * logs) / np.bincount(labels, weights))
+    return float(weights @ (logs - np.log(centres)[labels]) ** 2), centres
+
+
+def place_knots(channels: Sequence[Array], count: int) -> Spline:
+    """Each stands for a cluster of the `channels`' frequencies.
+
+    Clusters of equal numbers find separate bands, and those of equal ratios suit one wide band.
+    """
+    frequencies = np.concatenate(channels)
+    low, high = frequencies.min(), frequencies.max()
+    count = min(count, 1 + int(np.log(high / low) / _CLOSEST))
+    shares = (np.arange(count) + 0.5) / count
+    starts = np.quantile(frequencies, shares), low * (high / low) ** shares
+    knots = min((_clusters(frequencies, start) for start in starts), key=lambda found: found[0])[1]
+    return Spline(knots) if len(knots) > 1 else Spline()
