@@ -30,6 +30,12 @@ BAND = {
     "calibration_error": 0.005,
     "calibration_slope": 0.005,
 }
+ULTRA_WIDE = {
+    "frequency_mhz": 2350.0,
+    "bandwidth_mhz": 3300.0,
+    "channels": 32,
+    "jitter_correlation": 0.05,
+}
 
 
 def real_template(name):

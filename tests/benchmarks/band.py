@@ -1,6 +1,6 @@
 """The tables of docs/band.md and docs/portraits.md. They need ../shared/releases.
 
-python tests/benchmarks/band.py [templates] [cases] [event] [portraits] [real]
+python tests/benchmarks/band.py [templates] [cases] [scattering] [event] [portraits] [real]
 """
 
 import sys
@@ -14,13 +14,21 @@ import numpy as np
 import pint_jitter as pj
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from across_band import DIRECT, LIKE_J0437, LIKE_J1713, TEMPLATES, Epochs, best_possible, wide_band
+from across_band import (
+    DIRECT,
+    LIKE_J0437,
+    LIKE_J1713,
+    TEMPLATES,
+    ULTRA_WIDE,
+    Epochs,
+    best_possible,
+    wide_band,
+)
 from benchmarks.tables import heading, row, run_parts, span
 from event import across_three_bands
 from support import SHARED, rms
 
 NAMES = [path.name.split(".")[0] for path in sorted(TEMPLATES.glob("*"))]
-ULTRA_WIDE = {"frequency_mhz": 2350.0, "bandwidth_mhz": 3300.0, "channels": 32}
 FLAT = {"jitter_correlation": 1.0, "calibration_slope": 0.0}
 CALIBRATED = {"calibration_error": 0.0, "calibration_slope": 0.0}
 
@@ -74,13 +82,31 @@ def cases():
             ("The same, 0.5% errors, no par file", "J1012", {"subints": 6}, {"par": None}),
             ("`-p`", "J1744", {"polarisations": 4}, {}),
             ("`-p`, 6 sub-integrations", "B1937", {"polarisations": 4, "subints": 6}, {}),
-            ("700 to 4000 MHz", "J0030", ULTRA_WIDE | {"jitter_correlation": 0.05}, {}),
+            ("700 to 4000 MHz", "J0030", ULTRA_WIDE, {}),
             ("A DM that varies 25 times as much", "B1855", {"dm_variation": 5e-3}, {}),
             ("Nothing changes across the band", "J2145", FLAT, {}),
         ]
     ):
         sizes = (80, 100) if "subints" in changes else (160, 200)
         scored(label, wide_band(name, LIKE_J0437, seed=seed + 20, **changes), *sizes, **options)
+
+
+def scattering():
+    heading("Case", "Corrected / plain: delay", "DM", "Scatter / error: delay", "DM")
+    for first, (label, sizes, turns, variation) in enumerate(
+        [
+            ("1 µs ± 10%, like J0437", LIKE_J0437, 2e-4, 0.1),
+            ("10 µs ± 5%, like J0437", LIKE_J0437, 2e-3, 0.05),
+            ("2.5 µs ± 10%, like J1713", LIKE_J1713, 5e-4, 0.1),
+        ]
+    ):
+        found, changes = [], {"scattering_turns": turns, "scattering_variation": variation}
+        for seed, name in enumerate(NAMES, 400 + 10 * first):
+            with tempfile.TemporaryDirectory() as folder:
+                epochs = Epochs(wide_band(name, sizes, seed=seed, **changes), folder)
+                fits = epochs.corrected(epochs.train())
+                found.append([*fits.scatter / epochs.plain().scatter, *fits.over_error])
+        row(label, *map(span, np.transpose(found)))
 
 
 def event():
@@ -136,4 +162,4 @@ def real():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pj.JitterWarning)
-    run_parts(templates, cases, event, portraits, real)
+    run_parts(templates, cases, scattering, event, portraits, real)

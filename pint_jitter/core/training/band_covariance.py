@@ -1,6 +1,7 @@
 """Fit a covariance between the knots: "Across the band" in docs/method.md."""
 
 import numpy as np
+from scipy.special import chdtri
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import positive_mean
@@ -15,6 +16,7 @@ _STEPS = 6  # of Fisher scoring, which is within a tenth of the errors after abo
 # Residuals that go as the DM are a signal if they are this many times what independent knots would
 # give, or under this many times what its red noise leads one to expect. Each is good to as much.
 _WHITE_DM, _RED_DM = 2.0, 3.0
+_BY_CHANCE = 1e-3  # that a real DM seems to go with the other residuals
 
 
 def diagonal(variances: Array) -> Array:
@@ -83,8 +85,24 @@ def with_doubt(covariance: Array, totals: Array, scale: Array) -> Array:
     return axes * positive_mean(values, errors) @ axes.T
 
 
-def without_dm(covariance: Array, dispersion: Array, correlations: Array, tail: float) -> Array:
-    """The `covariance` of residuals, less any that a varying DM gave them.
+def _dm_slopes(seen: Array, noise: Array, usual: Array) -> Array:
+    """How the first direction of the covariance `seen` goes with the others, in rows of `noise`.
+
+    A real DM is independent of them, so it only blurs that. The `usual` slopes stand unless the
+    data refute them, as those of a varying scattering time do.
+    """
+    total, rest = seen + np.linalg.inv(np.linalg.inv(noise).mean(0)), np.append(1, -usual)
+    gap = seen[1:] @ rest
+    chi2 = len(noise) * gap @ np.linalg.solve(total[1:, 1:], gap) / (rest @ total @ rest)
+    if chi2 < chdtri(len(gap), _BY_CHANCE):
+        return usual
+    return np.linalg.lstsq(seen[1:, 1:], seen[1:, 0])[0]
+
+
+def without_dm(
+    covariance: Array, noise: Array, dispersion: Array, correlations: Array, tail: float
+) -> Array:
+    """The `covariance` of residuals beyond their `noise`, less any that a varying DM gave them.
 
     Along the `dispersion` (knots,), the two cannot be told apart. But what shapes leave of a shift
     has much the same `correlations` as they have, and the other directions show its size. The DM's
@@ -98,7 +116,7 @@ def without_dm(covariance: Array, dispersion: Array, correlations: Array, tail: 
     expected = frame.T @ (correlations + _ALIKE**2 * np.eye(size)) @ frame
     expected *= np.trace(seen[1:, 1:]) / np.trace(expected[1:, 1:])
     slopes = np.linalg.lstsq(expected[1:, 1:], expected[1:, 0])[0]
-    mixture = np.vstack([slopes, np.eye(size - 1)])
+    mixture = np.vstack([_dm_slopes(seen, frame.T @ noise @ frame, slopes), np.eye(size - 1)])
     filled = mixture @ seen[1:, 1:] @ mixture.T
     filled[0, 0] += expected[0, 0] - slopes @ expected[1:, 0]
     filled = frame @ filled @ frame.T

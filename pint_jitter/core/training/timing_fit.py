@@ -160,7 +160,9 @@ class CouplingEstimator:
         # An excess too small to measure may still matter in brighter data.
         allowance = with_doubt(fit.excess, fit.covariances, data.scale)
         correlations = model.changes.band_correlations(data.knots)
-        allowance = without_dm(allowance, np.median(data.dispersion, 0), correlations, fit.dm_tail)
+        noise = data.covariances(fit.couplings) / data.scale[:, None, None]
+        dispersion = np.median(data.dispersion, 0)
+        allowance = without_dm(allowance, noise, dispersion, correlations, fit.dm_tail)
         couplings = fit.couplings / np.sqrt(model.sharpness)
         constant = couplings.mean(1)
         changes = replace(

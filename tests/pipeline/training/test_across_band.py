@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from across_band import DIRECT, LIKE_J0437, Epochs, best_possible, wide_band
+from across_band import DIRECT, LIKE_J0437, ULTRA_WIDE, Epochs, best_possible, wide_band
 from event import across_three_bands
 from pint.models import get_model
 from support import POLARISED, delayed, edited, flags_of, toa_lines, trained
@@ -55,6 +55,19 @@ def test_scrunched_epochs_gain_with_true_errors(epochs, wide_model):
 def test_sub_integrations_of_a_real_template_gain_with_true_errors(shared, tmp_path):
     epochs = Epochs(wide_band("B1855", LIKE_J0437, 5, **SMALL), tmp_path, 60, 80)
     assert_half_way_to_the_best(epochs, epochs.train())
+
+
+def test_weak_scattering_that_varies_is_in_the_errors(tmp_path):
+    varying = {"scattering_turns": 3e-4, "scattering_variation": 0.1}
+    epochs = Epochs(wide_band(POLARISED, LIKE_J0437, **SMALL | varying), tmp_path, 100, 100)
+    assert epochs.corrected(epochs.train()).over_error == HONEST
+
+
+@pytest.mark.xfail(strict=True, reason="five knots cannot follow it at the lowest frequencies")
+def test_strong_scattering_is_in_the_errors_of_an_ultra_wide_band(shared, tmp_path):
+    varying = {"scattering_turns": 2e-5, "scattering_variation": 0.1, "bins": 256, "seed": 503}
+    epochs = Epochs(wide_band("J0030", LIKE_J0437, **ULTRA_WIDE | varying), tmp_path, 120, 40)
+    assert epochs.corrected(epochs.train()).over_error == HONEST
 
 
 def in_stokes(folder, spectral_indices):
