@@ -33,7 +33,7 @@ from pint_jitter.model.record import Band, ModelRecord
 # Columns by name, for each table by (EXTNAME, EXTVER).
 Tables = dict[tuple[str, int], dict[str, Array]]
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 # Each record's table, then its columns. A field that is itself a record has a table of its own.
 _SCHEMA: dict[Any, str] = {
@@ -52,7 +52,7 @@ _SCHEMA: dict[Any, str] = {
     shape.Polarisation: "POLARISATION NPOL CENTRE WIDTHS PULSES",
     shape.Uncertainty: "UNCERTAINTY TAIL_FREEDOM FACTOR SINUSOIDS AFTER_FIT",
     shape.BackEnds: "BACK_ENDS NAMES OFFSETS",
-    Spline: "SPLINE KNOTS_MHZ",
+    Spline: "SPLINE KNOTS_MHZ PARABOLIC",
     Zero: "ZERO DELAY DISPERSION REFERENCE_MHZ",
     Training: "TRAINING TEMPLATE TEMPLATE_NBIN",
     Census: "CENSUS GIVEN TRAINED SCORED",
@@ -169,6 +169,14 @@ def _add_zero(tables: Tables) -> Tables:
     return _add_to_bands(tables, Zero())
 
 
+def _add_ends(tables: Tables) -> Tables:
+    """Format 6 had natural splines."""
+    for (name, _), columns in tables.items():
+        if name == "SPLINE":
+            columns["PARABOLIC"] = to_cell(False)
+    return tables
+
+
 # For each older version, what turns its tables into those of the next.
 MIGRATIONS: dict[int, Callable[[Tables], Tables]] = {
     1: _add_changes,
@@ -176,6 +184,7 @@ MIGRATIONS: dict[int, Callable[[Tables], Tables]] = {
     3: _add_uncertainty,
     4: _add_spline,
     5: _add_zero,
+    6: _add_ends,
 }
 
 
@@ -209,6 +218,8 @@ def model_hash(model: ModelRecord) -> str:
         tables["TEMPLATE", 1]["POLARISED"] = to_cell(model.template.polarised)
     for number, band in enumerate(model.bands, 1):
         tables |= _store(band.training.model, number)
+        if not band.training.model.spline.parabolic:
+            del tables["SPLINE", number]["PARABOLIC"]
         if not band.training.model.evolution.logarithmic:
             del tables["SPLINE", number]
             for name, columns in _FLAT.items():

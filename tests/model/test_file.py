@@ -13,6 +13,7 @@ from support import (
     MODEL_V4,
     MODEL_V5,
     MODEL_V6,
+    MODEL_V7,
     POLARISED,
     ROOT,
     TEMPLATE,
@@ -130,6 +131,17 @@ def test_format_version_6_still_opens_whole():
         for each in (model, loose)
     )
     assert 1e6 * (tied.shift - before.shift)[0] == pytest.approx([35, 20])
+
+
+def test_format_version_7_still_opens_whole():
+    """It is the file of version 5, with parabolic ends."""
+    model, straight = pj.read_model(MODEL_V7), pj.read_model(MODEL_V5)
+    assert model.hash == fits.getval(MODEL_V7, "MODELID") != straight.hash
+    spline, before = (each.bands[0].training.model.spline for each in (model, straight))
+    assert np.array_equal(spline.knots_mhz, before.knots_mhz)
+    assert spline.at(np.array(900.0)) @ np.log(spline.knots_mhz) ** 2 == pytest.approx(
+        np.log(900) ** 2
+    )
 
 
 def test_the_specification_names_every_table_and_column(model_file):

@@ -14,13 +14,14 @@ _RIDGE = 1e-6  # of a covariance's trace, so that rounding does not decide the s
 class Spline:
     """Cubic splines in the logarithm of the frequency, given by their values at knots.
 
-    The end pieces are parabolas. Straight ones would miss how scattering steepens past the last
-    knot, and cubic ones swing too far there.
+    Training makes the end pieces `parabolic`. The straight ends of older models miss how
+    scattering steepens past the last knot, and cubic ones swing too far there.
 
     With no knots, a function is a constant, which is then its only value.
     """
 
     knots_mhz: Array = field(default_factory=partial(np.zeros, 0))
+    parabolic: bool = False
 
     @property
     def size(self) -> int:
@@ -36,8 +37,12 @@ class Spline:
 
         def terms(logs: Array) -> Array:
             logs = logs[..., None]
-            powers = logs ** np.arange(min(self.size, 3))
-            return np.concatenate([powers, np.diff(np.abs(logs - knots[1:-1]) ** 3)], -1)
+            cubes = np.abs(logs - knots) ** 3
+            if self.parabolic and self.size > 2:
+                curves = [logs**2, np.diff(cubes[..., 1:-1])]
+            else:
+                curves = [np.diff(np.diff(cubes) / np.diff(knots))]
+            return np.concatenate([logs**0, logs, *curves], -1)
 
         return terms(places) @ np.linalg.inv(terms(knots))
 

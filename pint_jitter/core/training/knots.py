@@ -107,4 +107,4 @@ def place_knots(channels: Sequence[Array], count: int) -> Spline:
     shares = (np.arange(count) + 0.5) / count
     starts = np.quantile(frequencies, shares), low * (high / low) ** shares
     knots = min((_clusters(frequencies, start) for start in starts), key=lambda found: found[0])[1]
-    return Spline(knots) if len(knots) > 1 else Spline()
+    return Spline(knots, parabolic=True) if len(knots) > 1 else Spline()

@@ -6,12 +6,20 @@ from scipy.interpolate import CubicSpline
 
 from pint_jitter.core.shapes.spline import Spline, channel_factors
 
+KNOTS = [900, 1500], [900, 1200, 1500], [800, 1100, 1772, 3315], np.geomspace(750, 3800, 7)
 
-@pytest.mark.parametrize(
-    "knots", [[900, 1500], [800, 1100, 1772, 3315], np.geomspace(750, 3800, 7)]
-)
+
+@pytest.mark.parametrize("knots", KNOTS)
+def test_it_is_scipys_natural_spline_in_the_logarithm(knots):
+    knots = np.array(knots, float)
+    places = np.linspace(knots[0], knots[-1], 50)
+    expected = CubicSpline(np.log(knots), np.eye(len(knots)), bc_type="natural")(np.log(places))
+    assert Spline(knots).at(places) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("knots", KNOTS)
 def test_it_is_scipys_spline_in_the_logarithm_with_parabolas_at_the_ends(knots):
-    spline, logs = Spline(np.array(knots, float)), np.log(knots)
+    spline, logs = Spline(np.array(knots, float), parabolic=True), np.log(knots)
     places = np.linspace(logs[0] - 0.1, logs[-1] + 0.1, 50)
     ends = (np.linspace(*logs[pair], 3) for pair in ([0, 1], [-2, -1]))
     curvatures = [(2, 2 * np.polyfit(end, spline.at(np.exp(end)), 2)[0]) for end in ends]
