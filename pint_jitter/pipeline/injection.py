@@ -93,8 +93,10 @@ class Retraining:
     def __call__(self, reading: Reading) -> Corrected:
         template, reading = self.model.template, replace(reading, npol=self.model.npol)
         template = template if reading.npol > 1 else template.intensity()
+        # Only the choice of polarisations would use the held-out scores.
+        choices = replace(self.choices, judged=reading.npol > 1)
         model = train_archives(
-            self.sources, template, reading, self.choices, self.listener, self.executor
+            self.sources, template, reading, choices, self.listener, self.executor
         )
         return time_corrected(self.sources, model[0], reading, self.executor)
 

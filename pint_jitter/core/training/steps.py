@@ -65,7 +65,12 @@ def _as_written(batch: Batch) -> _Written:
 
 
 def _validate_changes(
-    changes: ChangeEstimator, model: ShapeModel, residuals: Residuals | None, periods: Array
+    changes: ChangeEstimator,
+    model: ShapeModel,
+    residuals: Residuals | None,
+    periods: Array,
+    *,
+    judged: bool,
 ) -> tuple[ShapeModel, _Written, TimingFit]:
     """Fit all the observations, and time each block of them with a fit of the others."""
     series, usual, template = changes.series, changes.usual, changes.template
@@ -76,9 +81,10 @@ def _validate_changes(
     if residuals is None:
         return model, Timed(series, folds, template, blocks).each(_as_written), TimingFit()
     couplings = CouplingEstimator(series, residuals, model, template, periods)
-    folds = [couplings.fit(fold, rows).model for fold, rows in zip(folds, others, strict=True)]
+    whole, pairs = couplings.fit(model, every), zip(folds, others, strict=True)
+    folds = [couplings.fit(fold, rows).model if judged else whole.model for fold, rows in pairs]
     written = Timed(series, folds, template, blocks).each(_as_written)
-    model, fit = couplings.finish(couplings.fit(model, every), written.shifts, written.errors)
+    model, fit = couplings.finish(whole, written.shifts, written.errors)
     return model, written, fit
 
 
@@ -116,13 +122,15 @@ def finish_training(
     *,
     cross_fit: bool = False,
     scrunched_later: bool = False,
+    judged: bool = True,
 ) -> tuple[Training, Folds]:
     """Steps 5 to 9 of "Training" in docs/method.md.
 
     `observations` labels the sample's segments. Step 4 gave the `further` moments and the `means`,
     from `given` sub-integrations, and a timing model may give those `prefit` residuals. The folds
     have their models only with `cross_fit`, and where they can, they divide no observation that
-    will be `scrunched_later`.
+    will be `scrunched_later`. A model that will not be `judged` has the same corrections sooner,
+    but its timing model's residuals are not held out.
     """
     data, model, folds = jitter.data, jitter.first.model, Folds()
     template = data.template.harmonics
@@ -150,7 +158,7 @@ def finish_training(
         changes = compare(model, to_learn=bool(residuals))
         model = changes.model
     periods = np.array(prefit.periods if prefit else ())
-    model, written, fit = _validate_changes(changes, model, residuals, periods)
+    model, written, fit = _validate_changes(changes, model, residuals, periods, judged=judged)
     amplitudes = Timed(series, [model], template).each(change_amplitudes).mean(1)
     seen = evidence.Observations(series.times, series.pulses, amplitudes, written.misfits)
 

@@ -55,6 +55,7 @@ class Choices:
     Its JUMPs may select by the `extra` flags.
     For `comparing` methods, .npy files are accepted too. `cross_fit` prepares to time the same
     archives without fitting a TOA to itself. Without a timing model, both stop at the sample.
+    `judged` is as in `finish_training`.
     """
 
     bands: int = 1
@@ -64,6 +65,7 @@ class Choices:
     cross_fit: bool = False
     par: Any = None
     extra: tuple[ExtraFlags, ...] = ()
+    judged: bool = True
 
     def __post_init__(self) -> None:
         if not 1 <= (bands := self.bands) <= MAX_BANDS:
@@ -126,6 +128,7 @@ def _finish_band(
         means,
         given=passes.subints,
         cross_fit=choices.cross_fit,
+        judged=choices.judged,
         scrunched_later=any(facts.scrunched_later for _, facts in passes.originals),
     )
     if par:
