@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+from importlib.metadata import EntryPoint
 
 import pytest
 from pint.fitter import DownhillGLSFitter
@@ -10,6 +11,7 @@ from support import ARCHIVES, EXAMPLE
 
 import pint_jitter as pj
 import pint_jitter.noise
+from pint_jitter.interop.pint.programs import run_program
 
 
 @pytest.fixture
@@ -41,3 +43,11 @@ def test_an_unknown_program_is_refused_with_those_that_exist(command):
     run = command("pint", "tempo2", "-f")
     assert run.status == 2
     assert "pintempo, pintk" in run.err
+
+
+def test_a_file_that_a_program_leaves_open_is_written(tmp_path, monkeypatch):
+    code = "import sys\ndef main():\n  global f\n  (f := open(sys.argv[1], 'w')).write('F0')"
+    (tmp_path / "forgetful.py").write_text(code)
+    monkeypatch.syspath_prepend(tmp_path)
+    run_program(EntryPoint("forgetful", "forgetful:main", "console_scripts"), [f"{tmp_path}/a.par"])
+    assert (tmp_path / "a.par").read_text() == "F0"

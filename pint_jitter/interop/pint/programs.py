@@ -1,7 +1,8 @@
 """Run one of PINT's own programs, with our noise component loaded."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from importlib.metadata import EntryPoint, distribution
 
@@ -15,13 +16,24 @@ def find_program(name: str) -> EntryPoint:
     return programs[name]
 
 
+@contextmanager
+def _closing_files(module: str) -> Iterator[None]:
+    """pintempo never closes its par file, and Python's garbage collector can leave that empty."""
+    names = vars(import_module(module))
+    with ExitStack() as files:
+        names["open"] = lambda *a, **k: files.enter_context(open(*a, **k))  # noqa: PTH123
+        files.callback(names.pop, "open")
+        yield
+
+
 def run_program(program: EntryPoint, arguments: Sequence[str]) -> int:
     from pint.exceptions import CorrelatedErrors
 
     import_module("pint_jitter.interop.pint.component")
     before, sys.argv = sys.argv, [program.name, *arguments]
     try:
-        return int(program.load()() or 0)
+        with _closing_files(program.module):
+            return int(program.load()() or 0)
     except CorrelatedErrors:
         raise JitterError(
             "these errors are correlated, so they need a GLS fitter; give pintempo --gls"
