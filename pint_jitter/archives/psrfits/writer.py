@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,14 @@ def _ascii(text: str, most: int | None = 60) -> str:
     return "".join(c if " " <= c <= "~" else "_" for c in text)[:most]
 
 
+@lru_cache
+def _column_cards(row: np.dtype[Any], name: str) -> str:
+    """Astropy takes longer to describe a table than a small archive takes to simulate."""
+    return fits.BinTableHDU(np.zeros(0, row), name=name).header.tostring()
+
+
 def _header(rows: Array, name: str, cards: Mapping[str, Any]) -> bytes:
-    header = fits.BinTableHDU(rows[:0].copy(), name=name).header
+    header = fits.Header.fromstring(_column_cards(rows.dtype, name))
     header.update({"NAXIS2": len(rows), **cards})
     return header.tostring().encode("ascii")
 
