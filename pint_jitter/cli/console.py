@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
-from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.common.errors import FileError, JitterError, unforeseen
 from pint_jitter.pipeline.listener import Listener
 
 
@@ -128,8 +128,8 @@ def run_command(program: str, command: Callable[[], int], *, threads: bool = Fal
         cause = "is closed" if error.errno == errno.EBADF else error.strerror or str(error)
         Console(program).say("error", str(FileError(name, cause)))
         return 1
-    except MemoryError:
-        Console(program).say("error", "out of memory; scrunch the archives, or use fewer workers")
+    except Exception as error:
+        Console(program).say("error", unforeseen(error))
         return 1
     except KeyboardInterrupt:
         return 130

@@ -1,6 +1,7 @@
 """The errors and the warning that users are meant to see."""
 
-from collections.abc import Iterator
+import traceback
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 
 
@@ -31,6 +32,32 @@ def naming_file(name: object) -> Iterator[None]:
         yield
     except JitterError as error:
         raise error if isinstance(error, FileError) else FileError(name, str(error)) from None
+
+
+def described(error: BaseException) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())[:300]
+
+
+def last_frame(error: BaseException, packages: Container[str]) -> str:
+    """The module and line at which an error left these packages, or arose in one."""
+    # A missing attribute or key is the mistake of whoever asked for it.
+    places = [
+        (str(frame.f_globals.get("__name__")), line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if not frame.f_code.co_name.startswith("__get")
+    ]
+    inside = [f"{name}, line {line}" for name, line in places if name.split(".")[0] in packages]
+    return inside[-1] if inside else ""
+
+
+def unforeseen(error: Exception) -> str:
+    """The cause of an error that no check raised. Unless it is the machine's, it is ours."""
+    if isinstance(error, MemoryError):
+        return "out of memory; scrunch the archives, or use fewer workers"
+    if isinstance(error, OSError):
+        return f"the system refused a file ({described(error)})"
+    place = last_frame(error, ["pint_jitter"])
+    return f"pint-jitter met a fault of its own; please report it ({described(error)}, in {place})"
 
 
 def unreadable(name: object, error: OSError) -> FileError:

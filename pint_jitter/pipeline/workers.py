@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.common.errors import FileError, JitterError, unforeseen
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor, Future
@@ -85,8 +85,7 @@ def failures_as_values(task: Task[Item, Result], source: Item) -> Iterator[Resul
     except FileError as error:
         yield error
     except Exception as error:
-        cause = " ".join(f"{type(error).__name__}: {error}".split())
-        yield FileError(source.name, f"could not be processed ({cause}); check it with psrstat")
+        yield FileError(source.name, unforeseen(error))
 
 
 # Set, in the processes of our own pool, when their results are no longer wanted. Killing a

@@ -5,6 +5,7 @@ import numpy as np
 from pint.observatory import get_observatory
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.interop.pint.calling import knows_site
 
 _EARTH_SPIN = 7.292115e-5  # radians a second
 
@@ -15,10 +16,7 @@ def site_velocity(site: str, mjds: Array) -> tuple[Array, bool]:
     One that it does not know is put at the Earth's centre. Nothing is downloaded: leaving out
     precession and the differences between time scales costs under 1e-8.
     """
-    try:
-        observatory = get_observatory(site)
-    except (KeyError, ValueError):
-        observatory = None
+    observatory = get_observatory(site) if knows_site(site) else None
     if observatory and observatory.name == "barycenter":
         return np.zeros((len(mjds), 3)), True
     velocity = erfa.epv00(erfa.DJM0, mjds)[1]["v"] / erfa.DC

@@ -14,6 +14,7 @@ from pint_jitter.core.fitting.noise import RedTerm, solve
 from pint_jitter.core.training.signals import quadratic
 from pint_jitter.core.training.trend import Projection
 from pint_jitter.interop.pint import release_noise
+from pint_jitter.interop.pint.calling import through_pint
 from pint_jitter.interop.pint.many_toas import read_many
 from pint_jitter.interop.pint.release_model import (
     Linearised,
@@ -25,7 +26,7 @@ from pint_jitter.interop.pint.release_model import (
     with_position,
 )
 from pint_jitter.interop.pint.release_noise import Sampling, members_of
-from pint_jitter.interop.pint.timing_model import TimingModel, through_pint
+from pint_jitter.interop.pint.timing_model import TimingModel
 from pint_jitter.output.report.release_figures import Averages, CorrectedTOAs
 from pint_jitter.output.summary import Fit, Parameter, PowerLaw, Scatter, SystemNoise
 

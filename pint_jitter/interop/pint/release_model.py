@@ -81,7 +81,7 @@ def _drifts(model: Any, *, red: bool, dm: bool) -> list[str]:
     dm = dm and "DispersionDMX" not in model.components
     wanted = {"F1": red, "DM1": dm, "DM2": dm}
     absent = [name for name in wanted if name not in model or model[name].value is None]
-    absent += ["DM1"] * ("DM1" in model and model.DM1.value == 0 and model.DM1.frozen)
+    absent += ["DM1"] * ("DM1" in model and bool(model.DM1.value == 0) and model.DM1.frozen)
     lines = [f"{name} 0 1" for name in absent if wanted[name]]
     if dm and ("DMEPOCH" not in model or model.DMEPOCH.value is None):
         lines.append(f"DMEPOCH {model.PEPOCH.value}")

@@ -4,18 +4,11 @@ import copy
 import io
 import os
 import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pint.models
-import pint.solar_system_ephemerides
-import pint.toa
-from astropy.coordinates import solar_system_ephemeris
-from loguru import logger
 from pint.models.parameter import maskParameter
 
 from pint_jitter.archives.dispersion import dispersion_delay
@@ -24,6 +17,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError, naming_file
 from pint_jitter.common.textfile import read_text
 from pint_jitter.core.shapes.fourier import wrap
+from pint_jitter.interop.pint.calling import read_toas, through_pint
 from pint_jitter.interop.pint.orbits import kopeikin_delays, tempo2_less_pint
 from pint_jitter.interop.tempo2 import Translation, translate
 
@@ -31,22 +25,6 @@ _MAX_PAR_BYTES = 2**24  # a thousand times a par file with hundreds of DMX range
 _YEAR_DAYS = 365.25
 _SAME_PERIOD = 0.01  # of a year, which people round
 _CLOCK_WARNING = re.compile("Data points out of range in clock file '(.*)'")
-
-
-@contextmanager
-def through_pint(name: object, failure: str) -> Iterator[list[warnings.WarningMessage]]:
-    """PINT, with its warnings collected and its log off. Its errors, of many kinds, become ours."""
-    logger.disable("pint")
-    try:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            yield caught
-    except (JitterError, MemoryError):
-        raise
-    except Exception as error:
-        cause = " ".join(f"{type(error).__name__}: {error}".split())
-        raise FileError(name, f"{failure} ({cause:.300})") from None
-    finally:
-        logger.enable("pint")
 
 
 @dataclass(frozen=True)
@@ -122,8 +100,10 @@ class TimingModel:
     @property
     def periods_days(self) -> tuple[float, ...]:
         """Of the year and of any orbit."""
-        model = self._model
-        return _YEAR_DAYS, *([float(model.pb()[0].to_value("d"))] if model.is_binary else [])
+        if not self._model.is_binary:
+            return (_YEAR_DAYS,)
+        with through_pint(self.name, "PINT finds no period of its orbit"):
+            return _YEAR_DAYS, float(self._model.pb()[0].to_value("d"))
 
     @property
     def orbit_days(self) -> float | None:
@@ -150,11 +130,7 @@ class TimingModel:
         return model, self.notes + notes
 
     def read_toas(self, tim: str, model: Any) -> Any:
-        # PINT does not go back to an ephemeris from a local file once it has used another.
-        ephemeris = str(model.EPHEM.value).lower()
-        if kernel := pint.solar_system_ephemerides.loaded_ephems.get(ephemeris):
-            solar_system_ephemeris.set(os.fspath(kernel))
-        toas = pint.toa.get_TOAs(io.StringIO(tim), model=model)
+        toas = read_toas(tim, model)
         for flag, part in self._par.name_flags.items() if self._par else ():
             for flags in toas.table["flags"]:
                 flags.update({flag: part} if part in flags["name"] else {})

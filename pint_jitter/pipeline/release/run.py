@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from pint_jitter.archives.archive import Source
-from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.common.errors import FileError, JitterError, unforeseen
 from pint_jitter.core.fitting.injection import SIGNALS
 from pint_jitter.output.report.index_page import index_page
 from pint_jitter.output.summary import SCHEMA_VERSION, Failure, Pulsar, Release, to_json
@@ -36,9 +36,7 @@ _ONE_AT_A_TIME = threading.Lock()  # in a process, since PINT and matplotlib hav
 def _failure(error: Exception, name: str) -> Failure:
     if isinstance(error, FileError):
         return Failure(error.name, error.cause)
-    known = isinstance(error, JitterError)
-    cause = str(error) if known else f"could not be made ({type(error).__name__}: {error})"
-    return Failure(name, " ".join(cause.split()))
+    return Failure(name, str(error) if isinstance(error, JitterError) else unforeseen(error))
 
 
 def _guarded(task: Callable[[Item], Result], item: Item) -> Iterator[Result | Failure]:

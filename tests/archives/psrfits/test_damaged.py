@@ -24,7 +24,7 @@ def right_or_refused(jpat, path, reader):
         assert (run.status, toa_lines(run.out)) == (1, [])
         assert run.err.startswith(f"jpat: error: {path}: ")
         assert run.err.count("\n") == 1
-        assert "could not be processed" not in run.err
+        assert "fault of its own" not in run.err
     return run.status
 
 
