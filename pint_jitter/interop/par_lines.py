@@ -12,9 +12,10 @@ from pint.models.timing_model import AllComponents
 from pint_jitter.common.errors import JitterError
 from pint_jitter.common.textfile import content_lines
 
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eEdD][-+]?0*\d{1,2})?")
 _SEXAGESIMAL = re.compile(r"[-+]?\d+(:\d+){1,2}(\.\d*)?")
 _JUMP = re.compile(r"(SAT)?JUMP\d*|FDJUMP(\d*|DM)|FD\d+JUMP")
+_ABSURD_INDEX = re.compile(r"(F|FB|FD|DM|CM)\d{3,}|.*\d{6}.*")  # past any model, and slow to fill
 _TABLES = ("DMOFF", "_DM", "_CM")  # each line of which adds a row
 _PAIRS = re.compile(r"(WAVE|IFUNC)\d+")  # whose second number is no fit flag
 # Comments, noise, the reference TOA and the record of a fit. None moves one pulse against another.
@@ -50,12 +51,14 @@ class ParLines:
     """A par file's content, which a translation edits in place.
 
     `values` are text, since a double cannot hold F0 or an epoch. `jumps` are keyed by a name and
-    the words that select TOAs, such as ("JUMP", "-be X"). `free` has keys of both.
+    the words that select TOAs, such as ("JUMP", "-be X"). `free` has keys of both, and
+    `unflagged` those of the jumps that have no fit flag.
     """
 
     values: dict[str, str] = field(default_factory=dict)
     jumps: dict[tuple[str, str], Decimal] = field(default_factory=dict)
     free: set[str | tuple[str, str]] = field(default_factory=set)
+    unflagged: set[tuple[str, str]] = field(default_factory=set)
     tables: dict[str, list[tuple[float, float]]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -120,10 +123,16 @@ def _add_jump(par: ParLines, name: str, words: list[str]) -> None:
     count = 3 if words[:1] and words[0].upper() in ("MJD", "FREQ") else 2
     if len(words) < count or _NUMBER.fullmatch(words[0]):
         raise ValueError
-    key = re.sub(r"^((SAT)?JUMP)\d+", r"\1", name), " ".join(words[:count])
+    # PINT puts the names of a tim file's flags in lower case, but not those of a par file.
+    selection = " ".join(
+        [words[0].lower() if words[0][0] == "-" else words[0].upper(), *words[1:count]]
+    )
+    key = re.sub(r"^((SAT)?JUMP)\d+", r"\1", name), selection
     par.jumps[key] = par.jumps.get(key, 0) + _numbers([*words[count:], "0"], 1)[0]
     if words[count + 1 : count + 2] in (["1"], ["2"]):
         par.free.add(key)
+    if not words[count + 1 :]:
+        par.unflagged.add(key)
 
 
 def _add_value(par: ParLines, name: str, words: list[str]) -> None:
@@ -151,6 +160,8 @@ def read_par_lines(text: str) -> ParLines:
         if _NO_DELAY.fullmatch(name):
             continue
         try:
+            if _ABSURD_INDEX.fullmatch(name):
+                raise ValueError
             if _JUMP.fullmatch(name):
                 _add_jump(par, name, words)
             elif name in _TABLES:
@@ -160,5 +171,5 @@ def read_par_lines(text: str) -> ParLines:
                 name = _ALIASES.get(name) or pint_name(name) or name
                 _add_value(par, name, line.partition("#")[0].split()[1:])
         except ValueError:
-            raise JitterError(f"line {number} is not a valid {name}: {line!r:.80}") from None
+            raise JitterError(f"line {number} is not a valid {name:.20}: {line!r:.80}") from None
     return par

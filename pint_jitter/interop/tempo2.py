@@ -25,6 +25,8 @@ _SMALL_TERMS, _LARGEST_TERM = ("DR", "DTH", "A0", "B0"), 1e-3
 # PINT refuses these below zero, where a fit may well leave them.
 _SIGNED = ("A1", "M2", "H3", "STIGMA", "M2_2")
 _DENSEST_WIND = 1000  # electrons per cm3; the real one has about 5
+_FDJUMPDM_TURNED = (1, 1, 7)  # the version of PINT that gave it tempo2's sign
+_MOST_HARMONICS = 100  # of a Shapiro delay; fits use under ten
 _LONGEST_SATJUMP = 1e-3  # seconds; by the Earth's motion, this differs from a JUMP by 100 ns
 
 
@@ -103,6 +105,13 @@ def _spin(par: ParLines) -> None:
     if "P1" in par and "F1" not in par:
         in_units = abs(rate := par.number("P1")) > _LARGEST_RATE
         par.rename("P1", "F1", -(par.number("F0") ** 2) * rate.scaleb(-15 * in_units))
+    for more in "23":  # Each further decay becomes a glitch of its own, at the same epoch.
+        for index in par.indices(f"GLF0D{more}_"):
+            new = max(par.indices("GLEP_"), default=0) + 1
+            par.put(f"GLEP_{new}", par.number(f"GLEP_{index}"))
+            par.values.setdefault(f"GLTD{more}_{index}", "0")
+            par.rename(f"GLF0D{more}_{index}", f"GLF0D_{new}")
+            par.rename(f"GLTD{more}_{index}", f"GLTD_{new}")
     for index in par.indices("GLF0D_"):
         if not par.number(f"GLTD_{index}"):
             par.drop([f"GLF0D_{index}"], f"glitch {index} has no decay time")
@@ -158,6 +167,23 @@ def _events(par: ParLines) -> None:
         par.rename(f"GAUSSIG_{n}", f"CHROMGAUSS_LOGSIG_{n}", width.log10())
 
 
+def _tempo2_jumps(par: ParLines) -> None:
+    """It may fit one that has no fit flag, and its TEL selects every other telescope."""
+    par.free |= par.unflagged
+    for name, selection in [key for key in par.jumps if key[1].startswith("TEL ")]:
+        par.jumps[name, selection] *= -1
+        if name.startswith("FD"):
+            par.notes.append(f"{name} {selection} is taken as the opposite change at that site")
+
+
+def _old_pint_jumps(par: ParLines, text: str) -> None:
+    written = re.search(r"(?m)^# PINT_version: (\d{1,3})\.(\d{1,3})(?:\.(\d{1,3}))?", text)
+    if written and tuple(map(int, written.groups("0"))) < _FDJUMPDM_TURNED:
+        for key in [key for key in par.jumps if key[0] == "FDJUMPDM"]:
+            par.jumps[key] *= -1
+            par.notes.append("an older PINT wrote it, so each FDJUMPDM is given the opposite sign")
+
+
 def _jumps(par: ParLines) -> dict[str, str]:
     """Gives the flags that stand for selections by NAME, which match any part of a file's name."""
     if "FDJUMP_SCALE" in par:
@@ -172,7 +198,7 @@ def _jumps(par: ParLines) -> dict[str, str]:
             continue
         if name == "SATJUMP" and abs(par.jumps[key]) > _LONGEST_SATJUMP:
             par.notes.append(f"SATJUMP {selection} is taken as a JUMP, which moves only the phase")
-        if selection.upper().startswith("NAME "):
+        if selection.startswith("NAME "):
             flags[flag := f"in_name{len(flags) + 1}"] = selection.split()[1]
             selection = f"-{flag} {flags[flag]}"
         if (new := (name.removeprefix("SAT"), selection)) != key:
@@ -317,10 +343,15 @@ def translate(text: str, units: str | None = None) -> Translation:
     """A par file of tempo2, tempo or PINT. Any `units` overrule its time scale."""
     par = read_par_lines(text)
     is_tempo2 = _is_tempo2(par)
+    if is_tempo2 and re.search(r"(?mi)^\s*CLOCK\s(?!\s*TT\(TAI\))", text):
+        par.notes.append("its CLOCK is obeyed here, but tempo2 ignores that spelling; write CLK")
     _settings(par, is_tempo2)
     _spin(par)
     dm_offsets = _dispersion(par, is_tempo2)
     _events(par)
+    if is_tempo2:
+        _tempo2_jumps(par)
+    _old_pint_jumps(par, text)
     name_flags = _jumps(par)
     inclination = _orbit(par, is_tempo2)
     _fill_series(par)
@@ -329,6 +360,8 @@ def translate(text: str, units: str | None = None) -> Translation:
     negated = [name for name in _SIGNED if par.number(name) < 0]
     for name in negated:
         par.put(name, -par.number(name))
+    if par.number("NHARMS") > _MOST_HARMONICS:
+        raise JitterError(f"its NHARMS is over the limit of {_MOST_HARMONICS}")
     harmonics = max(int(par.number("NHARMS")), 4) if is_tempo2 and "H4" in par else None
     par.put("UNITS", units or par.word("UNITS"))
     return Translation(
