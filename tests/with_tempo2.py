@@ -8,16 +8,14 @@ from pathlib import Path
 
 import numpy as np
 from astropy.coordinates import SkyCoord
-from pint.observatory import get_observatory
 
 from pint_jitter.core.shapes.fourier import wrap
 
-LIMIT_NS = 100
 # A noise model changes no phase, but tempo2 spends minutes on it even when it fits nothing.
 _NOISE = re.compile(r"^(TN(?!Chrom[iI]dx|Shapelet)|ECORR).*", re.M)
 
 
-def _word(text, names, default):
+def word(text, names, default):
     found = re.findall(rf"^\s*(?:{names})\s+(\S+)", text, re.M)
     return found[-1] if found else default
 
@@ -28,11 +26,11 @@ def with_de421(text):
     return re.sub(needy, "", text, flags=re.M) + "\nEPHEM DE421\n"
 
 
-def _position(text):
-    if longitude := _word(text, "ELONG|LAMBDA", ""):
-        latitude = _word(text, "ELAT|BETA", 0)
+def position(text):
+    if longitude := word(text, "ELONG|LAMBDA", ""):
+        latitude = word(text, "ELAT|BETA", 0)
         return SkyCoord(longitude, latitude, unit="deg", frame="barycentricmeanecliptic").icrs
-    angles = (_word(text, names, "0:0").split(":") for names in ("RAJ|RA", "DECJ|DEC"))
+    angles = (word(text, names, "0:0").split(":") for names in ("RAJ|RA", "DECJ|DEC"))
     return SkyCoord(*(":".join(parts[:2]) for parts in angles), unit=("hourangle", "deg"))
 
 
@@ -55,29 +53,6 @@ def use_clocks(folder, files=()):
     (clocks / "index.txt").write_text("")
     os.environ.update(TEMPO2=str(folder), PINT_CLOCK_OVERRIDE=str(clocks))
     return clocks
-
-
-def survey_toas(text, count=200):
-    """TOAs from START to FINISH, within an hour of transit, from 700 to 3200 MHz.
-
-    Each flag that a JUMP selects by is on three more.
-    """
-    flags = sorted(set(re.findall(r"^\s*\w*JUMP\w*\s+(-\S+)\s+(\S+)", text, re.M)))
-    flags = [" ".join(flag) for flag in flags] * 3 + [""] * count
-    rng, epoch = np.random.default_rng(0), float(_word(text, "PEPOCH", 55000))
-    span = float(_word(text, "START", epoch - 1000)), float(_word(text, "FINISH", epoch + 1000))
-    position = _position(text)
-    site = "pks" if position.dec.deg < 10 else "eff"
-    longitude = get_observatory(site).earth_location_itrf().lon.to_value("cycle")
-    mjds = rng.uniform(span[0] + 0.6, span[1] - 0.6, len(flags))
-    hour_angles = 0.77906 + 1.00273791 * (mjds - 51544.5) + longitude - position.ra.cycle
-    mjds += rng.uniform(-1, 1, len(flags)) / 24 - wrap(hour_angles)
-    frequencies = np.exp(rng.uniform(np.log(700), np.log(3200), len(flags)))
-    lines = (
-        f"toa{n}.ar {frequencies[n]:.4f} {mjds[n]:.12f} 1 {site} {flags[n]}\n"
-        for n in np.argsort(mjds)
-    )
-    return "FORMAT 1\n" + "".join(lines)
 
 
 def tempo2_turns(par, tim):

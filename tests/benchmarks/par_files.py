@@ -1,75 +1,75 @@
-"""How many par files predict the same phases here as in tempo2: the table of docs/par-files.md.
+"""How many par files `release` gets right: the table of docs/par-files.md.
 
-    python tests/benchmarks/par_files.py FOLDER...
+    python tests/benchmarks/par_files.py [--epochs N] FOLDER...
 
-Every *.par under each FOLDER is tried. tempo2 must be on the PATH, with TEMPO2 set.
+Every *.par under each FOLDER is tried, and a line on each goes to standard error. tempo2 must be on
+the PATH, with TEMPO2 set.
 """
 
+import argparse
 import sys
 import tempfile
+import zlib
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import numpy as np
 from benchmarks.tables import heading, row
-from support import pint_without_network
-from with_tempo2 import (
-    LIMIT_NS,
-    survey_toas,
-    tempo2_turns,
-    use_clocks,
-    with_de421,
-    worst_difference_ns,
-)
+from from_par import AGREEMENT_NS, Verdict, judge, simulate
+from support import pint_without_network, rms
+from with_tempo2 import use_clocks, with_de421
 
-from pint_jitter import JitterError
-from pint_jitter.interop.pint.timing_model import TimingModel
+KINDS = "Right", "Right, with a loss stated", "Refused", "Wrong"
 
 
-def judge(text):
-    """The largest difference in ns, and what we said. It is None if tempo2 fails."""
+def survey(epochs, text):
+    """None if neither program can load it."""
     with tempfile.TemporaryDirectory() as folder:
-        par = Path(folder) / "pulsar.par"
-        par.write_text(with_de421(text))
-        tim = survey_toas(text)
-        if (theirs := tempo2_turns(par, tim)) is None:
-            return None, []
         try:
-            model = TimingModel(par)
-            return worst_difference_ns(model, tim, theirs), model.notes
-        except JitterError as error:
-            return np.inf, [str(error)]
+            path = simulate(Path(folder), with_de421(text), epochs, seed=zlib.crc32(text.encode()))
+            return path and judge(path)
+        except Exception as error:
+            return Verdict(faults=[f"it could not be judged: {error!r}"])
 
 
-def main(*folders):
+def kind(verdict):
+    if verdict.refusal or verdict.faults:
+        return KINDS[2 if verdict.refusal else 3]
+    return KINDS[verdict.difference_ns > AGREEMENT_NS]
+
+
+def main(folders, epochs):
     rows = []
     with (
         tempfile.TemporaryDirectory() as cache,
         pint_without_network(cache, use_clocks(Path(cache) / "tempo2")),
+        ProcessPoolExecutor() as pool,
     ):
-        for folder in map(Path, folders):
-            paths = sorted(folder.rglob("*.par"))
-            texts = [path.read_text(errors="replace") for path in paths]
-            with ProcessPoolExecutor() as pool:
-                results = dict(zip(set(texts), pool.map(judge, set(texts)), strict=True))
-            counts, differences = Counter(), []
-            for path, text in zip(paths, texts, strict=True):
-                worst, said = results[text]
-                print(path, worst, *said, file=sys.stderr, flush=True)
-                if worst is not None:
-                    differences.append(worst)
-                    counts["agree" if worst < LIMIT_NS else "told" if said else "silent"] += 1
-            found = counts["agree"], counts["told"], counts["silent"]
-            median = f"{np.median(differences):.1f}"
-            rows.append([folder.name, len(paths), len(differences), *found, median])
-    heads = ["Release", "Par files", "tempo2 reads", "Agree", "Warned or refused", "Silent"]
-    heading(*heads, "Median, ns")
+        for folder in folders:
+            paths = (path for path in sorted(folder.rglob("*.par")) if path.is_file())
+            files = {path.read_text(errors="replace"): path for path in paths}
+            loaded = []
+            for text, verdict in zip(files, pool.map(partial(survey, epochs), files), strict=True):
+                print(files[text], verdict and kind(verdict), verdict, file=sys.stderr, flush=True)
+                loaded += [verdict] if verdict else []
+            counts = Counter(map(kind, loaded))
+            sigmas = [sigma for verdict in loaded for sigma in verdict.sigmas.values()]
+            median = np.nanmedian([verdict.difference_ns for verdict in loaded])
+            figures = f"{median:.1f}", f"{rms(sigmas):.2f}"
+            rows.append(
+                [folder.name, len(files), len(loaded), *map(counts.__getitem__, KINDS), *figures]
+            )
+    heading("Source", "Files", "Loaded", *KINDS, "Median difference, ns", "Miss / error")
     for cells in rows:
         row(*cells)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    parser = argparse.ArgumentParser()
+    parser.add_argument("folders", nargs="+", type=Path)
+    parser.add_argument("--epochs", type=int, default=16, help="in each band")
+    main(**vars(parser.parse_args()))
