@@ -123,10 +123,9 @@ def _add_jump(par: ParLines, name: str, words: list[str]) -> None:
     count = 3 if words[:1] and words[0].upper() in ("MJD", "FREQ") else 2
     if len(words) < count or _NUMBER.fullmatch(words[0]):
         raise ValueError
+    values = map(str, _numbers(words[1:], 2)) if count == 3 else words[1:2]
     # PINT puts the names of a tim file's flags in lower case, but not those of a par file.
-    selection = " ".join(
-        [words[0].lower() if words[0][0] == "-" else words[0].upper(), *words[1:count]]
-    )
+    selection = " ".join([words[0].lower(), *values])
     key = re.sub(r"^((SAT)?JUMP)\d+", r"\1", name), selection
     par.jumps[key] = par.jumps.get(key, 0) + _numbers([*words[count:], "0"], 1)[0]
     if words[count + 1 : count + 2] in (["1"], ["2"]):

@@ -23,10 +23,12 @@ _RATES, _LARGEST_RATE = ("PBDOT", "XPBDOT", "A1DOT", "EDOT", "EPS1DOT", "EPS2DOT
 # These are in millionths in tempo, and under 1e-4 in any known binary.
 _SMALL_TERMS, _LARGEST_TERM = ("DR", "DTH", "A0", "B0"), 1e-3
 # PINT refuses these below zero, where a fit may well leave them.
-_SIGNED = ("A1", "M2", "H3", "STIGMA", "M2_2")
+_SIGNED = ("M2", "H3", "STIGMA", "M2_2")
 _DENSEST_WIND = 1000  # electrons per cm3; the real one has about 5
 _FDJUMPDM_TURNED = (1, 1, 7)  # the version of PINT that gave it tempo2's sign
 _MOST_HARMONICS = 100  # of a Shapiro delay; fits use under ten
+# tempo2's ranges of frequency lack their upper end, unlike PINT's. Tim files have six decimals.
+OPEN_END_MHZ = Decimal("1e-7")
 _LONGEST_SATJUMP = 1e-3  # seconds; by the Earth's motion, this differs from a JUMP by 100 ns
 
 
@@ -45,8 +47,7 @@ class Translation:
 
     Once PINT has checked the model, the `negated` parameters get their sign back, and NHARMS
     becomes `harmonics`. An `inclination` is that of an orbit whose PINT model has no Kopeikin
-    terms. `dm_offsets` are rows of an MJD and a DM to interpolate. A TOA is to get each of
-    `name_flags` whose value is in its file's name.
+    terms. `dm_offsets` are rows of an MJD and a DM to interpolate.
     """
 
     text: str
@@ -56,7 +57,6 @@ class Translation:
     harmonics: int | None
     inclination: Inclination | None
     dm_offsets: list[tuple[float, float]]
-    name_flags: dict[str, str]
     notes: list[str]
 
 
@@ -167,13 +167,24 @@ def _events(par: ParLines) -> None:
         par.rename(f"GAUSSIG_{n}", f"CHROMGAUSS_LOGSIG_{n}", width.log10())
 
 
+def _move_jump(par: ParLines, old: tuple[str, str], new: tuple[str, str]) -> None:
+    value = par.jumps.pop(old)
+    par.jumps[new] = par.jumps.get(new, 0) + value
+    par.free |= {new} if old in par.free else set()
+
+
 def _tempo2_jumps(par: ParLines) -> None:
     """It may fit one that has no fit flag, and its TEL selects every other telescope."""
     par.free |= par.unflagged
-    for name, selection in [key for key in par.jumps if key[1].startswith("TEL ")]:
-        par.jumps[name, selection] *= -1
-        if name.startswith("FD"):
+    for name, selection in list(par.jumps):
+        key, *values = selection.split()
+        if key == "tel":
+            par.jumps[name, selection] *= -1
+        if key == "tel" and name.startswith("FD"):
             par.notes.append(f"{name} {selection} is taken as the opposite change at that site")
+        if key == "freq":
+            top = Decimal(values[1]) - OPEN_END_MHZ
+            _move_jump(par, (name, selection), (name, f"freq {values[0]} {top}"))
 
 
 def _old_pint_jumps(par: ParLines, text: str) -> None:
@@ -184,12 +195,10 @@ def _old_pint_jumps(par: ParLines, text: str) -> None:
             par.notes.append("an older PINT wrote it, so each FDJUMPDM is given the opposite sign")
 
 
-def _jumps(par: ParLines) -> dict[str, str]:
-    """Gives the flags that stand for selections by NAME, which match any part of a file's name."""
+def _jumps(par: ParLines) -> None:
     if "FDJUMP_SCALE" in par:
         linear = par.word("FDJUMP_SCALE") == "LINEAR"
         par.rename("FDJUMP_SCALE", "FDJUMPLOG", "N" if linear else "Y")
-    flags: dict[str, str] = {}
     for key in list(par.jumps):
         name, selection = key
         if name == "FDJUMP":
@@ -198,15 +207,10 @@ def _jumps(par: ParLines) -> dict[str, str]:
             continue
         if name == "SATJUMP" and abs(par.jumps[key]) > _LONGEST_SATJUMP:
             par.notes.append(f"SATJUMP {selection} is taken as a JUMP, which moves only the phase")
-        if selection.startswith("NAME "):
-            flags[flag := f"in_name{len(flags) + 1}"] = selection.split()[1]
-            selection = f"-{flag} {flags[flag]}"
-        if (new := (name.removeprefix("SAT"), selection)) != key:
-            par.jumps[new] = par.jumps.get(new, 0) + par.jumps.pop(key)
-            par.free |= {new} if key in par.free else set()
+        if name == "SATJUMP":
+            _move_jump(par, key, ("JUMP", selection))
     if not any(name.startswith("FD") and name != "FDJUMPDM" for name, _ in par.jumps):
         par.remove("FDJUMPLOG")
-    return flags
 
 
 def _orbit_units(par: ParLines) -> None:
@@ -236,6 +240,18 @@ def _orbital_period(par: ParLines) -> None:
         par.drop(["PBDOT"], "FB1 takes the place of PBDOT")
     elif par.number("FB0"):
         par.rename("FB0", "PB", 1 / (DAY * par.number("FB0")))
+
+
+def _positive_size(par: ParLines) -> None:
+    """PINT refuses an A1 below zero. That is the same orbit, half a turn on."""
+    if par.number("A1") >= 0:
+        return
+    for name in par.values.keys() & {"A1", "A1DOT", "EPS1", "EPS2", "EPS1DOT", "EPS2DOT"}:
+        par.put(name, -par.number(name))
+    if "T0" in par:
+        par.put("OM", (par.number("OM") + 180) % 360)
+    elif days := par.number("PB") or (par.number("FB0") and 1 / (DAY * par.number("FB0"))):
+        par.put("TASC", par.number("TASC") + days / 2)
 
 
 def _t2_model(par: ParLines, suffix: str = "") -> str:
@@ -316,6 +332,7 @@ def _orbit(par: ParLines, is_tempo2: bool) -> Inclination | None:
         par.put("BINARY", "BT")
     elif given == "DDK" and "KIN" not in par:
         raise JitterError("has BINARY DDK but no KIN; add it, or make this BINARY DD")
+    _positive_size(par)
     if par.word("SINI") == "KIN":
         par.put("SINI", math.sin(math.radians(par.number("KIN"))), like="KIN")
         par.remove("SINI" if par.word("BINARY") == "DDK" else "KIN")
@@ -352,7 +369,7 @@ def translate(text: str, units: str | None = None) -> Translation:
     if is_tempo2:
         _tempo2_jumps(par)
     _old_pint_jumps(par, text)
-    name_flags = _jumps(par)
+    _jumps(par)
     inclination = _orbit(par, is_tempo2)
     _fill_series(par)
     par.drop([name for name in par.values if not pint_name(name)], "PINT has no such parameter")
@@ -372,6 +389,5 @@ def translate(text: str, units: str | None = None) -> Translation:
         harmonics,
         inclination,
         dm_offsets,
-        name_flags,
         list(dict.fromkeys(par.notes)),
     )

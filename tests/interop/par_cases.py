@@ -43,12 +43,19 @@ ADDED = {
     "solar wind": "NE_SW 9",
     "no solar wind": "NE_SW 9\nIPM 0",
     "glitch": "GLEP_1 56100\nGLPH_1 0.1\nGLF0_1 1e-9\nGLF1_1 -1e-17\nGLF0D_1 1e-8\nGLTD_1 50",
+    "glitch with three decays": (
+        "GLEP_1 56100\nGLF0D_1 1e-8\nGLTD_1 50\nGLF0D2_1 2e-8\nGLTD2_1 9\nGLF0D3_1 4e-9\nGLTD3_1 90"
+    ),
     "dip": "EXPEP_1 56100\nEXPPH_1 3e-6\nEXPTAU_1 200\nEXPINDEX_1 -1.5",
     "bump": "GAUSEP_1 56100\nGAUSAMP_1 3e-6\nGAUSSIG_1 200\nGAUSINDEX_1 -1.5",
     "waves": "WAVE_OM 0.004\nWAVEEPOCH 56000\nWAVE1 1e-5 -2e-5\nWAVE2 0 3e-6",
     "IFUNC": "SIFUNC 2 0\nIFUNC1 54900 1e-5 0\nIFUNC2 56000 -1e-5 0\nIFUNC3 57100 2e-5 0",
     "jumps": "JUMP -f A 1e-4 1\nJUMP -f A 2e-5\nJUMP MJD 55500 56000 3e-5\nJUMP FREQ 900 2e3 4e-5",
     "jumps by name and site": "JUMP NAME toa1 1e-4\nJUMP TEL gbt 3e-5",
+    "jump of this site": "JUMP TEL pks 3e-5",
+    "jump of a flag in capitals": "JUMP -B 20CM 3e-5",
+    "jumps of a repeated flag": "JUMP -j odd 3e-5\nJUMP -j third0 1e-5",
+    "jump that ends at a TOA": "JUMP FREQ 1400 2000 3e-5\nJUMP FREQ 2000 2500 -2e-5",
     "SATJUMP": "SATJUMP -f A 1e-4",
     "FDJUMP": "FDJUMP1 -f A 1e-5\nFDJUMP2 -f A 2e-5",
     "FDJUMP linear": "FDJUMP1 -f A 1e-5\nFDJUMP_SCALE LINEAR",
@@ -112,8 +119,10 @@ CASES["period"] = BASE.replace("F0 339.3156872184837\nF1 -1.6148e-15", "P0 0.002
 
 _rng = np.random.default_rng(0)
 _mjds = 55000.85 + 0.99726957 * np.sort(_rng.choice(2000, 24, replace=False)) - 0.2
+_frequencies = np.append(_rng.uniform(700, 3000, 23), 2000)
 TIM = "FORMAT 1\n" + "".join(
-    f"toa{n}.ar {_rng.uniform(700, 3000):.3f} {mjd:.9f} 1 pks -f {'AB'[n % 2]}\n"
+    f"toa{n}.ar {_frequencies[n]:.3f} {mjd:.9f} 1 {'pks' if n % 5 else 'coe'} -f {'AB'[n % 2]} "
+    f"-B {n % 3 + 1}0CM -j {('even', 'odd')[n % 2]} -j third{n % 3}\n"
     for n, mjd in enumerate(_mjds)
 )
 

@@ -1,14 +1,16 @@
-"""The delays by which tempo2's orbits differ from PINT's."""
+"""The delays by which tempo2's orbits differ from PINT's, and how to carry them across."""
 
 from typing import Any
 
 import numpy as np
 from astropy import units
 
+from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array
 from pint_jitter.interop.tempo2 import Inclination
 
 _RADIANS_PER_MAS = np.pi / 180 / 3600e3
+_YEAR_SECONDS = 365.25 * DAY
 
 
 def _beyond_first_order(orbit: Any) -> Array:
@@ -47,10 +49,15 @@ def _position_in_orbit(orbit: Any) -> Array:
     return radius * np.exp(1j * (orbit.omega() + orbit.nu()).to_value("rad"))
 
 
-def _drift_on_sky(model: Any, orbit: Any) -> Array:
-    """By proper motion and parallax, in radians: to the east, plus i times to the north."""
+def _proper_motion(model: Any) -> complex:
+    """In milliarcseconds a year: to the east, plus i times to the north."""
     motions = ("PMELONG", "PMELAT") if "ELONG" in model else ("PMRA", "PMDEC")
-    motion = complex(*(model[name].value or 0 for name in motions))
+    return complex(*(model[name].value or 0 for name in motions))
+
+
+def _drift_on_sky(model: Any, orbit: Any) -> Array:
+    """By proper motion and parallax, in radians."""
+    motion = _proper_motion(model)
     pulsar = units.Quantity(orbit.psr_pos).value
     east = np.cross([0, 0, 1], pulsar)
     east /= np.linalg.norm(east, axis=1, keepdims=True)
@@ -76,3 +83,39 @@ def kopeikin_delays(model: Any, toas: Any, angles: Inclination) -> tuple[Array, 
     }
     free = {name: slopes[name] for name, free in zip(slopes, angles.free, strict=True) if free}
     return (turning + tilting * cosine) / sine, free
+
+
+def _add(parameter: Any, change: float) -> None:
+    parameter.value = (parameter.value or 0) + change
+
+
+def add_secular_terms(model: Any, angles: Inclination) -> tuple[str, str]:
+    """Proper motion tilts and turns an orbit steadily. Gives the two parameters that take that."""
+    drift = _RADIANS_PER_MAS * _proper_motion(model) * np.exp(1j * angles.kom) / _YEAR_SECONDS
+    _add(model.A1DOT, model.A1.value * drift.real / np.tan(angles.kin))
+    model.A1DOT.frozen &= not angles.free[1]
+    turns_per_second = drift.imag / np.sin(angles.kin) / (2 * np.pi)
+    if "TASC" not in model.params:
+        _add(model.OMDOT, 360 * _YEAR_SECONDS * turns_per_second)
+        return "A1DOT", "OMDOT"
+    if "FB0" in model.params and model.FB0.value:
+        _add(model.FB0, turns_per_second)
+        return "A1DOT", "FB0"
+    _add(model.PB, -DAY * turns_per_second * model.PB.value**2)
+    return "A1DOT", "PB"
+
+
+def has_stigma(model: Any) -> bool:
+    return "BinaryELL1H" in model.components and bool(model.STIGMA.value)
+
+
+def absorb_shapiro(model: Any, sign: int) -> None:
+    """tempo2 leaves the first two harmonics of that orbit's Shapiro delay in A1 and EPS1.
+
+    A `sign` of 1 puts them there, and -1 takes them out again (Freire and Wex 2010).
+    """
+    size, stigma = model.A1.value, model.STIGMA.value
+    first = sign * 4 * model.H3.value / stigma**2
+    model.A1.value = size + first
+    model.EPS1.value = (size * model.EPS1.value + first * stigma) / (size + first)
+    model.EPS2.value = size * model.EPS2.value / (size + first)

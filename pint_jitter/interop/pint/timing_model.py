@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pint.models
-from pint.models.parameter import maskParameter
 
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import DAY
@@ -19,6 +18,14 @@ from pint_jitter.common.textfile import read_text
 from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.interop.pint.calling import read_toas, through_pint
 from pint_jitter.interop.pint.orbits import kopeikin_delays, tempo2_less_pint
+from pint_jitter.interop.pint.selections import (
+    hidden_jumps,
+    jumps_of,
+    label,
+    named_jumps,
+    select_as_tempo2,
+)
+from pint_jitter.interop.pint.stock_model import stock_model
 from pint_jitter.interop.tempo2 import Translation, translate
 
 _MAX_PAR_BYTES = 2**24  # a thousand times a par file with hundreds of DMX ranges
@@ -52,11 +59,31 @@ def _load(par: Translation) -> Any:
     return model
 
 
-def _selection(jump: Any) -> str:
-    """As the par file has it."""
-    key = "NAME" if jump.key.startswith("-in_name") else jump.key
-    values = (getattr(value, "value", value) for value in jump.key_value)
-    return " ".join([jump.prefix, key, *map(str, values)])
+def _further_delays(
+    model: Any, par: Translation | None, toas: Any
+) -> tuple[Array, dict[str, Array]]:
+    """Those of tempo2's that PINT lacks, in seconds, and their columns of the design matrix."""
+    delays, columns = np.zeros(len(toas)), dict[str, Array]()
+    if par and par.inclination:
+        delays, columns = kopeikin_delays(model, toas, par.inclination)
+    if par and par.is_tempo2:
+        delays = delays + tempo2_less_pint(model, toas)
+    if par and par.dm_offsets:
+        dms = np.interp(toas.get_mjds().value, *np.transpose(par.dm_offsets))
+        delays = delays + dispersion_delay(dms, model.barycentric_radio_freq(toas).value)
+    return delays, columns
+
+
+def _phases(model: Any, toas: Any, further_delays: Array) -> Array:
+    turns = model.phase(toas, abs_phase=False).frac.value - further_delays * model.F0.value
+    return wrap(np.asarray(turns, float))
+
+
+def tempo2_phases(text: str, toas: Any, tim: str) -> Array:
+    """In turns, as tempo2 would find them from a par file's `text`, for the `toas` of a `tim`."""
+    model = _load(par := translate(text))
+    select_as_tempo2(named_jumps(model), toas, tim)
+    return _phases(model, toas, _further_delays(model, par, toas)[0])
 
 
 class TimingModel:
@@ -107,46 +134,37 @@ class TimingModel:
 
     @property
     def orbit_days(self) -> float | None:
-        """The period of its orbit, or of a sinusoid that may stand for one."""
-        names = (name for name in self._model.params if name.startswith("WXFREQ_"))
+        """The period of its orbit, or of a fitted sinusoid that may stand for one."""
+        sines = (name for name in self._model.free_params if name.startswith("WXSIN_"))
+        names = (name.replace("SIN", "FREQ") for name in sines)
         waves = (1 / float(self._model[name].value) for name in names if self._model[name].value)
         others = (days for days in waves if abs(days / _YEAR_DAYS - 1) > _SAME_PERIOD)
         return next(iter((*self.periods_days[1:], *others)), None)
 
-    def in_pint_alone(self) -> tuple[Any, list[str]]:
-        """A copy of the model that a par file of PINT's can hold, and warnings of what it lacks."""
-        model, par, lost = copy.deepcopy(self._model), self._par, []
-        for name in par.negated if par else ():
-            model[name].value = -model[name].value
-            lost.append(f"the sign of {name}")
-        lost += ["the terms of KIN and KOM"] * bool(par and par.inclination)
-        lost += ["the table of DMMODEL"] * bool(par and par.dm_offsets)
-        lost += ["JUMPs by NAME"] * bool(par and par.name_flags)
-        for name in model.get_params_of_type_top("maskParameter"):
-            if str(model[name].key).startswith("-in_name"):
-                model.remove_param(name)
-        model.setup()
-        notes = [f"PINT cannot hold {' or '.join(lost)}, so the fit is without"] * bool(lost)
+    def in_pint_alone(self, tim: str) -> tuple[Any, list[str]]:
+        """A par file's model as PINT's own files can hold it, and warnings of what that lacks."""
+        assert self._par
+        model, notes = stock_model(self._model, self._par, tim)
         return model, self.notes + notes
 
-    def read_toas(self, tim: str, model: Any) -> Any:
+    def _with_toas(self, tim: str) -> tuple[Any, Any]:
+        """A copy of the model, whose JUMPs select the TOAs that its file means."""
+        model = copy.deepcopy(self._model)
         toas = read_toas(tim, model)
-        for flag, part in self._par.name_flags.items() if self._par else ():
-            for flags in toas.table["flags"]:
-                flags.update({flag: part} if part in flags["name"] else {})
-        return toas
+        if self._par:
+            jumps = hidden_jumps(model, tim) + named_jumps(model) * self._par.is_tempo2
+            select_as_tempo2(jumps, toas, tim)
+        return model, toas
 
-    def _further_delays(self, model: Any, toas: Any) -> tuple[Array, dict[str, Array]]:
-        """Those of tempo2's that PINT lacks, in seconds, and their columns of the design matrix."""
-        delays, columns = np.zeros(len(toas)), dict[str, Array]()
-        if self._par and self._par.inclination:
-            delays, columns = kopeikin_delays(model, toas, self._par.inclination)
-        if self._par and self._par.is_tempo2:
-            delays = delays + tempo2_less_pint(model, toas)
-        if self._par and self._par.dm_offsets:
-            dms = np.interp(toas.get_mjds().value, *np.transpose(self._par.dm_offsets))
-            delays = delays + dispersion_delay(dms, model.barycentric_radio_freq(toas).value)
-        return delays, columns
+    def profile_delays(self, tim: str) -> Array:
+        """In seconds: what its FD terms give the TOAs of a tim file."""
+        with through_pint(self.name, "PINT could not find the delays of its FD terms"):
+            model, toas = self._with_toas(tim)
+            parts = (
+                model.components[name] for name in ("FD", "FDJump") if name in model.components
+            )
+            delays = (delay(toas, None) for part in parts for delay in part.delay_funcs_component)
+            return sum((delay.to_value("s") for delay in delays), np.zeros(len(toas)))
 
     def compare(self, tim: str, *, freed: str = r"JUMP\d+") -> Comparison:
         """With the TOAs in the text of a tim file. Parameters that match `freed` become free.
@@ -154,27 +172,23 @@ class TimingModel:
         A DM for each epoch would leave nothing to learn from, so those never are.
         """
         with through_pint(self.name, "PINT could not compare it with these archives") as caught:
-            model = copy.deepcopy(self._model)
-            toas = self.read_toas(tim, model)
-            masks = (model[name] for name in model.params if "JUMP" in name)
-            jumps = [m for m in masks if isinstance(m, maskParameter) and m.key]
-            jumps = [jump for jump in jumps if jump.prefix != "DMJUMP"]
-            idle = [jump for jump in jumps if not len(jump.select_toa_mask(toas))]
+            model, toas = self._with_toas(tim)
+            idle = [jump.name for jump in jumps_of(model) if not len(jump.select_toa_mask(toas))]
             given = (name for name in model.params if model[name].value is not None)
             free = {*model.free_params, *(name for name in given if re.fullmatch(freed, name))}
-            free = free.intersection(model.fittable_params) - {jump.name for jump in idle}
+            free = free.intersection(model.fittable_params) - set(idle)
             model.free_params = [name for name in free if not name.startswith(("DMX", "DMJUMP"))]
-            delays, columns = self._further_delays(model, toas)
-            turns = model.phase(toas, abs_phase=False).frac.value - delays * model.F0.value
+            delays, columns = _further_delays(model, self._par, toas)
+            turns = _phases(model, toas, delays)
             design, names, _ = model.designmatrix(toas)
             design = np.column_stack([design, *columns.values()]).astype(float)
         if not (np.isfinite(turns).all() and np.isfinite(design).all()):
             raise FileError(self.name, "PINT predicts no finite phase from it; check its values")
         clocks = (_CLOCK_WARNING.search(str(warning.message)) for warning in caught)
         return Comparison(
-            wrap(np.asarray(turns, float)),
+            turns,
             design,
             [*names, *columns],
-            list(map(_selection, idle)),
+            [label(self._model[name]) for name in idle],
             sorted({found[1] for found in clocks if found}),
         )

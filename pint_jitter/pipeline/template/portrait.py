@@ -11,9 +11,9 @@ from pint_jitter.archives.psrfits.writer import write_archive
 from pint_jitter.archives.templates.loading import SMOOTH_KEY
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.version import __version__
+from pint_jitter.common.words import first_few
 from pint_jitter.core.shapes.template import Template
 
-_MOST_NAMED = 5  # archives that were left out, in a summary
 _MJD = 50000  # PSRFITS needs a date, which means nothing in a template
 
 
@@ -116,9 +116,7 @@ class Portrait:
             "Zero of DM": f"{self.dm_zero} ({self.dm:.6f})",
         }
         if self.left_out:
-            more = len(self.left_out) - _MOST_NAMED
-            names = ", ".join(self.left_out[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
-            facts["Left out"] = f"{names}: too faint, or unlike the rest"
+            facts["Left out"] = f"{first_few(self.left_out)}: too faint, or unlike the rest"
         used = f"{len(self.files)} of {given} archive{'s' * (given > 1)}"
         title = f"Template of {own.source or 'an unnamed pulsar'}, from {used}"
         return "\n".join([title, *(f"  {name + ':':15} {fact}" for name, fact in facts.items())])

@@ -1,0 +1,83 @@
+"""The nearest model to a par file's that PINT can write and read again, with no help from us."""
+
+import copy
+import io
+import re
+from collections.abc import Container, Iterable, Iterator
+from typing import Any
+
+import pint.models
+
+from pint_jitter.common.words import first_few
+from pint_jitter.interop.pint.orbits import absorb_shapiro, add_secular_terms, has_stigma
+from pint_jitter.interop.pint.selections import hidden_jumps, jumps_of, label, named_jumps
+from pint_jitter.interop.tempo2 import Translation
+from pint_jitter.output.tim.flags import SYSTEM_FLAG
+
+_LONGEST_COMMENT = 240  # characters, so that any fit in the 1000 bytes of tempo2's line
+_LEAST_HARMONICS = 7  # that PINT sums for a Shapiro delay with H4
+
+
+def par_text(model: Any) -> str:
+    """With the spelling of the clock that tempo2 reads too."""
+    return re.sub(r"(?m)^CLOCK ", "CLK   ", model.as_parfile(include_info=False))
+
+
+def comments(sentences: Iterable[str]) -> str:
+    """For the top of a par file."""
+    return "".join(f"# {sentence:.{_LONGEST_COMMENT}}\n" for sentence in sentences)
+
+
+def edited(model: Any, lines: Iterable[str] = (), without: Container[str] = ()) -> Any:
+    """With these lines in place of any of the same parameters, and `without` jumps of these labels.
+
+    The phase's offset is left implicit.
+    """
+    lines = list(lines)
+    replaced = {line.split()[0] for line in lines if "JUMP" not in line} | {"PHOFF"}
+    rows = (line.split() for line in par_text(model).splitlines() if line.strip())
+    kept = (row for row in rows if row[0] not in replaced and " ".join(row[:3]) not in without)
+    return pint.models.get_model(io.StringIO("\n".join([*map(" ".join, kept), *lines])))
+
+
+def _lost_terms(model: Any, par: Translation) -> Iterator[str]:
+    """Put in the model what can stand in for tempo2's own terms, and say what is lost."""
+    for name in par.negated:
+        value = -model[name].value if name == "STIGMA" else 0.0
+        model[name].value = value
+        yield f"PINT refuses {name} below zero, so the fit starts from {value:g}"
+    if par.is_tempo2 and has_stigma(model):
+        absorb_shapiro(model, -1)
+    if par.harmonics and par.harmonics < _LEAST_HARMONICS:
+        yield f"PINT sums {_LEAST_HARMONICS} harmonics of the Shapiro delay, not {par.harmonics}"
+    if par.inclination:
+        yield (
+            "PINT has no KIN or KOM in this kind of orbit. Their steady change of the orbit is "
+            f"added to {' and '.join(add_secular_terms(model, par.inclination))}, and their "
+            "annual term is left out"
+        )
+    if par.dm_offsets:
+        yield "PINT has no DMMODEL, so the fit's own variation of the DM takes its place"
+
+
+def _by_whole_names(jumps: list[Any], tim: str) -> Iterator[str]:
+    names = dict.fromkeys(line.split(maxsplit=1)[0] for line in tim.splitlines()[1:])
+    for jump in jumps:
+        chosen = [name for name in names if jump.key_value[0] in name] or jump.key_value
+        for name in chosen:
+            yield f"{jump.origin_name} name {name} {jump.value} {int(not jump.frozen)}"
+
+
+def stock_model(given: Any, par: Translation, tim: str) -> tuple[Any, list[str]]:
+    """For the TOAs of a release, with warnings. An earlier release's own JUMPs are taken out."""
+    model = copy.deepcopy(given)
+    notes = list(_lost_terms(model, par))
+    hidden, named = hidden_jumps(model, tim), named_jumps(model) * par.is_tempo2
+    if hidden:
+        notes.append(
+            "PINT sees only the last value of a repeated flag, so the systems' own JUMPs take "
+            f"the place of {first_few(map(label, hidden))}"
+        )
+    ours = [jump for jump in jumps_of(model) if jump.key == f"-{SYSTEM_FLAG}"]
+    without = set(map(label, hidden + named + ours))
+    return edited(model, _by_whole_names(named, tim), without), notes
