@@ -196,7 +196,7 @@ def judge(path):
     with warnings.catch_warnings(action="ignore"):
         model, toas = pint.models.get_model_and_toas(f"{stem}.par", f"{stem}.tim")
         _compare_programs(verdict, stem, model, toas)
-        truth = TimingModel(path.parent / "pulsar.par").in_pint_alone()[0]
+        truth = TimingModel(path.parent / "pulsar.par").in_pint_alone("")[0]
         _compare_parameters(verdict, truth, model, toas)
     _compare_next_run(verdict, path, pulsar)
     return verdict

@@ -14,23 +14,24 @@ from pint_jitter.core.fitting.noise import RedTerm, solve
 from pint_jitter.core.training.signals import quadratic
 from pint_jitter.core.training.trend import Projection
 from pint_jitter.interop.pint import release_noise
-from pint_jitter.interop.pint.calling import through_pint
+from pint_jitter.interop.pint.calling import read_toas, through_pint
 from pint_jitter.interop.pint.many_toas import read_many
 from pint_jitter.interop.pint.release_model import (
     Linearised,
     converge,
-    label,
     linearise,
-    par_text,
     prepare,
     with_position,
 )
 from pint_jitter.interop.pint.release_noise import Sampling, members_of
+from pint_jitter.interop.pint.selections import label
+from pint_jitter.interop.pint.stock_model import comments, par_text
 from pint_jitter.interop.pint.timing_model import TimingModel
 from pint_jitter.output.report.release_figures import Averages, CorrectedTOAs
 from pint_jitter.output.summary import Fit, Parameter, PowerLaw, Scatter, SystemNoise
 
 _MARGIN_DAYS = 1e-4  # of START and FINISH, which is more than any clock's correction
+_NEEDS_NEW_PINT = "FDJUMPDM has the sign of tempo2, and of PINT from version 1.1.7"
 _OUTLIER_SIGMAS = 5.0  # which Gaussian noise passes once in two million TOAs
 
 
@@ -71,7 +72,8 @@ class FittedSet:
     def par_text(self) -> str:
         lines = [*release_noise.noise_lines(self.white, self.red)]
         lines += ["JITSCALE 1"] * any("jiterr" in row for row in self.toas.table["flags"])
-        return par_text(self.model) + "".join(f"{line}\n" for line in lines)
+        text = par_text(self.model) + "".join(f"{line}\n" for line in lines)
+        return comments(self.notes + [_NEEDS_NEW_PINT] * ("FDJUMPDM" in text)) + text
 
     def delays(self, kind: str) -> Array:
         """What the fit gave a red process, for each TOA."""
@@ -155,16 +157,21 @@ class FittedSet:
         )
 
 
-def fit_set(par: TimingModel, tim: str, start: FittedSet | None = None) -> FittedSet:
-    """The TOAs in the text of a tim file. It may `start` from a fit of the same profiles."""
+def fit_set(
+    par: TimingModel, tim: str, start: FittedSet | None = None, *, new_portrait: bool = False
+) -> FittedSet:
+    """The TOAs in the text of a tim file. It may `start` from a fit of the same profiles.
+
+    FD terms were measured with the par file's own templates, so a `new_portrait` frees them.
+    """
     with naming_file(par.name), through_pint(par.name, "PINT could not fit it to these TOAs"):
-        model, notes = (start.model, start.notes) if start else par.in_pint_alone()
+        model, notes = (start.model, start.notes) if start else par.in_pint_alone(tim)
         model = with_position(model)
-        toas = read_many(tim, partial(par.read_toas, model=model))
+        toas = read_many(tim, partial(read_toas, model=model))
         sampling = Sampling.of(model, toas)
         if not start:
             red, dm = (bool(sampling.harmonics(kind)) for kind in ("red", "dm"))
-            model, more = prepare(model, toas, red=red, dm=dm)
+            model, more = prepare(model, toas, red=red, dm=dm, fd=new_portrait)
             notes += more
         first = linearise(model, toas)
         stated = release_noise.stated(sampling, toas, first)

@@ -1,19 +1,20 @@
 """Make a par file's model fit for a release's TOAs, and bring it to the best fit."""
 
 import copy
-import io
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pint.models
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
+from pint_jitter.common.words import first_few
 from pint_jitter.core.fitting.likelihood import Solution
 from pint_jitter.core.shapes.fourier import TWO_PI, wrap
+from pint_jitter.interop.pint.selections import jumps_of, label
+from pint_jitter.interop.pint.stock_model import edited
 from pint_jitter.output.tim.flags import SYSTEM_FLAG
 
 _DEGENERATE = 1e-6  # of a column of the design matrix; PINT's normal equations square it
@@ -21,6 +22,8 @@ _FAR_TURNS, _MOST_FAR = 0.25, 0.2  # With no phase connection, half of the TOAs 
 _SHARP_TURNS = 0.05  # the error of a TOA that can tell
 _MAX_STEPS, _SETTLED = 8, 0.02  # of Gauss and Newton's method, and its last one in sigma
 _POSITION = re.compile(r"([01]\d|2[0-3])([0-5]\d)([+-][0-8]\d)([0-5]\d)?")  # in a name
+_CHROMATIC = re.compile(r"(DM|CM)(\d*|X_\d+|WX.*)|FD.*")
+_PROFILE_TERM = re.compile(r"FD\d+(JUMP\d+)?")
 _LEAST_BAND = 0.01  # of the frequency, for a system to measure a DM
 
 
@@ -57,10 +60,6 @@ def linearise(model: Any, toas: Any) -> Linearised:
     )
 
 
-def par_text(model: Any) -> str:
-    return str(model.as_parfile(include_info=False))
-
-
 def _offsets(model: Any, toas: Any) -> list[str]:
     """Each system's template has zeros of its own. The first system's lines come last."""
     systems, turns = np.array(toas[SYSTEM_FLAG]), _turns(model, toas)
@@ -92,14 +91,35 @@ def _is_ours(parameter: Any) -> bool:
     return bool(getattr(parameter, "key", None) == f"-{SYSTEM_FLAG}")
 
 
-def _freeze_degenerate(model: Any, toas: Any, added: set[str]) -> list[str]:
-    """Of several that the TOAs cannot tell apart, the last. A warning names any of the user's."""
-    found = linearise(model, toas)
+def _at_rest(model: Any, toas: Any) -> Linearised:
+    """Without the Doppler shifts of the Earth and the orbit in the terms that depend on frequency.
 
-    def rank(name: str) -> tuple[bool, bool, bool, bool, int, str]:
-        ours = name != "Offset" and (name in added or _is_ours(model[name]))
+    Those are too small to measure anything by, and would hide that two such terms are the same.
+    """
+    found, still = linearise(model, toas), copy.copy(toas)
+    still.table = toas.table.copy(copy_data=False)
+    still.table.replace_column("ssb_obs_vel", 0 * toas.table["ssb_obs_vel"].quantity)
+    derivatives = model.delay_deriv_funcs
+    for number, name in enumerate(found.names):
+        if _CHROMATIC.fullmatch(name):
+            slope = sum(derivative(still, name, None) for derivative in derivatives[name])
+            found.design[: len(toas), number] = (slope * model[name].units).to_value("us")
+    return found
+
+
+def _freeze_degenerate(model: Any, toas: Any, added: set[str]) -> list[str]:
+    """Of several that the TOAs cannot tell apart, the last. It gives any that are the user's."""
+    found = _at_rest(model, toas)
+
+    def is_ours(name: str) -> bool:
+        return name != "Offset" and (name in added or _is_ours(model[name]))
+
+    def rank(name: str) -> tuple[int, bool, bool, int, str]:
+        """Templates have zeros of their own, so no term is measured by the lack of a JUMP."""
+        kinds = ["Offset", "F0", "JUMP"]
+        kind = next((n for n, start in enumerate(kinds) if name.startswith(start)), len(kinds))
         is_dm = name.startswith("DM") and not name.startswith("DMX")
-        return name != "Offset", name[:2] != "F0", ours, is_dm, len(name), name
+        return kind, is_ours(name), is_dm, len(name), name
 
     kept, frozen = np.zeros((len(found.names), len(found.values))), []
     for row, name in enumerate(sorted(found.names, key=rank)):
@@ -111,28 +131,8 @@ def _freeze_degenerate(model: Any, toas: Any, added: set[str]) -> list[str]:
             kept[row] = column / size
         else:
             model[name].frozen = True
-            frozen += [] if rank(name)[2] else [label(model[name])]
-    return [f"these TOAs cannot measure {', '.join(frozen)}, so the fit holds them"] * bool(frozen)
-
-
-def label(parameter: Any) -> str:
-    """Its name, or for a JUMP or the like, what it selects."""
-    if not getattr(parameter, "key", None):
-        return str(parameter.name)
-    values = (getattr(value, "value", value) for value in parameter.key_value)
-    return " ".join([parameter.origin_name, parameter.key, *map(str, values)])
-
-
-def _is_idle(words: list[str]) -> bool:
-    return words[1:2] == [f"-{SYSTEM_FLAG}"] and not float(words[3]) and words[4:5] != ["1"]
-
-
-def _edited(model: Any, lines: list[str]) -> Any:
-    """With these lines in place of any of the same parameters, and no JUMP of ours that is 0."""
-    names = {line.split()[0] for line in lines} - {"JUMP", "FDJUMPDM"} | {"PHOFF"}
-    rows = (line.split() for line in par_text(model).splitlines())
-    kept = (" ".join(row) for row in rows if row and row[0] not in names and not _is_idle(row))
-    return pint.models.get_model(io.StringIO("\n".join([*kept, *lines])))
+            frozen += [] if is_ours(name) else [label(model[name])]
+    return frozen
 
 
 def with_position(model: Any) -> Any:
@@ -141,32 +141,48 @@ def with_position(model: Any) -> Any:
         return model
     name = _POSITION.search(model.PSR.value or "")
     hours, minutes, degrees, arcminutes = name.groups("00") if name else ["00"] * 4
-    return _edited(model, [f"RAJ {hours}:{minutes}:00", f"DECJ {degrees}:{arcminutes}:00"])
+    return edited(model, [f"RAJ {hours}:{minutes}:00", f"DECJ {degrees}:{arcminutes}:00"])
 
 
-def prepare(model: Any, toas: Any, *, red: bool, dm: bool) -> tuple[Any, list[str]]:
-    """A model with an offset and a DM for each system, and warnings. It changes the one given.
-
-    It gets what it needs for `red` noise, and for that in the `dm`.
-    """
-    model.free_params = [name for name in model.free_params if name in model.fittable_params]
-    empty = [label(model[name]) for name in model.find_empty_masks(toas, freeze=True)]
-    notes = [f"no TOA is selected by {', '.join(empty)}, so the fit holds them"] * bool(empty)
-    model.EPHEM.value, clock = toas.ephem, toas.clock_corr_info
-    model.CLOCK.value = f"TT({clock['bipm_version'] if clock['include_bipm'] else 'TAI'})"
-    drifts = _drifts(model, red=red, dm=dm)
-    model = _edited(model, drifts + _offsets(model, toas))
-    notes += _freeze_degenerate(model, toas, {line.split()[0] for line in drifts})
+def _check_connection(model: Any, toas: Any) -> None:
     sharp = toas.get_errors().to_value("s") * float(model.F0.value) < _SHARP_TURNS
-    if (
-        sharp.any()
-        and (far := np.mean(np.abs(_turns(model, toas))[sharp] > _FAR_TURNS)) > _MOST_FAR
-    ):
+    far = np.mean(np.abs(_turns(model, toas))[sharp] > _FAR_TURNS) if sharp.any() else 0
+    if far > _MOST_FAR:
         raise JitterError(
             f"it does not phase-connect these TOAs: {far:.0%} are over a quarter of a turn off. "
             "Check it and the archives' site, and refit it to plain TOAs"
         )
-    return _edited(model, []), notes
+
+
+def prepare(model: Any, toas: Any, *, red: bool, dm: bool, fd: bool) -> tuple[Any, list[str]]:
+    """A model with an offset and a DM for each system, and warnings. It changes the one given.
+
+    It gets what it needs for `red` noise, and for that in the `dm`. Its `fd` terms may be freed.
+    """
+    model.free_params = [name for name in model.free_params if name in model.fittable_params]
+    idle = [jump for jump in jumps_of(model) if not len(jump.select_toa_mask(toas))]
+    model.find_empty_masks(toas, freeze=True)
+    model.EPHEM.value, clock = toas.ephem, toas.clock_corr_info
+    model.CLOCK.value = f"TT({clock['bipm_version'] if clock['include_bipm'] else 'TAI'})"
+    drifts = _drifts(model, red=red, dm=dm)
+    model = edited(model, drifts + _offsets(model, toas))
+    terms = [model[name] for name in model.params if fd and _PROFILE_TERM.fullmatch(name)]
+    fixed = [term for term in terms if term.value and term.frozen]
+    for term in fixed:
+        term.frozen = False
+    added = {line.split()[0] for line in drifts} | {term.name for term in fixed}
+    held = _freeze_degenerate(model, toas, added)
+    _check_connection(model, toas)
+    notes = {
+        "no TOA is selected by {}": list(map(label, idle)),
+        "these TOAs cannot measure {}, so the fit holds them": held,
+        "the fit frees {}, since a new portrait has its own delays across the band": [
+            label(term) for term in fixed if not term.frozen
+        ],
+    }
+    unused = (jump for jump in jumps_of(model) if _is_ours(jump) and jump.frozen and not jump.value)
+    model = edited(model, without=set(map(label, unused)))
+    return model, [note.format(first_few(names)) for note, names in notes.items() if names]
 
 
 def _is_valid(model: Any, steps: dict[str, float]) -> bool:
@@ -182,7 +198,7 @@ def _is_valid(model: Any, steps: dict[str, float]) -> bool:
 
 def _take(model: Any, steps: dict[str, float]) -> None:
     for name, step in steps.items():
-        model[name].value = np.longdouble(model[name].value or 0) + step
+        model[name].value = (model[name].value or 0) + step
 
 
 def converge(

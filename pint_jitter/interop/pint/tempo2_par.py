@@ -13,8 +13,8 @@ from pint_jitter.core.shapes.fourier import TWO_PI
 from pint_jitter.interop.couplings import COUPLINGS_LOST, typical_size
 from pint_jitter.interop.pint.calling import through_pint
 from pint_jitter.interop.pint.release_fit import FittedSet
-from pint_jitter.interop.pint.release_model import label
 from pint_jitter.interop.pint.release_noise import members_of
+from pint_jitter.interop.pint.selections import label
 from pint_jitter.interop.pint.timing_model import TimingModel
 from pint_jitter.output.summary import InTempo2
 from pint_jitter.output.tim.flags import LEVEL_FLAG, SYSTEM_FLAG
