@@ -1,29 +1,21 @@
-"""A release's par file for tempo2, with the shared errors as far as its ECORR and EQUAD go."""
+"""A release's par file for tempo2, which says at its top what it lacks."""
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
 
-from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.fourier import TWO_PI
 from pint_jitter.interop.couplings import COUPLINGS_LOST, typical_size
 from pint_jitter.interop.pint.calling import through_pint
 from pint_jitter.interop.pint.release_fit import FittedSet
-from pint_jitter.interop.pint.release_noise import members_of
-from pint_jitter.interop.pint.selections import label
+from pint_jitter.interop.pint.tempo2_noise import expected, noise_lines, shared_sizes, stand_in
 from pint_jitter.interop.pint.timing_model import TimingModel
 from pint_jitter.output.summary import InTempo2
-from pint_jitter.output.tim.flags import LEVEL_FLAG, SYSTEM_FLAG
+from pint_jitter.output.tim.flags import SYSTEM_FLAG
 
-_MOST_ECORRS = 50  # tempo2's MAX_TNECORR
-_PICOSECOND = 12  # decimals of a variance in microseconds squared, past which it is rounding
-_EPOCH_SECONDS = 1.0  # either side of a TOA, within which its ECORR joins all others
-# From PINT's amplitude of a delay at 1400 MHz to tempo2's of a DM, whose year is 3.16e7 s.
-_DM_AMPLITUDE = np.log10(2.41e-4 * 1400**2 / (np.sqrt(12) * np.pi))
 # What PINT assumes, where tempo2 would assume something else.
 _ASSUMED = {"EPHVER": "5", "TIMEEPH": "FB90", "NE_SW": "0", "CORRECT_TROPOSPHERE": "N"}
 _ASSUMED |= {"DM_SERIES": "TAYLOR", "PLANET_SHAPIRO": "N"}
@@ -114,103 +106,6 @@ def _at_barycentre(lines: list[str], fit: FittedSet) -> Iterator[str]:
 
 
 @dataclass(frozen=True)
-class _StandIn:
-    """Each system's T2EQUAD, and the ECORR of each selection, which has the `rows` of its TOAs."""
-
-    equads_us: dict[str, float]
-    ecorrs_us: dict[str, float]
-    rows: dict[str, Array]
-
-
-def _epoch_numbers(seconds: Array, wanted: Array) -> Iterator[tuple[int, Array]]:
-    """As tempo2 finds them: each `wanted` TOA that is in no epoch yet, with all that are near."""
-    order, taken = np.argsort(seconds), ~wanted
-    ends = np.searchsorted(seconds[order], seconds[:, None] + [-_EPOCH_SECONDS, _EPOCH_SECONDS])
-    for row in range(len(seconds)):
-        if not taken[row]:
-            members = order[ends[row, 0] : ends[row, 1]]
-            taken[members] = True
-            yield row, members
-
-
-def _shared_sizes(fit: FittedSet) -> tuple[Array, Array, Array]:
-    """For each TOA: the ECORR and EQUAD variances that give its observation's mean and DM their
-    errors, and the number of TOAs in its sub-integration."""
-    sampling, labels = fit.sampling, fit.sampling.observations
-    blocks, members = fit.stated.blocks, members_of(labels, sampling.rows).T
-    counts, epochs = np.bincount(labels), np.zeros(len(labels))
-    for system in np.unique(sampling.systems):
-        rows = np.flatnonzero(sampling.systems == system)
-        for _, own in _epoch_numbers(sampling.seconds[rows], np.ones(len(rows), bool)):
-            epochs[rows[own]] = len(own)
-    places = (sampling.frequencies_mhz / sampling.frequencies_mhz.min()) ** -2
-    places = (places - (np.bincount(labels, places) / counts)[labels]) * (epochs > 1)
-    of_dm = ((members * sampling.padded(places)) @ blocks).power(2).sum(1)
-    of_dm /= np.bincount(labels, places**2) + 1e-12
-    of_mean = (members @ blocks).power(2).sum(1) / counts
-    return of_mean[labels] / epochs, of_dm[labels].round(_PICOSECOND), epochs
-
-
-def _stand_in(fit: FittedSet) -> _StandIn:
-    """tempo2 gives a TOA the first ECORR that selects it, so each system's own comes last."""
-    whole, of_dm, channels = _shared_sizes(fit)
-    levels = np.array([row.get(LEVEL_FLAG, "") for row in fit.toas.table["flags"]])
-    equads, by_system, variances = {}, {}, np.zeros(len(levels))
-    for noise in fit.white:
-        rows = by_system[f"-{SYSTEM_FLAG} {noise.system}"] = fit.sampling.systems == noise.system
-        more = of_dm[rows].mean()
-        equads[noise.system] = float(np.sqrt(noise.equad_us**2 + more / noise.efac**2))
-        variances[rows] = np.maximum(whole[rows] - more / channels[rows], 0) + noise.ecorr_us**2
-    names, counts = np.unique(levels[levels != ""], return_counts=True)
-    commonest = names[np.argsort(-counts, kind="stable")][: max(_MOST_ECORRS - len(by_system), 0)]
-    selections = {f"-{LEVEL_FLAG} {name}": levels == name for name in sorted(commonest, key=int)}
-    rest = ~np.isin(levels, commonest)
-    selections |= {name: rows & rest for name, rows in by_system.items()}
-    selections = {name: rows for name, rows in selections.items() if variances[rows].any()}
-    sizes = {name: float(np.sqrt(variances[rows].mean())) for name, rows in selections.items()}
-    return _StandIn(equads, sizes, selections)
-
-
-def _noise_lines(fit: FittedSet, found: _StandIn) -> Iterator[str]:
-    for noise in fit.white:
-        if noise.efac != 1:
-            yield f"T2EFAC -{SYSTEM_FLAG} {noise.system} {noise.efac}"
-        if equad := found.equads_us[noise.system]:
-            yield f"T2EQUAD -{SYSTEM_FLAG} {noise.system} {equad:.4g}"
-    yield from (f"ECORR {name} {size:.4g}" for name, size in found.ecorrs_us.items())
-    for law in fit.red:
-        stem, change = ("TNDM", _DM_AMPLITUDE) if law.kind == "dm" else ("TNRed", 0)
-        yield from (f"{stem}Amp {law.log10_amplitude + change:.3f}", f"{stem}Gam {law.index}")
-        yield f"{stem}C {law.harmonics}"
-    if fit.red:  # Otherwise it moves the red noise's quadratic into the spin, unlike PINT.
-        yield "TNsubtractPoly 0"
-
-
-def _expected(fit: FittedSet, found: _StandIn) -> list[InTempo2]:
-    """What a fit with that covariance gives, beside PINT's. It has no wideband DMs."""
-    sampling, count = fit.sampling, len(fit.toas)
-    variances, sizes = np.full(sampling.rows, 1e30), np.zeros(count)
-    for noise in fit.white:
-        rows = np.flatnonzero(sampling.systems == noise.system)
-        own = sampling.errors_us[rows] ** 2 + found.equads_us[noise.system] ** 2
-        variances[rows] = noise.efac**2 * own
-    for name, size in found.ecorrs_us.items():
-        sizes[found.rows[name]] = size
-    blocks = scipy.sparse.lil_array((count, sampling.rows))
-    for row, members in _epoch_numbers(sampling.seconds, sizes > 0):
-        blocks[row, members] = sizes[row]
-    data = replace(fit.stated, variances=variances, common=fit.stated.common[:, :0])
-    used = blocks.tocsr()[np.flatnonzero(blocks.sum(1))].T
-    theirs, errors = fit.solve(replace(data, blocks=used)), fit.solution.errors
-    results = zip(fit.names, theirs.errors / errors, theirs.step / errors, strict=True)
-    return [
-        InTempo2(label(fit.model[name]), float(ratio), float(moved))
-        for name, ratio, moved in results
-        if name != "Offset"
-    ]
-
-
-@dataclass(frozen=True)
 class Tempo2Par:
     """Its `text`, sentences on what it `lacks`, and the `parameters` that the loss should give."""
 
@@ -221,12 +116,12 @@ class Tempo2Par:
 
 def for_tempo2(fit: FittedSet, given: TimingModel) -> Tempo2Par:
     with through_pint(given.name, "PINT could not write it for tempo2"):
-        (lines, lacking), found = _model_lines(fit.model, given.text), _stand_in(fit)
-        parameters = [] if lacking else _expected(fit, found)
+        (lines, lacking), found = _model_lines(fit.model, given.text), stand_in(fit)
+        parameters = [] if lacking else expected(fit, found)
     lacks = [f"tempo2 has no {', '.join(lacking)}, so its model differs"] * bool(lacking)
     if size := typical_size(fit.stated.common):
         lacks.append(COUPLINGS_LOST.format(size))
-    if _shared_sizes(fit)[1].any():
+    if shared_sizes(fit)[1].any():
         lacks.append(
             "errors across the band are an EQUAD and lower chi-squared, so give -norescale"
         )
@@ -236,7 +131,7 @@ def for_tempo2(fit: FittedSet, given: TimingModel) -> Tempo2Par:
         )
     if fit.toas.wideband:
         lacks.append("tempo2 does not read the DMs of wideband TOAs")
-    lines += _noise_lines(fit, found)
+    lines += noise_lines(fit, found)
     if fit.toas.observatories == {"barycenter"} and np.ptp(fit.sampling.frequencies_mhz):
         lines = list(_at_barycentre(lines, fit))
         lacks.append(_AT_BARYCENTRE)
