@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
+from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array
 from pint_jitter.interop.pint.release_fit import FittedSet
 from pint_jitter.interop.pint.release_noise import members_of
@@ -14,6 +15,11 @@ from pint_jitter.output.summary import InTempo2
 from pint_jitter.output.tim.flags import LEVEL_FLAG, SYSTEM_FLAG
 
 _MOST_ECORRS = 50  # tempo2's MAX_TNECORR
+_MOST_FITTED = 10000  # tempo2's MAX_FIT, which counts each epoch of an ECORR
+_NO_ROOM = (
+    "tempo2 has no room for so many ECORRs or their epochs, so EQUADs stand in. They lower "
+    "chi-squared and overstate the errors of the DM, so give -norescale"
+)
 _PICOSECOND = 12  # decimals of a variance in microseconds squared, past which it is rounding
 _EPOCH_SECONDS = 1.0  # either side of a TOA, within which its ECORR joins all others
 # From PINT's amplitude of a delay at 1400 MHz to tempo2's of a DM, whose year is 3.16e7 s.
@@ -22,11 +28,16 @@ _DM_AMPLITUDE = np.log10(2.41e-4 * 1400**2 / (np.sqrt(12) * np.pi))
 
 @dataclass(frozen=True)
 class StandIn:
-    """Each system's T2EQUAD, and the ECORR of each selection, which has the `rows` of its TOAs."""
+    """Each system's T2EQUAD, and the ECORR of each selection, which has the `rows` of its TOAs.
 
+    tempo2 finds their epochs by the `seconds` at the barycentre, with the dispersion taken out.
+    """
+
+    seconds: Array
     equads_us: dict[str, float]
     ecorrs_us: dict[str, float]
     rows: dict[str, Array]
+    losses: list[str]
 
 
 def _epoch_numbers(seconds: Array, wanted: Array) -> Iterator[tuple[int, Array]]:
@@ -40,42 +51,76 @@ def _epoch_numbers(seconds: Array, wanted: Array) -> Iterator[tuple[int, Array]]
             yield row, members
 
 
-def shared_sizes(fit: FittedSet) -> tuple[Array, Array, Array]:
-    """For each TOA: the ECORR and EQUAD variances that give its observation's mean and DM their
-    errors, and the number of TOAs in its sub-integration."""
+def _epoch_sizes(seconds: Array, systems: Array) -> Array:
+    """For each TOA, how many are in its epoch."""
+    sizes = np.zeros(len(seconds))
+    for system in np.unique(systems):
+        rows = np.flatnonzero(systems == system)
+        for _, own in _epoch_numbers(seconds[rows], np.ones(len(rows), bool)):
+            sizes[rows[own]] = len(own)
+    return sizes
+
+
+def _shared_variances(fit: FittedSet, together: Array) -> tuple[Array, Array]:
+    """For each TOA, the EQUADs squared that would give its observation's mean and DM their errors.
+
+    `together` counts the TOAs of its sub-integration.
+    """
     sampling, labels = fit.sampling, fit.sampling.observations
     blocks, members = fit.stated.blocks, members_of(labels, sampling.rows).T
-    counts, epochs = np.bincount(labels), np.zeros(len(labels))
-    for system in np.unique(sampling.systems):
-        rows = np.flatnonzero(sampling.systems == system)
-        for _, own in _epoch_numbers(sampling.seconds[rows], np.ones(len(rows), bool)):
-            epochs[rows[own]] = len(own)
+    counts = np.bincount(labels)
     places = (sampling.frequencies_mhz / sampling.frequencies_mhz.min()) ** -2
-    places = (places - (np.bincount(labels, places) / counts)[labels]) * (epochs > 1)
+    places = (places - (np.bincount(labels, places) / counts)[labels]) * (together > 1)
     of_dm = ((members * sampling.padded(places)) @ blocks).power(2).sum(1)
     of_dm /= np.bincount(labels, places**2) + 1e-12
     of_mean = (members @ blocks).power(2).sum(1) / counts
-    return of_mean[labels] / epochs, of_dm[labels].round(_PICOSECOND), epochs
+    return of_mean[labels], of_dm[labels].round(_PICOSECOND)
+
+
+def _selections(fit: FittedSet) -> dict[str, Array]:
+    """tempo2 gives a TOA the first ECORR that selects it, so each system's own comes last."""
+    levels = np.array([row.get(LEVEL_FLAG, "") for row in fit.toas.table["flags"]])
+    names, counts = np.unique(levels[levels != ""], return_counts=True)
+    commonest = names[np.argsort(-counts, kind="stable")][: max(_MOST_ECORRS - len(fit.white), 0)]
+    selections = {f"-{LEVEL_FLAG} {name}": levels == name for name in sorted(commonest, key=int)}
+    rest = ~np.isin(levels, commonest)
+    for noise in fit.white:
+        selections[f"-{SYSTEM_FLAG} {noise.system}"] = rest & (fit.sampling.systems == noise.system)
+    return selections
+
+
+def _dedispersed_seconds(fit: FittedSet) -> Array:
+    if fit.toas.observatories == {"barycenter"}:
+        return fit.sampling.seconds
+    return DAY * np.asarray(fit.model.get_barycentric_toas(fit.toas).value, float)
 
 
 def stand_in(fit: FittedSet) -> StandIn:
-    """tempo2 gives a TOA the first ECORR that selects it, so each system's own comes last."""
-    whole, of_dm, channels = shared_sizes(fit)
-    levels = np.array([row.get(LEVEL_FLAG, "") for row in fit.toas.table["flags"]])
-    equads, by_system, variances = {}, {}, np.zeros(len(levels))
+    """An ECORR takes what an EQUAD for the DM's error leaves of the mean's, if tempo2 has room."""
+    sampling, seconds = fit.sampling, _dedispersed_seconds(fit)
+    together, joined = (_epoch_sizes(own, sampling.systems) for own in (sampling.seconds, seconds))
+    of_mean, of_dm = _shared_variances(fit, together)
+    across, left = np.zeros((2, len(seconds)))
     for noise in fit.white:
-        rows = by_system[f"-{SYSTEM_FLAG} {noise.system}"] = fit.sampling.systems == noise.system
-        more = of_dm[rows].mean()
-        equads[noise.system] = float(np.sqrt(noise.equad_us**2 + more / noise.efac**2))
-        variances[rows] = np.maximum(whole[rows] - more / channels[rows], 0) + noise.ecorr_us**2
-    names, counts = np.unique(levels[levels != ""], return_counts=True)
-    commonest = names[np.argsort(-counts, kind="stable")][: max(_MOST_ECORRS - len(by_system), 0)]
-    selections = {f"-{LEVEL_FLAG} {name}": levels == name for name in sorted(commonest, key=int)}
-    rest = ~np.isin(levels, commonest)
-    selections |= {name: rows & rest for name, rows in by_system.items()}
-    selections = {name: rows for name, rows in selections.items() if variances[rows].any()}
-    sizes = {name: float(np.sqrt(variances[rows].mean())) for name, rows in selections.items()}
-    return StandIn(equads, sizes, selections)
+        rows = sampling.systems == noise.system
+        across[rows] = of_dm[rows].mean()
+        left[rows] = np.maximum(of_mean - across, 0)[rows] + noise.ecorr_us**2 * together[rows]
+    selections = {name: rows for name, rows in _selections(fit).items() if left[rows].any()}
+    epochs = sum(np.sum(1 / joined[rows]) for rows in selections.values())
+    fitted = epochs + len(fit.names) + 2 * sum(law.harmonics for law in fit.red)
+    losses = ["errors across the band are an EQUAD and lower chi-squared, so give -norescale"]
+    losses *= bool(of_dm.any())
+    if fitted >= _MOST_FITTED or len(selections) > _MOST_ECORRS:
+        across, selections = across + left, {}
+        losses = [_NO_ROOM]
+    equads = {}
+    for noise in fit.white:
+        more = across[sampling.systems == noise.system].mean() / noise.efac**2
+        equads[noise.system] = float(np.sqrt(noise.equad_us**2 + more))
+    ecorrs = {
+        name: float(np.mean((left / joined)[rows]) ** 0.5) for name, rows in selections.items()
+    }
+    return StandIn(seconds, equads, ecorrs, selections, losses)
 
 
 def noise_lines(fit: FittedSet, found: StandIn) -> Iterator[str]:
@@ -93,8 +138,11 @@ def noise_lines(fit: FittedSet, found: StandIn) -> Iterator[str]:
         yield "TNsubtractPoly 0"
 
 
-def expected(fit: FittedSet, found: StandIn) -> list[InTempo2]:
-    """What a fit with that covariance gives, beside PINT's. It has no wideband DMs."""
+def expected(fit: FittedSet, found: StandIn, differences_us: Array) -> list[InTempo2]:
+    """What a fit with that covariance gives, beside PINT's. It has no wideband DMs.
+
+    Its residuals have these `differences_us` from PINT's.
+    """
     sampling, count = fit.sampling, len(fit.toas)
     variances, sizes = np.full(sampling.rows, 1e30), np.zeros(count)
     for noise in fit.white:
@@ -104,9 +152,10 @@ def expected(fit: FittedSet, found: StandIn) -> list[InTempo2]:
     for name, size in found.ecorrs_us.items():
         sizes[found.rows[name]] = size
     blocks = scipy.sparse.lil_array((count, sampling.rows))
-    for row, members in _epoch_numbers(sampling.seconds, sizes > 0):
+    for row, members in _epoch_numbers(found.seconds, sizes > 0):
         blocks[row, members] = sizes[row]
-    data = replace(fit.stated, variances=variances, common=fit.stated.common[:, :0])
+    values = fit.stated.values + sampling.padded(differences_us)
+    data = replace(fit.stated, values=values, variances=variances, common=fit.stated.common[:, :0])
     used = blocks.tocsr()[np.flatnonzero(blocks.sum(1))].T
     theirs, errors = fit.solve(replace(data, blocks=used)), fit.solution.errors
     results = zip(fit.names, theirs.errors / errors, theirs.step / errors, strict=True)

@@ -1,35 +1,55 @@
 """A release's par file for tempo2, which says at its top what it lacks."""
 
+import copy
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
-from pint_jitter.core.shapes.fourier import TWO_PI
+from pint_jitter.common.arrays import Array
+from pint_jitter.common.words import first_few
+from pint_jitter.core.shapes.fourier import TWO_PI, wrap
 from pint_jitter.interop.couplings import COUPLINGS_LOST, typical_size
+from pint_jitter.interop.pint import tempo2_noise
 from pint_jitter.interop.pint.calling import through_pint
+from pint_jitter.interop.pint.orbits import absorb_shapiro, has_stigma
 from pint_jitter.interop.pint.release_fit import FittedSet
-from pint_jitter.interop.pint.tempo2_noise import expected, noise_lines, shared_sizes, stand_in
-from pint_jitter.interop.pint.timing_model import TimingModel
+from pint_jitter.interop.pint.stock_model import comments
+from pint_jitter.interop.pint.timing_model import TimingModel, tempo2_phases
+from pint_jitter.interop.tempo2 import OPEN_END_MHZ
 from pint_jitter.output.summary import InTempo2
 from pint_jitter.output.tim.flags import SYSTEM_FLAG
+from pint_jitter.output.tim.trimming import for_tempo2_alone
 
 # What PINT assumes, where tempo2 would assume something else.
 _ASSUMED = {"EPHVER": "5", "TIMEEPH": "FB90", "NE_SW": "0", "CORRECT_TROPOSPHERE": "N"}
 _ASSUMED |= {"DM_SERIES": "TAYLOR", "PLANET_SHAPIRO": "N"}
-_NAMES = {"NHARMS": "NHARM", "VARSIGMA": "STIG"}
+_NAMES = {"NHARMS": "NHARM", "VARSIGMA": "STIG", "STIGMA": "STIG", "CLOCK": "CLK"}
+# The names that tempo2 2025.02 reads and obeys as PINT does, with as many of each as it holds.
+_KNOWN = re.compile(
+    r"""PSR[JB]?|EPHEM|CLK|UNITS|TIMEEPH|T2CMETHOD|DILATEFREQ|MODE|START|FINISH|NTOA|TRES|ECL
+    |TZR(MJD|SITE|FRQ)|(P|POS|DM|WAVE)EPOCH|RAJ?|DECJ?|(PM)?(ELONG|ELAT|LAMBDA|BETA)|PM(RA|DEC)|PX
+    |F(\d|1[0-2])|DM[1-8]?|DMX(R[12])?_0([0-4]\d\d|50\d|51[0-2])|FD[1-9]|NE_SW|SOLARN0|NE1AU
+    |CORRECT_TROPOSPHERE|PLANET_SHAPIRO|JUMP|FDJUMP(\d+|DM|_SCALE)
+    |GL(EP|PH|F[012]|F0D|TD)_([1-3]?\d|40)|WAVE(_OM|\d+)|SIFUNC|IFUNC\d{1,3}
+    |BINARY|(PB|A1|T0|TASC|ECC|OM|EPS[12])(_2)?|E|FB\d|FB1\d|(PB|A1|X|E|OM|XPB|XOM|EPS[12])DOT
+    |GAMMA|DR|DTH|[AB]0|M2|SINI|KIN|KOM|SHAPMAX|MTOT|H[34]|STIG|NHARM""",
+    re.VERBOSE,
+)
 # Lines that are PINT's alone, and terms at a fixed zero, which would choose tempo2's kind of orbit.
 _NO_EFFECT = re.compile(
-    r"""\#.*|(BINARY2|DMDATA|DMX|SWM|SWP|K96|TNCHROMIDX|EXPDIPEPS|EXPDIPFREF)\ .*
-    |(\w+DOT2?|[AB]0|GAMMA|DR|DTH|NE_SW1)(_2)?\ 0\.0""",
+    r"""\#.*|(BINARY2|DMDATA|DMRES|DMX|SWP|SWEPOCH|K96|CHI2R?|TNCHROMIDX|EXPDIP(EPS|FREF))\ .*
+    |(\w+DOT2?|[AB]0|GAMMA|DR|DTH|NE_SW1|SWM|LNEDOT)(_2)?\ 0(\.0)?""",
     re.VERBOSE,
 )
 # PINT's forms of terms that the given par file has in tempo2's, and those.
 _TRANSLATED = re.compile(r"(EXPDIP|EXP(EP|PH|TAU|INDEX)_|CHROMGAUSS|DMWX).*")
 _ORIGINAL = re.compile(r"(?mi)^[ \t]*((?:GAUS|EXP(?:EP|PH|TAU|INDEX)_|DM_[SC]1YR).*)")
-_LACKING = re.compile(r"(WX|SWX|CM|DMJUMP|PW|T0X|A1X|XR[12]).*")
+_SAME_NS = 5.0  # The programs' own clocks and delays add a few more, and all must be within 10.
+_USUAL_TOAS = 20000  # tempo2's MAX_OBSN_VAL
 _BARYCENTRE_DM = 1e-12  # tempo2's unit of DM there, where it takes megahertz for hertz
 _AT_BARYCENTRE = (
     "tempo2 does not dedisperse TOAs at the barycentre, so FDJUMPDMs carry the DM in units of "
@@ -54,6 +74,18 @@ def _waves(model: Any) -> list[str]:
     ]
 
 
+def _jump_in_dialect(words: list[str], spellings: Mapping[str, str]) -> list[str]:
+    """tempo2 may fit one that has no fit flag, and its TEL selects every other telescope."""
+    name, key, *rest = words
+    count = 2 if key in ("mjd", "freq") else 1
+    selection, value, fit = rest[:count], Decimal(rest[count]), rest[count + 1 :] or ["0"]
+    if key == "freq":
+        selection[1] = str(Decimal(selection[1]) + OPEN_END_MHZ)
+    name = re.sub(r"FD(\d+)JUMP", r"FDJUMP\1", name)
+    key = spellings.get(key, key) if key.startswith("-") else key.upper()
+    return [name, key, *selection, str(-value if key == "TEL" else value), *fit]
+
+
 def _in_dialect(words: list[str], model: Any) -> list[str]:
     """One line's."""
     name, value, *rest = words
@@ -72,22 +104,29 @@ def _in_dialect(words: list[str], model: Any) -> list[str]:
     return [_NAMES.get(name, name), "DE421" if words == ["EPHEM", "builtin"] else value, *rest]
 
 
-def _model_lines(model: Any, original: str) -> tuple[list[str], list[str]]:
-    """And the parameters that tempo2 lacks."""
+def _model_lines(model: Any, original: str, tim: str) -> tuple[list[str], list[str]]:
+    """And the parameters that tempo2 lacks. It minds the case of the flags in the `tim` file."""
+    model = copy.deepcopy(model)
     if "ECL" in model and model.ECL.value != "IERS2003":
         model = model.as_ECL(ecl="IERS2003")
+    if has_stigma(model):
+        absorb_shapiro(model, 1)
     kept, waves = _ORIGINAL.findall(original), _waves(model)
+    spellings = {flag.lower(): flag for flag in re.findall(r" (-[^\sA-Z]*[A-Z]\S*)", tim)}
     lines, lacking = [f"{name} {value}" for name, value in _ASSUMED.items()], []
     for words in map(str.split, model.as_parfile(include_info=False, format="tempo2").splitlines()):
         name = words[0]
-        if _NO_EFFECT.fullmatch(" ".join(words)) or (waves and name.startswith("WX")):
+        replaced = (waves and name.startswith("WX")) or (kept and _TRANSLATED.fullmatch(name))
+        if replaced or _NO_EFFECT.fullmatch(" ".join(words)):
             continue
-        if _TRANSLATED.fullmatch(name) or _LACKING.fullmatch(name):
-            lacking += [] if kept and _TRANSLATED.fullmatch(name) else [name]
-        else:
-            lines = [line for line in lines if name not in _ASSUMED or line.split()[0] != name]
-            lines.append(" ".join(_in_dialect(words, model)))
-    return lines + kept + waves, lacking
+        is_jump = "JUMP" in name and name != "FDJUMPLOG"
+        words = _jump_in_dialect(words, spellings) if is_jump else _in_dialect(words, model)
+        if not _KNOWN.fullmatch(words[0]) or (name.startswith("FD") and words[1] == "TEL"):
+            lacking.append(name)
+            continue
+        lines = [line for line in lines if name not in _ASSUMED or line.split()[0] != name]
+        lines.append(" ".join(words))
+    return lines + kept + waves, list(dict.fromkeys(lacking))
 
 
 def _at_barycentre(lines: list[str], fit: FittedSet) -> Iterator[str]:
@@ -105,36 +144,66 @@ def _at_barycentre(lines: list[str], fit: FittedSet) -> Iterator[str]:
             yield f"{name} {value}" if name == "DM" else line
 
 
+def _differences_us(fit: FittedSet, lines: list[str], tim: str) -> Array:
+    """Of tempo2's residuals from PINT's, by reading the lines back as we read any of tempo2's."""
+    text = re.sub(r"(?m)^EPHEM .*", "", "\n".join(lines))
+    turns = tempo2_phases(text, fit.toas, tim)
+    turns = turns - np.asarray(fit.model.phase(fit.toas, abs_phase=False).frac.value, float)
+    turns = wrap(turns - turns[0])
+    return 1e6 * (turns - turns.mean()) / float(fit.model.F0.value)
+
+
+def _model_losses(fit: FittedSet, lacking: list[str], differences_us: Array) -> Iterator[str]:
+    largest = 1e3 * float(np.abs(differences_us).max())
+    size = f"so its residuals differ from PINT's by up to {np.ceil(largest):.0f} ns"
+    if lacking:
+        yield f"tempo2 has no {first_few(lacking)}, {size}"
+    elif largest > _SAME_NS:
+        yield f"tempo2 computes this model in its own way, such as ELL1 to first order, {size}"
+    if fit.model.EPHEM.value == "builtin" and fit.toas.observatories != {"barycenter"}:
+        yield "tempo2 has no EPHEM builtin, and with DE421 its residuals differ from PINT's"
+    if has_stigma(fit.model):
+        yield "tempo2 leaves part of the Shapiro delay in A1, EPS1 and EPS2, so those are its own"
+
+
+def _other_losses(fit: FittedSet, noise: tempo2_noise.StandIn) -> Iterator[str]:
+    if size := typical_size(fit.stated.common):
+        yield COUPLINGS_LOST.format(size)
+    yield from noise.losses
+    if fit.toas.wideband:
+        yield "tempo2 does not read the DMs of wideband TOAs"
+    if len(fit.toas) >= _USUAL_TOAS:
+        yield f"tempo2 makes room for so many TOAs only if you give -nobs {len(fit.toas) + 1}"
+
+
 @dataclass(frozen=True)
 class Tempo2Par:
-    """Its `text`, sentences on what it `lacks`, and the `parameters` that the loss should give."""
+    """Its `text`, sentences on what it `lacks`, and the `parameters` that the loss should give.
+
+    It has a `tim` file of its own if tempo2 cannot read the released one.
+    """
 
     text: str
     lacks: list[str]
     parameters: list[InTempo2]
+    tim: str | None
 
 
-def for_tempo2(fit: FittedSet, given: TimingModel) -> Tempo2Par:
+def for_tempo2(fit: FittedSet, given: TimingModel, tim: str) -> Tempo2Par:
+    """For a `fit` of the text of a `tim` file."""
     with through_pint(given.name, "PINT could not write it for tempo2"):
-        (lines, lacking), found = _model_lines(fit.model, given.text), stand_in(fit)
-        parameters = [] if lacking else expected(fit, found)
-    lacks = [f"tempo2 has no {', '.join(lacking)}, so its model differs"] * bool(lacking)
-    if size := typical_size(fit.stated.common):
-        lacks.append(COUPLINGS_LOST.format(size))
-    if shared_sizes(fit)[1].any():
-        lacks.append(
-            "errors across the band are an EQUAD and lower chi-squared, so give -norescale"
-        )
-    if "BinaryELL1H" in fit.model.components and _has(fit.model, "STIGMA"):
-        lacks.append(
-            "tempo2 leaves part of the Shapiro delay in A1, EPS1 and EPS2, so those differ"
-        )
-    if fit.toas.wideband:
-        lacks.append("tempo2 does not read the DMs of wideband TOAs")
-    lines += noise_lines(fit, found)
+        lines, lacking = _model_lines(fit.model, given.text, tim)
+        differences, noise = _differences_us(fit, lines, tim), tempo2_noise.stand_in(fit)
+        parameters = [] if lacking else tempo2_noise.expected(fit, noise, differences)
+        lacks = [*_model_losses(fit, lacking, differences), *_other_losses(fit, noise)]
+    if has_stigma(fit.model):
+        parameters = [each for each in parameters if each.name not in ("A1", "EPS1", "EPS2")]
+    lines += tempo2_noise.noise_lines(fit, noise)
     if fit.toas.observatories == {"barycenter"} and np.ptp(fit.sampling.frequencies_mhz):
         lines = list(_at_barycentre(lines, fit))
         lacks.append(_AT_BARYCENTRE)
         parameters = [each for each in parameters if "DM" not in each.name]
-    text = "\n".join([*(f"# {line}" for line in lacks), *lines, ""])
-    return Tempo2Par(text, lacks, parameters)
+    if trimmed := for_tempo2_alone(tim, {line.split()[1] for line in lines}):
+        lacks.append("tempo2 cannot hold all the flags of the tim file, so give it NAME.tempo2.tim")
+    text = comments(lacks + fit.notes) + "".join(f"{line}\n" for line in lines)
+    return Tempo2Par(text, lacks, parameters, trimmed)

@@ -14,10 +14,10 @@ from pint_jitter.output.tim.style import RESERVED_FLAGS, TimStyle
 
 _MANY_LINES = 32
 # Its MAX_FLAGS and MAX_FLAG_LEN, each less one; its MAX_FILELEN; and its line, less the newline.
-_TEMPO2_FLAGS, _TEMPO2_VALUE, _TEMPO2_NAME, _TEMPO2_LINE = 39, 31, 500, 998
+TEMPO2_FLAGS, _TEMPO2_VALUE, _TEMPO2_NAME, TEMPO2_LINE = 39, 31, 500, 998
 _LONGEST_NUMBER = 32  # that a flag of ours holds
 # Flags that are more than labels to a reader, from tempo2's and PINT's source.
-_ACTIVE_FLAGS = {
+ACTIVE_FLAGS = {
     "dm": "tempo2 uses its value in place of the timing model's DM",
     "dmo": "tempo2 adds its value to the DM",
     "dme": "tempo2 takes it for the error of a DM",
@@ -165,18 +165,18 @@ def style_notes(style: TimStyle) -> Iterator[str]:
         if key in RESERVED_FLAGS and style.has_flags:
             yield f"PINT refuses the flag -{key}, so it is written as -ar_{key}"
     for name in (*style.keys, *(name for name, _ in style.extra)):
-        if name.lower() in _ACTIVE_FLAGS and style.has_flags:
-            yield f"the flag -{name} is not only a label: {_ACTIVE_FLAGS[name.lower()]}"
+        if name.lower() in ACTIVE_FLAGS and style.has_flags:
+            yield f"the flag -{name} is not only a label: {ACTIVE_FLAGS[name.lower()]}"
 
 
 def _tempo2_notes(toas: ArchiveTOAs, style: TimStyle, flags: list[Flag]) -> Iterator[str]:
     """Its limits are in bytes. It takes any hyphen before a non-digit for the start of a flag."""
     name = safe_name(toas.name)
     hyphen = re.search(r"-(?!\d)(.*)", name)
-    if (count := len(flags) + bool(hyphen)) > _TEMPO2_FLAGS:
+    if (count := len(flags) + bool(hyphen)) > TEMPO2_FLAGS:
         counted = ", counting a hyphen in the file's name" * bool(hyphen)
-        yield f"tempo2 holds only {_TEMPO2_FLAGS} flags, and these lines have {count}{counted}"
-    if hyphen and hyphen[1] in _ACTIVE_FLAGS:
+        yield f"tempo2 holds only {TEMPO2_FLAGS} flags, and these lines have {count}{counted}"
+    if hyphen and hyphen[1] in ACTIVE_FLAGS:
         yield f"tempo2 takes the end of its name for the flag {hyphen[0]}; rename it"
     if len(name.encode()) > _TEMPO2_NAME:
         yield f"tempo2 holds only {_TEMPO2_NAME} characters of a file's name"
@@ -187,9 +187,9 @@ def _tempo2_notes(toas: ArchiveTOAs, style: TimStyle, flags: list[Flag]) -> Iter
         if len(flag.name.encode()) >= _TEMPO2_VALUE:
             yield f"the name of the flag -{flag.name} is too long for tempo2"
     words = (f" -{f.name} {f.text if f.values is None else _LONGEST_NUMBER * '0'}" for f in flags)
-    may_be_long = len("".join([name, *words]).encode()) + 3 * _LONGEST_NUMBER > _TEMPO2_LINE
-    if may_be_long and max(map(len, _tempo2(toas, style).encode().split(b"\n"))) > _TEMPO2_LINE:
-        yield f"tempo2 reads only {_TEMPO2_LINE} characters of a line, and will lose flags of these"
+    may_be_long = len("".join([name, *words]).encode()) + 3 * _LONGEST_NUMBER > TEMPO2_LINE
+    if may_be_long and max(map(len, _tempo2(toas, style).encode().split(b"\n"))) > TEMPO2_LINE:
+        yield f"tempo2 reads only {TEMPO2_LINE} characters of a line, and will lose flags of these"
 
 
 def reader_notes(toas: ArchiveTOAs, style: TimStyle) -> Iterator[str]:

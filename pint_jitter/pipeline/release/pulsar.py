@@ -127,7 +127,7 @@ def _write(job: PulsarJob, found: _Outcome, par: TimingModel) -> None:
     folder, name, fit = make_folder(job.places.staged), job.name, found.sets["released"]
     for kind, text in found.tims.items():
         write_text(folder / f"{name}.{kind}.tim".replace(".released.tim", ".tim"), text)
-    tempo2 = for_tempo2(fit, par)
+    tempo2 = for_tempo2(fit, par, found.tims["released"])
     write_text(folder / f"{name}.par", fit.par_text)
     write_text(folder / f"{name}.tempo2.par", tempo2.text)
     record = replace(_record(job, found), tempo2=tempo2.parameters, tempo2_lacks=tempo2.lacks)

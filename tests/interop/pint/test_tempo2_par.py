@@ -17,7 +17,7 @@ def test_its_noise_model_is_pints(tempo2, shared, offline_pint, tmp_path):
     tim = "FORMAT 1\n" + "".join(f"{row} -jitsys L.{'PDFB3' in row}\n" for row in rows)
     par = TimingModel(tmp_path / "given.par")
     fit = fit_set(par, tim)
-    found = for_tempo2(fit, par)
+    found = for_tempo2(fit, par, tim)
     for suffix, text in (".tim", tim), (".par", fit.par_text), (".tempo2.par", found.text):
         (tmp_path / f"J{suffix}").write_text(text)
     assert all(name in found.text for name in ("TNDMAmp", "TNRedAmp", "FDJUMPDM", "ECORR"))
