@@ -7,6 +7,7 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
 from functools import lru_cache
@@ -240,12 +241,10 @@ def _blocks_from_text(text: str) -> Iterator[_Polynomial]:
 
 
 def parse_predictor_text(text: str) -> Predictor | None:
-    """As either program writes it. One that is blank, or all zeros, is none."""
-    if not re.search("[1-9]", text):
-        return None
-    if "ChebyModel" in text:
-        return parse_t2predict(text.splitlines())
-    try:
-        return Predictor(list(_blocks_from_text(text)))
-    except (ValueError, ArithmeticError, IndexError) as error:
-        raise _unreadable("polyco", error) from None
+    """As either program writes it. Any other text, or one that is all zeros, is none."""
+    with suppress(JitterError, ValueError, ArithmeticError, IndexError):
+        if "ChebyModel" in text:
+            return parse_t2predict(text.splitlines())
+        if re.search("[1-9]", text):
+            return Predictor(list(_blocks_from_text(text)))
+    return None

@@ -163,13 +163,19 @@ def test_a_lower_sideband_reverses_v_until_corrected(tmp_path, fields, sign):
         ("correlator mode 3", {"mode": 3}),
         ("2 turns", {"turns": 2}),
         ("calibrator", {"obstype": 1}),
-        ("polyco is damaged", {"predictor": POLYCO[:-30]}),
         ("not its predictor's", {"predictor": POLYCO.replace("200.0", "201.0")}),
     ],
 )
 def test_what_cannot_be_trusted_is_refused_by_name(timed, cause, fields):
     run = timed(timer(**fields))
     assert (run.status, toa_lines(run.out), cause in run.err) == (1, [], True), run.err
+
+
+@pytest.mark.parametrize("text", [POLYCO[:-30], "PSRJ J0437-4715\nF0 173.7", "ChebyModel 1", "2"])
+def test_other_text_in_place_of_a_predictor_changes_no_toa(timed, text):
+    run, usual = timed(timer(predictor=text)), toa_lines(timed(timer(predictor="")).out)
+    assert usual
+    assert (run.status, toa_lines(run.out)) == (0, usual), run.err
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
