@@ -26,7 +26,6 @@ from pint_jitter.pipeline.training.arrivals import ExtraFlags
 from pint_jitter.pipeline.training.train_archives import Choices, open_par, train_archives
 from pint_jitter.pipeline.tying import corrected_plan
 
-_TRIAL_ORBIT_DAYS = 23.0  # for a pulsar that has none: a usual period, and no usual cadence
 _MOST_TIMED = 200  # archives; the noise cancels between two runs, so more would add little
 _TOLERANCE = 0.15  # of the hardest signal that is as large as the errors, so far within them
 
@@ -115,11 +114,14 @@ def _baseline(toas: Corrected) -> Baseline:
 def inject(
     kind: str, before: Corrected, pipeline: Pipeline, reading: Reading, orbit_days: float | None
 ) -> Iterator[Injection]:
-    """One of SIGNALS, into the profiles that gave the TOAs `before`. A DM needs frequencies."""
-    if kind == "dm" and before.frequencies_mhz.min() <= 0:
+    """One of SIGNALS, into the profiles that gave the TOAs `before`.
+
+    A DM needs frequencies, and an orbital term an orbit.
+    """
+    if {"dm": before.frequencies_mhz.min() <= 0, "orbital": not orbit_days}.get(kind):
         return
     baseline = _baseline(before)
-    signal = baseline.hardest(kind, orbit_days or _TRIAL_ORBIT_DAYS)
+    signal = baseline.hardest(kind, orbit_days or np.nan)
     after, moves = pipeline(replace(reading, signal=signal)), np.full(len(before.keys), np.nan)
     _, first, second = np.intersect1d(before.keys, after.keys, return_indices=True)
     moves[first] = wrap(after.shifts[second] - before.shifts[first]) * before.periods[first]
