@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-import tomllib
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +14,7 @@ from pint_jitter.cli.console import Console, UsageError, usage_errors
 from pint_jitter.common.atomic import check_output, make_folder, replacing, write_text
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.common.namelist import read_names
-from pint_jitter.common.textfile import read_lines
+from pint_jitter.common.textfile import parse_toml, read_lines
 from pint_jitter.interop.pint.ecorr import stand_ins
 from pint_jitter.model.jitter_model import JitterModel, read_model
 from pint_jitter.pipeline.injection import inject_all
@@ -60,8 +59,8 @@ def _recipe(path: str, settings: list[str]) -> Recipe:
         if not equals:
             raise UsageError(f"--set needs KEY=VALUE, not {key!r}")
         try:
-            changes[key.strip()] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
+            changes[key.strip()] = parse_toml(f"value = {text}")["value"]
+        except JitterError:
             changes[key.strip()] = text
     return load_recipe(path, changes)
 

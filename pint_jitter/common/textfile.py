@@ -3,11 +3,12 @@
 import codecs
 import os
 import re
+import tomllib
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
-from pint_jitter.common.errors import FileError, unreadable
+from pint_jitter.common.errors import FileError, JitterError, unreadable
 
 MAX_TEXT_BYTES = 2**28
 _PIECE_BYTES = 2**20
@@ -83,6 +84,17 @@ def content_lines(text: str) -> list[tuple[int, str]]:
 def read_lines(path: str | os.PathLike[str]) -> list[str]:
     """The entries of a list of jobs or settings."""
     return [line for _, line in content_lines(read_text(path))]
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise JitterError("is not valid TOML: its brackets are nested too deeply") from None
+    except ValueError as error:
+        line = re.search(r"line (\d+)", str(error))
+        shown = f": {text.splitlines()[int(line[1]) - 1 :][:1]}"[:90] if line else ""
+        raise JitterError(f"is not valid TOML: {error}{shown}") from None
 
 
 def expand_home(name: str) -> str:

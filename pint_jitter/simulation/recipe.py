@@ -4,7 +4,6 @@ import difflib
 import math
 import os
 import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pint_jitter.common.errors import JitterError, naming_file
-from pint_jitter.common.textfile import expand_home, read_text
+from pint_jitter.common.textfile import expand_home, parse_toml, read_text
 from pint_jitter.simulation.real_profile import equal_parts, template_npol
 
 _RECEIVER = "Simulated"
@@ -31,7 +30,7 @@ def _check_ranges(record: Any) -> None:
         kinds = (int,) if item.type is int else (int, float)
         if isinstance(value, bool) or not isinstance(value, kinds) or not low <= value <= high:
             kind = f"{'whole ' * (item.type is int)}number from {low:g} to {high:g}"
-            raise JitterError(f"{item.name} must be a {kind}, not {value!r}")
+            raise JitterError(f"{item.name} must be a {kind}, not {value!r:.40}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -238,10 +237,7 @@ def load_recipe(path: str | os.PathLike[str], changes: Mapping[str, Any] | None 
     """
     text = read_text(path, limit=2**20)
     with naming_file(path):
-        try:
-            values = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            raise JitterError(f"is not a TOML recipe: {error}") from None
+        values = parse_toml(text)
         if (name := values.get("template")) and isinstance(name, str):
             values["template"] = str(Path(path).parent / expand_home(name))
         values |= dict(changes or {})

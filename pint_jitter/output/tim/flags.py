@@ -64,7 +64,7 @@ def safe_value(value: str) -> str:
 
 
 def line_flags(toas: ArchiveTOAs, style: TimStyle) -> list[Flag]:
-    """pat's flags in pat's order, then ours."""
+    """pat's flags in pat's order, then ours. The user's replace any of the same name."""
     header, columns = toas.header, toas.columns
 
     def constant(name: str, key: str) -> Flag:
@@ -91,6 +91,8 @@ def line_flags(toas: ArchiveTOAs, style: TimStyle) -> list[Flag]:
             name = f"ar_{key}" if key in RESERVED_FLAGS else key
             flags.append(constant(name, ALIASES.get(key, key)))
     flags += [constant("o", "observer")] if "o" in style.flags else []
+    given = {name.lower() for name, _ in style.extra}
+    flags = [flag for flag in flags if flag.name.lower() not in given]
     flags += [Flag(name, value) for name, value in style.extra]
     return flags + (_jitter_flags(toas, toas.corrections) if toas.corrections else [])
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,7 +12,8 @@ from pint_jitter.common.errors import FileError
 from pint_jitter.common.textfile import read_text
 from pint_jitter.output.tim.flags import COMMANDS
 
-_MAX_INCLUDES = 20
+_MAX_INCLUDES = 20  # within one another
+_MAX_REPEATS = 100  # of one file; a few lines could otherwise stand for any number of TOAs
 _SETTINGS = {"EFAC": 1, "EQUAD": 0, "EMIN": 0, "EMAX": math.inf, "FMIN": 0, "FMAX": math.inf}
 
 
@@ -37,14 +39,19 @@ def _toa(line: str) -> TimLine | None:
     return None
 
 
-def _lines(path: Path, parents: tuple[Path, ...] = ()) -> Iterator[tuple[Path, int, str]]:
+def _lines(
+    path: Path, counts: Counter[Path], parents: tuple[Path, ...] = ()
+) -> Iterator[tuple[Path, int, str]]:
     """All but blanks and comments, with those of included files in their place."""
     if path.resolve() in parents or len(parents) > _MAX_INCLUDES:
         raise FileError(path, "includes itself")
+    counts[path.resolve()] += 1
+    if counts[path.resolve()] > _MAX_REPEATS:
+        raise FileError(path, f"is included over {_MAX_REPEATS} times")
     for number, line in enumerate(read_text(path, limit=2**32).split("\n"), 1):
         first, *rest = line.split() or ["#"]
         if first.upper() == "INCLUDE" and rest:
-            yield from _lines(path.parent / rest[0], (*parents, path.resolve()))
+            yield from _lines(path.parent / rest[0], counts, (*parents, path.resolve()))
         elif first.upper() not in ("C", "CC") and not first.startswith("#"):
             yield path, number, line
 
@@ -61,7 +68,7 @@ def read_tim(path: Path) -> Iterator[TimLine]:
     """The TOAs of the file and of those that it includes. Other formats have no flags."""
     settings = dict(_SETTINGS)
     skipping = False
-    for name, number, line in _lines(path):
+    for name, number, line in _lines(path, Counter()):
         first, *rest = line.upper().split()
         if first == "END":
             return

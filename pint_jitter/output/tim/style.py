@@ -1,7 +1,7 @@
 """What a tim file is to look like: pat's -f, -C, -X and -R, checked before any work starts."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 
 from pint_jitter.common.errors import JitterError
@@ -58,6 +58,25 @@ def extra_flags(text: str) -> tuple[tuple[str, str], ...]:
         if flag[1:].lower() in RESERVED_FLAGS:
             raise JitterError(f"PINT refuses the flag {flag} in -X; give it another name")
     return tuple((flag[1:], value) for flag, value in zip(words[::2], words[1::2], strict=True))
+
+
+def flags_text(pairs: Iterable[tuple[str, str]]) -> str:
+    return " ".join(f"-{name} {value}" for name, value in pairs)
+
+
+def overlaid(
+    layers: Iterable[Sequence[tuple[str, str]]], adding: Container[str] = ()
+) -> list[tuple[str, str]]:
+    """A layer's flags replace earlier ones of the same name, except those that are `adding`.
+
+    A flag that one layer repeats keeps all its values. PINT ignores the case of a name.
+    """
+    by_name: dict[str, list[tuple[str, str]]] = {}
+    for layer in layers:
+        for name in dict.fromkeys(name.lower() for name, _ in layer):
+            earlier = by_name.get(name, []) if name in adding else []
+            by_name[name] = earlier + [pair for pair in layer if pair[0].lower() == name]
+    return list(dict.fromkeys(pair for pairs in by_name.values() for pair in pairs))
 
 
 def parse_style(

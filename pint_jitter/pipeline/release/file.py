@@ -1,11 +1,9 @@
 """The release file, checked in full before any work starts."""
 
 import difflib
-import glob
-import math
 import os
 import re
-import tomllib
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
@@ -14,13 +12,16 @@ from typing import Any
 
 from pint_jitter.archives.jobs import parse_jobs
 from pint_jitter.common.errors import FileError, JitterError, naming_file
-from pint_jitter.common.textfile import expand_home, read_text
+from pint_jitter.common.globbing import matching_files
+from pint_jitter.common.textfile import expand_home, parse_toml, read_text
 from pint_jitter.output.summary import Settings
-from pint_jitter.output.tim.style import extra_flags
+from pint_jitter.output.tim.style import extra_flags, flags_text, overlaid
 
 _SETTINGS = [item.name for item in fields(Settings)]
 _PULSAR_LINE = re.compile(r"(?mi)^\s*PSR[JB]?[ \t]+([^\s#]+)")
 _FOLDER_NAME = re.compile(r"\w[\w+.-]{0,79}", re.ASCII)
+_JUMP_FLAG = "j"  # of which arrays give a TOA one for each JUMP that it takes
+_OWN_FLAG = re.compile("(?i)jit.*|chan|subint")  # by which the record and the fits know a TOA
 _RESERVED = ("index.html", "summary.json")
 
 
@@ -51,18 +52,14 @@ class Entry:
         """Files alone. A name without a wildcard stays, so that its absence is an error."""
         if not any(c in pattern for c in "*?[") or os.path.lexists(self.path(pattern)):
             return [os.path.normpath(pattern) if ".." not in pattern else pattern]
-        names = glob.glob(expand_home(pattern), root_dir=self.base, recursive=True)  # noqa: PTH207
-        return sorted(name.removeprefix("./") for name in names if not self.path(name).is_dir())
+        return matching_files(expand_home(pattern), self.base)
 
     def settings(self, *names: str) -> Settings:
         """For the group that has any of these `names`. Flags add up, and the rest replace."""
-        values: dict[str, Any] = {}
-        flags: dict[str, str] = {}
-        for layer in self.layers:
-            if layer.receiver in ("", *names):
-                values |= layer.values
-                flags |= extra_flags(layer.values.get("flags", ""))
-        values["flags"] = " ".join(f"-{flag} {value}" for flag, value in flags.items())
+        layers = [layer.values for layer in self.layers if layer.receiver in ("", *names)]
+        values = {key: value for layer in layers for key, value in layer.items()}
+        pairs = (extra_flags(layer.get("flags", "")) for layer in layers)
+        values["flags"] = flags_text(overlaid(pairs, adding=[_JUMP_FLAG]))
         return Settings(**values)
 
 
@@ -104,16 +101,16 @@ def _setting(key: str, value: Any, base: Path) -> Any:
         return ",".join(map(str, parse_jobs(_texts(value))))
     if key == "flags":
         pairs = extra_flags(text := " ".join(_texts(value)))
-        if ours := [flag for flag, _ in pairs if flag.lower().startswith("jit")]:
-            raise JitterError(f"-{ours[0]} begins as the release's own flags do; rename it")
+        if ours := [flag for flag, _ in pairs if _OWN_FLAG.fullmatch(flag)]:
+            raise JitterError(f"-{ours[0]} is kept for the release's own flags; rename it")
         return text
     if key == "min_snr":
         if (
             isinstance(value, bool)
             or not isinstance(value, int | float)
-            or not 0 <= value < math.inf
+            or not 0 <= value < sys.float_info.max
         ):
-            raise JitterError(f"must be a number that is not negative, not {value!r}")
+            raise JitterError(f"must be a number that is not negative, not {value!r:.40}")
         return float(f"{value:.6g}")
     if not isinstance(value, bool):
         raise JitterError(f"must be true or false, without quotes, not {value!r}")
@@ -170,12 +167,7 @@ def read_release_file(path: str | os.PathLike[str]) -> list[Entry]:
     """Keys in its errors count the pulsars from 1, as in pulsar[2].par."""
     text, base = read_text(path, limit=2**26), Path(path).absolute().parent
     with naming_file(path):
-        try:
-            table = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            line = re.search(r"line (\d+)", str(error))
-            shown = f": {text.splitlines()[int(line[1]) - 1 :][:1]}"[:90] if line else ""
-            raise JitterError(f"is not valid TOML: {error}{shown}") from None
+        table = parse_toml(text)
         _check_keys(table, "", ["pulsar", "receiver", *_SETTINGS])
         tables = table.get("pulsar")
         if (

@@ -17,7 +17,7 @@ from pint_jitter.core.training.residuals import Prefit
 from pint_jitter.output.tim.flags import safe_name, safe_value
 from pint_jitter.output.tim.lines import mjd_parts
 from pint_jitter.output.tim.sites import find_site
-from pint_jitter.output.tim.style import extra_flags
+from pint_jitter.output.tim.style import extra_flags, flags_text, overlaid
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.survey.profiles import SubintHeaders
 
@@ -32,7 +32,7 @@ class ExtraFlags:
     """The `flags` of one -X, for the archives whose path or file name matches a `pattern`."""
 
     pattern: str
-    flags: dict[str, str]
+    flags: tuple[tuple[str, str], ...]
 
     def covers(self, name: str) -> bool:
         return any(fnmatchcase(text, self.pattern) for text in (name, PurePath(name).name))
@@ -44,7 +44,7 @@ def parse_extra(texts: str | Iterable[str]) -> tuple[ExtraFlags, ...]:
     for text in [texts] if isinstance(texts, str) else texts:
         words = text.split()
         pattern = words.pop(0) if len(words) > 1 and not words[0].startswith("-") else "*"
-        parsed.append(ExtraFlags(pattern, dict(extra_flags(" ".join(words)))))
+        parsed.append(ExtraFlags(pattern, extra_flags(" ".join(words))))
     return tuple(parsed)
 
 
@@ -54,10 +54,8 @@ def _site_and_flags(labels: Array, extra: Sequence[ExtraFlags]) -> str:
     front = safe_value(receiver)
     back = safe_value(backend)
     flags = {"fe": front, "be": back, "f": f"{front}_{back}", "r": front, "i": back}
-    for added in extra:
-        flags |= added.flags if added.covers(name) else {}
-    site = safe_value(find_site(telescope, backend).code)
-    return " ".join([site, *(f"-{flag} {value}" for flag, value in flags.items())])
+    layers = [*flags.items()], *(added.flags for added in extra if added.covers(name))
+    return f"{safe_value(find_site(telescope, backend).code)} {flags_text(overlaid(layers))}"
 
 
 def arrivals_tim(arrivals: Arrivals, headers: SubintHeaders, extra: Sequence[ExtraFlags]) -> str:
