@@ -28,12 +28,17 @@ class Zeros:
 
 
 def own_zeros(portrait: SmoothPortrait, stack: Stack, dm_delays: Array) -> Zeros:
-    """A typical epoch gets no shift, and its header's DM. `dm_delays` span the band."""
+    """A typical epoch gets no shift, and its header's DM if evolution could hide another.
+
+    `dm_delays` span the band.
+    """
     delays = np.array(stack.delays)
     centre = np.angle(np.exp(1j * TWO_PI * delays).sum()) / TWO_PI
     delay = float(centre + np.median(wrap(delays - centre)))
     of_phase = "the median epoch has a shift of zero at the centre frequency"
     offset = float(np.median(stack.dms) - np.median(stack.header_dms))
+    if not len(portrait.evolution.terms):
+        return Zeros(delay, 0.0, of_phase, "the channels line up, as the profile does not evolve")
     intensity = portrait.mean[:: portrait.npol]
     width = np.sqrt(power(intensity) / power(derivative(intensity)))
     if abs(offset) * np.ptp(dm_delays) > _WRONG_HEADER * width:
