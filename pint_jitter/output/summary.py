@@ -92,6 +92,11 @@ class Group:
     software: str = ""
     trained_on: str = ""
 
+    def has_template_of(self, other: "Group") -> bool:
+        """Whether both have one, with the same bytes."""
+        own, theirs = self.template, other.template
+        return bool(own and theirs and own.sha256 == theirs.sha256)
+
 
 @dataclass(frozen=True)
 class Listed:
@@ -208,6 +213,8 @@ class Release:
         Those that concern no one pulsar.
     pulsars : list of Pulsar
         Each has a ``name``, a ``status``, its ``failures``, ``groups`` and ``fits``, and more.
+    files : list of File
+        The front page.
     """
 
     schema: int
@@ -215,6 +222,7 @@ class Release:
     release_file: File
     warnings: list[str]
     pulsars: list[Pulsar]
+    files: list[File] = field(default_factory=list)
 
 
 def _rounded(value: Any) -> Any:

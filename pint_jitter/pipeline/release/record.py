@@ -6,9 +6,9 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
-from pint_jitter.common.errors import unreadable
+from pint_jitter.common.errors import FileError, JitterError, unforeseen, unreadable
 from pint_jitter.common.version import __version__
-from pint_jitter.output.summary import File
+from pint_jitter.output.summary import Failure, File
 from pint_jitter.pipeline.timing.cache import source_digest
 
 _PACKAGES = ("pint-pulsar", "pypulse", "numpy", "scipy", "astropy", "matplotlib")
@@ -24,6 +24,13 @@ def recorded(name: str, path: Path) -> File:
 
 def is_intact(file: File, folder: Path) -> bool:
     return (folder / file.name).is_file() and recorded(file.name, folder / file.name) == file
+
+
+def failure_of(error: Exception, name: str) -> Failure:
+    """That of the file which the error names, or else of `name`."""
+    if isinstance(error, FileError):
+        return Failure(error.name, error.cause)
+    return Failure(name, str(error) if isinstance(error, JitterError) else unforeseen(error))
 
 
 def digest(*values: object) -> str:
