@@ -22,7 +22,7 @@ from pint_jitter.pipeline.inputs import to_sources, to_template
 from pint_jitter.pipeline.modelling import train_model
 from pint_jitter.pipeline.planning import make_plan
 from pint_jitter.pipeline.reading import Reading, choose_reader
-from pint_jitter.pipeline.release.file import read_release_file
+from pint_jitter.pipeline.release.file import SettingsError, read_release_file
 from pint_jitter.pipeline.template.build import build_portrait
 from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Fitting
@@ -137,7 +137,10 @@ def release(arguments: Namespace) -> int:
         open_executor(arguments.workers, arguments.scheduler) as executor,
     ):
         how = arguments.output, reader, console, executor
-        made = make_release(arguments.file, entries, *how, retrain=arguments.retrain)
+        try:
+            made = make_release(arguments.file, entries, *how, retrain=arguments.retrain)
+        except SettingsError as error:
+            raise UsageError(str(error)) from None
     print(tables.release_table(made))
     print(f"{overview(made)} See {Path(arguments.output) / 'index.html'}")
     return int(not made.ok)

@@ -25,6 +25,10 @@ _OWN_FLAG = re.compile("(?i)jit.*|chan|subint")  # by which the record and the f
 _RESERVED = ("index.html", "summary.json")
 
 
+class SettingsError(JitterError):
+    """A mistake in the release file that only the archives' headers show. No work has started."""
+
+
 @dataclass(frozen=True)
 class Layer:
     """Some settings, for the groups of a `receiver`, or with none for all. `key` is where."""

@@ -5,15 +5,16 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
-from pathlib import Path
 
 import numpy as np
 
 from pint_jitter.archives.archive import Source
+from pint_jitter.common.arrays import Array
 from pint_jitter.output.summary import Group
+from pint_jitter.output.tim.flags import safe_value
 from pint_jitter.output.tim.sites import find_site
 from pint_jitter.pipeline.reading import Reading
-from pint_jitter.pipeline.release.record import digest, recorded
+from pint_jitter.pipeline.release.record import digest
 
 _SAME_BAND = 0.5  # of two bands together: more than zapping takes, and less than sub-bands share
 _LEAST_WIDTH = 0.01  # of the frequency, for a header that gives no bandwidth
@@ -22,16 +23,24 @@ _NAME_PART = 10  # characters, so that a system's name fits in a flag of tempo2'
 
 @dataclass(frozen=True)
 class Seen:
-    """An archive's checksum, and what its header says."""
+    """What an archive's header says. `labels` are its name, telescope, receiver and back end."""
 
     source: Source
-    sha256: str
+    fingerprint: str
+    labels: tuple[str, str, str, str]
     pulsar: str
     period_s: float
-    mjd: float
-    site: str
-    receiver: str
+    mjds: Array
+    durations_s: Array
     band_mhz: tuple[float, float]
+
+    @property
+    def site(self) -> str:
+        return safe_value(find_site(self.labels[1], self.labels[3]).code)
+
+    @property
+    def receiver(self) -> str:
+        return self.labels[2]
 
 
 def look_at(reading: Reading, source: Source) -> Iterator[Seen]:
@@ -41,12 +50,12 @@ def look_at(reading: Reading, source: Source) -> Iterator[Seen]:
         half = max(abs(archive.bandwidth_mhz), _LEAST_WIDTH * abs(centre), 1e-3) / 2
         yield Seen(
             source,
-            recorded(source.name, Path(source.path)).sha256,
+            archive.fingerprint(),
+            (source.name, labels.telescope, labels.rcvr, labels.backend),
             labels.name,
             float(np.median(archive.periods)),
-            float(archive.epochs.mjd[0]),
-            find_site(labels.telescope, labels.backend).code,
-            labels.rcvr,
+            archive.epochs.mjd,
+            np.array(archive.durations),
             (float(f"{centre - half:.6g}"), float(f"{centre + half:.6g}")),
         )
 

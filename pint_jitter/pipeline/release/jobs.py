@@ -1,12 +1,14 @@
 """What a run has to do for each pulsar and each of its groups."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pint_jitter.archives.archive import Source
 from pint_jitter.archives.jobs import parse_jobs
-from pint_jitter.output.summary import Group, Pulsar
+from pint_jitter.common.arrays import Array
+from pint_jitter.output.summary import Failure, Group, Pulsar
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.release.file import Entry
 
@@ -43,20 +45,28 @@ class Places:
             message = message.replace(f"{folder}/", "")
         return message
 
+    def failed(self, previous: Pulsar | None, failures: list[Failure]) -> Pulsar:
+        """The pulsar's record. Its last release stays, if it has one."""
+        failures = [Failure(self.portable(f.file), self.portable(f.cause)) for f in failures]
+        record = previous or Pulsar(self.entry.name)
+        return replace(record, status="failed", failures=failures, changes=[])
+
 
 @dataclass(frozen=True)
 class GroupJob:
     """A `group` as far as it is known. It is `trained` in this run, or else kept as released.
 
-    Of its `sources`, the `old` ones gave the TOAs of the `previous` release.
+    Of its `sources`, the `old` ones gave the TOAs of the `previous` release. `less_fd` is the
+    signal with which they are read for a portrait.
     """
 
     places: Places
     group: Group
     sources: list[Source]
-    trained: bool
     previous: Group | None
-    old: list[Source]
+    trained: bool = False
+    old: list[Source] = field(default_factory=list)
+    less_fd: Callable[[Array, Array], Array] | None = None
 
     @property
     def name(self) -> str:
@@ -75,13 +85,18 @@ class InjectionJob:
 
 @dataclass(frozen=True)
 class PulsarJob:
-    """The `record` so far. Archives that are `kept` have their lines in the `previous` release."""
+    """The `record` so far. Archives that are `kept` have their lines in the `previous` release.
+
+    With a `fault` of its par file, it is neither trained nor fitted.
+    """
 
     places: Places
     record: Pulsar
+    sources: list[Source]
     groups: list[GroupJob]
     previous: Pulsar | None
-    kept: frozenset[str]
+    kept: frozenset[str] = frozenset()
+    fault: Failure | None = None
 
     @property
     def name(self) -> str:

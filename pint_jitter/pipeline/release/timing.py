@@ -16,12 +16,14 @@ from pint_jitter.core.shapes.zero import median_line
 from pint_jitter.model.jitter_model import JitterModel, read_model
 from pint_jitter.output.report.page import TOO_MANY_OUTSIDE, report_page
 from pint_jitter.output.summary import Failure, Group, Move
+from pint_jitter.output.tim.flags import safe_name
 from pint_jitter.pipeline import tying
 from pint_jitter.pipeline.listener import Collector
 from pint_jitter.pipeline.release import training
+from pint_jitter.pipeline.release.folder import recorded_files
 from pint_jitter.pipeline.release.jobs import GroupJob, PulsarJob
 from pint_jitter.pipeline.release.lines import ArchiveLines, time_one
-from pint_jitter.pipeline.release.record import recorded
+from pint_jitter.pipeline.release.record import is_intact, recorded
 from pint_jitter.pipeline.timing.plan import Plan
 from pint_jitter.pipeline.workers import failures_as_values
 
@@ -49,8 +51,10 @@ def _ready(job: GroupJob, group: Group, model: JitterModel | None) -> Ready:
 
 def _as_released(job: GroupJob, group: Group) -> Ready:
     places = job.places
-    for path in (places.released / "groups").glob(f"{group.name}.*"):
-        shutil.copyfile(path, make_folder(places.staged / "groups") / path.name)
+    for file in recorded_files(places.released):
+        if file.name.startswith(f"groups/{group.name}.") and is_intact(file, places.released):
+            make_folder(places.staged / "groups")
+            shutil.copyfile(places.released / file.name, places.staged / file.name)
     return _ready(job, group, read_model(places.staged / group.model.name) if group.model else None)
 
 
@@ -72,7 +76,7 @@ def _as_trained(job: GroupJob, group: Group) -> Ready:
         group = replace(group, template=training.make_portrait(job, earlier, Collector()))
     if model:
         model = replace(model, template=training.group_template(places, group, places.staged))
-        new_template = old and group.settings.template and old.template != group.template
+        new_template = old and group.settings.template and not group.has_template_of(old)
         if earlier and not new_template:
             plan = tying.corrected_plan(model, places.reading(group))
             model = tying.tie_model(model, tying.measure_moves(job.old, earlier, plan, None, cut))
@@ -101,17 +105,21 @@ def _released_lines(job: PulsarJob) -> dict[str, ArchiveLines]:
     has_both = any(file.name == corrected.name for file in job.previous.files)
     texts = (path.read_bytes().decode() for path in (plain, corrected if has_both else plain))
     first, second = (islice(text.split("\n"), 1, None) for text in texts)
-    found = (
-        ArchiveLines(each, [*islice(first, each.toas)], [*islice(second, each.toas)])
-        for each in job.previous.archives
-    )
-    return {each.record.name: each for each in found if each.record.name in job.kept}
+    kept = {each.sha256: each for each in job.record.archives if each.name in job.kept}
+    lines = {}
+    for old in job.previous.archives:
+        both = [[*islice(each, old.toas)] for each in (first, second)]
+        if new := kept.get(old.sha256):
+            start = len(safe_name(old.name))
+            renamed = ([safe_name(new.name) + line[start:] for line in own] for own in both)
+            lines[new.name] = ArchiveLines(new, *renamed)
+    return lines
 
 
 def archive_lines(job: PulsarJob, groups: Mapping[str, Ready]) -> Iterator[ArchiveLines | Failure]:
     """Only archives that are new, or whose lines no longer hold, are timed."""
     kept = _released_lines(job)
-    sources = {source.name: source for own in job.groups for source in own.sources}
+    sources = {source.name: source for source in job.sources}
     for record in job.record.archives:
         if record.name in kept:
             yield kept[record.name]
