@@ -57,15 +57,25 @@ class Residuals:
     variances: Array
 
 
+def centred(turns: Array, setups: Array) -> Array:
+    """Less each set-up's circular mean."""
+    members = (setups[:, None] == np.unique(setups)).astype(float)
+    return wrap(turns - members @ np.angle(np.exp(1j * TWO_PI * turns) @ members) / TWO_PI)
+
+
+def check_connection(turns: Array, weights: Array | None = None) -> None:
+    """Of residuals that are centred."""
+    if (far := np.average(np.abs(turns) > _FAR_TURNS, weights=weights)) > _MOST_FAR:
+        raise NotConnected(f"{far:.0%} of the observations are over a quarter of a turn off")
+
+
 def connect(prefit: Prefit, means: Means, shares: Array, times: Array) -> Residuals:
     """Count the turns, and average with the `shares` (knots, observations, means)."""
     arrivals, names = means.arrivals, means.series.back_ends
     members = (names[:, None] == np.unique(names)).astype(float)
     gaps = wrap(prefit.turns[:, 1] - prefit.turns[:, 0])
-    turns = prefit.turns[:, 0] + gaps / 2
-    turns = wrap(turns - members @ np.angle(np.exp(1j * TWO_PI * turns) @ members) / TWO_PI)
-    if (far := np.mean(shares[0] @ (np.abs(turns) > _FAR_TURNS))) > _MOST_FAR:
-        raise NotConnected(f"{far:.0%} of the observations are over a quarter of a turn off")
+    turns = centred(prefit.turns[:, 0] + gaps / 2, names)
+    check_connection(turns, shares[0].sum(0))
     widths = np.diff(arrivals.inverse_squares)[:, 0]
     widths = np.where(widths > 0, widths, np.inf)
     middles = arrivals.inverse_squares.mean(1)

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.common.errors import JitterError
 from pint_jitter.common.words import first_few
 from pint_jitter.core.fitting.likelihood import Solution
 from pint_jitter.core.shapes.fourier import TWO_PI, wrap
+from pint_jitter.core.training.residuals import check_connection
 from pint_jitter.interop.pint.selections import jumps_of, label
 from pint_jitter.interop.pint.stock_model import edited
 from pint_jitter.output.tim.flags import SYSTEM_FLAG
 
 _DEGENERATE = 1e-6  # of a column of the design matrix; PINT's normal equations square it
-_FAR_TURNS, _MOST_FAR = 0.25, 0.2  # With no phase connection, half of the TOAs are so far off.
 _SHARP_TURNS = 0.05  # the error of a TOA that can tell
 _MAX_STEPS, _SETTLED = 8, 0.02  # of Gauss and Newton's method, and its last one in sigma
 _POSITION = re.compile(r"([01]\d|2[0-3])([0-5]\d)([+-][0-8]\d)([0-5]\d)?")  # in a name
@@ -144,16 +143,6 @@ def with_position(model: Any) -> Any:
     return edited(model, [f"RAJ {hours}:{minutes}:00", f"DECJ {degrees}:{arcminutes}:00"])
 
 
-def _check_connection(model: Any, toas: Any) -> None:
-    sharp = toas.get_errors().to_value("s") * float(model.F0.value) < _SHARP_TURNS
-    far = np.mean(np.abs(_turns(model, toas))[sharp] > _FAR_TURNS) if sharp.any() else 0
-    if far > _MOST_FAR:
-        raise JitterError(
-            f"it does not phase-connect these TOAs: {far:.0%} are over a quarter of a turn off. "
-            "Check it and the archives' site, and refit it to plain TOAs"
-        )
-
-
 def prepare(model: Any, toas: Any, *, red: bool, dm: bool, fd: bool) -> tuple[Any, list[str]]:
     """A model with an offset and a DM for each system, and warnings. It changes the one given.
 
@@ -172,7 +161,8 @@ def prepare(model: Any, toas: Any, *, red: bool, dm: bool, fd: bool) -> tuple[An
         term.frozen = False
     added = {line.split()[0] for line in drifts} | {term.name for term in fixed}
     held = _freeze_degenerate(model, toas, added)
-    _check_connection(model, toas)
+    if np.any(sharp := toas.get_errors().to_value("s") * float(model.F0.value) < _SHARP_TURNS):
+        check_connection(_turns(model, toas)[sharp])
     notes = {
         "no TOA is selected by {}": list(map(label, idle)),
         "these TOAs cannot measure {}, so the fit holds them": held,

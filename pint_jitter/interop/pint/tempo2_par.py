@@ -51,6 +51,7 @@ _ORIGINAL = re.compile(r"(?mi)^[ \t]*((?:GAUS|EXP(?:EP|PH|TAU|INDEX)_|DM_[SC]1YR
 _SAME_NS = 5.0  # The programs' own clocks and delays add a few more, and all must be within 10.
 _USUAL_TOAS = 20000  # tempo2's MAX_OBSN_VAL
 _BARYCENTRE_DM = 1e-12  # tempo2's unit of DM there, where it takes megahertz for hertz
+_TOO_MANY_FLAGS = "tempo2 stops at lines with so many flags, so give it the file ending .tempo2.tim"
 _AT_BARYCENTRE = (
     "tempo2 does not dedisperse TOAs at the barycentre, so FDJUMPDMs carry the DM in units of "
     "1e12, the residuals keep its variation, and the DM's fitted terms mean nothing"
@@ -188,6 +189,10 @@ class Tempo2Par:
     parameters: list[InTempo2]
     tim: str | None
 
+    @property
+    def warnings(self) -> list[str]:
+        return [_TOO_MANY_FLAGS] * bool(self.tim)
+
 
 def for_tempo2(fit: FittedSet, given: TimingModel, tim: str) -> Tempo2Par:
     """For a `fit` of the text of a `tim` file."""
@@ -204,6 +209,6 @@ def for_tempo2(fit: FittedSet, given: TimingModel, tim: str) -> Tempo2Par:
         lacks.append(_AT_BARYCENTRE)
         parameters = [each for each in parameters if "DM" not in each.name]
     if trimmed := for_tempo2_alone(tim, {line.split()[1] for line in lines}):
-        lacks.append("tempo2 cannot hold all the flags of the tim file, so give it NAME.tempo2.tim")
+        lacks.append(_TOO_MANY_FLAGS)
     text = comments(lacks + fit.notes) + "".join(f"{line}\n" for line in lines)
     return Tempo2Par(text, lacks, parameters, trimmed)

@@ -31,6 +31,8 @@ from pint_jitter.interop.tempo2 import Translation, translate
 _MAX_PAR_BYTES = 2**24  # a thousand times a par file with hundreds of DMX ranges
 _YEAR_DAYS = 365.25
 _SAME_PERIOD = 0.01  # of a year, which people round
+_PROFILE_COMPONENTS = {"FD", "FDJump"}
+_SHORT_CLOCK = "PINT's clock file {} does not cover all these archives"
 _CLOCK_WARNING = re.compile("Data points out of range in clock file '(.*)'")
 
 
@@ -39,14 +41,14 @@ class Comparison:
     """How late TOAs are in `turns`, within half a turn and up to a constant.
 
     The `design` matrix (n, p) has a column for each of the `parameters`. `idle_jumps` select no
-    TOA, and `short_clocks` are the clock files that do not cover them all.
+    TOA, and `clock_warnings` name the clock files that do not cover them all.
     """
 
     turns: Array
     design: Array
     parameters: list[str]
     idle_jumps: list[str]
-    short_clocks: list[str]
+    clock_warnings: list[str]
 
 
 def _load(par: Translation) -> Any:
@@ -156,13 +158,15 @@ class TimingModel:
             select_as_tempo2(jumps, toas, tim)
         return model, toas
 
+    @property
+    def has_profile_delays(self) -> bool:
+        return bool(_PROFILE_COMPONENTS & self._model.components.keys())
+
     def profile_delays(self, tim: str) -> Array:
         """In seconds: what its FD terms give the TOAs of a tim file."""
         with through_pint(self.name, "PINT could not find the delays of its FD terms"):
             model, toas = self._with_toas(tim)
-            parts = (
-                model.components[name] for name in ("FD", "FDJump") if name in model.components
-            )
+            parts = (part for name, part in model.components.items() if name in _PROFILE_COMPONENTS)
             delays = (delay(toas, None) for part in parts for delay in part.delay_funcs_component)
             return sum((delay.to_value("s") for delay in delays), np.zeros(len(toas)))
 
@@ -190,5 +194,5 @@ class TimingModel:
             design,
             [*names, *columns],
             [label(self._model[name]) for name in idle],
-            sorted({found[1] for found in clocks if found}),
+            sorted({_SHORT_CLOCK.format(found[1]) for found in clocks if found}),
         )

@@ -23,8 +23,9 @@ def held_out(group: Group) -> str:
 def _rows(pulsar: Pulsar) -> Iterator[Sequence[object]]:
     name = markup.link(pulsar.name, f"{pulsar.name}/index.html") if pulsar.groups else pulsar.name
     status = markup.stressed(pulsar.status, when=pulsar.status != "released")
-    if not pulsar.groups:
+    if not pulsar.fits:
         yield name, status
+        return
     for number, group in enumerate(pulsar.groups):
         toas = sum(archive.toas for archive in pulsar.archives if archive.group == group.name)
         sizes = [f"{own.rms_us:.3g}" if own else "" for own in plain_and_corrected(pulsar, group)]
@@ -53,7 +54,7 @@ def index_page(release: Release) -> str:
     failures += [
         f"{p.name}: its folder and its row here are those of its last release"
         for p in pulsars
-        if p.status == "failed" and p.groups
+        if p.status == "failed" and p.fits
     ]
     columns = "Pulsar", "Status", "Group", "TOAs", "Released", f"Plain rms ({MICROSECONDS})"
     columns_too = f"Corrected rms ({MICROSECONDS})", "Held-out ratio", "Worst injection"

@@ -22,7 +22,7 @@ th, td { vertical-align: top } .grid { overflow-x: auto; margin: .5rem 0 }
 .grid table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
 .grid th, .grid td { padding: .2rem 1rem .2rem 0; border-bottom: 1px solid #e3e6ea;
                      overflow-wrap: normal }
-strong { color: #b03000 }
+strong { color: #b03000 } aside { padding: .1rem 1rem; margin-bottom: 1rem; background: #fdeee8 }
 """
 
 
@@ -87,3 +87,9 @@ def document(title: str, verdict: str, parts: Iterable[str]) -> str:
         f'<p id="verdict">{text(verdict)}</p><h1>{text(title)}</h1>',
     ]
     return "\n".join([*lines, *filter(None, parts), "</body></html>\n"])
+
+
+def with_notice(page: str, html: str) -> str:
+    """At the very top of a `document`, in place of any earlier notice."""
+    head, _, body = page.partition("<body>")
+    return f"{head}<body><aside>{html}</aside>{body.rpartition('</aside>')[2]}"

@@ -215,6 +215,11 @@ def _warnings(pulsar: Pulsar) -> list[str]:
     return [*pulsar.warnings, *(text for group in pulsar.groups for text in group.warnings), *found]
 
 
+def _failures(pulsar: Pulsar) -> str:
+    causes = [f"{failure.file}: {failure.cause}" for failure in pulsar.failures]
+    return markup.listing("Failures", causes, shown=True)
+
+
 def _figures(
     pulsar: Pulsar, averages: Mapping[str, Averages], toas: CorrectedTOAs | None
 ) -> Iterator[str]:
@@ -237,20 +242,22 @@ def _figures(
 
 
 def pulsar_page(
-    pulsar: Pulsar, averages: Mapping[str, Averages], toas: CorrectedTOAs | None
+    pulsar: Pulsar,
+    suffixes: Sequence[str],
+    averages: Mapping[str, Averages],
+    toas: CorrectedTOAs | None,
 ) -> str:
-    """The `averages` are by the names of its fits."""
+    """The `suffixes` are those of its tim and par files, and the `averages` are by its fits."""
     kinds: dict[str, list[str]] = {}
     for group in pulsar.groups:
         kinds.setdefault(group.released, []).append(group.name)
     said = ", and ".join(f"{kind} for {', '.join(names)}" for kind, names in kinds.items())
-    suffixes = [".tim", ".par", ".tempo2.par", ".plain.tim"] + [".corrected.tim"] * bool(toas)
     links = [markup.link("The release", "../index.html")]
     links += [markup.link(pulsar.name + end, pulsar.name + end) for end in suffixes]
     verdicts = [f"{group.name}: {group.verdict}" for group in pulsar.groups if group.model]
     parts = [
         f"<p>{' · '.join(link.html for link in links)}</p>",
-        markup.listing("Failures", [f"{f.file}: {f.cause}" for f in pulsar.failures], shown=True),
+        _failures(pulsar),
         markup.listing("Changes", pulsar.changes, shown=True),
         markup.listing("Warnings", _warnings(pulsar), shown=True),
         markup.grid(("Group", "Receiver", "Released", "Why", ""), map(_group_row, pulsar.groups)),
@@ -264,3 +271,21 @@ def pulsar_page(
         *_record(pulsar),
     ]
     return markup.document(pulsar.name, f"The released TOAs are {said}.", parts)
+
+
+def unfitted_page(pulsar: Pulsar, tim: str, earlier: str) -> str:
+    """It says what failed, and where the plain TOAs are. Any `earlier` page follows."""
+    notice = (
+        f"<p>The latest run could not fit this pulsar. Its plain TOAs are in "
+        f"{markup.link(tim, tim).html}.</p>{_failures(pulsar)}"
+    )
+    if earlier:
+        return markup.with_notice(earlier, f"{notice}<p>The rest is of its last release.</p>")
+    parts = [
+        f"<p>{markup.link('The release', '../index.html').html}</p>",
+        notice,
+        markup.listing("Warnings", _warnings(pulsar), shown=True),
+        *_set_aside(pulsar),
+        *_record(pulsar),
+    ]
+    return markup.document(pulsar.name, "It was not released.", parts)

@@ -80,6 +80,11 @@ def _lines(toas: ArchiveTOAs, style: TimStyle) -> list[str]:
     return list(map(str.__add__, lines, flags.tolist()))
 
 
+def system_style(group: Group, system: str) -> TimStyle:
+    flags = f"{group.settings.flags} -{SYSTEM_FLAG} {system}"
+    return parse_style(DEFAULT_FORMAT, DEFAULT_KEYS, flags)
+
+
 def time_one(
     record: ArchiveRecord, group: Group, plain: Plan, corrected: Plan | None, source: Source
 ) -> Iterator[ArchiveLines]:
@@ -90,10 +95,7 @@ def time_one(
     cut = _listed(first, faint, f"S/N under {group.settings.min_snr:g}")
     cut += _listed(first, lost & ~faint, "the correction found no fit")
     first, second = (_only(each, _keys(first)[~faint & ~lost]) for each in (first, second))
-    system = system_name(group.name, first.header.backend)
-    style = parse_style(
-        DEFAULT_FORMAT, DEFAULT_KEYS, f"{group.settings.flags} -{SYSTEM_FLAG} {system}"
-    )
+    style = system_style(group, system_name(group.name, first.header.backend))
     released = second if group.released == "corrected" else first
     record = ArchiveRecord(
         record.name,

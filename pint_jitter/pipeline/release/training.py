@@ -50,8 +50,10 @@ def previous_plan(job: GroupJob, *, as_released: bool) -> Plan | None:
         if as_released and old.released == "corrected":
             return tying.corrected_plan(model, reading)
         return tying.plain_plan(model.template, reading)
-    if old.settings.template and old.template != job.group.template:
-        return None
+    if old.settings.template:
+        if not job.group.has_template_of(old):
+            return None
+        old = replace(old, template=job.group.template)
     return tying.plain_plan(group_template(places, old, places.released), reading)
 
 
@@ -59,7 +61,8 @@ def make_portrait(job: GroupJob, earlier: Plan | None, listener: Collector) -> F
     """Its plain TOAs keep the zeros that an `earlier` plan gave."""
     reading, tie = job.places.reading(job.group), earlier.templates[0] if earlier else None
     tie = tie if tie is None or reading.npol > 1 else tie.intensity()
-    portrait = simplest(build_portrait(job.sources, reading, listener, tie=tie), tie)
+    without_fd = replace(reading, signal=job.less_fd)
+    portrait = simplest(build_portrait(job.sources, without_fd, listener, tie=tie), tie)
     if earlier:
         plan = tying.plain_plan(portrait.template, reading)
         moves = tying.measure_moves(job.old, earlier, plan, least_snr=job.group.settings.min_snr)
@@ -73,7 +76,9 @@ def make_portrait(job: GroupJob, earlier: Plan | None, listener: Collector) -> F
 
 def _choices(job: GroupJob) -> Choices:
     flags = job.group.settings.flags
-    return Choices(par=job.places.open_par(), extra=parse_extra(flags) if flags else ())
+    return Choices(
+        par=job.places.open_par(), extra=parse_extra(flags) if flags else (), checked=True
+    )
 
 
 def _step(job: GroupJob, suffix: str) -> Path:
@@ -85,14 +90,30 @@ def trained_model(job: GroupJob) -> JitterModel | None:
     return read_model(path) if (path := _step(job, "fits")).exists() else None
 
 
+def _saved(job: GroupJob, path: Path, group: Group, listener: Collector) -> Group:
+    """With its warnings, and rounded as a run that resumes will find it."""
+    warnings = [*group.warnings, *map(job.places.portable, listener.warnings)]
+    write_text(path, to_json(replace(group, warnings=list(dict.fromkeys(warnings)))))
+    return from_json(Group, path.read_text())
+
+
+def give_template(job: GroupJob) -> Group:
+    """One that the user gave is read, and otherwise a portrait is built."""
+    if (done := _step(job, "template.json")).exists():
+        return from_json(Group, done.read_text())
+    group, listener = job.group, Collector()
+    if not group.template:
+        earlier = previous_plan(job, as_released=False)
+        group = replace(group, template=make_portrait(job, earlier, listener))
+    group_template(job.places, group, job.places.staged)
+    return _saved(job, done, group, listener)
+
+
 def train_group(job: GroupJob) -> Group:
     """Data that are too few for a model are no failure, but a timing model that is wrong is one."""
     if (done := _step(job, "json")).exists():
         return from_json(Group, done.read_text())
     group, listener, reading = job.group, Collector(), job.places.reading(job.group)
-    if not group.template:
-        earlier = previous_plan(job, as_released=False)
-        group = replace(group, template=make_portrait(job, earlier, listener))
     template, choices = group_template(job.places, group, job.places.staged), _choices(job)
     try:
         model = train_archives(job.sources, template, reading, choices, listener)[0]
@@ -108,9 +129,7 @@ def train_group(job: GroupJob) -> Group:
         group = replace(
             group, verdict=verdict(model), held_out_ratio=1 - gain, held_out_error=gain_error
         )
-    warnings = list(map(job.places.portable, listener.warnings))
-    write_text(done, to_json(replace(group, warnings=warnings)))
-    return from_json(Group, done.read_text())
+    return _saved(job, done, group, listener)
 
 
 def inject_signal(task: InjectionJob) -> list[Injection]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import Epochs
-from pint_jitter.common.arrays import Array
+from pint_jitter.common.words import first_few
 from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.core.training.means import Arrivals
 from pint_jitter.core.training.residuals import Prefit
@@ -23,8 +23,6 @@ from pint_jitter.pipeline.survey.profiles import SubintHeaders
 
 if TYPE_CHECKING:
     from pint_jitter.interop.pint.timing_model import TimingModel
-
-_MOST_NAMED = 4  # JUMPs in one warning; a release's par file can have a hundred
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,7 @@ def parse_extra(texts: str | Iterable[str]) -> tuple[ExtraFlags, ...]:
     return tuple(parsed)
 
 
-def _site_and_flags(labels: Array, extra: Sequence[ExtraFlags]) -> str:
+def site_and_flags(labels: Iterable[str], extra: Sequence[ExtraFlags]) -> str:
     """Those of jpat's flags that name an instrument, and the user's. A JUMP may select by any."""
     name, telescope, receiver, backend = labels
     front = safe_value(receiver)
@@ -71,7 +69,7 @@ def arrivals_tim(arrivals: Arrivals, headers: SubintHeaders, extra: Sequence[Ext
     days, decimals = mjd_parts(epochs.days, epochs.seconds, 15)
     rows = zip(headers.labels.repeat(2, 0), frequencies.ravel(), days, decimals, strict=True)
     return "FORMAT 1\n" + "".join(
-        f"{safe_name(labels[0])} {mhz:.9f} {day}.{part:015d} 1 {_site_and_flags(labels, extra)}\n"
+        f"{safe_name(labels[0])} {mhz:.9f} {day}.{part:015d} 1 {site_and_flags(labels, extra)}\n"
         for labels, mhz, day, part in rows
     )
 
@@ -80,11 +78,9 @@ def prefit_residuals(par: "TimingModel", tim: str, listener: Listener) -> Prefit
     """Of the TOAs of `arrivals_tim`."""
     found = par.compare(tim)
     if idle := found.idle_jumps:
-        more = f" and {len(idle) - _MOST_NAMED} more" * (len(idle) > _MOST_NAMED)
-        named = ", ".join(idle[:_MOST_NAMED]) + more
         remedy = "if your TOAs get their flags from -X, give the same -X here"
-        listener.note(par.name, f"no archive is selected by {named}; {remedy}")
-    for clock in found.short_clocks:
-        listener.note(par.name, f"PINT's clock file {clock} does not cover all these archives")
+        listener.note(par.name, f"no archive is selected by {first_few(idle)}; {remedy}")
+    for warning in found.clock_warnings:
+        listener.note(par.name, warning)
     design = found.design.reshape(len(found.design) // 2, 2, -1)
     return Prefit(found.turns.reshape(-1, 2), design, par.periods_days)

@@ -15,7 +15,7 @@ from pint_jitter.pipeline.survey.profiles import SubintHeaders
 if TYPE_CHECKING:
     from pint_jitter.interop.pint.timing_model import TimingModel
 
-_SUSPECTS = "F[01]|RAJ|DECJ|EL(ONG|AT)|PB|FB0|A1|T0|TASC"
+_SUSPECTS = "F[01]|RAJ|DECJ|EL(ONG|AT)|PB|FB0|A1|T0|TASC|DM"
 _OFFSETS = np.arange(-1000, 1000, 0.1)  # what a wrong value may add over the data, in turns
 _MOST_TOAS = 200  # to try those on
 _COHERENT = 0.9  # the mean phasor's length, for residuals with an rms of 0.07 turns
@@ -54,37 +54,38 @@ def _could_connect(turns: Array, column: Array, setups: Array) -> bool:
     return _is_coherent(turns[some] - changes, setups[some])
 
 
-def _longest_stretch(turns: Array, headers: SubintHeaders) -> Array:
+def _longest_stretch(turns: Array, mjds: Array, setups: Array) -> Array:
     """The MJDs of the longest run of observations whose residuals hardly change."""
-    order = np.lexsort((headers.mjds, headers.setups))
+    order = np.lexsort((mjds, setups))
     breaks = np.abs(wrap(np.diff(turns[order]))) > _SMALL_STEP
-    return max(np.split(headers.mjds[order], np.flatnonzero(breaks) + 1), key=len)
+    return max(np.split(mjds[order], np.flatnonzero(breaks) + 1), key=len)
 
 
-def _causes(par: "TimingModel", tim: str, headers: SubintHeaders, pulsar: str) -> Iterator[str]:
+def _causes(par: "TimingModel", tim: str, setups: Array, pulsar: str) -> Iterator[str]:
+    mjds = np.array([line.split()[2] for line in tim.splitlines()[1:]], float)
     if not same_pulsar(par.pulsar, pulsar):
         yield f"It is for {par.pulsar}, and the archives are of {pulsar}"
     other = par.in_other_units()
-    if other and _is_coherent(other.compare(tim).turns[::2], headers.setups):
+    if other and _is_coherent(other.compare(tim).turns, setups):
         yield f"It connects in {other.units}, so give it the line UNITS {other.units}"
     found = par.compare(tim, freed=_SUSPECTS)
-    turns = found.turns[::2]
-    columns = zip(found.parameters, found.design[::2].T, strict=True)
-    wrong = [name for name, column in columns if _could_connect(turns, column, headers.setups)]
-    if wrong and not _is_coherent(turns, headers.setups):
+    turns = found.turns
+    columns = zip(found.parameters, found.design.T, strict=True)
+    wrong = [name for name, column in columns if _could_connect(turns, column, setups)]
+    if wrong and not _is_coherent(turns, setups):
         yield f"It would connect with another value of {' or '.join(wrong)}; refit it to plain TOAs"
-    stretch = _longest_stretch(turns, headers)
+    stretch = _longest_stretch(turns, mjds, setups)
     if len(np.unique(stretch.round())) > _SHORTEST_STRETCH and len(stretch) < len(turns):
         yield (
             f"It follows the pulse from MJD {stretch[0]:.0f} to {stretch[-1]:.0f}; look there for "
             "a glitch, a missing JUMP or the end of its validity"
         )
     start, finish = par.span_mjd
-    if outside := np.sum((headers.mjds < (start or 0)) | (headers.mjds > (finish or np.inf))):
+    if outside := np.sum((mjds < (start or 0)) | (mjds > (finish or np.inf))):
         yield f"{outside / len(turns):.0%} of them lie outside START and FINISH; refit it to them"
 
 
-def likely_cause(par: "TimingModel", tim: str, headers: SubintHeaders, pulsar: str) -> str:
-    """For the TOAs of `arrivals_tim`."""
+def likely_cause(par: "TimingModel", tim: str, setups: Array, pulsar: str) -> str:
+    """For a tim file with one TOA of each observation, and the set-up of each."""
     general = "Check its orbit, its position and the archives' site, and refit it to plain TOAs"
-    return next(_causes(par, tim, headers, pulsar), general)
+    return next(_causes(par, tim, setups, pulsar), general)

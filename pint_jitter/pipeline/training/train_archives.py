@@ -30,7 +30,7 @@ from pint_jitter.core.training.zero_point import TrainingTemplate
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.record import Band
 from pint_jitter.pipeline.cross_fit import CrossFit
-from pint_jitter.pipeline.listener import Listener
+from pint_jitter.pipeline.listener import Collector, Listener
 from pint_jitter.pipeline.pairing import same_pulsar
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.survey.facts import Sampling
@@ -55,7 +55,7 @@ class Choices:
     Its JUMPs may select by the `extra` flags.
     For `comparing` methods, .npy files are accepted too. `cross_fit` prepares to time the same
     archives without fitting a TOA to itself. Without a timing model, both stop at the sample.
-    `judged` is as in `finish_training`.
+    `judged` is as in `finish_training`. The caller has warned of a timing model that is `checked`.
     """
 
     bands: int = 1
@@ -66,6 +66,7 @@ class Choices:
     par: Any = None
     extra: tuple[ExtraFlags, ...] = ()
     judged: bool = True
+    checked: bool = False
 
     def __post_init__(self) -> None:
         if not 1 <= (bands := self.bands) <= MAX_BANDS:
@@ -79,7 +80,9 @@ def open_par(par: Any, listener: Listener) -> "TimingModel | None":
         return None
     from pint_jitter.interop.pint.timing_model import TimingModel
 
-    model = par if isinstance(par, TimingModel) else TimingModel(par)
+    if isinstance(par, TimingModel):
+        return par
+    model = TimingModel(par)
     for note in model.notes:
         listener.note(model.name, note)
     return model
@@ -136,9 +139,12 @@ def _finish_band(
         check_spin(par, headers, passes.pulsar)
         tim = arrivals_tim(means.arrivals, headers, choices.extra)
         try:
-            return finish(prefit_residuals(par, tim, passes.listener))
+            return finish(
+                prefit_residuals(par, tim, Collector() if choices.checked else passes.listener)
+            )
         except NotConnected as error:
-            cause = likely_cause(par, tim, headers, passes.pulsar)
+            one_each = "\n".join(["FORMAT 1", *tim.splitlines()[1::2], ""])
+            cause = likely_cause(par, one_each, headers.setups, passes.pulsar)
             raise FileError(par.name, f"{error}. {cause}") from None
         except TooFewObservations as error:
             if jitter.data.scrunched:

@@ -11,6 +11,7 @@ from releases import GAINS, add, archives, contents, lines, project, summary
 from support import delayed, edited, flags_of, rewrite_profiles, seconds_of
 
 import pint_jitter as pj
+from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.release import folder as folder_module
 from pint_jitter.pipeline.release import timing, training
 
@@ -167,5 +168,5 @@ def test_a_run_that_stops_while_publishing_is_completed(first, here, again, monk
 
 
 def test_two_runs_cannot_share_a_folder(here, again):
-    with folder_module.open_folder(here / "out"):
+    with folder_module.open_folder(here / "out", Listener()):
         assert "another run is making this release" in again().err
