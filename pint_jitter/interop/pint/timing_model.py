@@ -170,16 +170,18 @@ class TimingModel:
             delays = (delay(toas, None) for part in parts for delay in part.delay_funcs_component)
             return sum((delay.to_value("s") for delay in delays), np.zeros(len(toas)))
 
-    def compare(self, tim: str, *, freed: str = r"JUMP\d+") -> Comparison:
+    def compare(self, tim: str, *, freed: str | None = r"JUMP\d+") -> Comparison:
         """With the TOAs in the text of a tim file. Parameters that match `freed` become free.
 
-        A DM for each epoch would leave nothing to learn from, so those never are.
+        A DM for each epoch would leave nothing to learn from, so those never are. With None, no
+        parameter is, which is far quicker.
         """
         with through_pint(self.name, "PINT could not compare it with these archives") as caught:
             model, toas = self._with_toas(tim)
             idle = [jump.name for jump in jumps_of(model) if not len(jump.select_toa_mask(toas))]
             given = (name for name in model.params if model[name].value is not None)
-            free = {*model.free_params, *(name for name in given if re.fullmatch(freed, name))}
+            more = (name for name in given if freed and re.fullmatch(freed, name))
+            free = set() if freed is None else {*model.free_params, *more}
             free = free.intersection(model.fittable_params) - set(idle)
             model.free_params = [name for name in free if not name.startswith(("DMX", "DMJUMP"))]
             delays, columns = _further_delays(model, self._par, toas)

@@ -1,6 +1,6 @@
 """All that a pulsar's par file, headers and last release can show before any work starts."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -129,13 +129,12 @@ def _unused_receivers(entry: Entry, groups: Sequence[Group]) -> Iterator[str]:
             yield f"{layer.key} is none of its receivers or groups: {', '.join(sorted(names))}"
 
 
-def _trial_tim(toas: Sequence[tuple[Seen, float]], group: Group) -> str:
+def _trial_tim(toas: Iterable[tuple[Group, Seen, float]]) -> str:
     """With a TOA of each archive at some frequency."""
-    extra = parse_extra(group.settings.flags)
     return "FORMAT 1\n" + "".join(
         f"{safe_name(seen.source.name)} {mhz} {seen.mjds[0]:.6f} 1 "
-        f"{site_and_flags(seen.labels, extra)}\n"
-        for seen, mhz in toas
+        f"{site_and_flags(seen.labels, parse_extra(group.settings.flags))}\n"
+        for group, seen, mhz in toas
     )
 
 
@@ -155,21 +154,20 @@ def _less_fd(par: TimingModel, group: Group, seen: Seen) -> Callable[[Array, Arr
     if group.template or group.low_mhz <= 0 or not par.has_profile_delays:
         return None
     frequencies = np.geomspace(group.low_mhz, group.high_mhz, _FD_KNOTS)
-    delays = par.profile_delays(_trial_tim([(seen, mhz) for mhz in frequencies], group))
+    delays = par.profile_delays(_trial_tim((group, seen, mhz) for mhz in frequencies))
     return _Advance(frequencies, delays - np.median(delays))
 
 
 def _try_pint(job: PulsarJob, par: TimingModel, members: Sequence[Sequence[Seen]]) -> PulsarJob:
     """On each group's first and last archive. It needs its ephemeris and clocks for that."""
-    groups, warnings = [], list(job.record.warnings)
+    pairs = list(zip(job.groups, members, strict=True))
+    ends = ((own.group, seen[end], own.group.high_mhz) for own, seen in pairs for end in (0, -1))
     try:
-        for own, archives in zip(job.groups, members, strict=True):
-            ends = [(archives[end], own.group.high_mhz) for end in (0, -1)]
-            warnings += par.compare(_trial_tim(ends, own.group)).clock_warnings
-            groups.append(replace(own, less_fd=_less_fd(par, own.group, archives[0])))
+        warnings = par.compare(_trial_tim(ends), freed=None).clock_warnings if pairs else []
+        groups = [replace(own, less_fd=_less_fd(par, own.group, seen[0])) for own, seen in pairs]
     except FileError as error:
         return replace(job, fault=failure_of(error, par.name))
-    record = replace(job.record, warnings=list(dict.fromkeys(warnings)))
+    record = replace(job.record, warnings=job.record.warnings + warnings)
     return replace(job, groups=groups, record=record)
 
 

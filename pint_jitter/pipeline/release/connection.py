@@ -55,7 +55,7 @@ def check_par(job: PulsarJob) -> None:
     systems, lines = map(np.array, zip(*toas, strict=True))
     par, tim = job.places.open_par(), "".join(["FORMAT 1\n", *lines])
     try:
-        check_connection(centred(par.compare(tim).turns, systems))
+        check_connection(centred(par.compare(tim, freed=None).turns, systems))
     except NotConnected as error:
         cause = likely_cause(par, tim, systems, par.pulsar)
         raise FileError(par.name, f"{error}. {cause}") from None
