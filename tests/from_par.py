@@ -44,9 +44,16 @@ def _transits(text, site, count, rng):
     return np.round(86400 * (days - wrap(hour_angles)) + rng.uniform(-3600, 3600, days.shape))
 
 
+def _pulse(phases):
+    return sum(h * np.exp(-((wrap(phases - at) / 0.03) ** 2)) for h, at in ((1, 0), (0.4, 0.06)))
+
+
 def _tim(epochs, frequencies, tails):
     rows = zip(epochs.days, np.rint(epochs.seconds / 86400 * 1e15), frequencies, tails, strict=True)
-    return "FORMAT 1\n" + "".join(f"a {f} {d}.{s:015.0f} 1 {tail}\n" for d, s, f, tail in rows)
+    return "FORMAT 1\n" + "".join(
+        f"{n // (2 * CHANNELS):03}.ar {f} {d}.{s:015.0f} 1 {tail}\n"
+        for n, (d, s, f, tail) in enumerate(rows)
+    )
 
 
 def pint_turns(par, tim):
@@ -59,13 +66,16 @@ def pint_turns(par, tim):
     return None
 
 
-def simulate(folder, text, epochs=16, flags=None, settings="", seed=0):
+def simulate(folder, text, epochs=16, flags=None, settings="", seed=0, site=None):
     """A release file and its inputs, or None if neither program can load the par file.
 
     The pulse lies where the program that wrote the file predicts it. Each band's `flags` are
-    otherwise two of those that its JUMPs select by.
+    otherwise two of those that its JUMPs select by. The true template is pulse.txt.
     """
-    rng, site = np.random.default_rng(seed), "pks" if position(text).dec.deg < 10 else "eff"
+    rng, site = (
+        np.random.default_rng(seed),
+        site or ("pks" if position(text).dec.deg < 10 else "eff"),
+    )
     if flags is None:
         pairs = dict(re.findall(r"^\s*\w*JUMP\w*\s+(-\S+)\s+(\S+)", text, re.M)).items()
         flags = [" ".join(map(" ".join, [*pairs][first:4:2])) for first in (0, 1)]
@@ -78,7 +88,9 @@ def simulate(folder, text, epochs=16, flags=None, settings="", seed=0):
     # Two instants a quarter of a turn apart give each channel's phase and its rate.
     both = starts[np.arange(len(starts)).repeat(2 * CHANNELS)]
     both = both.plus(np.tile([0, 0.25 / spin], frequencies.size))
-    tails = np.repeat([f"{site} {own}" for own in flags], len(both) // len(BANDS))
+    wanted = (re.findall(r"-\S+ \S+", own) for own in flags)
+    used = [" ".join(pair for pair in own if pair in " ".join(text.split())) for own in wanted]
+    tails = np.repeat([f"{site} {own}" for own in used], len(both) // len(BANDS))
     tim = _tim(both, frequencies.repeat(2), tails)
     programs = (tempo2_turns, pint_turns) if _TEMPO2S.search(text) else (pint_turns, tempo2_turns)
     turns = next((turns for run in programs if (turns := run(par, tim)) is not None), None)
@@ -86,10 +98,8 @@ def simulate(folder, text, epochs=16, flags=None, settings="", seed=0):
         return None
     shifts = wrap(-turns[::2]) * 0.25 / wrap(turns[1::2] - turns[::2])
     phases = np.arange(BINS) / BINS - shifts.reshape(-1, CHANNELS, 1)
-    profiles = sum(
-        h * np.exp(-((wrap(phases - at) / 0.03) ** 2)) for h, at in ((1, 0), (0.4, 0.06))
-    )
-    profiles += rng.normal(0, NOISE, profiles.shape)
+    profiles = _pulse(phases) + rng.normal(0, NOISE, phases.shape)
+    np.savetxt(folder / "pulse.txt", _pulse(np.arange(BINS) / BINS))
     for number, (receiver, (low, high)) in enumerate(
         np.repeat(np.array([*BANDS.items()], object), epochs, 0)
     ):

@@ -2,12 +2,14 @@ import errno
 import io
 import os
 import tracemalloc
+from pathlib import Path
 
 import pytest
 from support import ARCHIVES, ROOT, TEMPLATE
 
 from pint_jitter import JitterError
 from pint_jitter.common.atomic import replacing, write_text
+from pint_jitter.common.globbing import matching_files
 from pint_jitter.common.textfile import read_lines, read_stream, read_text
 from pint_jitter.simulation import load_recipe
 
@@ -123,3 +125,16 @@ def test_a_huge_list_is_refused_before_it_is_read(tmp_path, start, cause):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**23
+
+
+def test_a_pattern_visits_each_folder_once(tmp_path):
+    for name in "d/a.ar", "d/e/f/b.ar", "d/.hidden/c.ar", "other [1]/c.ar", "d/e/b.txt":
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    for link, target in ("x", "."), ("y", "."), ("z", "../other [1]"):
+        (tmp_path / "d" / link).symlink_to(target)
+    expected = ["d/a.ar", "d/e/f/b.ar", "d/z/c.ar"]
+    assert matching_files("./d/**/**/*.ar", tmp_path) == expected
+    assert matching_files(f"{tmp_path}/d/**/*.ar", Path()) == [f"{tmp_path}/{n}" for n in expected]
+    assert matching_files("d/e/**", tmp_path) == ["d/e/b.txt", "d/e/f/b.ar"]
+    assert matching_files("d/../o*/?.ar", tmp_path) == ["d/../other [1]/c.ar"]

@@ -40,15 +40,12 @@ def test_corrected_toas_are_released_where_they_gain(made):
             assert 0.6 < corrected.over_error < 1.4
 
 
-def test_every_signal_survives(made):
-    for group in made[1][GAINS].groups + made[1][EVENT].groups:
-        assert [found.signal for found in group.injections] == [
-            "background",
-            "annual",
-            "orbital",
-            "dm",
-        ]
-        assert [found.recovered for found in group.injections] == pytest.approx([1] * 4, abs=0.15)
+def test_every_signal_survives_and_only_an_orbit_gets_an_orbital_one(made):
+    for name, orbital in (GAINS, ["orbital"]), (EVENT, []):
+        for group in made[1][name].groups:
+            signals = [found.signal for found in group.injections]
+            assert signals == ["background", "annual", *orbital, "dm"]
+            assert all(abs(found.recovered - 1) < 0.15 for found in group.injections)
     assert made[1][GAINS].groups[0].injections[2].period_days == pytest.approx(12.3)
 
 

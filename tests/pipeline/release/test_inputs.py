@@ -4,7 +4,6 @@ import shutil
 from dataclasses import replace
 
 import numpy as np
-import pytest
 from distributed import LocalCluster
 from releases import EVENT, GAINS, NO_GAIN, SMALL, add, archives, contents, lines, project, summary
 from support import ARCHIVES, EXAMPLE, flags_of, seconds_of, with_header
@@ -51,15 +50,6 @@ def test_bad_archives_and_pulsars_do_not_stop_the_rest(command, tmp_path):
     assert "is a copy of" in run.err
     assert len(lines(tmp_path / "out")) == 3 * 4
     assert "No model could be trained" in found["pulsars"][0]["groups"][0]["reason"]
-
-
-def test_a_par_file_that_does_not_connect_the_toas_fails(tmp_path):
-    path = project(tmp_path, archives()[:16])
-    par = tmp_path / "pulsar.par"
-    par.write_text(par.read_text().replace("200 1", "200.0000001234 1"))
-    with pytest.warns(pj.JitterWarning, match="pulsar.par: .*phase-connect"):
-        assert pj.release(path, tmp_path / "out").pulsars[0].status == "failed"
-    assert not (tmp_path / "out" / GAINS).exists()
 
 
 def test_names_from_headers_stay_text_and_sort_the_archives(command, tmp_path):

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -103,6 +104,70 @@ def test_a_new_par_file_and_an_edited_tim_file_move_no_toa(first, here, again):
     assert "plain.tim was edited" in run.err
     assert all(lines(here / "out", kind) == lines(first / "out", kind) for kind in ("", ".plain"))
     assert "\nF2 " in (here / "out" / GAINS / f"{GAINS}.par").read_text()
+
+
+def test_archives_that_move_keep_their_lines_and_their_zeros(first, here, again, timed):
+    (here / "data").rename(here / "2026")
+    (path := here / "release.toml").write_text(path.read_text().replace("data/", "*/"))
+    assert "some archives have moved" in again().err
+    assert timed == []
+    assert lines(here / "out") == [f"2026{line[4:]}" for line in lines(first / "out")]
+    (here / "2026").rename(here / "older")
+    add(here, NEW)
+    assert again("--retrain").status == 0
+    assert abs(summary(here / "out")["pulsars"][0]["groups"][0]["moved"]["median_us"]) < 0.01
+
+
+def test_a_par_file_that_stops_connecting_keeps_the_last_release(first, here, again):
+    add(here, NEW)
+    text, folder = (here / "pulsar.par").read_text(), here / "out" / GAINS
+    (here / "pulsar.par").write_text(text.replace("200 1", "200.0000001234 1"))
+    assert again().status == again().status == 1
+    before, after = contents(first / "out" / GAINS), contents(folder)
+    changed = {name for name in after if after[name] != before.get(name)}
+    assert changed == {"index.html", "summary.json", f"{GAINS}.unfitted.tim"}
+    assert after["index.html"].count(b"does not phase-connect") == 1
+    assert after["index.html"].endswith(before["index.html"][-9000:])
+    plain = lines(here / "out", ".unfitted")
+    (here / "pulsar.par").write_text(text)
+    assert again().status == 0
+    assert lines(here / "out", ".plain") == plain
+    assert contents(folder).keys() == before.keys()
+
+
+def test_no_file_of_the_users_is_lost(here, again):
+    folder = here / "out" / GAINS
+    added = ["groups/L_1400.model.fits.bak", "groups/L_1400.notes.txt", f"{GAINS}.par.kept"]
+    edits = {f"{GAINS}.par": f"{GAINS}.par.kept1", f"{GAINS}.tim": f"{GAINS}.tim.kept"}
+    for name in (*added, *edits):
+        (folder / name).write_text(f"My {name}")
+    add(here, NEW[:1])
+    assert f"it is kept as {GAINS}.tim.kept" in again().err
+    assert again("--retrain").status == 0
+    for name in (*added, *edits):
+        assert (folder / edits.get(name, name)).read_text() == f"My {name}"
+
+
+@pytest.mark.parametrize("name", ["index.html", "summary.json"])
+def test_a_front_page_or_record_of_the_users_stops_the_run(here, again, name):
+    (here / "out" / name).write_text("[" * 5000)
+    before, run = contents(here / "out"), again()
+    assert (run.status, f"{name}: is not as a release wrote it" in run.err) == (1, True)
+    assert contents(here / "out") == before
+
+
+def test_a_folder_of_schema_1_takes_its_next_month(command, tmp_path, timed):
+    """Its record lists a user's notes among its own files. Its pictures are left out here."""
+    stored = Path(__file__).with_name("schema_1")
+    out, path = shutil.copytree(stored, tmp_path / "out"), project(tmp_path, OLD + NEW)
+    assert command("release", path, "-o", out).status == 0
+    assert len(timed) == len(NEW)
+    for kind in "", ".plain", ".corrected":
+        assert lines(out, kind)[: -4 * len(NEW)] == lines(stored, kind)
+    assert (out / GAINS / "groups" / "L_1400.notes.txt").exists()
+    assert command("release", path, "-o", out, "--retrain").status == 0
+    assert (out / GAINS / "groups" / "L_1400.notes.txt").exists()
+    assert not list(out.rglob("*.kept"))
 
 
 def test_toas_that_are_cut_are_listed(first, here, again):
