@@ -2,6 +2,7 @@
 
 import io
 import re
+import shutil
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -96,8 +97,8 @@ def simulate(folder, text, epochs=16, flags=None, settings="", seed=0, site=None
     turns = next((turns for run in programs if (turns := run(par, tim)) is not None), None)
     if turns is None:
         return None
-    shifts = wrap(-turns[::2]) * 0.25 / wrap(turns[1::2] - turns[::2])
-    phases = np.arange(BINS) / BINS - shifts.reshape(-1, CHANNELS, 1)
+    periods = 0.25 / spin / wrap(turns[1::2] - turns[::2]).reshape(-1, CHANNELS).mean(1)
+    phases = np.arange(BINS) / BINS + turns[::2].reshape(-1, CHANNELS, 1)
     profiles = _pulse(phases) + rng.normal(0, NOISE, phases.shape)
     np.savetxt(folder / "pulse.txt", _pulse(np.arange(BINS) / BINS))
     for number, (receiver, (low, high)) in enumerate(
@@ -107,7 +108,7 @@ def simulate(folder, text, epochs=16, flags=None, settings="", seed=0, site=None
             archive_from_array(profiles[number, :1], ""),
             labels=Labels(name=word(text, "PSR[JB]?", ""), site=site, rcvr=receiver, backend="A"),
             epochs=starts[number : number + 1],
-            periods=np.array([1 / spin]),
+            periods=periods[number : number + 1],
             durations=np.array([600.0]),
             frequencies_mhz=frequencies[number][None],
             weights=np.ones((1, CHANNELS)),
@@ -135,9 +136,9 @@ class Verdict:
     warnings: list[str] = field(default_factory=list)
 
 
-def _released(path):
+def _released(path, folder="out"):
     with warnings.catch_warnings(action="ignore"):
-        return pj.release(path, path.parent / "out").pulsars[0]
+        return pj.release(path, path.parent / folder).pulsars[0]
 
 
 def _compare_programs(verdict, stem, model, toas):
@@ -189,7 +190,8 @@ def _compare_next_run(verdict, path, first):
     """With the release's own par file as its input."""
     (path.parent / "next.par").write_bytes((path.parent / "out" / "J" / "J.par").read_bytes())
     path.write_text(path.read_text().replace("pulsar.par", "next.par"))
-    if (second := _released(path)).status != "released":
+    shutil.copytree(path.parent / "out", path.parent / "next")
+    if (second := _released(path, "next")).status != "released":
         verdict.faults.append(f"its own par file fails: {second.failures[0].cause}")
         return
     before, after = (pulsar.fits["released"] for pulsar in (first, second))
