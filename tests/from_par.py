@@ -32,7 +32,7 @@ def _transits(text, site, count, rng):
     """Seconds from MJD 0 for each band, within an hour of transit, and in any ranges of DMX."""
     epoch = float(word(text, "PEPOCH", 55000))
     start, finish = float(word(text, "START", 0)), float(word(text, "FINISH", 0))
-    if finish - start < 400:
+    if finish - start < (20 if word(text, "F2", "") else 400):  # F2 holds only where it was fitted.
         start, finish = epoch - 700, epoch + 700
     edges = np.linspace(start + 1, finish - 1, count + 1)
     days = rng.uniform(edges[:-1], edges[1:], (len(BANDS), count))
@@ -68,7 +68,7 @@ def pint_turns(par, tim):
 
 
 def simulate(folder, text, epochs=16, flags=None, settings="", seed=0, site=None):
-    """A release file and its inputs, or None if neither program can load the par file.
+    """A release file and its inputs, or None if neither program finds a spin from the par file.
 
     The pulse lies where the program that wrote the file predicts it. Each band's `flags` are
     otherwise two of those that its JUMPs select by. The true template is pulse.txt.
@@ -97,7 +97,10 @@ def simulate(folder, text, epochs=16, flags=None, settings="", seed=0, site=None
     turns = next((turns for run in programs if (turns := run(par, tim)) is not None), None)
     if turns is None:
         return None
-    periods = 0.25 / spin / wrap(turns[1::2] - turns[::2]).reshape(-1, CHANNELS).mean(1)
+    quarters = wrap(turns[1::2] - turns[::2]).reshape(-1, CHANNELS).mean(1)
+    if not np.allclose(quarters, 0.25, atol=0.1):
+        return None
+    periods = 0.25 / spin / quarters
     phases = np.arange(BINS) / BINS + turns[::2].reshape(-1, CHANNELS, 1)
     profiles = _pulse(phases) + rng.normal(0, NOISE, phases.shape)
     np.savetxt(folder / "pulse.txt", _pulse(np.arange(BINS) / BINS))

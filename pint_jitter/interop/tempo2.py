@@ -24,6 +24,8 @@ _RATES, _LARGEST_RATE = ("PBDOT", "XPBDOT", "A1DOT", "EDOT", "EPS1DOT", "EPS2DOT
 _SMALL_TERMS, _LARGEST_TERM = ("DR", "DTH", "A0", "B0"), 1e-3
 # PINT refuses these below zero, where a fit may well leave them.
 _SIGNED = ("M2", "H3", "STIGMA", "M2_2")
+# TDB less TCB at their common origin. PINT's conversion leaves it out, which only an orbit shows.
+_TDB0_SECONDS, _ORBITAL_EPOCHS = Decimal("-6.55e-5"), {"T0", "TASC", "T0_2", "TASC_2"}
 _DENSEST_WIND = 1000  # electrons per cm3; the real one has about 5
 _FDJUMPDM_TURNED = (1, 1, 7)  # the version of PINT that gave it tempo2's sign
 _MOST_HARMONICS = 100  # of a Shapiro delay; fits use under ten
@@ -381,6 +383,8 @@ def translate(text: str, units: str | None = None) -> Translation:
         raise JitterError(f"its NHARMS is over the limit of {_MOST_HARMONICS}")
     harmonics = max(int(par.number("NHARMS")), 4) if is_tempo2 and "H4" in par else None
     par.put("UNITS", units or par.word("UNITS"))
+    for name in par.values.keys() & _ORBITAL_EPOCHS if par.word("UNITS") == "TCB" else ():
+        par.put(name, par.number(name) + _TDB0_SECONDS / DAY)
     return Translation(
         par.text(),
         par.word("UNITS"),

@@ -100,6 +100,7 @@ ADDED = {
     "negative ECC": "BINARY T2\nPB 14.3\nA1 8.8\nT0 56001.2\nECC -1e-9\nOM 18",
     "negative PX": "PX -1.5",
     "DD": f"BINARY DD\n{ECCENTRIC}M2 0.3\nSINI 0.9",
+    "DD that decays": "BINARY DD\nPB 0.1\nA1 1.4\nT0 54000\nECC 0.09\nOM 87\nOMDOT 17\nPBDOT -2",
     "DD with DR": f"BINARY DD\n{ECCENTRIC}DR 4\nDTHETA 3",
     "DDH": f"BINARY DDH\n{ECCENTRIC}H3 -8e-7\nSTIG 0.9",
     "DDK": f"BINARY DDK\n{ECCENTRIC}{ANGLES}",

@@ -25,6 +25,13 @@ def _beyond_first_order(orbit: Any) -> Array:
     return orbit.delayI().to_value("s") - inverse
 
 
+def _decay_in_advance(orbit: Any) -> Array:
+    """What PINT adds by letting PBDOT change the advance of periastron in each orbit."""
+    shrinking = (1 - orbit.PB / orbit.pb()).decompose().value
+    angle = shrinking * (orbit.k * orbit.nu()).to_value("rad")
+    return angle * orbit.a1().to_value("lsec") * _position_in_orbit(orbit).real
+
+
 def tempo2_less_pint(model: Any, toas: Any) -> Array:
     """In seconds. tempo2 takes every orbit after all the other delays, and ELL1 to first order."""
     names = [name for name in model.components if name.startswith("Binary")]
@@ -38,6 +45,8 @@ def tempo2_less_pint(model: Any, toas: Any) -> Array:
         difference += (binary.binarymodel_delay(toas, others) - pints).to_value("s")
         if binary.binary_model_name in ("ELL1", "ELL1H"):
             difference -= _beyond_first_order(binary.binary_instance)
+        if binary.binary_model_name in ("DD", "DDS", "DDH", "DDK") and binary.PB.value:
+            difference -= _decay_in_advance(binary.binary_instance)
     return difference
 
 

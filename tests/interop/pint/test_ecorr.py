@@ -107,3 +107,11 @@ def test_a_release_gives_the_line_of_the_toas_that_pint_keeps(tried, command, tm
     )
     assert len(read_toa_file(release)[0]) == 600 + 4
     assert command("ecorr", release)[:2] == (0, alone)
+
+
+def test_files_that_include_each_other_many_times_are_refused(command, tmp_path):
+    for number in range(12):
+        (tmp_path / f"{number}.tim").write_text(f"INCLUDE {number + 1}.tim\n" * 9)
+    (tmp_path / "12.tim").write_text("FORMAT 1\n")
+    run = command("ecorr", tmp_path / "0.tim")
+    assert (run.status, "12.tim: is included over 100 times" in run.err) == (1, True)
