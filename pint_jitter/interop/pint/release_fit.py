@@ -32,6 +32,8 @@ from pint_jitter.output.summary import Fit, Parameter, PowerLaw, Scatter, System
 
 _MARGIN_DAYS = 1e-4  # of START and FINISH, which is more than any clock's correction
 _NEEDS_NEW_PINT = "FDJUMPDM has the sign of tempo2, and of PINT from version 1.1.7"
+# The noise is measured again if the timing model was far enough from linear to change chi-squared.
+_MOST_ROUNDS, _SAME_CHI2 = 3, 0.3
 _OUTLIER_SIGMAS = 5.0  # which Gaussian noise passes once in two million TOAs
 
 
@@ -157,6 +159,12 @@ class FittedSet:
         )
 
 
+def _solve_at(
+    data: TimingResiduals, terms: dict[str, RedTerm], laws: Array, at: Linearised
+) -> Solution:
+    return solve(replace(data, values=at.values, design=at.design), [*terms.values()], laws)
+
+
 def fit_set(
     par: TimingModel, tim: str, start: FittedSet | None = None, *, new_portrait: bool = False
 ) -> FittedSet:
@@ -173,21 +181,19 @@ def fit_set(
             red, dm = (bool(sampling.harmonics(kind)) for kind in ("red", "dm"))
             model, more = prepare(model, toas, red=red, dm=dm, fd=new_portrait)
             notes += more
-        first = linearise(model, toas)
-        stated = release_noise.stated(sampling, toas, first)
+        at = linearise(model, toas)
+        stated = release_noise.stated(sampling, toas, at)
         terms = start.red_terms if start else release_noise.red_terms(sampling, stated)
-        white, laws = release_noise.measure_noise(sampling, stated, terms)
-        noisy = release_noise.with_white(sampling, stated, white)
-
-        def solved(at: Linearised) -> Solution:
-            data = replace(noisy, values=at.values, design=at.design)
-            return solve(data, [*terms.values()], release_noise.as_laws(sampling, laws))
-
-        model, last, solution, held = converge(model, toas, first, solved)
+        for _ in range(_MOST_ROUNDS):
+            white, laws = release_noise.measure_noise(sampling, stated, terms)
+            noisy = release_noise.with_white(sampling, stated, white)
+            solved = partial(_solve_at, noisy, terms, release_noise.as_laws(sampling, laws))
+            expected = solved(at).chi2
+            model, at, solution, held = converge(model, toas, at, solved)
+            stated, notes = replace(stated, values=at.values, design=at.design), notes + held
+            if abs(solution.chi2 - expected) < _SAME_CHI2:
+                break
         mjds = toas.get_mjds().value
         model.START.value, model.FINISH.value = mjds.min() - _MARGIN_DAYS, mjds.max() + _MARGIN_DAYS
         model.NTOA.value, model.DMDATA.value = len(toas), toas.wideband
-    stated = replace(stated, values=last.values, design=last.design)
-    return FittedSet(
-        model, toas, sampling, last.names, stated, terms, white, laws, solution, notes + held
-    )
+    return FittedSet(model, toas, sampling, at.names, stated, terms, white, laws, solution, notes)

@@ -19,8 +19,10 @@ from pint_jitter.output.tim.flags import SYSTEM_FLAG
 
 _DEGENERATE = 1e-6  # of a column of the design matrix; PINT's normal equations square it
 _SHARP_TURNS = 0.05  # the error of a TOA that can tell
-_MAX_STEPS, _SETTLED = 8, 0.02  # of Gauss and Newton's method, and its last one in sigma
+_MAX_STEPS, _SETTLED = 16, 0.02  # of Gauss and Newton's method, and its last one in sigma
+_WHOLE_STEPS = 3  # after which they are halved, since a weak parameter can swing to and fro
 _POSITION = re.compile(r"([01]\d|2[0-3])([0-5]\d)([+-][0-8]\d)([0-5]\d)?")  # in a name
+_NEEDLESS = 1e-3  # of a system's DM; FD terms that mimic all the rest would lose their meaning
 _CHROMATIC = re.compile(r"(DM|CM)(\d*|X_\d+|WX.*)|FD.*")
 _PROFILE_TERM = re.compile(r"FD\d+(JUMP\d+)?")
 _LEAST_BAND = 0.01  # of the frequency, for a system to measure a DM
@@ -126,7 +128,8 @@ def _freeze_degenerate(model: Any, toas: Any, added: set[str]) -> list[str]:
         column = column / (np.linalg.norm(column) or 1)
         for _ in range(2):
             column = column - kept[:row] @ column @ kept[:row]
-        if (size := np.linalg.norm(column)) > _DEGENERATE:
+        least = _NEEDLESS if name.startswith("FDJUMPDM") and is_ours(name) else _DEGENERATE
+        if (size := np.linalg.norm(column)) > least:
             kept[row] = column / size
         else:
             model[name].frozen = True
@@ -211,6 +214,7 @@ def converge(
         if not count:  # The further its delays move, the less a parameter is like a line.
             reach = dict(zip(at.names, solution.step * at.design.std(0), strict=True))
             suspects = sorted(steps, key=lambda name: (name in ("F0", "F1"), -abs(reach[name])))
+        steps = {name: step / (1 + (count >= _WHOLE_STEPS)) for name, step in steps.items()}
         if not _is_valid(trial, steps):
             suspects.sort(key=lambda name: _is_valid(trial, {name: steps[name]}))
             break
