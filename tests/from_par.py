@@ -28,12 +28,17 @@ AGREEMENT_NS, SIGMAS = 10, 4
 _TEMPO2S = re.compile(r"^\s*(EPHVER|UNITS\s+(TCB|SI)|BINARY\s+T2)\b", re.M)
 
 
+def _number(text, name):
+    return float(word(text, name, "0").lower().replace("d", "e"))
+
+
 def _transits(text, site, count, rng):
     """Seconds from MJD 0 for each band, within an hour of transit, and in any ranges of DMX."""
     epoch = float(word(text, "PEPOCH", 55000))
     start, finish = float(word(text, "START", 0)), float(word(text, "FINISH", 0))
     if finish - start < (20 if word(text, "F2", "") else 400):  # F2 holds only where it was fitted.
-        start, finish = epoch - 700, epoch + 700
+        reach = min(700, 0.005 * _number(text, "F0") / (86400 * abs(_number(text, "F1")) or 1e-30))
+        start, finish = epoch - max(reach, 20), epoch + max(reach, 20)
     edges = np.linspace(start + 1, finish - 1, count + 1)
     days = rng.uniform(edges[:-1], edges[1:], (len(BANDS), count))
     ends = [re.findall(rf"^\s*DMXR{n}_\d+\s+(\S+)", text, re.M) for n in (1, 2)]
@@ -80,8 +85,9 @@ def simulate(folder, text, epochs=16, flags=None, settings="", seed=0, site=None
     if flags is None:
         pairs = dict(re.findall(r"^\s*\w*JUMP\w*\s+(-\S+)\s+(\S+)", text, re.M)).items()
         flags = [" ".join(map(" ".join, [*pairs][first:4:2])) for first in (0, 1)]
-    (par := folder / "pulsar.par").write_text(text)
-    spin = float(word(text, "F0", "1").lower().replace("d", "e"))
+    (folder / "pulsar.par").write_text(text)
+    (par := folder / "true.par").write_text(re.sub(r"UTC\(NIST\)", "TT(TAI)", text))
+    spin = _number(text, "F0") or 1
     seconds = _transits(text, site, epochs, rng)
     starts = Epochs(np.zeros(seconds.size, int), np.zeros(seconds.size)).plus(seconds.ravel())
     channels = [np.linspace(*band, 2 * CHANNELS + 1)[1::2] for band in BANDS.values()]
@@ -93,7 +99,8 @@ def simulate(folder, text, epochs=16, flags=None, settings="", seed=0, site=None
     used = [" ".join(pair for pair in own if pair in " ".join(text.split())) for own in wanted]
     tails = np.repeat([f"{site} {own}" for own in used], len(both) // len(BANDS))
     tim = _tim(both, frequencies.repeat(2), tails)
-    programs = (tempo2_turns, pint_turns) if _TEMPO2S.search(text) else (pint_turns, tempo2_turns)
+    is_tempo2s = _TEMPO2S.search(text) and "PWEP_1" not in text
+    programs = (tempo2_turns, pint_turns) if is_tempo2s else (pint_turns, tempo2_turns)
     turns = next((turns for run in programs if (turns := run(par, tim)) is not None), None)
     if turns is None:
         return None
@@ -117,7 +124,7 @@ def simulate(folder, text, epochs=16, flags=None, settings="", seed=0, site=None
             weights=np.ones((1, CHANNELS)),
             centre_mhz=(low + high) / 2,
             bandwidth_mhz=float(high - low),
-            dm=float(word(text, "DM", "0").lower().replace("d", "e")),
+            dm=_number(text, "DM"),
             dedispersed=False,
         )
         write_archive(folder / f"{number:03}.ar", archive, [profiles[None, number, :, None]])

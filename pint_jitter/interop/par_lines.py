@@ -12,7 +12,7 @@ from pint.models.timing_model import AllComponents
 from pint_jitter.common.errors import JitterError
 from pint_jitter.common.textfile import content_lines
 
-_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eEdD][-+]?0*\d{1,2})?")
+_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eEdD](-0*\d{1,3}|\+?0*\d{1,2}))?")
 _SEXAGESIMAL = re.compile(r"[-+]?\d+(:\d+){1,2}(\.\d*)?")
 _JUMP = re.compile(r"(SAT)?JUMP\d*|FDJUMP(\d*|DM)|FD\d+JUMP")
 _ABSURD_INDEX = re.compile(r"(F|FB|FD|DM|CM)\d{3,}|.*\d{6}.*")  # past any model, and slow to fill

@@ -26,6 +26,7 @@ _SMALL_TERMS, _LARGEST_TERM = ("DR", "DTH", "A0", "B0"), 1e-3
 _SIGNED = ("M2", "H3", "STIGMA", "M2_2")
 # TDB less TCB at their common origin. PINT's conversion leaves it out, which only an orbit shows.
 _TDB0_SECONDS, _ORBITAL_EPOCHS = Decimal("-6.55e-5"), {"T0", "TASC", "T0_2", "TASC_2"}
+_BEFORE_PULSARS = "39000"  # an MJD
 _DENSEST_WIND = 1000  # electrons per cm3; the real one has about 5
 _FDJUMPDM_TURNED = (1, 1, 7)  # the version of PINT that gave it tempo2's sign
 _MOST_HARMONICS = 100  # of a Shapiro delay; fits use under ten
@@ -352,7 +353,12 @@ def _orbit(par: ParLines, is_tempo2: bool) -> Inclination | None:
 
 
 def _fill_series(par: ParLines) -> None:
-    """PINT wants every term of a series up to the last."""
+    """PINT wants every term of a series up to the last, and a first range of DMX."""
+    bins = set(par.indices("DMX_"))
+    if open_ended := bins - set(par.indices("DMXR1_")).intersection(par.indices("DMXR2_")):
+        raise JitterError(f"its DMX_{min(open_ended):04d} lacks DMXR1 or DMXR2, its range's ends")
+    if bins and 1 not in bins:
+        par.values.update(DMX_0001="0", DMXR1_0001=_BEFORE_PULSARS, DMXR2_0001=_BEFORE_PULSARS)
     for prefix in ("F", "FB", "DM", "CM", "FD"):
         for index in range(1, max(par.indices(prefix), default=0)):
             par.values.setdefault(f"{prefix}{index}", "0")

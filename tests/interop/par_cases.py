@@ -39,6 +39,7 @@ ADDED = {
     "annual DM": "DM_S1YR 1e-3\nDM_C1YR -2e-3\nDMEPOCH 56100",
     "DMMODEL": "DMMODEL DM 1\nDMOFF 55500 1e-3\nDMOFF 56000 -2e-3\nDMOFF 56600 1e-3",
     "DMX": "DMX 6.5\nDMX_0001 1e-3\nDMXR1_0001 55500\nDMXR2_0001 56000",
+    "DMX from the second": "DMX_0002 1e-3\nDMXR1_0002 55500\nDMXR2_0002 56000",
     "chromatic": "CM1 1e-3\nCM2 3e-4\nTNChromIdx 4\nDMEPOCH 56100",
     "solar wind": "NE_SW 9",
     "no solar wind": "NE_SW 9\nIPM 0",
@@ -50,6 +51,9 @@ ADDED = {
     "bump": "GAUSEP_1 56100\nGAUSAMP_1 3e-6\nGAUSSIG_1 200\nGAUSINDEX_1 -1.5",
     "waves": "WAVE_OM 0.004\nWAVEEPOCH 56000\nWAVE1 1e-5 -2e-5\nWAVE2 0 3e-6",
     "IFUNC": "SIFUNC 2 0\nIFUNC1 54900 1e-5 0\nIFUNC2 56000 -1e-5 0\nIFUNC3 57100 2e-5 0",
+    "steep IFUNC": "SIFUNC 2 0\nIFUNC1 54900 1 0\nIFUNC2 56000 -2 0\nIFUNC3 57100 2 0\nUNITS TDB",
+    "FDJUMPDM in a tight orbit": f"{ELL1}FDJUMPDM -f A 1",
+    "FDJUMPDM of a young pulsar": "F0 3.1\nF1 -3e-12\nFDJUMPDM -f A 0.2",
     "jumps": "JUMP -f A 1e-4 1\nJUMP -f A 2e-5\nJUMP MJD 55500 56000 3e-5\nJUMP FREQ 900 2e3 4e-5",
     "jumps by name and site": "JUMP NAME toa1 1e-4\nJUMP TEL gbt 3e-5",
     "jump of this site": "JUMP TEL pks 3e-5",
@@ -62,7 +66,7 @@ ADDED = {
     "FDJUMP logarithmic": "FDJUMP1 -f A 1e-5\nFDJUMP_SCALE LOG",
     "FDJUMP without an index": "FDJUMP -f A 1e-5 1",
     "FDJUMPDM": "FDJUMPDM -f A 1e-3",
-    "T2 with FB1": f"{ELL1}FB1 1e-19\nFB2 1e-27",
+    "T2 with FB1": f"{ELL1}FB1 1e-19\nFB2 1e-27\nFB13 1e-124",
     "PB with FB1": f"BINARY ELL1\n{CIRCULAR}FB1 1e-19",
     "BTX": "BINARY BTX\nFB0 7.5e-6\nFB1 1e-19\nA1 1.9\nT0 56000.3\nECC 0\nOM 0",
     "rates": f"{ELL1}PBDOT 5e-13\nXDOT 2e-14\nEPS1DOT 1e-14\nEPS2DOT -1e-14",
@@ -138,7 +142,7 @@ def write_phases():
         par = Path(folder) / "case.par"
         for name, text in CASES.items():
             par.write_text(with_de421(text))
-            print(name, *(f"{turn:.7f}" for turn in tempo2_turns(par, TIM)), sep=",", file=file)
+            print(name, *(f"{turn:.9f}" for turn in tempo2_turns(par, TIM)), sep=",", file=file)
 
 
 if __name__ == "__main__":

@@ -92,6 +92,9 @@ def test_fitted_angles_have_the_derivatives_of_the_phase(read):
     [
         ("F1 -1e-15x", "line 13 is not a valid F1"),
         ("JUMP 0.1", "not a valid JUMP"),
+        ("F999999 0", "line 13 is not a valid F999999"),
+        ("F2 1e999999999", "line 13 is not a valid F2"),
+        ("DMX_0001 1e-3\nDMXR1_0001 55500", "DMX_0001 lacks DMXR1 or DMXR2"),
         ("UNITS UTC", "UNITS must be TDB or TCB"),
         ("PB 1.5", "no BINARY line"),
         ("BINARY DDK\nPB 1.5", "BINARY DDK but no KIN"),

@@ -32,8 +32,8 @@ def _decay_in_advance(orbit: Any) -> Array:
     return angle * orbit.a1().to_value("lsec") * _position_in_orbit(orbit).real
 
 
-def tempo2_less_pint(model: Any, toas: Any) -> Array:
-    """In seconds. tempo2 takes every orbit after all the other delays, and ELL1 to first order."""
+def tempo2_orbits_less_pint(model: Any, toas: Any) -> Array:
+    """In seconds. tempo2 takes an orbit after all the other delays, and ELL1 to first order."""
     names = [name for name in model.components if name.startswith("Binary")]
     difference = np.zeros(len(toas))
     if not names:
@@ -45,7 +45,7 @@ def tempo2_less_pint(model: Any, toas: Any) -> Array:
         difference += (binary.binarymodel_delay(toas, others) - pints).to_value("s")
         if binary.binary_model_name in ("ELL1", "ELL1H"):
             difference -= _beyond_first_order(binary.binary_instance)
-        if binary.binary_model_name in ("DD", "DDS", "DDH", "DDK") and binary.PB.value:
+        if binary.binary_model_name in ("DD", "DDS", "DDH", "DDK") and "PB" in binary.params:
             difference -= _decay_in_advance(binary.binary_instance)
     return difference
 

@@ -36,7 +36,7 @@ _KNOWN = re.compile(
     |CORRECT_TROPOSPHERE|PLANET_SHAPIRO|JUMP|FDJUMP(\d+|DM|_SCALE)
     |GL(EP|PH|F[012]|F0D|TD)_([1-3]?\d|40)|WAVE(_OM|\d+)|SIFUNC|IFUNC\d{1,3}
     |BINARY|(PB|A1|T0|TASC|ECC|OM|EPS[12])(_2)?|E|FB\d|FB1\d|(PB|A1|X|E|OM|XPB|XOM|EPS[12])DOT
-    |GAMMA|DR|DTH|[AB]0|M2|SINI|KIN|KOM|SHAPMAX|MTOT|H[34]|STIG|NHARM""",
+    |GAMMA|M2|SINI|KIN|KOM|SHAPMAX|MTOT|H[34]|STIG|NHARM""",
     re.VERBOSE,
 )
 # Lines that are PINT's alone, and terms at a fixed zero, which would choose tempo2's kind of orbit.
@@ -48,6 +48,7 @@ _NO_EFFECT = re.compile(
 # PINT's forms of terms that the given par file has in tempo2's, and those.
 _TRANSLATED = re.compile(r"(EXPDIP|EXP(EP|PH|TAU|INDEX)_|CHROMGAUSS|DMWX).*")
 _ORIGINAL = re.compile(r"(?mi)^[ \t]*((?:GAUS|EXP(?:EP|PH|TAU|INDEX)_|DM_[SC]1YR).*)")
+_WITH_CAPITALS = re.compile(r"\s(-[^\sA-Z]*[A-Z]\S*)")  # a flag
 _SAME_NS = 5.0  # The programs' own clocks and delays add a few more, and all must be within 10.
 _USUAL_TOAS = 20000  # tempo2's MAX_OBSN_VAL
 _BARYCENTRE_DM = 1e-12  # tempo2's unit of DM there, where it takes megahertz for hertz
@@ -113,7 +114,7 @@ def _model_lines(model: Any, original: str, tim: str) -> tuple[list[str], list[s
     if has_stigma(model):
         absorb_shapiro(model, 1)
     kept, waves = _ORIGINAL.findall(original), _waves(model)
-    spellings = {flag.lower(): flag for flag in re.findall(r" (-[^\sA-Z]*[A-Z]\S*)", tim)}
+    spellings = {flag.lower(): flag for flag in _WITH_CAPITALS.findall(original + tim)}
     lines, lacking = [f"{name} {value}" for name, value in _ASSUMED.items()], []
     for words in map(str.split, model.as_parfile(include_info=False, format="tempo2").splitlines()):
         name = words[0]
@@ -160,7 +161,7 @@ def _model_losses(fit: FittedSet, lacking: list[str], differences_us: Array) -> 
     if lacking:
         yield f"tempo2 has no {first_few(lacking)}, {size}"
     elif largest > _SAME_NS:
-        yield f"tempo2 computes this model in its own way, such as ELL1 to first order, {size}"
+        yield f"tempo2 has its own rules, such as ELL1 to first order and FD terms first, {size}"
     if fit.model.EPHEM.value == "builtin" and fit.toas.observatories != {"barycenter"}:
         yield "tempo2 has no EPHEM builtin, and with DE421 its residuals differ from PINT's"
     if has_stigma(fit.model):

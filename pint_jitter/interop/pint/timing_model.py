@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import pint.models
 
-from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError, naming_file
 from pint_jitter.common.textfile import read_text
 from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.interop.pint.calling import read_toas, through_pint
-from pint_jitter.interop.pint.orbits import kopeikin_delays, tempo2_less_pint
+from pint_jitter.interop.pint.delays import further_delays, has_profile_delays, profile_delays
 from pint_jitter.interop.pint.selections import (
     hidden_jumps,
     jumps_of,
@@ -31,7 +30,6 @@ from pint_jitter.interop.tempo2 import Translation, translate
 _MAX_PAR_BYTES = 2**24  # a thousand times a par file with hundreds of DMX ranges
 _YEAR_DAYS = 365.25
 _SAME_PERIOD = 0.01  # of a year, which people round
-_PROFILE_COMPONENTS = {"FD", "FDJump"}
 _SHORT_CLOCK = "PINT's clock file {} does not cover all these archives"
 _CLOCK_WARNING = re.compile("Data points out of range in clock file '(.*)'")
 
@@ -61,23 +59,8 @@ def _load(par: Translation) -> Any:
     return model
 
 
-def _further_delays(
-    model: Any, par: Translation | None, toas: Any
-) -> tuple[Array, dict[str, Array]]:
-    """Those of tempo2's that PINT lacks, in seconds, and their columns of the design matrix."""
-    delays, columns = np.zeros(len(toas)), dict[str, Array]()
-    if par and par.inclination:
-        delays, columns = kopeikin_delays(model, toas, par.inclination)
-    if par and par.is_tempo2:
-        delays = delays + tempo2_less_pint(model, toas)
-    if par and par.dm_offsets:
-        dms = np.interp(toas.get_mjds().value, *np.transpose(par.dm_offsets))
-        delays = delays + dispersion_delay(dms, model.barycentric_radio_freq(toas).value)
-    return delays, columns
-
-
-def _phases(model: Any, toas: Any, further_delays: Array) -> Array:
-    turns = model.phase(toas, abs_phase=False).frac.value - further_delays * model.F0.value
+def _phases(model: Any, toas: Any, delays: Array) -> Array:
+    turns = model.phase(toas, abs_phase=False).frac.value - delays * model.F0.value
     return wrap(np.asarray(turns, float))
 
 
@@ -85,7 +68,7 @@ def tempo2_phases(text: str, toas: Any, tim: str) -> Array:
     """In turns, as tempo2 would find them from a par file's `text`, for the `toas` of a `tim`."""
     model = _load(par := translate(text))
     select_as_tempo2(named_jumps(model), toas, tim)
-    return _phases(model, toas, _further_delays(model, par, toas)[0])
+    return _phases(model, toas, further_delays(model, par, toas)[0])
 
 
 class TimingModel:
@@ -160,15 +143,12 @@ class TimingModel:
 
     @property
     def has_profile_delays(self) -> bool:
-        return bool(_PROFILE_COMPONENTS & self._model.components.keys())
+        return has_profile_delays(self._model)
 
     def profile_delays(self, tim: str) -> Array:
-        """In seconds: what its FD terms give the TOAs of a tim file."""
+        """In seconds: what its FD terms and JUMPs give the TOAs of a tim file."""
         with through_pint(self.name, "PINT could not find the delays of its FD terms"):
-            model, toas = self._with_toas(tim)
-            parts = (part for name, part in model.components.items() if name in _PROFILE_COMPONENTS)
-            delays = (delay(toas, None) for part in parts for delay in part.delay_funcs_component)
-            return sum((delay.to_value("s") for delay in delays), np.zeros(len(toas)))
+            return profile_delays(*self._with_toas(tim))
 
     def compare(self, tim: str, *, freed: str | None = r"JUMP\d+") -> Comparison:
         """With the TOAs in the text of a tim file. Parameters that match `freed` become free.
@@ -184,7 +164,7 @@ class TimingModel:
             free = set() if freed is None else {*model.free_params, *more}
             free = free.intersection(model.fittable_params) - set(idle)
             model.free_params = [name for name in free if not name.startswith(("DMX", "DMJUMP"))]
-            delays, columns = _further_delays(model, self._par, toas)
+            delays, columns = further_delays(model, self._par, toas)
             turns = _phases(model, toas, delays)
             design, names, _ = model.designmatrix(toas)
             design = np.column_stack([design, *columns.values()]).astype(float)
