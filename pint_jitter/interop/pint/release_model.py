@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pint.models.parameter import AngleParameter
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.words import first_few
@@ -191,7 +192,12 @@ def _is_valid(model: Any, steps: dict[str, float]) -> bool:
 
 def _take(model: Any, steps: dict[str, float]) -> None:
     for name, step in steps.items():
-        model[name].value = (model[name].value or 0) + step
+        parameter = model[name]
+        # PINT would make a long double of an angle's number, and its solar wind fails on those.
+        if isinstance(parameter, AngleParameter):
+            parameter.quantity = parameter.quantity + step * parameter.units
+        else:
+            parameter.value = (parameter.value or 0) + step
 
 
 def converge(

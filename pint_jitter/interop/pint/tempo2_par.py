@@ -42,7 +42,7 @@ _KNOWN = re.compile(
 # Lines that are PINT's alone, and terms at a fixed zero, which would choose tempo2's kind of orbit.
 _NO_EFFECT = re.compile(
     r"""\#.*|(BINARY2|DMDATA|DMRES|DMX|SWP|SWEPOCH|K96|CHI2R?|TNCHROMIDX|EXPDIP(EPS|FREF))\ .*
-    |(\w+DOT2?|[AB]0|GAMMA|DR|DTH|NE_SW1|SWM|LNEDOT)(_2)?\ 0(\.0)?""",
+    |(\w+DOT2?|[AB]0|GAMMA|DR|DTH|NE_SW1|LNEDOT)(_2)?\ 0(\.0)?""",
     re.VERBOSE,
 )
 # PINT's forms of terms that the given par file has in tempo2's, and those.
@@ -115,7 +115,8 @@ def _model_lines(model: Any, original: str, tim: str) -> tuple[list[str], list[s
         absorb_shapiro(model, 1)
     kept, waves = _ORIGINAL.findall(original), _waves(model)
     spellings = {flag.lower(): flag for flag in _WITH_CAPITALS.findall(original + tim)}
-    lines, lacking = [f"{name} {value}" for name, value in _ASSUMED.items()], []
+    lines = [f"{name} {value}" for name, value in _ASSUMED.items()]
+    lacking = ["SWM"] * _has(model, "SWM")  # which PINT leaves out without a word
     for words in map(str.split, model.as_parfile(include_info=False, format="tempo2").splitlines()):
         name = words[0]
         replaced = (waves and name.startswith("WX")) or (kept and _TRANSLATED.fullmatch(name))

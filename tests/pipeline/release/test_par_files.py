@@ -92,3 +92,8 @@ def test_what_tempo2_computes_otherwise_is_stated_with_its_size(judged, tmp_path
     assert verdict.difference_ns == pytest.approx(stated, abs=AGREEMENT_NS)
     assert stated > 3 * AGREEMENT_NS
     assert cause in (tmp_path / "out" / "J" / "index.html").read_text()
+
+
+def test_a_position_is_fitted_beside_a_power_law_solar_wind(judged):
+    verdict = judged(re.sub(r"PM.*\n", "", PINT) + "NE_SW 9\nSWM 1\nSWP 2.4")
+    assert {"RAJ", "DECJ"} < verdict.sigmas.keys()
