@@ -1,6 +1,7 @@
 """Par files predict what tempo2 does, or a note names what they lack."""
 
 import csv
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -104,3 +105,13 @@ def test_fitted_angles_have_the_derivatives_of_the_phase(read):
 def test_a_mistake_is_refused_by_name(read, lines, cause):
     with pytest.raises(JitterError, match=f"pulsar.par: .*{cause}"):
         read(BASE + lines)
+
+
+def test_threads_keep_their_own_ephemerides(read, tmp_path):
+    (path := tmp_path / "builtin.par").write_text(with_de421(BASE).replace("DE421", "builtin"))
+    models = [read(BASE), TimingModel(path)]
+    alone = [model.compare(TIM).turns for model in models]
+    assert np.ptp(alone[0] - alone[1]) > 1e-4
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(lambda model: model.compare(TIM).turns, 4 * models))
+    assert np.array_equal(together, 4 * alone)

@@ -2,15 +2,20 @@
 
 import re
 
+import pytest
 from releases import assert_as_expected
 from support import toa_lines
 
+from pint_jitter.interop.pint import tempo2_noise
 from pint_jitter.interop.pint.release_fit import fit_set
 from pint_jitter.interop.pint.tempo2_par import for_tempo2
 from pint_jitter.interop.pint.timing_model import TimingModel
 
 
-def test_its_noise_model_is_pints(tempo2, shared, offline_pint, tmp_path):
+@pytest.mark.parametrize("has_room", [True, False])
+def test_its_noise_model_is_pints(tempo2, shared, offline_pint, tmp_path, monkeypatch, has_room):
+    if not has_room:
+        monkeypatch.setattr(tempo2_noise, "_MOST_FITTED", 100)
     given = re.sub(r"(?m)^DMX.*", "", (offline_pint / "J1643-1224.par").read_text())
     (tmp_path / "given.par").write_text(given)
     rows = toa_lines((shared / "pat" / "parkes_all.tim").read_text())
@@ -20,6 +25,8 @@ def test_its_noise_model_is_pints(tempo2, shared, offline_pint, tmp_path):
     found = for_tempo2(fit, par, tim)
     for suffix, text in (".tim", tim), (".par", fit.par_text), (".tempo2.par", found.text):
         (tmp_path / f"J{suffix}").write_text(text)
-    assert all(name in found.text for name in ("TNDMAmp", "TNRedAmp", "FDJUMPDM", "ECORR"))
+    assert all(name in found.text for name in ("TNDMAmp", "TNRedAmp", "FDJUMPDM"))
+    assert ("\nECORR" in found.text) == has_room
+    assert ("# tempo2 has no room" in found.text) != has_room
     ratios, _ = assert_as_expected(tmp_path / "J", tempo2(tmp_path / "J"), found.parameters)
-    assert abs(ratios - 1).max() < 0.02
+    assert abs(ratios - 1).max() < 0.02 if has_room else ratios.min() > 0.85
