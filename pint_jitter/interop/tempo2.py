@@ -353,12 +353,13 @@ def _orbit(par: ParLines, is_tempo2: bool) -> Inclination | None:
 
 
 def _fill_series(par: ParLines) -> None:
-    """PINT wants every term of a series up to the last, and a first range of DMX."""
-    bins = set(par.indices("DMX_"))
-    if open_ended := bins - set(par.indices("DMXR1_")).intersection(par.indices("DMXR2_")):
+    """PINT wants every term of a series up to the last, a first DMX range, and a DM in each."""
+    starts, ends = set(par.indices("DMXR1_")), set(par.indices("DMXR2_"))
+    if open_ended := {*par.indices("DMX_"), *starts, *ends} - (starts & ends):
         raise JitterError(f"its DMX_{min(open_ended):04d} lacks DMXR1 or DMXR2, its range's ends")
-    if bins and 1 not in bins:
-        par.values.update(DMX_0001="0", DMXR1_0001=_BEFORE_PULSARS, DMXR2_0001=_BEFORE_PULSARS)
+    for index in starts and starts | {1}:
+        for prefix, value in ("DMX", "0"), ("DMXR1", _BEFORE_PULSARS), ("DMXR2", _BEFORE_PULSARS):
+            par.values.setdefault(f"{prefix}_{index:04d}", value)
     for prefix in ("F", "FB", "DM", "CM", "FD"):
         for index in range(1, max(par.indices(prefix), default=0)):
             par.values.setdefault(f"{prefix}{index}", "0")

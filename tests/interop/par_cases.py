@@ -40,6 +40,7 @@ ADDED = {
     "DMMODEL": "DMMODEL DM 1\nDMOFF 55500 1e-3\nDMOFF 56000 -2e-3\nDMOFF 56600 1e-3",
     "DMX": "DMX 6.5\nDMX_0001 1e-3\nDMXR1_0001 55500\nDMXR2_0001 56000",
     "DMX from the second": "DMX_0002 1e-3\nDMXR1_0002 55500\nDMXR2_0002 56000",
+    "DMX range alone": "DMXR1_0003 55500\nDMXR2_0003 56000",
     "chromatic": "CM1 1e-3\nCM2 3e-4\nTNChromIdx 4\nDMEPOCH 56100",
     "solar wind": "NE_SW 9",
     "no solar wind": "NE_SW 9\nIPM 0",
