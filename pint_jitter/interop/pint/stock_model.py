@@ -15,12 +15,15 @@ from pint_jitter.interop.tempo2 import Translation
 from pint_jitter.output.tim.flags import SYSTEM_FLAG
 
 _LONGEST_COMMENT = 240  # characters, so that any fit in the 1000 bytes of tempo2's line
+_FIRST_KINDS = "astrometry", "spindown", "dispersion_constant", "pulsar_system"
 _LEAST_HARMONICS = 7  # that PINT sums for a Shapiro delay with H4
 
 
-def par_text(model: Any) -> str:
-    """With the spelling of the clock that tempo2 reads too."""
-    return re.sub(r"(?m)^CLOCK ", "CLK   ", model.as_parfile(include_info=False))
+def par_text(model: Any, dialect: str = "pint") -> str:
+    """In an order that is the same in every run, and with the clock as tempo2 spells it."""
+    kinds = sorted(model.get_components_by_category().keys() - _FIRST_KINDS)
+    text = model.as_parfile([*_FIRST_KINDS, *kinds], [], include_info=False, format=dialect)
+    return re.sub(r"(?m)^CLOCK ", "CLK   ", text)
 
 
 def comments(sentences: Iterable[str]) -> str:

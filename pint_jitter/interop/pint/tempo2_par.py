@@ -17,7 +17,7 @@ from pint_jitter.interop.pint import tempo2_noise
 from pint_jitter.interop.pint.calling import through_pint
 from pint_jitter.interop.pint.orbits import absorb_shapiro, has_stigma
 from pint_jitter.interop.pint.release_fit import FittedSet
-from pint_jitter.interop.pint.stock_model import comments
+from pint_jitter.interop.pint.stock_model import comments, par_text
 from pint_jitter.interop.pint.timing_model import TimingModel, tempo2_phases
 from pint_jitter.interop.tempo2 import OPEN_END_MHZ
 from pint_jitter.output.summary import InTempo2
@@ -27,7 +27,7 @@ from pint_jitter.output.tim.trimming import for_tempo2_alone
 # What PINT assumes, where tempo2 would assume something else.
 _ASSUMED = {"EPHVER": "5", "TIMEEPH": "FB90", "NE_SW": "0", "CORRECT_TROPOSPHERE": "N"}
 _ASSUMED |= {"DM_SERIES": "TAYLOR", "PLANET_SHAPIRO": "N"}
-_NAMES = {"NHARMS": "NHARM", "VARSIGMA": "STIG", "STIGMA": "STIG", "CLOCK": "CLK"}
+_NAMES = {"NHARMS": "NHARM", "VARSIGMA": "STIG", "STIGMA": "STIG"}
 # The names that tempo2 2025.02 reads and obeys as PINT does, with as many of each as it holds.
 _KNOWN = re.compile(
     r"""PSR[JB]?|EPHEM|CLK|UNITS|TIMEEPH|T2CMETHOD|DILATEFREQ|MODE|START|FINISH|NTOA|TRES|ECL
@@ -117,7 +117,7 @@ def _model_lines(model: Any, original: str, tim: str) -> tuple[list[str], list[s
     spellings = {flag.lower(): flag for flag in _WITH_CAPITALS.findall(original + tim)}
     lines = [f"{name} {value}" for name, value in _ASSUMED.items()]
     lacking = ["SWM"] * _has(model, "SWM")  # which PINT leaves out without a word
-    for words in map(str.split, model.as_parfile(include_info=False, format="tempo2").splitlines()):
+    for words in map(str.split, par_text(model, "tempo2").splitlines()):
         name = words[0]
         replaced = (waves and name.startswith("WX")) or (kept and _TRANSLATED.fullmatch(name))
         if replaced or _NO_EFFECT.fullmatch(" ".join(words)):

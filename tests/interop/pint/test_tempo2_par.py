@@ -1,13 +1,17 @@
 """A release's par file for tempo2, in the real program, with TOAs from a real telescope."""
 
+import io
 import re
 
+import pint.models
 import pytest
+from interop.par_cases import BASE
 from releases import assert_as_expected
 from support import toa_lines
 
 from pint_jitter.interop.pint import tempo2_noise
 from pint_jitter.interop.pint.release_fit import fit_set
+from pint_jitter.interop.pint.stock_model import par_text
 from pint_jitter.interop.pint.tempo2_par import for_tempo2
 from pint_jitter.interop.pint.timing_model import TimingModel
 
@@ -30,3 +34,11 @@ def test_its_noise_model_is_pints(tempo2, shared, offline_pint, tmp_path, monkey
     assert ("# tempo2 has no room" in found.text) != has_room
     ratios, _ = assert_as_expected(tmp_path / "J", tempo2(tmp_path / "J"), found.parameters)
     assert abs(ratios - 1).max() < 0.02 if has_room else ratios.min() > 0.85
+
+
+def test_the_order_of_pints_components_changes_no_par_file():
+    text = BASE.replace("EPHVER 5", "UNITS TDB\nJUMP -f A 1e-6\nTZRMJD 56000")
+    model = pint.models.get_model(io.StringIO(text))
+    before = par_text(model)
+    model.PhaseComponent_list.reverse()
+    assert par_text(model) == before
