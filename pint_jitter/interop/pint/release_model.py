@@ -77,14 +77,16 @@ def _offsets(model: Any, toas: Any) -> list[str]:
     return lines[::-1]
 
 
-def _drifts(model: Any, *, red: bool, dm: bool) -> list[str]:
+def _drifts(model: Any, toas: Any, *, red: bool, dm: bool) -> list[str]:
     """A Fourier series repeats over the span, so red noise needs a quadratic beside it."""
     dm = dm and "DispersionDMX" not in model.components
     wanted = {"F1": red, "DM1": dm, "DM2": dm}
     absent = [name for name in wanted if name not in model or model[name].value is None]
     absent += ["DM1"] * ("DM1" in model and bool(model.DM1.value == 0) and model.DM1.frozen)
     lines = [f"{name} 0 1" for name in absent if wanted[name]]
-    if dm and ("DMEPOCH" not in model or model.DMEPOCH.value is None):
+    if dm and {"DM1", "DM2"} <= set(absent):  # Far from the TOAs, they would be like a constant.
+        lines.append(f"DMEPOCH {np.median(toas.get_mjds().value):.0f}")
+    elif dm and model.DMEPOCH.value is None:
         lines.append(f"DMEPOCH {model.PEPOCH.value}")
     return lines + ["DM 0"] * ("DM" not in model or model.DM.value is None)
 
@@ -157,7 +159,7 @@ def prepare(model: Any, toas: Any, *, red: bool, dm: bool, fd: bool) -> tuple[An
     model.find_empty_masks(toas, freeze=True)
     model.EPHEM.value, clock = toas.ephem, toas.clock_corr_info
     model.CLOCK.value = f"TT({clock['bipm_version'] if clock['include_bipm'] else 'TAI'})"
-    drifts = _drifts(model, red=red, dm=dm)
+    drifts = _drifts(model, toas, red=red, dm=dm)
     model = edited(model, drifts + _offsets(model, toas))
     terms = [model[name] for name in model.params if fd and _PROFILE_TERM.fullmatch(name)]
     fixed = [term for term in terms if term.value and term.frozen]
@@ -179,15 +181,15 @@ def prepare(model: Any, toas: Any, *, red: bool, dm: bool, fd: bool) -> tuple[An
     return model, [note.format(first_few(names)) for note, names in notes.items() if names]
 
 
-def _is_valid(model: Any, steps: dict[str, float]) -> bool:
-    """Whether PINT accepts the model after these steps."""
+def _stepped(model: Any, steps: dict[str, float]) -> Any:
+    """A copy, or None if PINT does not accept it."""
     model = copy.deepcopy(model)
     try:
         _take(model, steps)
         model.validate()
     except ValueError:
-        return False
-    return True
+        return None
+    return model
 
 
 def _take(model: Any, steps: dict[str, float]) -> None:
@@ -200,14 +202,29 @@ def _take(model: Any, steps: dict[str, float]) -> None:
             parameter.value = (parameter.value or 0) + step
 
 
+def _least_linear(model: Any, toas: Any, start: Linearised, solution: Solution) -> str:
+    """The parameter whose step, or error, moves the residuals furthest from a straight line."""
+    steps = solution.step + np.copysign(solution.errors, solution.step)
+
+    def departure(name: str) -> float:
+        number = start.names.index(name)
+        if (trial := _stepped(model, {name: steps[number]})) is None:
+            return np.inf
+        line = (start.values - steps[number] * start.design[:, number])[: len(toas)]
+        turns = _turns(trial, toas) - 1e-6 * line * float(model.F0.value)
+        return float(np.nan_to_num(np.std(wrap(turns - turns[0])), nan=np.inf))
+
+    return max((name for name in start.names if name != "Offset"), key=departure)
+
+
 def converge(
-    model: Any, toas: Any, found: Linearised, solve: Callable[[Linearised], Solution]
+    model: Any, toas: Any, start: Linearised, solve: Callable[[Linearised], Solution]
 ) -> tuple[Any, Linearised, Solution, list[str]]:
-    """The best fit from a model that was `found` so, and warnings.
+    """The best fit from a model that is linearised at the `start`, and warnings.
 
     A parameter that would leave its range, or that keeps the fit from settling, is held.
     """
-    trial, at = copy.deepcopy(model), found
+    trial, at = copy.deepcopy(model), start
     for count in range(_MAX_STEPS + 1):
         solution = solve(at)
         steps = dict(zip(at.names, solution.step.tolist(), strict=True))
@@ -217,19 +234,16 @@ def converge(
             for name in steps:
                 trial[name].uncertainty = errors[name] * trial[name].units
             return trial, at, solution, []
-        if not count:  # The further its delays move, the less a parameter is like a line.
-            reach = dict(zip(at.names, solution.step * at.design.std(0), strict=True))
-            suspects = sorted(steps, key=lambda name: (name in ("F0", "F1"), -abs(reach[name])))
         steps = {name: step / (1 + (count >= _WHOLE_STEPS)) for name, step in steps.items()}
-        if not _is_valid(trial, steps):
-            suspects.sort(key=lambda name: _is_valid(trial, {name: steps[name]}))
+        if (trial := _stepped(trial, steps)) is None:
             break
-        _take(trial, steps)
         at = linearise(trial, toas)
-        if not (np.isfinite(at.values).all() and np.isfinite(at.design).all()):
+        is_finite = np.isfinite(at.values).all() and np.isfinite(at.design).all()
+        if not (is_finite and at.design.any(0).all()):
             break
     model = copy.deepcopy(model)
-    model[suspects[0]].frozen = True
-    note = f"the fit does not settle with {label(model[suspects[0]])} free, so it holds that"
+    held = model[_least_linear(model, toas, start, solve(start))]
+    held.frozen = True
+    note = f"the fit does not settle with {label(held)} free, so it holds that"
     model, at, solution, notes = converge(model, toas, linearise(model, toas), solve)
     return model, at, solution, [note, *notes]

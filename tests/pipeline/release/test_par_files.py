@@ -97,3 +97,15 @@ def test_what_tempo2_computes_otherwise_is_stated_with_its_size(judged, tmp_path
 def test_a_position_is_fitted_beside_a_power_law_solar_wind(judged):
     verdict = judged(re.sub(r"PM.*\n", "", PINT) + "NE_SW 9\nSWM 1\nSWP 2.4")
     assert {"RAJ", "DECJ"} < verdict.sigmas.keys()
+
+
+def test_a_dm_series_that_the_release_adds_is_about_the_middle_of_its_toas(judged, tmp_path):
+    judged(PINT.replace("21.4 1", "21.4") + "DMEPOCH 50000\n")
+    assert float(re.search(r"DMEPOCH +(\S+)", released(tmp_path, ".par"))[1]) == pytest.approx(
+        56000, abs=200
+    )
+
+
+def test_a_glitchs_decay_that_the_toas_hardly_show_is_held(judged):
+    verdict = judged(f"{PINT}GLEP_1 55900\nGLF0_1 1e-9\nGLF0D_1 1e-13 1\nGLTD_1 30 1")
+    assert verdict.warnings == ["the fit does not settle with GLTD_1 free, so it holds that"]
