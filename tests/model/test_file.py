@@ -5,6 +5,7 @@ import pytest
 from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
+from model import stored_toas
 from support import (
     ARCHIVES,
     MODEL_V1,
@@ -45,6 +46,16 @@ def test_a_model_with_no_components_and_odd_names_survives(tmp_path):
     assert model.files == tuple(map(str, paths))
     assert "corrects nothing" in model.summary()
     assert not pj.measure(ARCHIVES[0], model).to_table()["jitcorr_us"].any()
+
+
+@pytest.mark.parametrize("name", stored_toas.RECIPES)
+def test_a_stored_model_keeps_its_name_its_toas_and_their_errors(name, tmp_path):
+    path = stored_toas.FOLDER / f"model_{name}.fits"
+    assert pj.read_model(path).hash == fits.getval(path, "MODELID")
+    for method, corrections, errors in stored_toas.timed(name, tmp_path):
+        before, errors_before = stored_toas.recorded(name, method)
+        assert np.abs((corrections - before) / errors_before).max() < 0.1, method
+        assert (errors / errors_before).min() > 0.9, method
 
 
 def test_format_version_1_still_opens_whole():
