@@ -23,7 +23,7 @@ from pint_jitter.core.training.principal import (
 )
 from pint_jitter.core.training.screening import has_usual_shape
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.training.trend import Projection
+from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.training.zero_point import TrainingTemplate, anchor_mean
 
 

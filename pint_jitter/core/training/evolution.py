@@ -11,7 +11,7 @@ from pint_jitter.core.shapes.spline import Spline
 from pint_jitter.core.timing.fixed import shift_of
 from pint_jitter.core.training.knots import band_power, no_power, place_knots, terms_needed
 from pint_jitter.core.training.segments import Segment
-from pint_jitter.core.training.trend import Projection
+from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.training.zero_point import TrainingTemplate
 
 _MAX_DEGREE = 7  # of the profile's evolution, which is smooth even from 700 to 4000 MHz

@@ -14,7 +14,7 @@ from pint_jitter.core.timing.estimators import Batch
 from pint_jitter.core.timing.matrix import fit_template, template_shifts
 from pint_jitter.core.timing.misfit import ordinary_range
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.training.trend import Projection
+from pint_jitter.core.gaussian.trend import Projection
 
 _BLOCKS = 10  # the usual choice: each model sees nine tenths of the data
 

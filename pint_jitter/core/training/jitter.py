@@ -21,7 +21,7 @@ from pint_jitter.core.training.principal import (
     sum_moments,
 )
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.training.trend import Trend
+from pint_jitter.core.gaussian.trend import Trend
 
 _ROUNDS = 3  # of alignment, shapes and couplings; each needs the others' last result
 # A hidden component must show at 3 sigma, and one 10 times the noise would not have been hidden.

@@ -18,7 +18,7 @@ from pint_jitter.core.training.likelihood import fit_couplings
 from pint_jitter.core.training.principal import Decomposition
 from pint_jitter.core.training.regression import at_knots, coupling_columns
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.training.trend import capped_squares
+from pint_jitter.core.gaussian.trend import capped_squares
 
 _LEAST_FREEDOM = 0.1  # a value that its trend leaves less of says little, and that wrongly
 

@@ -11,7 +11,7 @@ import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.training.band_covariance import KnotProjection
-from pint_jitter.core.training.trend import Projection, capped_squares
+from pint_jitter.core.gaussian.trend import Projection, capped_squares
 
 # The prior on the couplings' width: leakage into real templates gives a median of 0.46, and a
 # range of 0.04 to 1.8, which is about 1 in the logarithm.

@@ -14,7 +14,7 @@ from pint_jitter.core.training.principal import Moments, decompose, decompose_kn
 from pint_jitter.core.training.screening import has_expected_shape
 from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE, Series, join_segments, on_trends
-from pint_jitter.core.training.trend import Groups
+from pint_jitter.core.gaussian.trend import Groups
 
 # Of the channels' constant delays, which scintillation weights differently, beyond one a knot.
 _BAND_TERMS = 2

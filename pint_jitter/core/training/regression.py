@@ -15,7 +15,7 @@ from pint_jitter.core.training.likelihood import (
     robust_weights,
 )
 from pint_jitter.core.training.signals import red_terms
-from pint_jitter.core.training.trend import capped_squares
+from pint_jitter.core.gaussian.trend import capped_squares
 
 _MAX_ROUNDS, _SETTLED = 20, 0.2  # of reweighting, and the change of a log weight that ends it
 # An outlier that keeps less of its weight is over 30 sigma out: a fault of the clock or the

@@ -32,7 +32,7 @@ from pint_jitter.core.training.series import (
     join_segments,
     on_trends,
 )
-from pint_jitter.core.training.trend import Groups, robust_sigma
+from pint_jitter.core.gaussian.trend import Groups, robust_sigma
 from pint_jitter.core.training.zero_point import TrainingTemplate
 
 _MIN_FREEDOM = 28  # beyond each archive's offset and drift: ten folds of three for one archive

@@ -23,9 +23,9 @@ from pint_jitter.core.shapes.spline import Spline
 from pint_jitter.core.shapes.stokes import STOKES, transform
 from pint_jitter.core.timing.band_jones import BandJones
 from pint_jitter.core.timing.fixed import FixedFit, fit_fixed, shift_of
-from pint_jitter.core.training.calibration import drifting_jones, segment_jones
+from pint_jitter.core.polarisation.segments import drifting_jones, segment_jones
 from pint_jitter.core.training.knots import BandPower, band_power, no_power
-from pint_jitter.core.training.trend import capped_squares
+from pint_jitter.core.gaussian.trend import capped_squares
 from pint_jitter.core.training.zero_point import TrainingTemplate
 
 _DELAY_SNR = 8  # of a channel's mean; as in timing arrays' cuts, a fainter shift may be noise

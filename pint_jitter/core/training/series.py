@@ -13,7 +13,7 @@ from pint_jitter.core.timing.matrix import fit_template
 from pint_jitter.core.timing.noise_level import white_noise
 from pint_jitter.core.training.evolution import restore_phases
 from pint_jitter.core.training.segments import Segment
-from pint_jitter.core.training.trend import Groups, Trend, robust_sigma, unwrap
+from pint_jitter.core.gaussian.trend import Groups, Trend, robust_sigma, unwrap
 
 # An offset and a drift leave nothing of fewer sub-integrations than this.
 MIN_PER_ARCHIVE = 3

@@ -30,7 +30,7 @@ from pint_jitter.core.training.regression import (
 )
 from pint_jitter.core.training.residuals import MIN_FREEDOM, NotConnected, Residuals
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.training.trend import Projection
+from pint_jitter.core.gaussian.trend import Projection
 
 # A timing model that leaves this much, in turns and over the errors, predicts nothing of use.
 _LOOSE_TURNS, _LOOSE_ERRORS = 0.02, 10

@@ -25,7 +25,7 @@ from pint_jitter.core.training.likelihood import excess_variance
 from pint_jitter.core.training.regression import combined, line_fit, variance_of
 from pint_jitter.core.training.screening import TrainingSet, spare_rows
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.training.trend import Groups, Projection, capped_squares
+from pint_jitter.core.gaussian.trend import Groups, Projection, capped_squares
 
 _LARGEST_BLOCK = 0.25  # of the rows; a model without more would understate the gain
 _LEAST_REST = 20  # degrees of freedom: about what the smallest training set leaves to a fold

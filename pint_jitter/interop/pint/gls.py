@@ -14,7 +14,7 @@ from pint.pint_matrix import CovarianceMatrix
 from pint.utils import get_phiinv
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fitting.covariance import BlockCovariance
+from pint_jitter.core.gaussian.covariance import BlockCovariance
 from pint_jitter.interop.couplings import flag_errors
 from pint_jitter.interop.sharing import scaled_variance
 

@@ -9,10 +9,10 @@ import numpy as np
 from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.common.errors import naming_file
-from pint_jitter.core.fitting.likelihood import Solution, TimingResiduals
-from pint_jitter.core.fitting.noise import RedTerm, solve
+from pint_jitter.core.gaussian.likelihood import Solution, TimingResiduals
+from pint_jitter.core.gaussian.noise import RedTerm, solve
 from pint_jitter.core.training.signals import quadratic
-from pint_jitter.core.training.trend import Projection
+from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.interop.pint import release_noise
 from pint_jitter.interop.pint.calling import read_toas, through_pint
 from pint_jitter.interop.pint.many_toas import read_many

@@ -11,7 +11,7 @@ from pint.models.parameter import AngleParameter
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.words import first_few
-from pint_jitter.core.fitting.likelihood import Solution
+from pint_jitter.core.gaussian.likelihood import Solution
 from pint_jitter.core.shapes.fourier import TWO_PI, wrap
 from pint_jitter.core.training.residuals import check_connection
 from pint_jitter.interop.pint.selections import jumps_of, label

@@ -11,10 +11,10 @@ from pint.models.noise_model import get_ecorr_epochs
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fitting.likelihood import TimingResiduals, WhiteTerm
-from pint_jitter.core.fitting.noise import RedTerm, count_visits, fit_noise
+from pint_jitter.core.gaussian.likelihood import TimingResiduals, WhiteTerm
+from pint_jitter.core.gaussian.noise import RedTerm, count_visits, fit_noise
 from pint_jitter.core.training.signals import waves
-from pint_jitter.core.training.trend import Projection
+from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.interop.couplings import flag_errors
 from pint_jitter.interop.pint.release_model import Linearised
 from pint_jitter.output.summary import PowerLaw, SystemNoise

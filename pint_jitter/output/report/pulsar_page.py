@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from pint_jitter.core.fitting.noise import count_visits
+from pint_jitter.core.gaussian.noise import count_visits
 from pint_jitter.output.plots import MICROSECONDS
 from pint_jitter.output.report import markup, release_figures
 from pint_jitter.output.report.index_page import held_out, plain_and_corrected

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fitting.noise import count_visits
+from pint_jitter.core.gaussian.noise import count_visits
 from pint_jitter.output.plots import COLOURS, MICROSECONDS, panels
 
 _YEAR_DAYS, _NEW_YEAR_MJD = 365.2425, 51544

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from pint_jitter.common.errors import FileError
-from pint_jitter.core.fitting.injection import SIGNALS
+from pint_jitter.core.training.injection import SIGNALS
 from pint_jitter.output.report.index_page import index_page
 from pint_jitter.output.summary import SCHEMA_VERSION, Failure, Group, Pulsar, Release
 from pint_jitter.pipeline.listener import Listener

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy
 
-from pint_jitter.core.fitting.likelihood import TimingResiduals, WhiteTerm
-from pint_jitter.core.fitting.noise import RedTerm, fit_noise, red_variances, solve
+from pint_jitter.core.gaussian.likelihood import TimingResiduals, WhiteTerm
+from pint_jitter.core.gaussian.noise import RedTerm, fit_noise, red_variances, solve
 from pint_jitter.core.training.signals import waves
 
 EPOCHS, CHANNELS = 100, 4

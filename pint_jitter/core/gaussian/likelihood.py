@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fitting.covariance import BlockCovariance
+from pint_jitter.core.gaussian.covariance import BlockCovariance
 
 
 @dataclass(frozen=True)

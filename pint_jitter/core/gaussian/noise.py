@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.fitting.likelihood import (
+from pint_jitter.core.gaussian.likelihood import (
     NormalEquations,
     Solution,
     TimingResiduals,

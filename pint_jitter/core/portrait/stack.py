@@ -11,7 +11,7 @@ from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.fourier import derivative, dot, interleave, power, separate
 from pint_jitter.core.shapes.model import Evolution
 from pint_jitter.core.timing.fixed import fit_fixed
-from pint_jitter.core.training.portrait.epochs import (
+from pint_jitter.core.portrait.epochs import (
     AlignedEpoch,
     Departure,
     Epoch,
@@ -19,7 +19,7 @@ from pint_jitter.core.training.portrait.epochs import (
     median_noise,
     outline,
 )
-from pint_jitter.core.training.portrait.wavelets import shrunk
+from pint_jitter.core.portrait.wavelets import shrunk
 
 _CELLS = 128  # in frequency, over which the sums are kept: several to each wave of the polynomials
 _MAX_DEGREE, _LEAST_DEGREE = 9, 4  # the second needs only one more channel, and the rest two each
