@@ -10,8 +10,8 @@ from support import rms, with_header
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.psrfits.writer import write_archive
 from pint_jitter.core.shapes.fourier import advance, from_parts, power
-from pint_jitter.core.timing.fixed import fit_fixed
-from pint_jitter.core.timing.wideband import Channels, fit_dispersion
+from pint_jitter.core.timing.plain.fixed import fit_fixed
+from pint_jitter.core.timing.plain.wideband import Channels, fit_dispersion
 from pint_jitter.simulation import archives, pulses
 from pint_jitter.simulation.theory import paper_recipe
 

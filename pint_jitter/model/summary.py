@@ -6,7 +6,7 @@ import numpy as np
 
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.model import FIXED, GTM
-from pint_jitter.core.timing.misfit import MISFIT_LIMIT
+from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
 from pint_jitter.model.record import Band, ModelRecord
 from pint_jitter.model.schema import model_hash
 from pint_jitter.model.verdict import verdict

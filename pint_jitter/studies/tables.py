@@ -9,7 +9,7 @@ import numpy as np
 from pint_jitter.core.evidence import Scores, TimingFit
 from pint_jitter.core.prediction import Prediction
 from pint_jitter.core.shapes.model import FIXED, GTM, METHODS
-from pint_jitter.core.timing.misfit import MISFIT_LIMIT
+from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.summary import band_name
 from pint_jitter.model.verdict import polarisation_gain

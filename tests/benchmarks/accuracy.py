@@ -21,7 +21,7 @@ from pint_jitter.archives.jobs import parse_jobs
 from pint_jitter.archives.templates.loading import load_template
 from pint_jitter.cli import jpat, main
 from pint_jitter.core.prediction import predict_from_model
-from pint_jitter.core.timing.misfit import MISFIT_LIMIT
+from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
 from pint_jitter.pipeline.inputs import to_sources
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.modelling import train_model

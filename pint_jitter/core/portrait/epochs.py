@@ -9,9 +9,9 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.core.polarisation import jones
 from pint_jitter.core.shapes.fourier import advance, dot, power, wrap
 from pint_jitter.core.shapes.stokes import transform
-from pint_jitter.core.timing.fixed import CURVATURE_SNR, DETECTION_SNR, fit_fixed
-from pint_jitter.core.timing.wideband import Channels, Line, fit_dispersion
-from pint_jitter.core.polarisation.segments import segment_jones
+from pint_jitter.core.timing.plain.fixed import CURVATURE_SNR, DETECTION_SNR, fit_fixed
+from pint_jitter.core.timing.plain.wideband import Channels, Line, fit_dispersion
+from pint_jitter.core.portrait.calibration import segment_jones
 from pint_jitter.core.portrait.wavelets import shrunk
 from pint_jitter.core.gaussian.trend import Trend, robust_sigma, unwrap
 

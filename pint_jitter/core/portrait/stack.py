@@ -10,7 +10,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.fourier import derivative, dot, interleave, power, separate
 from pint_jitter.core.shapes.model import Evolution
-from pint_jitter.core.timing.fixed import fit_fixed
+from pint_jitter.core.timing.plain.fixed import fit_fixed
 from pint_jitter.core.portrait.epochs import (
     AlignedEpoch,
     Departure,

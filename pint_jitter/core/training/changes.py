@@ -9,8 +9,8 @@ from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.shapes.directions import fitted_directions
 from pint_jitter.core.shapes.fourier import advance, from_parts, parts
 from pint_jitter.core.shapes.model import BackEnds, Changes, ShapeModel, no_changes
-from pint_jitter.core.timing.basis import lay_out_knots
-from pint_jitter.core.timing.fixed import shift_of
+from pint_jitter.core.timing.corrected.basis import lay_out_knots
+from pint_jitter.core.timing.plain.fixed import shift_of
 from pint_jitter.core.training.allowance import guess_couplings
 from pint_jitter.core.training.band_covariance import diagonal, fit_correlations, term_weights
 from pint_jitter.core.training.denoising import without_noise

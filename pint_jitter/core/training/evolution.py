@@ -8,7 +8,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.fourier import advance, derivative, power, resize
 from pint_jitter.core.shapes.model import MIN_OBSERVATIONS, Evolution
 from pint_jitter.core.shapes.spline import Spline
-from pint_jitter.core.timing.fixed import shift_of
+from pint_jitter.core.timing.plain.fixed import shift_of
 from pint_jitter.core.training.knots import band_power, no_power, place_knots, terms_needed
 from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.gaussian.trend import Projection

@@ -9,10 +9,10 @@ import numpy as np
 from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.core.evidence import Scores
 from pint_jitter.core.shapes.model import FIXED, GTM, MIN_OBSERVATIONS, ShapeModel
-from pint_jitter.core.timing.basis import lay_out_knots
-from pint_jitter.core.timing.estimators import Batch
-from pint_jitter.core.timing.matrix import fit_template, template_shifts
-from pint_jitter.core.timing.misfit import ordinary_range
+from pint_jitter.core.timing.corrected.basis import lay_out_knots
+from pint_jitter.core.timing.corrected.estimators import Batch
+from pint_jitter.core.timing.plain.matrix import fit_template, template_shifts
+from pint_jitter.core.timing.corrected.misfit import ordinary_range
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.gaussian.trend import Projection
 

@@ -8,7 +8,7 @@ from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.shapes.directions import fitted_directions
 from pint_jitter.core.shapes.fourier import advance, derivative, from_parts, parts, power
 from pint_jitter.core.shapes.model import Components
-from pint_jitter.core.timing.fixed import shift_of
+from pint_jitter.core.timing.plain.fixed import shift_of
 from pint_jitter.core.training.band_covariance import term_weights
 from pint_jitter.core.training.denoising import denoised, without_noise
 from pint_jitter.core.training.likelihood import excess_variance, fit_couplings, robust_weights

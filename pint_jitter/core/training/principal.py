@@ -11,7 +11,7 @@ from pint_jitter.core.evidence import Spectrum
 from pint_jitter.core.shapes.fourier import advance, derivative, dot, parts, power
 from pint_jitter.core.shapes.smooth import leading_axes
 from pint_jitter.core.shapes.spline import cosines
-from pint_jitter.core.timing.fixed import DETECTION_SNR
+from pint_jitter.core.timing.plain.fixed import DETECTION_SNR
 from pint_jitter.core.training.series import Series
 from pint_jitter.core.gaussian.trend import Projection
 

@@ -21,9 +21,9 @@ from pint_jitter.core.shapes.fourier import (
 )
 from pint_jitter.core.shapes.spline import Spline
 from pint_jitter.core.shapes.stokes import STOKES, transform
-from pint_jitter.core.timing.band_jones import BandJones
-from pint_jitter.core.timing.fixed import FixedFit, fit_fixed, shift_of
-from pint_jitter.core.polarisation.segments import drifting_jones, segment_jones
+from pint_jitter.core.timing.plain.band_jones import BandJones
+from pint_jitter.core.timing.plain.fixed import FixedFit, fit_fixed, shift_of
+from pint_jitter.core.portrait.calibration import drifting_jones, segment_jones
 from pint_jitter.core.training.knots import BandPower, band_power, no_power
 from pint_jitter.core.gaussian.trend import capped_squares
 from pint_jitter.core.training.zero_point import TrainingTemplate

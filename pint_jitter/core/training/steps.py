@@ -10,8 +10,8 @@ from pint_jitter.core import evidence
 from pint_jitter.core.evidence import Census, TimingFit, Training
 from pint_jitter.core.extrapolation import Extrapolation
 from pint_jitter.core.shapes.model import GTM, METHODS, ShapeModel
-from pint_jitter.core.timing.estimators import Batch
-from pint_jitter.core.timing.measurement import change_amplitudes, measure_batch
+from pint_jitter.core.timing.corrected.estimators import Batch
+from pint_jitter.core.timing.corrected.measurement import change_amplitudes, measure_batch
 from pint_jitter.core.training.changes import ChangeEstimator
 from pint_jitter.core.training.holdout import Timed, contiguous_blocks, tolerating
 from pint_jitter.core.training.jitter_fit import JitterFit

@@ -11,7 +11,7 @@ from pint_jitter.core.polarisation import jones
 from pint_jitter.core.polarisation.jones_prior import JonesEstimate, departures, prior_effect
 from pint_jitter.core.shapes.model import FREE_WIDTH, MIN_OBSERVATIONS, Polarisation, ShapeModel
 from pint_jitter.core.shapes.stokes import transform
-from pint_jitter.core.timing.estimators import Batch
+from pint_jitter.core.timing.corrected.estimators import Batch
 from pint_jitter.core.training.holdout import Timed, contiguous_blocks
 from pint_jitter.core.training.series import Series
 

@@ -9,7 +9,7 @@ from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.evidence import TimingFit
 from pint_jitter.core.shapes.model import ShapeModel
 from pint_jitter.core.shapes.modes import independent_modes
-from pint_jitter.core.timing.measurement import change_amplitudes, unknown_covariance
+from pint_jitter.core.timing.corrected.measurement import change_amplitudes, unknown_covariance
 from pint_jitter.core.training import signals
 from pint_jitter.core.training.band_covariance import (
     KnotProjection,

@@ -10,7 +10,7 @@ from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.evidence import HeldOut, Scaling
 from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.core.shapes.model import FIXED, GTM, METHODS, Excess, ShapeModel
-from pint_jitter.core.timing.estimators import Batch
+from pint_jitter.core.timing.corrected.estimators import Batch
 from pint_jitter.core.training.band_covariance import diagonal, fit_covariance
 from pint_jitter.core.training.holdout import (
     Timed,

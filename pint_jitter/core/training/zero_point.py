@@ -21,7 +21,7 @@ from pint_jitter.core.shapes.fourier import (
 from pint_jitter.core.shapes.model import ShapeModel
 from pint_jitter.core.shapes.smooth import smooth_shapes
 from pint_jitter.core.shapes.template import Template
-from pint_jitter.core.timing.fixed import fit_fixed, shift_of
+from pint_jitter.core.timing.plain.fixed import fit_fixed, shift_of
 from pint_jitter.core.training.knots import SEARCHED
 
 _BAND_HARMONICS = 128  # in which a change across the band is sought; even narrow pulses show it

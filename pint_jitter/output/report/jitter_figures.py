@@ -7,7 +7,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.fourier import separate, synthesize
 from pint_jitter.core.shapes.model import FIXED, GTM
-from pint_jitter.core.timing.misfit import MISFIT_LIMIT
+from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
 from pint_jitter.output.plots import COLOURS, MICROSECONDS, panels
 
 SHOWN_SHAPES = 4

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.prediction import predict_length
-from pint_jitter.core.timing.misfit import MISFIT_LIMIT
+from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
 from pint_jitter.output.plots import MICROSECONDS, panels
 from pint_jitter.output.report.jitter_figures import SHOWN_SHAPES, before_and_after
 

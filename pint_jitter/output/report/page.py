@@ -7,7 +7,7 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.model import ShapeModel
-from pint_jitter.core.timing.misfit import MISFIT_LIMIT
+from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.record import Band
 from pint_jitter.model.summary import band_facts, band_name

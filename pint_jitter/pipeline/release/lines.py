@@ -8,7 +8,7 @@ import numpy as np
 
 from pint_jitter.archives.archive import Source
 from pint_jitter.common.arrays import Array, join_rows, take_rows
-from pint_jitter.core.timing.misfit import MISFIT_LIMIT
+from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.output.summary import ArchiveRecord, Group, Listed
 from pint_jitter.output.tim.flags import LEVEL_FLAG, SYSTEM_FLAG

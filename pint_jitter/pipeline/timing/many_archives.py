@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def _fell_back(subints: list[int]) -> str:
-    from pint_jitter.core.timing.misfit import MISFIT_LIMIT
+    from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
 
     listed = ", ".join(map(str, subints[:8])) + ", ..." * (len(subints) > 8)
     return (

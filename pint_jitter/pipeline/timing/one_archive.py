@@ -12,10 +12,10 @@ from pint_jitter.archives.archive import Archive, Source, block_index, usable_sp
 from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.core.shapes.fourier import advance, bin_offset, wrap
 from pint_jitter.core.shapes.template import Template
-from pint_jitter.core.timing import pat
-from pint_jitter.core.timing.evolving import biases_dm
-from pint_jitter.core.timing.fixed import FixedFit, goodness_of_fit
-from pint_jitter.core.timing.matrix import MatrixFit, fitted_transformations
+from pint_jitter.core.timing.plain import pat
+from pint_jitter.core.timing.plain.evolving import biases_dm
+from pint_jitter.core.timing.plain.fixed import FixedFit, goodness_of_fit
+from pint_jitter.core.timing.plain.matrix import MatrixFit, fitted_transformations
 from pint_jitter.output.results import ArchiveTOAs, Columns, Corrections, Header
 from pint_jitter.pipeline import pairing
 from pint_jitter.pipeline.timing.plan import CORRECTING, INTERPOLATING, Plan

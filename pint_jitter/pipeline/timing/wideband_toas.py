@@ -11,7 +11,7 @@ from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.core.shapes.template import Template
-from pint_jitter.core.timing.wideband import Channels, Line, fit_dispersion
+from pint_jitter.core.timing.plain.wideband import Channels, Line, fit_dispersion
 from pint_jitter.output.results import Columns, Corrections
 from pint_jitter.pipeline.timing.correction import Corrector
 from pint_jitter.pipeline.timing.dm_frame import barycentric_factors

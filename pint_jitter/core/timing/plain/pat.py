@@ -7,9 +7,9 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.fourier import power, resize, to_profiles, wrap
 from pint_jitter.core.shapes.stokes import STOKES
-from pint_jitter.core.timing.correlation import gaussian_peak, parabolic_peak
-from pint_jitter.core.timing.fixed import FixedFit, fit_fixed
-from pint_jitter.core.timing.matrix import MatrixFit, fit_matrix, upper_half
+from pint_jitter.core.timing.plain.correlation import gaussian_peak, parabolic_peak
+from pint_jitter.core.timing.plain.fixed import FixedFit, fit_fixed
+from pint_jitter.core.timing.plain.matrix import MatrixFit, fit_matrix, upper_half
 
 # pat's PGS refines its shift with this many terms, then with twice as many, and so on.
 _FIRST_REFINEMENT = 32

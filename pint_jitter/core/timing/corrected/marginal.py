@@ -4,7 +4,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.fourier import from_parts, parts, power
-from pint_jitter.core.timing.basis import Basis
+from pint_jitter.core.timing.corrected.basis import Basis
 
 _SCALE_NODES = 16
 

@@ -9,9 +9,9 @@ from pint_jitter.core.extrapolation import Extrapolation
 from pint_jitter.core.shapes.model import METHODS
 from pint_jitter.core.shapes.spline import channel_variances, without_negative
 from pint_jitter.core.shapes.unexplained import unexplained_variance
-from pint_jitter.core.timing.estimators import Batch, Correction
-from pint_jitter.core.timing.misfit import MISFIT_LIMIT
-from pint_jitter.core.timing.noise_level import corrected_goodness
+from pint_jitter.core.timing.corrected.estimators import Batch, Correction
+from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
+from pint_jitter.core.timing.corrected.noise_level import corrected_goodness
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.polarisation import jones
 from pint_jitter.core.shapes.stokes import STOKES
-from pint_jitter.core.timing.fixed import DETECTION_SNR
-from pint_jitter.core.timing.matrix import MAX_STEPS, RIDGE, Linearised, Matching
+from pint_jitter.core.timing.plain.fixed import DETECTION_SNR
+from pint_jitter.core.timing.plain.matrix import MAX_STEPS, RIDGE, Linearised, Matching
 
 _MAX_DEGREE = 3  # in the square of the wavelength; past that, every channel gets its own
 _TERM_CHI2 = 12  # 3.5 sigma, which noise gives one of the 18 terms in 1% of bands

@@ -22,7 +22,7 @@ from pint_jitter.core.shapes.fourier import (
     wrap,
 )
 from pint_jitter.core.shapes.stokes import GENERATORS, STOKES
-from pint_jitter.core.timing.fixed import RESIDUAL_FLOOR, UNIFORM_RMS, FixedFit, fit_fixed
+from pint_jitter.core.timing.plain.fixed import RESIDUAL_FLOOR, UNIFORM_RMS, FixedFit, fit_fixed
 
 # The unknowns, in order: the six of the matrix, the log of the scale, and the shift.
 _DIRECTIONS = np.concatenate([GENERATORS, [np.eye(STOKES)]]).reshape(7, -1)

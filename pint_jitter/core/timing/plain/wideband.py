@@ -22,8 +22,8 @@ from pint_jitter.core.shapes.fourier import (
     wavenumbers,
     wrap,
 )
-from pint_jitter.core.timing.faint import FaintRuns
-from pint_jitter.core.timing.fixed import CURVATURE_SNR, DETECTION_SNR, RESIDUAL_FLOOR
+from pint_jitter.core.timing.plain.faint import FaintRuns
+from pint_jitter.core.timing.plain.fixed import CURVATURE_SNR, DETECTION_SNR, RESIDUAL_FLOOR
 
 _MAX_STEPS, _SETTLED = 20, 0.01  # of a channel's error; a clear band needs about three steps
 _OFF_THE_LINE = 5  # errors; a channel also a pulse's width off has locked onto another peak

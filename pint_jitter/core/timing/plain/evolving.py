@@ -4,7 +4,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.fourier import advance, power
-from pint_jitter.core.timing.fixed import DETECTION_SNR, FixedFit
+from pint_jitter.core.timing.plain.fixed import DETECTION_SNR, FixedFit
 
 _HARMONICS = 48  # in which evolution shows best; more would add their noise, and cost time
 _SIGMAS = 6  # by which its chi-squared must stand out: an archive in a million has that by chance

@@ -11,21 +11,21 @@ from pint_jitter.core.polarisation.jones_prior import prior_effect
 from pint_jitter.core.shapes.fourier import advance, parts, power, wrap
 from pint_jitter.core.shapes.skewness import skewness, skewness_gain
 from pint_jitter.core.shapes.spline import channel_variances, without_negative
-from pint_jitter.core.timing.basis import Basis
-from pint_jitter.core.timing.calibrated import Calibrated
-from pint_jitter.core.timing.fixed import (
+from pint_jitter.core.timing.corrected.basis import Basis
+from pint_jitter.core.timing.corrected.calibrated import Calibrated
+from pint_jitter.core.timing.plain.fixed import (
     CURVATURE_SNR,
     DETECTION_SNR,
     UNIFORM_RMS,
     FixedFit,
     match_stokes,
 )
-from pint_jitter.core.timing.joint import JointFit, climb, fit_joint
-from pint_jitter.core.timing.marginal import Marginal
-from pint_jitter.core.timing.matrix import fitted_transformations
-from pint_jitter.core.timing.misfit import MISFIT_LIMIT, band_residual, misfit, misfit_statistics
-from pint_jitter.core.timing.noise_level import fitted_harmonics
-from pint_jitter.core.timing.posterior import fixed_shape_width, posterior_width
+from pint_jitter.core.timing.corrected.joint import JointFit, climb, fit_joint
+from pint_jitter.core.timing.corrected.marginal import Marginal
+from pint_jitter.core.timing.plain.matrix import fitted_transformations
+from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT, band_residual, misfit, misfit_statistics
+from pint_jitter.core.timing.corrected.noise_level import fitted_harmonics
+from pint_jitter.core.timing.plain.posterior import fixed_shape_width, posterior_width
 
 # A prior is widened only where Student's t calls for this factor, which 2% of Gaussian changes do.
 # Below it, a second fit would cost time and gain nothing.

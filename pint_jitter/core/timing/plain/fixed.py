@@ -18,7 +18,7 @@ from pint_jitter.core.shapes.fourier import (
     synthesize,
     wrap,
 )
-from pint_jitter.core.timing.posterior import fixed_shape_width
+from pint_jitter.core.timing.plain.posterior import fixed_shape_width
 
 # A residual below this fraction of the signal's power is rounding error, not noise.
 RESIDUAL_FLOOR = 1e-13

@@ -16,8 +16,8 @@ from pint_jitter.core.shapes.fourier import (
     rough_power,
     separate,
 )
-from pint_jitter.core.timing.basis import Basis
-from pint_jitter.core.timing.fixed import goodness_of_fit
+from pint_jitter.core.timing.corrected.basis import Basis
+from pint_jitter.core.timing.plain.fixed import goodness_of_fit
 
 # A run of harmonics is pulse while their power is this many times the noise's, and must gather
 # this much surplus, which noise alone does about once in 10,000 profiles.

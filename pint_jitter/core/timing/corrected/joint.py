@@ -10,8 +10,8 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.shapes.fourier import advance, power, rough_power
-from pint_jitter.core.timing.basis import TERMS, Basis
-from pint_jitter.core.timing.fixed import RESIDUAL_FLOOR
+from pint_jitter.core.timing.corrected.basis import TERMS, Basis
+from pint_jitter.core.timing.plain.fixed import RESIDUAL_FLOOR
 
 _MAX_STEPS = 60  # ordinary profiles need under ten; this only bounds the time for the rest
 _TOLERANCE = 0.02  # of the shift's error, which such a last step raises by 0.02%

@@ -11,7 +11,7 @@ from support import delayed, rms, trained
 from pint_jitter import JitterError, core
 from pint_jitter.core.shapes.fourier import synthesize, wrap
 from pint_jitter.core.shapes.model import METHODS
-from pint_jitter.core.timing import joint
+from pint_jitter.core.timing.corrected import joint
 from pint_jitter.simulation import Component, Recipe, simulate
 from pint_jitter.simulation.theory import paper_recipe
 

@@ -11,9 +11,9 @@ from numpy.typing import DTypeLike
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.fourier import parts, phasors, power, rough_power, to_profiles
 from pint_jitter.core.shapes.model import Tolerance
-from pint_jitter.core.timing.basis import Basis
-from pint_jitter.core.timing.joint import JointFit
-from pint_jitter.core.timing.noise_level import pulse_reach
+from pint_jitter.core.timing.corrected.basis import Basis
+from pint_jitter.core.timing.corrected.joint import JointFit
+from pint_jitter.core.timing.corrected.noise_level import pulse_reach
 
 # Above this many standard deviations, the correction is not trusted. docs/accuracy.md has the
 # rate of false alarms that it gives.

@@ -1,0 +1,1 @@
+"""Estimators with a fixed template, as pat's, and their errors."""
