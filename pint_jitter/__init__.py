@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 from pint_jitter.common.errors import JitterError, JitterWarning
 from pint_jitter.common.version import __version__
+from pint_jitter.release import release  # The function takes the place of its package's name.
 
 if TYPE_CHECKING:
     from pint_jitter.model.jitter_model import JitterModel, read_model
-    from pint_jitter.output.summary import Injection, Release
-    from pint_jitter.pipeline.api import build_template, inject_signals, measure, release, train
+    from pint_jitter.output.results import Injection
+    from pint_jitter.pipeline.api import build_template, inject_signals, measure, train
     from pint_jitter.pipeline.template.portrait import Portrait
     from pint_jitter.pipeline.toas import TOAs
+    from pint_jitter.release.summary import Release
 
 __all__ = ["build_template", "train", "measure", "read_model"]  # noqa: RUF022  (as shown)
 __all__ += ["Injection", "Release", "inject_signals", "release"]
@@ -19,10 +21,9 @@ __all__ += ["JitterError", "JitterModel", "JitterWarning", "Portrait", "TOAs", "
 
 # These load on first use, so that the command line starts without importing NumPy.
 _HOMES = {
-    "Injection": "output.summary",
-    "Release": "output.summary",
+    "Injection": "output.results",
+    "Release": "release.summary",
     "inject_signals": "pipeline.api",
-    "release": "pipeline.api",
     "JitterModel": "model.jitter_model",
     "Portrait": "pipeline.template.portrait",
     "build_template": "pipeline.api",

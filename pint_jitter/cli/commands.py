@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import textwrap
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -22,13 +23,13 @@ from pint_jitter.pipeline.inputs import to_sources, to_template
 from pint_jitter.pipeline.modelling import train_model
 from pint_jitter.pipeline.planning import make_plan
 from pint_jitter.pipeline.reading import Reading, choose_reader
-from pint_jitter.pipeline.release.file import SettingsError, read_release_file
 from pint_jitter.pipeline.template.build import build_portrait
 from pint_jitter.pipeline.timing.many_archives import time_archives
 from pint_jitter.pipeline.timing.plan import Fitting
 from pint_jitter.pipeline.training.arrivals import parse_extra
 from pint_jitter.pipeline.training.train_archives import Choices
 from pint_jitter.pipeline.workers import open_executor
+from pint_jitter.release.file import SettingsError, read_release_file
 from pint_jitter.simulation import Recipe, load_recipe, simulate_archives
 from pint_jitter.simulation import simulate as simulate_arrays
 from pint_jitter.simulation.recipe import in_intensity, in_stokes
@@ -129,8 +130,8 @@ def release(arguments: Namespace) -> int:
         reader = choose_reader(arguments.reader, "direct")
     except JitterError as error:
         raise UsageError(str(error)) from None
-    from pint_jitter.output.report.index_page import overview
-    from pint_jitter.pipeline.release.run import make_release
+    from pint_jitter.release.pages.index_page import overview
+    from pint_jitter.release.run import make_release
 
     with (
         Console(_PROGRAM, quiet=arguments.quiet) as console,
@@ -141,7 +142,11 @@ def release(arguments: Namespace) -> int:
             made = make_release(arguments.file, entries, *how, retrain=arguments.retrain)
         except SettingsError as error:
             raise UsageError(str(error)) from None
-    print(tables.release_table(made))
+    for pulsar in made.pulsars:
+        print(f"{pulsar.name}: {pulsar.status}")
+        for group in pulsar.groups if pulsar.status != "failed" else ():
+            text = f"{group.name}: {group.released}. {group.reason}"
+            print(textwrap.fill(text, 100, initial_indent="  ", subsequent_indent="    "))
     print(f"{overview(made)} See {Path(arguments.output) / 'index.html'}")
     return int(not made.ok)
 

@@ -116,3 +116,29 @@ class ArchiveTOAs:
 
     def __len__(self) -> int:
         return len(self.columns.subint)
+
+
+@dataclass(frozen=True)
+class Injection:
+    """A known signal, and the share of it that was left after training and timing.
+
+    Attributes
+    ----------
+    signal : {"background", "annual", "orbital", "dm"}
+        Its kind.
+    rms_us : float
+        Its size, which is the error of one observation.
+    period_days : float or None
+        That of a sinusoid.
+    recovered, error : float
+        Recovered over injected, and the error of that.
+    passed : bool
+        Whether `recovered` is within 0.15 of 1.
+    """
+
+    signal: str
+    rms_us: float
+    period_days: float | None
+    recovered: float
+    error: float
+    passed: bool

@@ -8,14 +8,13 @@ from typing import Any
 from pint_jitter.archives.jobs import parse_jobs
 from pint_jitter.common.errors import JitterError
 from pint_jitter.model.jitter_model import JitterModel, read_model
-from pint_jitter.output.summary import Injection, Release
+from pint_jitter.output.results import Injection
 from pint_jitter.pipeline.injection import inject_all
 from pint_jitter.pipeline.inputs import to_sources, to_template
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.modelling import train_model
 from pint_jitter.pipeline.planning import make_plan, timing_npol
 from pint_jitter.pipeline.reading import Reading, choose_reader
-from pint_jitter.pipeline.release.file import read_release_file
 from pint_jitter.pipeline.template.build import build_portrait
 from pint_jitter.pipeline.template.portrait import Portrait
 from pint_jitter.pipeline.timing.many_archives import time_archives
@@ -234,50 +233,6 @@ def measure(
     if not parts:
         raise listener.failures[0]
     return TOAs(parts, tuple(listener.failures))
-
-
-def release(
-    file: str | os.PathLike[str],
-    folder: str | os.PathLike[str],
-    *,
-    retrain: bool = False,
-    reader: str = "direct",
-    executor: Executor | None = None,
-) -> Release:
-    """Make a data release, or bring one up to date, as ``pint-jitter release`` does.
-
-    Parameters
-    ----------
-    file : path-like
-        The release file, which :doc:`/release` describes.
-    folder : path-like
-        Where the release is, or is to be.
-    retrain : bool, optional
-        Build templates and models again from all the archives, and keep their zero points.
-    reader : {"direct", "pypulse"}, optional
-        What reads the headers. Both give the same result.
-    executor : concurrent.futures.Executor, optional
-        Spreads the groups, the injections and the pulsars over workers.
-
-    Returns
-    -------
-    Release
-        What ``summary.json`` holds. Its ``ok`` is false if any archive or pulsar failed.
-
-    Raises
-    ------
-    JitterError
-        If the release file has a mistake, or the folder cannot be used.
-
-    Warns
-    -----
-    JitterWarning
-        For each failure, and for what has changed since the last run.
-    """
-    entries, reader = read_release_file(file), choose_reader(reader)
-    from pint_jitter.pipeline.release.run import make_release
-
-    return make_release(file, entries, folder, reader, Listener(), executor, retrain=retrain)
 
 
 def inject_signals(

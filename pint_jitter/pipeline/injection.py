@@ -14,11 +14,10 @@ from pint_jitter.archives.jobs import parse_jobs
 from pint_jitter.archives.scans import Span, label_observations
 from pint_jitter.common.arrays import Array, join_rows
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.training.injection import SIGNALS, Baseline
 from pint_jitter.core.shapes.fourier import wrap
+from pint_jitter.core.training.injection import SIGNALS, Baseline
 from pint_jitter.model.jitter_model import JitterModel
-from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.output.summary import Injection
+from pint_jitter.output.results import ArchiveTOAs, Injection
 from pint_jitter.pipeline.listener import Collector, Listener
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.timing.many_archives import time_archives

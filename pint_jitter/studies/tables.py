@@ -13,7 +13,7 @@ from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.summary import band_name
 from pint_jitter.model.verdict import polarisation_gain
-from pint_jitter.output.summary import Injection, Release
+from pint_jitter.output.results import Injection
 from pint_jitter.studies.compare import Comparison
 
 
@@ -146,14 +146,4 @@ def injection_table(injections: Iterable[Injection]) -> str:
             f"{found.recovered:.3f} ± {found.error:.3f}  {'passed' if found.passed else 'FAILED'}"
         )
         lines.append(f"{found.signal:12}{period:>11}{found.rms_us:11.3g}   {result}")
-    return "\n".join(lines)
-
-
-def release_table(release: Release) -> str:
-    lines = []
-    for pulsar in release.pulsars:
-        lines.append(f"{pulsar.name}: {pulsar.status}")
-        for group in pulsar.groups if pulsar.status != "failed" else ():
-            text = f"{group.name}: {group.released}. {group.reason}"
-            lines += textwrap.wrap(text, 100, initial_indent="  ", subsequent_indent="    ")
     return "\n".join(lines)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.shapes.fourier import parts, power, separate
 from pint_jitter.core.shapes.stokes import STOKES
 from pint_jitter.core.timing.plain.band_jones import BandJones, fit_band
 from pint_jitter.core.timing.plain.matrix import fit_matrix, noise_shape, off_pulse, upper_half
-from pint_jitter.core.gaussian.trend import Projection
 
 # A drift of this share of the profile has a square that bright data show as a false component.
 _LARGE_DRIFT = 0.02

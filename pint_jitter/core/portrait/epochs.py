@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.gaussian.trend import Trend, robust_sigma, unwrap
 from pint_jitter.core.polarisation import jones
+from pint_jitter.core.portrait.calibration import segment_jones
+from pint_jitter.core.portrait.wavelets import shrunk
 from pint_jitter.core.shapes.fourier import advance, dot, power, wrap
 from pint_jitter.core.shapes.stokes import transform
 from pint_jitter.core.timing.plain.fixed import CURVATURE_SNR, DETECTION_SNR, fit_fixed
 from pint_jitter.core.timing.plain.wideband import Channels, Line, fit_dispersion
-from pint_jitter.core.portrait.calibration import segment_jones
-from pint_jitter.core.portrait.wavelets import shrunk
-from pint_jitter.core.gaussian.trend import Trend, robust_sigma, unwrap
 
 _DRIFT_SNR = 8  # of a typical part of a run; the shifts of fainter ones may be noise
 _SUB_BANDS = 16  # in which a DM is fitted; more would be fainter, and take longer to search

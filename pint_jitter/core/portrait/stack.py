@@ -8,9 +8,6 @@ import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.shapes.fourier import derivative, dot, interleave, power, separate
-from pint_jitter.core.shapes.model import Evolution
-from pint_jitter.core.timing.plain.fixed import fit_fixed
 from pint_jitter.core.portrait.epochs import (
     AlignedEpoch,
     Departure,
@@ -20,6 +17,9 @@ from pint_jitter.core.portrait.epochs import (
     outline,
 )
 from pint_jitter.core.portrait.wavelets import shrunk
+from pint_jitter.core.shapes.fourier import derivative, dot, interleave, power, separate
+from pint_jitter.core.shapes.model import Evolution
+from pint_jitter.core.timing.plain.fixed import fit_fixed
 
 _CELLS = 128  # in frequency, over which the sums are kept: several to each wave of the polynomials
 _MAX_DEGREE, _LEAST_DEGREE = 9, 4  # the second needs only one more channel, and the rest two each

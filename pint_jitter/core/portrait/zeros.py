@@ -6,11 +6,11 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
+from pint_jitter.core.portrait.stack import SmoothPortrait, Stack
 from pint_jitter.core.shapes.fourier import TWO_PI, derivative, power, wrap
 from pint_jitter.core.timing.plain.fixed import fit_fixed
 from pint_jitter.core.timing.plain.matrix import template_shifts
 from pint_jitter.core.timing.plain.wideband import Line
-from pint_jitter.core.portrait.stack import SmoothPortrait, Stack
 
 # Of the pulse's width across the band. No profile evolves enough to hide a DM that is so far off.
 _WRONG_HEADER = 1.0

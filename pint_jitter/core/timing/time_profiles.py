@@ -20,9 +20,13 @@ from pint_jitter.core.shapes.model import METHODS
 from pint_jitter.core.shapes.spline import channel_factors, channel_variances
 from pint_jitter.core.timing.corrected.basis import lay_out_model
 from pint_jitter.core.timing.corrected.estimators import Batch, best_fitting
-from pint_jitter.core.timing.plain.fixed import fit_fixed, goodness_of_fit
-from pint_jitter.core.timing.plain.matrix import fit_template, fitted_transformations, template_shifts
 from pint_jitter.core.timing.corrected.measurement import measure_batch
+from pint_jitter.core.timing.plain.fixed import fit_fixed, goodness_of_fit
+from pint_jitter.core.timing.plain.matrix import (
+    fit_template,
+    fitted_transformations,
+    template_shifts,
+)
 from pint_jitter.core.timing.plain.pat import fit_mtm
 from pint_jitter.core.timing.plain.posterior import correlate
 

@@ -5,8 +5,8 @@ from scipy.special import chdtri
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.extrapolation import positive_mean
-from pint_jitter.core.shapes.spline import cosines, without_negative
 from pint_jitter.core.gaussian.trend import LEAST_FREEDOM, Projection
+from pint_jitter.core.shapes.spline import cosines, without_negative
 
 # The variance of a missing value, over that of a typical one. Less would give it a say, and more
 # would cost the rest their precision.

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array, take_rows
+from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.shapes.directions import fitted_directions
 from pint_jitter.core.shapes.fourier import advance, from_parts, parts
 from pint_jitter.core.shapes.model import BackEnds, Changes, ShapeModel, no_changes
@@ -23,7 +24,6 @@ from pint_jitter.core.training.principal import (
 )
 from pint_jitter.core.training.screening import has_usual_shape
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.training.zero_point import TrainingTemplate, anchor_mean
 
 

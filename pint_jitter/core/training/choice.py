@@ -7,11 +7,11 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Training
+from pint_jitter.core.gaussian.trend import capped_squares
 from pint_jitter.core.prediction import predict_length
 from pint_jitter.core.shapes.directions import jones_directions
 from pint_jitter.core.shapes.fourier import parts, power, resize
 from pint_jitter.core.shapes.model import FIXED, GTM
-from pint_jitter.core.gaussian.trend import capped_squares
 
 _LEAST_GAIN = 0.02  # about what the two predictions can be compared to
 

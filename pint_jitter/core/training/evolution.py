@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.shapes.fourier import advance, derivative, power, resize
 from pint_jitter.core.shapes.model import MIN_OBSERVATIONS, Evolution
 from pint_jitter.core.shapes.spline import Spline
 from pint_jitter.core.timing.plain.fixed import shift_of
 from pint_jitter.core.training.knots import band_power, no_power, place_knots, terms_needed
 from pint_jitter.core.training.segments import Segment
-from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.training.zero_point import TrainingTemplate
 
 _MAX_DEGREE = 7  # of the profile's evolution, which is smooth even from 700 to 4000 MHz

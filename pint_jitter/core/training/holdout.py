@@ -8,13 +8,13 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.core.evidence import Scores
+from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.shapes.model import FIXED, GTM, MIN_OBSERVATIONS, ShapeModel
 from pint_jitter.core.timing.corrected.basis import lay_out_knots
 from pint_jitter.core.timing.corrected.estimators import Batch
-from pint_jitter.core.timing.plain.matrix import fit_template, template_shifts
 from pint_jitter.core.timing.corrected.misfit import ordinary_range
+from pint_jitter.core.timing.plain.matrix import fit_template, template_shifts
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.gaussian.trend import Projection
 
 _BLOCKS = 10  # the usual choice: each model sees nine tenths of the data
 

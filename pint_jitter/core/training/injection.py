@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.shapes.fourier import TWO_PI
 from pint_jitter.core.training.holdout import contiguous_blocks
-from pint_jitter.core.gaussian.trend import Projection
 
 SIGNALS = ("background", "annual", "orbital", "dm")
 _INDICES = {"background": 13 / 3, "dm": 8 / 3}  # of black-hole binaries, and of Kolmogorov's medium

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.common.arrays import Array, take_rows
+from pint_jitter.core.gaussian.trend import Trend
 from pint_jitter.core.shapes.directions import fitted_directions
 from pint_jitter.core.shapes.fourier import advance, derivative, from_parts, parts, power
 from pint_jitter.core.shapes.model import Components
@@ -21,7 +22,6 @@ from pint_jitter.core.training.principal import (
     sum_moments,
 )
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.gaussian.trend import Trend
 
 _ROUNDS = 3  # of alignment, shapes and couplings; each needs the others' last result
 # A hidden component must show at 3 sigma, and one 10 times the noise would not have been hidden.

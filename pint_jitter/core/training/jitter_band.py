@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.gaussian.trend import capped_squares
 from pint_jitter.core.shapes.fourier import parts
 from pint_jitter.core.shapes.model import Components
 from pint_jitter.core.training.band_covariance import (
@@ -18,7 +19,6 @@ from pint_jitter.core.training.likelihood import fit_couplings
 from pint_jitter.core.training.principal import Decomposition
 from pint_jitter.core.training.regression import at_knots, coupling_columns
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.gaussian.trend import capped_squares
 
 _LEAST_FREEDOM = 0.1  # a value that its trend leaves less of says little, and that wrongly
 

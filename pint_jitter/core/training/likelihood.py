@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.training.band_covariance import KnotProjection
 from pint_jitter.core.gaussian.trend import Projection, capped_squares
+from pint_jitter.core.training.band_covariance import KnotProjection
 
 # The prior on the couplings' width: leakage into real templates gives a median of 0.46, and a
 # range of 0.04 to 1.8, which is about 1 in the logarithm.

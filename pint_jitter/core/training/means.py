@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array, join_rows
+from pint_jitter.core.gaussian.trend import Groups
 from pint_jitter.core.shapes.fourier import advance, power
 from pint_jitter.core.shapes.model import ShapeModel
 from pint_jitter.core.training.jitter import align, corrected_shifts
@@ -14,7 +15,6 @@ from pint_jitter.core.training.principal import Moments, decompose, decompose_kn
 from pint_jitter.core.training.screening import has_expected_shape
 from pint_jitter.core.training.segments import Segment
 from pint_jitter.core.training.series import MIN_PER_ARCHIVE, Series, join_segments, on_trends
-from pint_jitter.core.gaussian.trend import Groups
 
 # Of the channels' constant delays, which scintillation weights differently, beyond one a knot.
 _BAND_TERMS = 2

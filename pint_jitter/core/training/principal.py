@@ -8,12 +8,12 @@ import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Spectrum
+from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.shapes.fourier import advance, derivative, dot, parts, power
 from pint_jitter.core.shapes.smooth import leading_axes
 from pint_jitter.core.shapes.spline import cosines
 from pint_jitter.core.timing.plain.fixed import DETECTION_SNR
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.gaussian.trend import Projection
 
 _MAX_SHAPES = 20  # bounds the cost of timing; the paper's pulsars need under ten
 _LEAST_SHAPES = 3  # those of a calibration error, which even a few observations may show

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.gaussian.trend import capped_squares
 from pint_jitter.core.shapes.spline import cosines
 from pint_jitter.core.training.band_covariance import KnotProjection, diagonal, fit_covariance
 from pint_jitter.core.training.likelihood import (
@@ -15,7 +16,6 @@ from pint_jitter.core.training.likelihood import (
     robust_weights,
 )
 from pint_jitter.core.training.signals import red_terms
-from pint_jitter.core.gaussian.trend import capped_squares
 
 _MAX_ROUNDS, _SETTLED = 20, 0.2  # of reweighting, and the change of a log weight that ends it
 # An outlier that keeps less of its weight is over 30 sigma out: a fault of the clock or the

@@ -6,10 +6,10 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
+from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.shapes.fourier import TWO_PI, wrap
 from pint_jitter.core.training.means import Means
 from pint_jitter.core.training.signals import quadratic
-from pint_jitter.core.gaussian.trend import Projection
 
 # With no phase connection half of the residuals are a quarter of a turn off. Outliers are fewer.
 _FAR_TURNS, _MOST_FAR = 0.25, 0.2

@@ -10,6 +10,7 @@ from scipy.special import chdtri
 
 from pint_jitter.common.arrays import Array, as_slice
 from pint_jitter.common.errors import JitterError
+from pint_jitter.core.gaussian.trend import Groups, robust_sigma
 from pint_jitter.core.shapes.fourier import advance, dot, parts, power, separate, synthesize
 from pint_jitter.core.shapes.model import (
     MAX_MODEL_BINS,
@@ -32,7 +33,6 @@ from pint_jitter.core.training.series import (
     join_segments,
     on_trends,
 )
-from pint_jitter.core.gaussian.trend import Groups, robust_sigma
 from pint_jitter.core.training.zero_point import TrainingTemplate
 
 _MIN_FREEDOM = 28  # beyond each archive's offset and drift: ten folds of three for one archive

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pint_jitter.common.arrays import Array, as_slice, join_rows
+from pint_jitter.core.gaussian.trend import capped_squares
 from pint_jitter.core.polarisation.jones import inverse
+from pint_jitter.core.portrait.calibration import drifting_jones, segment_jones
 from pint_jitter.core.shapes.fourier import (
     TWO_PI,
     advance,
@@ -23,9 +25,7 @@ from pint_jitter.core.shapes.spline import Spline
 from pint_jitter.core.shapes.stokes import STOKES, transform
 from pint_jitter.core.timing.plain.band_jones import BandJones
 from pint_jitter.core.timing.plain.fixed import FixedFit, fit_fixed, shift_of
-from pint_jitter.core.portrait.calibration import drifting_jones, segment_jones
 from pint_jitter.core.training.knots import BandPower, band_power, no_power
-from pint_jitter.core.gaussian.trend import capped_squares
 from pint_jitter.core.training.zero_point import TrainingTemplate
 
 _DELAY_SNR = 8  # of a channel's mean; as in timing arrays' cuts, a fainter shift may be noise

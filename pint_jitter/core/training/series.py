@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pint_jitter.common.arrays import Array, take_rows
+from pint_jitter.core.gaussian.trend import Groups, Trend, robust_sigma, unwrap
 from pint_jitter.core.shapes.fourier import bin_response, phasors, power, resize
 from pint_jitter.core.shapes.model import Evolution
+from pint_jitter.core.timing.corrected.noise_level import white_noise
 from pint_jitter.core.timing.plain.fixed import DETECTION_SNR
 from pint_jitter.core.timing.plain.matrix import fit_template
-from pint_jitter.core.timing.corrected.noise_level import white_noise
 from pint_jitter.core.training.evolution import restore_phases
 from pint_jitter.core.training.segments import Segment
-from pint_jitter.core.gaussian.trend import Groups, Trend, robust_sigma, unwrap
 
 # An offset and a drift leave nothing of fewer sub-integrations than this.
 MIN_PER_ARCHIVE = 3

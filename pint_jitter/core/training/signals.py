@@ -4,9 +4,9 @@ import numpy as np
 import scipy
 
 from pint_jitter.common.arrays import Array
+from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.shapes.fourier import TWO_PI
 from pint_jitter.core.training.likelihood import fit_couplings
-from pint_jitter.core.gaussian.trend import Projection
 
 _HARMONICS = 30  # of the span, as in timing arrays' noise models
 _MOST_SINUSOIDS = 3  # a year, half a year and an orbit; each takes a flag on every tim line

@@ -7,6 +7,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.evidence import TimingFit
+from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.shapes.model import ShapeModel
 from pint_jitter.core.shapes.modes import independent_modes
 from pint_jitter.core.timing.corrected.measurement import change_amplitudes, unknown_covariance
@@ -30,7 +31,6 @@ from pint_jitter.core.training.regression import (
 )
 from pint_jitter.core.training.residuals import MIN_FREEDOM, NotConnected, Residuals
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.gaussian.trend import Projection
 
 # A timing model that leaves this much, in turns and over the errors, predicts nothing of use.
 _LOOSE_TURNS, _LOOSE_ERRORS = 0.02, 10

@@ -15,6 +15,10 @@ from pint_jitter.core.checks import (
     total_intensity,
 )
 from pint_jitter.core.evidence import Training
+from pint_jitter.core.gaussian.trend import Groups
+from pint_jitter.core.portrait.epochs import Epoch, sum_in_time
+from pint_jitter.core.portrait.stack import SAMPLE, Stack, converge
+from pint_jitter.core.portrait.zeros import own_zeros
 from pint_jitter.core.shapes.fourier import advance, separate, synthesize, without_baseline
 from pint_jitter.core.shapes.model import MAX_MODEL_BINS
 from pint_jitter.core.shapes.spline import Spline
@@ -24,14 +28,10 @@ from pint_jitter.core.training.choice import choose_polarisation
 from pint_jitter.core.training.evolution import choose_spline
 from pint_jitter.core.training.jitter_fit import JitterFit
 from pint_jitter.core.training.means import join_means, summarise
-from pint_jitter.core.portrait.epochs import Epoch, sum_in_time
-from pint_jitter.core.portrait.stack import SAMPLE, Stack, converge
-from pint_jitter.core.portrait.zeros import own_zeros
 from pint_jitter.core.training.residuals import Prefit
 from pint_jitter.core.training.screening import TooFewSubintegrations, screen
 from pint_jitter.core.training.segments import Segment, average_band, segment_bounds
 from pint_jitter.core.training.steps import finish_training
-from pint_jitter.core.gaussian.trend import Groups
 from pint_jitter.core.training.zero_point import TrainingTemplate
 
 

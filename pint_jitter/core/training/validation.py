@@ -8,6 +8,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.core.evidence import HeldOut, Scaling
+from pint_jitter.core.gaussian.trend import Groups, Projection, capped_squares
 from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.core.shapes.model import FIXED, GTM, METHODS, Excess, ShapeModel
 from pint_jitter.core.timing.corrected.estimators import Batch
@@ -25,7 +26,6 @@ from pint_jitter.core.training.likelihood import excess_variance
 from pint_jitter.core.training.regression import combined, line_fit, variance_of
 from pint_jitter.core.training.screening import TrainingSet, spare_rows
 from pint_jitter.core.training.series import Series
-from pint_jitter.core.gaussian.trend import Groups, Projection, capped_squares
 
 _LARGEST_BLOCK = 0.25  # of the rows; a model without more would understate the gain
 _LEAST_REST = 20  # degrees of freedom: about what the smallest training set leaves to a fold

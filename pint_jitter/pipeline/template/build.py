@@ -17,12 +17,12 @@ from pint_jitter.archives.archive import Source
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError, naming_file
-from pint_jitter.core.shapes.fourier import advance, separate, synthesize, without_baseline
-from pint_jitter.core.shapes.model import MAX_MODEL_BINS
-from pint_jitter.core.shapes.template import Template
 from pint_jitter.core.portrait.epochs import AlignedEpoch, Epoch, sum_in_time
 from pint_jitter.core.portrait.stack import SAMPLE, Cells, SmoothPortrait, Stack, converge
 from pint_jitter.core.portrait.zeros import Zeros, own_zeros, tied_zeros
+from pint_jitter.core.shapes.fourier import advance, separate, synthesize, without_baseline
+from pint_jitter.core.shapes.model import MAX_MODEL_BINS
+from pint_jitter.core.shapes.template import Template
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.survey.archives import Survey

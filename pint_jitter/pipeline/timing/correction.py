@@ -13,9 +13,9 @@ from pint_jitter.core.shapes.model import MIN_MODEL_BINS
 from pint_jitter.core.shapes.spline import channel_factors
 from pint_jitter.core.timing.corrected.basis import Basis, lay_out_model
 from pint_jitter.core.timing.corrected.estimators import Batch, best_fitting
+from pint_jitter.core.timing.corrected.measurement import measure_batch
 from pint_jitter.core.timing.plain.fixed import FixedFit
 from pint_jitter.core.timing.plain.matrix import fitted_transformations, template_shifts
-from pint_jitter.core.timing.corrected.measurement import measure_batch
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.record import Band
 from pint_jitter.output.results import Corrections

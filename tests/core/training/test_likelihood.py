@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
+from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.training.likelihood import fit_couplings
 from pint_jitter.core.training.principal import Moments, MomentSum, ShapeFinder
-from pint_jitter.core.gaussian.trend import Projection
 
 
 def test_the_posterior_is_that_of_a_dense_covariance_at_its_peak():

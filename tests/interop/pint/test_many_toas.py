@@ -5,8 +5,8 @@ from support import toa_lines
 
 from pint_jitter.interop.pint.calling import read_toas
 from pint_jitter.interop.pint.many_toas import read_many
-from pint_jitter.interop.pint.release_model import linearise
 from pint_jitter.interop.pint.timing_model import TimingModel
+from pint_jitter.release.fits.timing_model import linearise
 
 
 def test_one_toa_of_each_sub_integration_gives_pints_residuals(shared, offline_pint):

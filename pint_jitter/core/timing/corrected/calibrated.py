@@ -9,10 +9,10 @@ from pint_jitter.core.polarisation import jones
 from pint_jitter.core.polarisation.jones_prior import JonesEstimate
 from pint_jitter.core.shapes.fourier import from_parts, parts, power, resize, separate
 from pint_jitter.core.shapes.stokes import STOKES, transform
-from pint_jitter.core.timing.plain.band_jones import BandJones, fit_band
 from pint_jitter.core.timing.corrected.basis import Basis
-from pint_jitter.core.timing.plain.fixed import DETECTION_SNR, fit_fixed
 from pint_jitter.core.timing.corrected.joint import JointFit, climb
+from pint_jitter.core.timing.plain.band_jones import BandJones, fit_band
+from pint_jitter.core.timing.plain.fixed import DETECTION_SNR, fit_fixed
 from pint_jitter.core.timing.plain.matrix import noise_shape, off_pulse, upper_half
 
 # The variance of what the matrices absorbed, over the jitter's share of the power. With a wider

@@ -13,6 +13,15 @@ from pint_jitter.core.shapes.skewness import skewness, skewness_gain
 from pint_jitter.core.shapes.spline import channel_variances, without_negative
 from pint_jitter.core.timing.corrected.basis import Basis
 from pint_jitter.core.timing.corrected.calibrated import Calibrated
+from pint_jitter.core.timing.corrected.joint import JointFit, climb, fit_joint
+from pint_jitter.core.timing.corrected.marginal import Marginal
+from pint_jitter.core.timing.corrected.misfit import (
+    MISFIT_LIMIT,
+    band_residual,
+    misfit,
+    misfit_statistics,
+)
+from pint_jitter.core.timing.corrected.noise_level import fitted_harmonics
 from pint_jitter.core.timing.plain.fixed import (
     CURVATURE_SNR,
     DETECTION_SNR,
@@ -20,11 +29,7 @@ from pint_jitter.core.timing.plain.fixed import (
     FixedFit,
     match_stokes,
 )
-from pint_jitter.core.timing.corrected.joint import JointFit, climb, fit_joint
-from pint_jitter.core.timing.corrected.marginal import Marginal
 from pint_jitter.core.timing.plain.matrix import fitted_transformations
-from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT, band_residual, misfit, misfit_statistics
-from pint_jitter.core.timing.corrected.noise_level import fitted_harmonics
 from pint_jitter.core.timing.plain.posterior import fixed_shape_width, posterior_width
 
 # A prior is widened only where Student's t calls for this factor, which 2% of Gaussian changes do.

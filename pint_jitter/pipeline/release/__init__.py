@@ -1,1 +1,0 @@
-"""A whole data release: its file, its plan, its checks and its record."""

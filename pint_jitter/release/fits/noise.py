@@ -1,0 +1,218 @@
+"""A release's noise, between the arrays of its likelihood and the lines of PINT's par file."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+from pint.models.noise_model import get_ecorr_epochs
+
+from pint_jitter.archives.dispersion import dispersion_delay
+from pint_jitter.archives.epochs import DAY
+from pint_jitter.common.arrays import Array
+from pint_jitter.core.gaussian.likelihood import TimingResiduals, WhiteTerm
+from pint_jitter.core.gaussian.noise import RedTerm, count_visits, fit_noise
+from pint_jitter.core.gaussian.trend import Projection
+from pint_jitter.core.training.signals import waves
+from pint_jitter.interop.couplings import flag_errors
+from pint_jitter.output.tim.flags import SYSTEM_FLAG
+from pint_jitter.release.fits.timing_model import Linearised
+from pint_jitter.release.summary import PowerLaw, SystemNoise
+
+_YEAR = 365.25 * DAY
+_REFERENCE_MHZ = 1400.0  # of PINT's red noise in the DM
+# Each process's usual index, its most harmonics, and the visits that each one takes. The
+# channels tell a DM from white noise, so its harmonics may use up all the visits.
+_PROCESSES = {"red": (13 / 3, 30, 4), "dm": (8 / 3, 100, 2)}
+_LEAST_BAND = 0.02  # of the frequency, under which a DM is no different from other red noise
+_ABSORBED = 1e-3  # of a process's variance; a timing model that leaves less has DMX for it
+_GAP_SECONDS = 3600.0  # between the observations of one system
+
+
+def members_of(labels: Array, rows: int) -> Any:
+    """A sparse column for each label from 0 up. Negative ones, and further `rows`, are in none."""
+    at = np.flatnonzero(labels >= 0)
+    return scipy.sparse.csr_array((np.ones(len(at)), (at, labels[at])), (rows, labels.max() + 1))
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """When and how each TOA was taken. `seconds` are of TDB, and `dms` are any wideband errors."""
+
+    seconds: Array
+    frequencies_mhz: Array
+    systems: Array
+    errors_us: Array
+    dm_errors: Array
+
+    @classmethod
+    def of(cls, model: Any, toas: Any) -> "Sampling":
+        return cls(
+            toas.get_tdb_seconds(dtype=np.float64),
+            model.barycentric_radio_freq(toas).to_value("MHz").astype(float),
+            np.array(toas[SYSTEM_FLAG]),
+            toas.get_errors().to_value("us"),
+            1e6 * toas.get_dm_errors().value if toas.wideband else np.zeros(0),
+        )
+
+    @property
+    def rows(self) -> int:
+        return len(self.seconds) + len(self.dm_errors)
+
+    def padded(self, values: Array) -> Array:
+        """Values of the TOAs, and zeros for any DMs."""
+        return np.concatenate([values, np.zeros((len(self.dm_errors), *values.shape[1:]))])
+
+    @property
+    def observations(self) -> Array:
+        """A number for each TOA's."""
+        order = np.lexsort([self.seconds, self.systems])
+        new = np.diff(self.seconds[order]) > _GAP_SECONDS
+        new |= self.systems[order][1:] != self.systems[order][:-1]
+        return np.append(0, np.cumsum(new))[np.argsort(order)]
+
+    def harmonics(self, kind: str) -> int:
+        _, most, visits_each = _PROCESSES[kind]
+        low, high = self.frequencies_mhz.min(), self.frequencies_mhz.max()
+        if kind == "dm" and not (len(self.dm_errors) or high > (1 + _LEAST_BAND) * low):
+            return 0
+        visits = count_visits(self.seconds / DAY)
+        return min(most, visits // visits_each) * (visits >= _PROCESSES["red"][2])
+
+    def columns(self, kind: str, harmonics: int) -> Array:
+        cycles = np.arange(1, harmonics + 1) / np.ptp(self.seconds)
+        columns = waves(self.seconds - self.seconds.min(), cycles)
+        if kind == "red":
+            return self.padded(columns)
+        dms = columns[: len(self.dm_errors)] / dispersion_delay(1.0, _REFERENCE_MHZ)
+        return np.vstack([columns * (_REFERENCE_MHZ / self.frequencies_mhz[:, None]) ** 2, dms])
+
+
+def stated(sampling: Sampling, toas: Any, found: Linearised) -> TimingResiduals:
+    """With the errors that the tim file gives."""
+    errors = flag_errors(toas.table["flags"])
+    none = scipy.sparse.csr_array((len(sampling.dm_errors), errors.blocks.shape[1]))
+    return TimingResiduals(
+        found.values,
+        found.design,
+        np.append(sampling.errors_us, sampling.dm_errors) ** 2,
+        scipy.sparse.vstack([errors.blocks, none], "csr"),
+        sampling.padded(errors.common),
+    )
+
+
+def red_terms(sampling: Sampling, data: TimingResiduals) -> dict[str, RedTerm]:
+    timing, terms = Projection(data.design, 1 / data.variances), {}
+    for kind, (index, _, _) in _PROCESSES.items():
+        if harmonics := sampling.harmonics(kind):
+            columns = sampling.columns(kind, harmonics)
+            whole = np.sum((columns[:, -2:] * timing.root[:, None]) ** 2)
+            if np.sum(timing.whitened(columns[:, -2:]) ** 2) > _ABSORBED * whole:
+                terms[kind] = RedTerm(columns, index)
+    return terms
+
+
+def _ecorr_epochs(sampling: Sampling, system: str) -> Array:
+    """PINT's, which have two or more TOAs."""
+    rows, labels = np.flatnonzero(sampling.systems == system), np.full(len(sampling.seconds), -1)
+    for number, members in enumerate(get_ecorr_epochs(sampling.seconds[rows])):
+        labels[rows[members]] = number
+    return labels
+
+
+def white_terms(sampling: Sampling, system: str) -> dict[str, WhiteTerm]:
+    """By the fields of `SystemNoise`, and one for whole observations of several epochs."""
+    own, rows, epochs = sampling.systems == system, sampling.rows, _ecorr_epochs(sampling, system)
+    none = scipy.sparse.csr_array((rows, 0))
+    terms = {"equad_us": WhiteTerm(sampling.padded(1.0 * own), none)}
+    terms["efac"] = WhiteTerm(sampling.padded(own * sampling.errors_us**2), none)
+    if epochs.max() >= 0:
+        terms["ecorr_us"] = WhiteTerm(np.zeros(rows), members_of(epochs, rows))
+    if _epochs_each(sampling, system) > 1:
+        labels = np.full(len(own), -1)
+        labels[own] = np.unique(sampling.observations[own], return_inverse=True)[1]
+        terms["observation"] = WhiteTerm(np.zeros(rows), members_of(labels, rows))
+    if len(sampling.dm_errors):
+        terms["dmefac"] = WhiteTerm(np.append(0 * own, own * sampling.dm_errors**2), none)
+    return terms
+
+
+def _epochs_each(sampling: Sampling, system: str) -> float:
+    """The mean number of sub-integrations in an observation."""
+    own, epochs = sampling.systems == system, _ecorr_epochs(sampling, system)
+    count = epochs.max() + 1 + np.count_nonzero(own & (epochs < 0))
+    return float(count / len(np.unique(sampling.observations[own])))
+
+
+def _system_noise(sampling: Sampling, system: str, sizes: dict[str, float]) -> SystemNoise:
+    """No line can join an observation's epochs, so each gets enough for their mean to be right."""
+    spread = sizes.get("observation", 0) * _epochs_each(sampling, system)
+    joined = "ecorr_us" in sizes
+    efac = np.sqrt(1 + sizes["efac"])
+    values = (
+        efac,
+        np.sqrt(sizes["equad_us"] + spread * (not joined)) / efac,
+        np.sqrt(sizes.get("ecorr_us", 0) + spread * joined),
+        np.sqrt(1 + sizes.get("dmefac", 0)),
+    )
+    return SystemNoise(system, *(float(f"{value:.4g}") for value in values))
+
+
+def _log_scale(sampling: Sampling, index: float) -> float:
+    """The logarithm of the first harmonic's rms in microseconds, for an amplitude of 1."""
+    years = np.ptp(sampling.seconds) / _YEAR
+    return float(np.log(1e6 * _YEAR * years ** ((index - 1) / 2) / (np.sqrt(12) * np.pi)))
+
+
+def measure_noise(
+    sampling: Sampling, data: TimingResiduals, red: dict[str, RedTerm]
+) -> tuple[list[SystemNoise], list[PowerLaw]]:
+    """Rounded as a par file will give them."""
+    terms = {
+        system: white_terms(sampling, system) for system in dict.fromkeys(sampling.systems.tolist())
+    }
+    systems = np.array([system for system, own in terms.items() for _ in own])
+    found = fit_noise(
+        data, [*red.values()], [t for own in terms.values() for t in own.values()], systems
+    )
+    white = [
+        _system_noise(sampling, system, dict(zip(own, found.sizes[systems == system], strict=True)))
+        for system, own in terms.items()
+    ]
+    laws = []
+    for (kind, term), (size, index) in zip(red.items(), found.laws.tolist(), strict=True):
+        amplitude = (size - _log_scale(sampling, round(index, 2))) / np.log(10)
+        laws.append(
+            PowerLaw(kind, round(float(amplitude), 2), round(index, 2), term.columns.shape[1] // 2)
+        )
+    return white, laws
+
+
+def as_laws(sampling: Sampling, red: list[PowerLaw]) -> Array:
+    """As `Noise` has them."""
+    rows = [
+        (np.log(10) * law.log10_amplitude + _log_scale(sampling, law.index), law.index)
+        for law in red
+    ]
+    return np.reshape(rows, (-1, 2))
+
+
+def with_white(
+    sampling: Sampling, data: TimingResiduals, white: list[SystemNoise]
+) -> TimingResiduals:
+    for noise in white:
+        sizes = {"efac": noise.efac**2 - 1, "equad_us": (noise.efac * noise.equad_us) ** 2}
+        sizes |= {"ecorr_us": noise.ecorr_us**2, "dmefac": noise.dmefac**2 - 1}
+        terms = white_terms(sampling, noise.system)
+        data = data.with_white([*terms.values()], [sizes.get(name, 0) for name in terms])
+    return data
+
+
+def noise_lines(white: list[SystemNoise], red: list[PowerLaw]) -> Iterator[str]:
+    for noise in white:
+        yield from (f"{k} -{SYSTEM_FLAG} {noise.system} {v}" for k, v in noise.terms.items())
+    for law in red:
+        stem = f"TN{law.kind.upper()}"
+        yield from (f"{stem}AMP {law.log10_amplitude}", f"{stem}GAM {law.index}")
+        yield f"{stem}C {law.harmonics}"

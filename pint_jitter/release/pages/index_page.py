@@ -1,0 +1,84 @@
+"""A release's front page."""
+
+from collections.abc import Iterator, Sequence
+
+from pint_jitter.output.plots import MICROSECONDS
+from pint_jitter.output.report import markup
+from pint_jitter.release.summary import Group, Pulsar, Release, Scatter
+
+
+def plain_and_corrected(pulsar: Pulsar, group: Group) -> tuple[Scatter | None, Scatter | None]:
+    def scatter(kind: str) -> Scatter | None:
+        return next((own for own in pulsar.fits[kind].groups if own.group == group.name), None)
+
+    return scatter("plain"), scatter("corrected") if group.model else None
+
+
+def held_out(group: Group) -> str:
+    if group.held_out_ratio is None:
+        return ""
+    return f"{group.held_out_ratio:.3f} ± {group.held_out_error:.3f}"
+
+
+def _rows(pulsar: Pulsar) -> Iterator[Sequence[object]]:
+    name = markup.link(pulsar.name, f"{pulsar.name}/index.html") if pulsar.groups else pulsar.name
+    status = markup.stressed(pulsar.status, when=pulsar.status != "released")
+    if not pulsar.fits:
+        yield name, status
+        return
+    for number, group in enumerate(pulsar.groups):
+        toas = sum(archive.toas for archive in pulsar.archives if archive.group == group.name)
+        sizes = [f"{own.rms_us:.3g}" if own else "" for own in plain_and_corrected(pulsar, group)]
+        worst = max(group.injections, key=lambda found: abs(found.recovered - 1), default=None)
+        signal = markup.stressed(f"{worst.recovered:.2f}", when=not worst.passed) if worst else ""
+        first = ("", "") if number else (name, status)
+        yield *first, group.name, toas, group.released, *sizes, held_out(group), signal
+
+
+def overview(release: Release) -> str:
+    """One sentence."""
+    current = [pulsar for pulsar in release.pulsars if pulsar.status != "failed"]
+    groups = [group for pulsar in current for group in pulsar.groups]
+    corrected = sum(group.released == "corrected" for group in groups)
+    failures = sum(len(pulsar.failures) for pulsar in release.pulsars)
+    return (
+        f"Released {len(current)} of {len(release.pulsars)} pulsars, with corrected TOAs in "
+        f"{corrected} of their {len(groups)} groups"
+        + (f", and {failures} failure{'s' * (failures > 1)}." if failures else ".")
+    )
+
+
+def index_page(release: Release) -> str:
+    pulsars = release.pulsars
+    failures = [f"{p.name}: {f.file}: {f.cause}" for p in pulsars for f in p.failures]
+    failures += [
+        f"{p.name}: its folder and its row here are those of its last release"
+        for p in pulsars
+        if p.status == "failed" and p.fits
+    ]
+    columns = "Pulsar", "Status", "Group", "TOAs", "Released", f"Plain rms ({MICROSECONDS})"
+    columns_too = f"Corrected rms ({MICROSECONDS})", "Held-out ratio", "Worst injection"
+    plain = [
+        f"{p.name} {g.name}: {g.reason}" for p in pulsars for g in p.groups if g.released == "plain"
+    ]
+    parts = [
+        markup.listing("Failures", failures, shown=True),
+        markup.listing("Warnings", release.warnings, shown=True),
+        markup.grid([*columns, *columns_too], (row for pulsar in pulsars for row in _rows(pulsar))),
+        "<p>An rms is of the observations' mean residuals, red noise included, for the data that "
+        "trained the model. The fit takes some of it, and nearly all if each epoch has a DMX. So "
+        "judge the gain by the held-out ratio, of corrected over plain scatter in data that did "
+        "not train it. An injection is recovered over injected, and should be 1.</p>",
+        markup.listing("Why some groups are plain", plain, shown=True),
+        markup.listing(
+            "Changes", [f"{p.name}: {c}" for p in pulsars for c in p.changes], shown=True
+        ),
+        markup.facts(
+            {
+                "Release file": release.release_file.name,
+                "Its SHA-256": release.release_file.sha256,
+                "The whole record": markup.link("summary.json", "summary.json"),
+            }
+        ),
+    ]
+    return markup.document("Data release", overview(release), parts)

@@ -1,0 +1,105 @@
+"""Compare a pulsar's inputs with its last release, and decide what has to be done."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from pathlib import Path
+
+from pint_jitter.archives.archive import Source
+from pint_jitter.common.errors import FileError
+from pint_jitter.common.words import first_few
+from pint_jitter.pipeline.workers import run_tasks
+from pint_jitter.release.checks import setting_changes
+from pint_jitter.release.jobs import GroupJob, PulsarJob
+from pint_jitter.release.record import digest, is_intact, recorded, software
+from pint_jitter.release.summary import ArchiveRecord, File, Pulsar
+
+
+def _checksum(source: Source) -> Iterator[str]:
+    """A task."""
+    yield recorded(source.name, Path(source.path)).sha256
+
+
+def _checksums(sources: Sequence[Source], executor: Executor | None) -> dict[str, str]:
+    checksums = {}
+    for source, (checksum,) in run_tasks(_checksum, sources, executor):
+        if isinstance(checksum, FileError):
+            raise checksum
+        checksums[source.name] = checksum
+    return checksums
+
+
+def _archives(job: PulsarJob, checksums: Mapping[str, str], before: Pulsar) -> list[ArchiveRecord]:
+    """Earlier ones keep their order and their records, wherever they now lie."""
+    groups = {source.name: own.group.name for own in job.groups for source in own.sources}
+    released = {archive.sha256: archive for archive in before.archives}
+    order = {key: n for n, a in enumerate(before.archives) for key in (a.name, a.sha256)}
+    records = (
+        replace(
+            released.get(checksum, ArchiveRecord(name, checksum, "")), name=name, group=groups[name]
+        )
+        for name, checksum in checksums.items()
+    )
+    return sorted(records, key=lambda a: order.get(a.sha256, order.get(a.name, len(order))))
+
+
+def _archive_changes(before: Pulsar, checksums: Mapping[str, str]) -> Iterator[str]:
+    old_names = {archive.sha256: archive.name for archive in before.archives}
+    known = {*old_names, *old_names.values()}
+    present = set(checksums.values())
+    if added := [name for name, checksum in checksums.items() if not {name, checksum} & known]:
+        yield f"new archives: {first_few(added)}"
+    if moved := [name for name, own in checksums.items() if old_names.get(own, name) != name]:
+        yield f"some archives have moved, and their lines have the new names: {first_few(moved)}"
+    for name in (name for checksum, name in old_names.items() if checksum not in present):
+        if name in checksums:
+            yield f"the archive {name} has changed, so it is timed again"
+        else:
+            yield f"the archive {name} is gone or cannot be used, so its TOAs are taken out"
+
+
+def _planned(
+    job: GroupJob, checksums: Mapping[str, str], before: Pulsar, par: File, *, retrain: bool
+) -> GroupJob:
+    """It is trained if it is new, or on `retrain` if anything that training sees has changed."""
+    wanted, old, released = job.group, job.previous, {archive.sha256 for archive in before.archives}
+    members = sorted(checksums[source.name] for source in job.sources)
+    settings = replace(wanted.settings, min_snr=0.0)
+    inputs = digest(members, settings, wanted.template, par.sha256, software()[0])
+    same = [source for source in job.sources if checksums[source.name] in released]
+    if old is None or (retrain and old.trained_on != inputs):
+        return replace(job, group=replace(wanted, trained_on=inputs), old=same, trained=True)
+    kept = replace(old, settings=wanted.settings, template=wanted.template or old.template)
+    return replace(job, group=kept, old=same)
+
+
+def _kept_archives(job: GroupJob) -> list[str]:
+    """Those whose released lines still hold."""
+    same = job.previous is not None and not any(setting_changes(job.previous, job.group))
+    return [source.name for source in job.old] if same and not job.trained else []
+
+
+def plan_pulsar(job: PulsarJob, executor: Executor | None, *, retrain: bool) -> PulsarJob:
+    """For one that has been checked. Its places have no folder for the steps yet."""
+    entry, before = job.places.entry, job.previous or Pulsar(job.name)
+    par, checksums = recorded(entry.par, entry.path(entry.par)), _checksums(job.sources, executor)
+    archives = _archives(job, checksums, before)
+    groups = [_planned(own, checksums, before, par, retrain=retrain) for own in job.groups]
+    changes = [*_archive_changes(before, checksums)] if job.previous else []
+    if before.par and before.par.sha256 != par.sha256:
+        changes.append(f"the par file {entry.par} has changed")
+    for own in job.groups:
+        changes += dict(setting_changes(own.previous, own.group)).values() if own.previous else []
+    kept = {name for own in groups for name in _kept_archives(own)}
+    for file in before.files:
+        if file.name.endswith(".tim") and not is_intact(file, job.places.released):
+            changes.append(f"{file.name} was edited or removed, so its TOAs are made again")
+            kept = set() if file.name.endswith((".plain.tim", ".corrected.tim")) else kept
+    states = [(own.group.name, own.group.trained_on, own.group.settings) for own in groups]
+    identities = [(archive.name, archive.sha256) for archive in archives]
+    record = job.record
+    inputs = digest(identities, states, par, record.failures, record.warnings, software()[0])
+    if inputs == before.inputs and len(kept) == len(before.archives):
+        changes = before.changes
+    record = replace(record, changes=changes, par=par, archives=archives, inputs=inputs)
+    return replace(job, record=record, groups=groups, kept=frozenset(kept))

@@ -1,0 +1,207 @@
+"""Time and fit one pulsar, and write its folder."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from pint_jitter.common.atomic import make_folder, write_text
+from pint_jitter.common.errors import JitterError
+from pint_jitter.interop.pint.timing_model import TimingModel
+from pint_jitter.output.tim.flags import safe_name
+from pint_jitter.release import decision, timing, training
+from pint_jitter.release.fits.fitted_set import FittedSet, fit_set
+from pint_jitter.release.fits.tempo2_par import for_tempo2
+from pint_jitter.release.folder import PAGE, SUMMARY
+from pint_jitter.release.jobs import PulsarJob
+from pint_jitter.release.lines import ArchiveLines, listed
+from pint_jitter.release.pages.pulsar_page import pulsar_page, unfitted_page
+from pint_jitter.release.record import failure_of, recorded, software
+from pint_jitter.release.summary import (
+    ArchiveRecord,
+    Failure,
+    File,
+    Fit,
+    Group,
+    Pulsar,
+    from_json,
+    to_json,
+)
+
+_KEPT_US = 0.01  # how far training again may move the median TOA before that is a warning
+_OUTLIERS = ("over 5 sigma from the fit", "its whole observation is over 5 sigma from the fit")
+
+
+@dataclass(frozen=True)
+class _Timed:
+    """The `tims` are by name: plain, any corrected ones, and those that are released."""
+
+    groups: dict[str, Group]
+    archives: list[ArchiveLines]
+    failures: list[Failure]
+    tims: dict[str, str]
+
+
+def _tims(archives: Sequence[ArchiveLines], groups: Mapping[str, Group]) -> dict[str, str]:
+    def text(corrected: set[str]) -> str:
+        chosen = (a.corrected if a.record.group in corrected else a.plain for a in archives)
+        return "\n".join(["FORMAT 1", *(line for lines in chosen for line in lines), ""])
+
+    texts = {"plain": text(set())}
+    if any(group.model for group in groups.values()):
+        texts["corrected"] = text(set(groups))
+    released = text({name for name, group in groups.items() if group.released == "corrected"})
+    return texts | {"released": next((own for own in texts.values() if own == released), released)}
+
+
+def _time(job: PulsarJob, groups: Mapping[str, Group]) -> _Timed:
+    ready = {own.group.name: timing.make_ready(own, groups[own.group.name]) for own in job.groups}
+    results = list(timing.archive_lines(job, ready))
+    archives = [each for each in results if isinstance(each, ArchiveLines)]
+    failures = [each for each in results if isinstance(each, Failure)]
+    if not any(each.plain for each in archives):
+        first = f": {failures[0].file}: {failures[0].cause}" if failures else "; check min_snr"
+        raise JitterError(f"no archive gave a TOA{first}")
+    groups = {name: own.group for name, own in ready.items()}
+    return _Timed(groups, archives, failures, _tims(archives, groups))
+
+
+def _fit(timed: _Timed, par: TimingModel) -> dict[str, FittedSet]:
+    """By the names of the tim files."""
+    built = any(not group.settings.template for group in timed.groups.values())
+    sets: dict[str, FittedSet] = {}
+    for name, text in timed.tims.items():
+        same = (fit for other, fit in sets.items() if timed.tims[other] is text)
+        sets[name] = next(same, None) or fit_set(par, text, sets.get("plain"), new_portrait=built)
+    return sets
+
+
+def _records(sets: Mapping[str, FittedSet]) -> dict[str, Fit]:
+    return {name: fit.record(sets["plain"]) for name, fit in sets.items()}
+
+
+def _with_outliers(archives: Sequence[ArchiveRecord], fit: FittedSet) -> Iterator[ArchiveRecord]:
+    flags, found = fit.toas.table["flags"], defaultdict(list)
+    for chosen, reason in zip(fit.outliers(), _OUTLIERS, strict=True):
+        for row in (flags[index] for index in np.flatnonzero(chosen)):
+            found[row["name"], reason].append((row["subint"], row["chan"]))
+    for record in archives:
+        outliers = (listed(found[safe_name(record.name), reason], reason) for reason in _OUTLIERS)
+        yield replace(record, outliers=[each for rows in outliers for each in rows])
+
+
+def _retraining_changes(job: PulsarJob, groups: Mapping[str, Group]) -> Iterator[str]:
+    for own in (own for own in job.groups if own.trained and job.previous):
+        group = groups[own.group.name]
+        if not own.previous:
+            yield f"{group.name} is a new group"
+            continue
+        if own.previous.released != group.released:
+            yield f"{group.name} now has {group.released} TOAs, unlike before"
+        if not (moved := group.moved):
+            yield f"{group.name} was trained again, and has new zero points"
+            continue
+        lost = "; ITS ZERO POINT WAS NOT KEPT" * (abs(moved.median_us) > _KEPT_US)
+        yield (
+            f"{group.name} was trained again. Its earlier TOAs moved by a median of "
+            f"{moved.median_us:z.4f} us, an rms of {moved.rms_us:.3g} us and at most "
+            f"{moved.largest_us:.3g} us{lost}"
+        )
+
+
+def _record(job: PulsarJob, timed: _Timed) -> Pulsar:
+    """Without what the fits give."""
+    record, groups, archives = job.record, timed.groups, [each.record for each in timed.archives]
+    changes = [*timing.misfit_changes(job, timed.archives), *_retraining_changes(job, groups)]
+    versions = (job.previous.software if job.previous else {}) | dict([software()])
+    used = {software()[0], *(archive.software for archive in archives)}
+    used |= {group.software for group in groups.values()}
+    return replace(
+        record,
+        status="partial" if record.failures or timed.failures else "released",
+        failures=record.failures + timed.failures,
+        changes=list(dict.fromkeys(record.changes + changes)),
+        groups=list(groups.values()),
+        archives=archives,
+        software={name: versions[name] for name in sorted(used)},
+    )
+
+
+def _staged_files(folder: Path) -> list[File]:
+    paths = sorted(path for path in folder.rglob("*") if path.is_file() and path.name[0] != ".")
+    return [recorded(str(path.relative_to(folder)), path) for path in paths]
+
+
+def _write_fitted(
+    job: PulsarJob, timed: _Timed, sets: Mapping[str, FittedSet], par: TimingModel
+) -> Pulsar:
+    fit, record = sets["released"], _record(job, timed)
+    tempo2 = for_tempo2(fit, par, timed.tims["released"])
+    record = replace(
+        record,
+        warnings=list(dict.fromkeys(record.warnings + fit.notes + tempo2.warnings)),
+        fits=_records(sets),
+        tempo2=tempo2.parameters,
+        tempo2_lacks=tempo2.lacks,
+        archives=list(_with_outliers(record.archives, fit)),
+    )
+    texts = {f".{kind}.tim".removeprefix(".released"): text for kind, text in timed.tims.items()}
+    texts |= {".par": fit.par_text, ".tempo2.par": tempo2.text}
+    texts |= {".tempo2.tim": tempo2.tim} if tempo2.tim else {}
+    averages = {kind: own.averages for kind, own in sets.items()}
+    corrections = sets["corrected"].corrections(par.orbit_days) if "corrected" in sets else None
+    page = pulsar_page(record, sorted(texts), averages, corrections)
+    folder = make_folder(job.places.staged)
+    write_text(folder / PAGE, page)
+    for suffix, text in texts.items():
+        write_text(folder / f"{job.name}{suffix}", text)
+    return replace(record, files=_staged_files(folder))
+
+
+def _write_unfitted(job: PulsarJob, timed: _Timed, fault: Failure) -> Pulsar:
+    """Plain TOAs, to which the par file can be refitted. Any earlier release stays beside them."""
+    folder, old, record = make_folder(job.places.staged), job.previous, _record(job, timed)
+    groups = [replace(group, released="", reason="") for group in record.groups]
+    record = job.places.failed(old or replace(record, groups=groups), [*record.failures, fault])
+    names = [job.name + end for end in ([".unfitted.tim"] if old else [".tim", ".plain.tim"])]
+    for name in names:
+        write_text(folder / name, timed.tims["plain"])
+    pages = (job.places.released / own.name for own in record.files if own.name == PAGE)
+    earlier = next((path.read_text() for path in pages if path.is_file()), "")
+    write_text(folder / PAGE, unfitted_page(record, names[0], earlier))
+    files = {own.name: own for own in (record.files or _staged_files(folder))}
+    files |= {name: recorded(name, folder / name) for name in (*names, PAGE)}
+    return replace(record, files=list(files.values()))
+
+
+def _write(job: PulsarJob) -> Pulsar:
+    groups = {
+        own.group.name: decision.decide(own.group, training.trained_model(own))
+        if own.trained
+        else own.group
+        for own in job.groups
+    }
+    timed = _time(job, groups)
+    if job.fault:
+        return _write_unfitted(job, timed, job.fault)
+    try:
+        sets = _fit(timed, par := job.places.open_par())
+        fits, checked = _records(sets), dict(groups)
+        for name in (own.group.name for own in job.groups if own.trained):
+            if groups[name].released == "corrected":
+                checked[name] = decision.after_fits(groups[name], fits["plain"], fits["corrected"])
+        if checked != groups:
+            del sets
+            sets = _fit(timed := _time(job, checked), par)
+        return _write_fitted(job, timed, sets, par)
+    except Exception as error:
+        return _write_unfitted(job, timed, failure_of(error, job.name))
+
+
+def release_pulsar(job: PulsarJob) -> Pulsar:
+    """A task, once its groups are trained. The summary comes last, and marks a whole folder."""
+    if not (done := job.places.staged / SUMMARY).exists():
+        write_text(done, to_json(_write(job)))
+    return from_json(Pulsar, done.read_text())

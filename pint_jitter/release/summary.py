@@ -1,0 +1,235 @@
+"""What a release records, as in summary.json. docs/release-files.md is the specification.
+
+Names here belong to that format. A new field needs a default, so that older releases still open.
+"""
+
+import json
+import math
+import types
+from dataclasses import asdict, dataclass, field, is_dataclass
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+
+from pint_jitter.output.results import Injection
+
+SCHEMA_VERSION = 1
+_DIGITS = 6  # of a figure; more would only record how sums were rounded
+
+Record = TypeVar("Record")
+
+
+@dataclass(frozen=True)
+class File:
+    name: str
+    sha256: str
+
+
+@dataclass(frozen=True)
+class Failure:
+    file: str
+    cause: str
+
+
+@dataclass(frozen=True)
+class Settings:
+    template: str = ""
+    jobs: str = ""
+    flags: str = ""
+    min_snr: float = 0.0
+    polarised: bool = False
+    wideband: bool = False
+
+
+@dataclass(frozen=True)
+class Move:
+    median_us: float
+    rms_us: float
+    largest_us: float
+    dm: float
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str
+    site: str
+    receiver: str
+    low_mhz: float
+    high_mhz: float
+    settings: Settings = field(default_factory=Settings)
+    released: str = ""
+    reason: str = ""
+    template: File | None = None
+    model: File | None = None
+    verdict: str = ""
+    held_out_ratio: float | None = None
+    held_out_error: float | None = None
+    injections: list[Injection] = field(default_factory=list)
+    moved: Move | None = None
+    warnings: list[str] = field(default_factory=list)
+    software: str = ""
+    trained_on: str = ""
+
+    def has_template_of(self, other: "Group") -> bool:
+        """Whether both have one, with the same bytes."""
+        own, theirs = self.template, other.template
+        return bool(own and theirs and own.sha256 == theirs.sha256)
+
+
+@dataclass(frozen=True)
+class Listed:
+    subint: int
+    channels: list[int]
+    reason: str
+
+
+@dataclass(frozen=True)
+class ArchiveRecord:
+    name: str
+    sha256: str
+    group: str
+    software: str = ""
+    toas: int = 0
+    skipped: dict[str, int] = field(default_factory=dict)
+    cut: list[Listed] = field(default_factory=list)
+    flagged: list[Listed] = field(default_factory=list)
+    outliers: list[Listed] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class SystemNoise:
+    system: str
+    efac: float = 1.0
+    equad_us: float = 0.0
+    ecorr_us: float = 0.0
+    dmefac: float = 1.0
+
+    @property
+    def terms(self) -> dict[str, float]:
+        """Those that have any effect, by their names in a par file."""
+        factors = {"EFAC": self.efac, "DMEFAC": self.dmefac}
+        sizes = {"EQUAD": self.equad_us, "ECORR": self.ecorr_us}
+        return {k: v for k, v in factors.items() if v != 1} | {k: v for k, v in sizes.items() if v}
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    kind: str
+    log10_amplitude: float
+    index: float
+    harmonics: int
+
+
+@dataclass(frozen=True)
+class Scatter:
+    group: str
+    observations: int
+    rms_us: float
+    white_us: float
+    over_error: float
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    unit: str
+    value: str
+    error: float
+    moved_sigma: float = 0.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    toas: int
+    chi2: float
+    dof: int
+    groups: list[Scatter]
+    parameters: list[Parameter]
+    white_noise: list[SystemNoise]
+    red_noise: list[PowerLaw]
+
+
+@dataclass(frozen=True)
+class InTempo2:
+    name: str
+    error_ratio: float
+    moved_sigma: float
+
+
+@dataclass(frozen=True)
+class Pulsar:
+    name: str
+    status: str = "failed"
+    failures: list[Failure] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    changes: list[str] = field(default_factory=list)
+    par: File | None = None
+    groups: list[Group] = field(default_factory=list)
+    fits: dict[str, Fit] = field(default_factory=dict)
+    tempo2: list[InTempo2] = field(default_factory=list)
+    tempo2_lacks: list[str] = field(default_factory=list)
+    archives: list[ArchiveRecord] = field(default_factory=list)
+    software: dict[str, dict[str, str]] = field(default_factory=dict)
+    inputs: str = ""
+    files: list[File] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Release:
+    """What `release` did. It has the same fields as ``summary.json``, at every depth.
+
+    Attributes
+    ----------
+    schema : int
+        The version of that file's format.
+    ok : bool
+        Whether every archive of every pulsar was released.
+    release_file : File
+        Its ``name`` and ``sha256``.
+    warnings : list of str
+        Those that concern no one pulsar.
+    pulsars : list of Pulsar
+        Each has a ``name``, a ``status``, its ``failures``, ``groups`` and ``fits``, and more.
+    files : list of File
+        The front page.
+    """
+
+    schema: int
+    ok: bool
+    release_file: File
+    warnings: list[str]
+    pulsars: list[Pulsar]
+    files: list[File] = field(default_factory=list)
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_rounded, value))
+    if isinstance(value, float):
+        return float(f"{value:.{_DIGITS}g}") if math.isfinite(value) else None
+    return value
+
+
+def to_json(record: Any) -> str:
+    return json.dumps(_rounded(asdict(record)), indent=1) + "\n"
+
+
+def _restore(kind: Any, value: Any) -> Any:
+    origin, inner = get_origin(kind), get_args(kind)
+    if value is None:
+        return math.nan if kind is float else None
+    if origin is types.UnionType:
+        return _restore(inner[0], value)
+    if origin is list:
+        return [_restore(inner[0], each) for each in value]
+    if origin is dict:
+        return {key: _restore(inner[1], each) for key, each in value.items()}
+    if isinstance(kind, type) and is_dataclass(kind):
+        hints = get_type_hints(kind)
+        return kind(**{name: _restore(hints[name], each) for name, each in value.items()})
+    return kind(value)
+
+
+def from_json(kind: type[Record], text: str) -> Record:
+    return _restore(kind, json.loads(text))

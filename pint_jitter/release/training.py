@@ -1,0 +1,146 @@
+"""A group's template and model, and the injections into it. The public functions are tasks.
+
+Each leaves its result in the folder of steps, where a run that resumes finds it.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from pint_jitter.archives.templates.loading import load_template
+from pint_jitter.common.atomic import make_folder, replacing, write_text
+from pint_jitter.common.errors import FileError, JitterError
+from pint_jitter.core.shapes.template import Template
+from pint_jitter.model.jitter_model import JitterModel, read_model
+from pint_jitter.model.verdict import held_out_gain, verdict
+from pint_jitter.output.results import Injection
+from pint_jitter.pipeline import tying
+from pint_jitter.pipeline.injection import Corrected, Retraining, inject, time_corrected
+from pint_jitter.pipeline.listener import Collector
+from pint_jitter.pipeline.modelling import simplest
+from pint_jitter.pipeline.template.build import build_portrait
+from pint_jitter.pipeline.timing.plan import Plan
+from pint_jitter.pipeline.training.arrivals import parse_extra
+from pint_jitter.pipeline.training.train_archives import Choices, train_archives
+from pint_jitter.release.jobs import GroupJob, InjectionJob, Places
+from pint_jitter.release.record import recorded
+from pint_jitter.release.summary import File, Group, from_json, to_json
+
+
+def group_template(places: Places, group: Group, folder: Path) -> Template:
+    """One that was built lies in the pulsar's `folder`."""
+    assert group.template
+    name, npol = group.template.name, places.reading(group).npol
+    path = places.entry.path(name) if group.settings.template else folder / name
+    template = load_template(str(path), reader=places.reader, channels=True, npol=npol)
+    return replace(template, name=name)
+
+
+def previous_plan(job: GroupJob, *, as_released: bool) -> Plan | None:
+    """That of the last release's plain TOAs, or its released ones, with today's jobs.
+
+    It is None if there is nothing left to compare with.
+    """
+    places, old = job.places, job.previous
+    if not (old and old.template and job.old):
+        return None
+    reading = replace(places.reading(job.group), npol=places.reading(old).npol)
+    if old.model:
+        model = read_model(places.released / old.model.name)
+        if as_released and old.released == "corrected":
+            return tying.corrected_plan(model, reading)
+        return tying.plain_plan(model.template, reading)
+    if old.settings.template:
+        if not job.group.has_template_of(old):
+            return None
+        old = replace(old, template=job.group.template)
+    return tying.plain_plan(group_template(places, old, places.released), reading)
+
+
+def make_portrait(job: GroupJob, earlier: Plan | None, listener: Collector) -> File:
+    """Its plain TOAs keep the zeros that an `earlier` plan gave."""
+    reading, tie = job.places.reading(job.group), earlier.templates[0] if earlier else None
+    tie = tie if tie is None or reading.npol > 1 else tie.intensity()
+    without_fd = replace(reading, signal=job.less_fd)
+    portrait = simplest(build_portrait(job.sources, without_fd, listener, tie=tie), tie)
+    if earlier:
+        plan = tying.plain_plan(portrait.template, reading)
+        moves = tying.measure_moves(job.old, earlier, plan, least_snr=job.group.settings.min_snr)
+        portrait = replace(portrait, template=tying.tie_template(portrait.template, moves))
+    name = f"groups/{job.group.name}.portrait.fits"
+    make_folder(job.places.staged / "groups")
+    portrait.write(path := job.places.staged / name)
+    portrait.plot(path.with_suffix(".png"))
+    return recorded(name, path)
+
+
+def _choices(job: GroupJob) -> Choices:
+    flags = job.group.settings.flags
+    return Choices(
+        par=job.places.open_par(), extra=parse_extra(flags) if flags else (), checked=True
+    )
+
+
+def _step(job: GroupJob, suffix: str) -> Path:
+    return job.places.steps / f"{job.group.name}.{suffix}"
+
+
+def trained_model(job: GroupJob) -> JitterModel | None:
+    """As training left it, without a tie."""
+    return read_model(path) if (path := _step(job, "fits")).exists() else None
+
+
+def _saved(job: GroupJob, path: Path, group: Group, listener: Collector) -> Group:
+    """With its warnings, and rounded as a run that resumes will find it."""
+    warnings = [*group.warnings, *map(job.places.portable, listener.warnings)]
+    write_text(path, to_json(replace(group, warnings=list(dict.fromkeys(warnings)))))
+    return from_json(Group, path.read_text())
+
+
+def give_template(job: GroupJob) -> Group:
+    """One that the user gave is read, and otherwise a portrait is built."""
+    if (done := _step(job, "template.json")).exists():
+        return from_json(Group, done.read_text())
+    group, listener = job.group, Collector()
+    if not group.template:
+        earlier = previous_plan(job, as_released=False)
+        group = replace(group, template=make_portrait(job, earlier, listener))
+    group_template(job.places, group, job.places.staged)
+    return _saved(job, done, group, listener)
+
+
+def train_group(job: GroupJob) -> Group:
+    """Data that are too few for a model are no failure, but a timing model that is wrong is one."""
+    if (done := _step(job, "json")).exists():
+        return from_json(Group, done.read_text())
+    group, listener, reading = job.group, Collector(), job.places.reading(job.group)
+    template, choices = group_template(job.places, group, job.places.staged), _choices(job)
+    try:
+        model = train_archives(job.sources, template, reading, choices, listener)[0]
+    except FileError:
+        raise
+    except JitterError as error:
+        group = replace(group, reason=f"No model could be trained: {error}.")
+    else:
+        model.write(_step(job, "fits"))
+        with replacing(_step(job, "npz")) as file:
+            np.savez(file, **vars(time_corrected(job.sources, model, reading)))
+        gain, gain_error = map(float, held_out_gain(model)[:2])
+        group = replace(
+            group, verdict=verdict(model), held_out_ratio=1 - gain, held_out_error=gain_error
+        )
+    return _saved(job, done, group, listener)
+
+
+def inject_signal(task: InjectionJob) -> list[Injection]:
+    """None, where there is no model or no such signal."""
+    job, model = task.job, trained_model(task.job)
+    if model and not (done := _step(job, f"{task.signal}.json")).exists():
+        with np.load(_step(job, "npz")) as arrays:
+            before = Corrected(**arrays)
+        choices, reading = _choices(job), job.places.reading(job.group)
+        again = Retraining(job.sources, model, choices)
+        for found in inject(task.signal, before, again, reading, choices.par.orbit_days):
+            write_text(done, to_json(found))
+    return [from_json(Injection, done.read_text())] if model and done.exists() else []

@@ -1,0 +1,44 @@
+"""A release's par file for tempo2, in the real program, with TOAs from a real telescope."""
+
+import io
+import re
+
+import pint.models
+import pytest
+from interop.par_cases import BASE
+from releases import assert_as_expected
+from support import toa_lines
+
+from pint_jitter.interop.pint.stock_model import par_text
+from pint_jitter.interop.pint.timing_model import TimingModel
+from pint_jitter.release.fits import tempo2_noise
+from pint_jitter.release.fits.fitted_set import fit_set
+from pint_jitter.release.fits.tempo2_par import for_tempo2
+
+
+@pytest.mark.parametrize("has_room", [True, False])
+def test_its_noise_model_is_pints(tempo2, shared, offline_pint, tmp_path, monkeypatch, has_room):
+    if not has_room:
+        monkeypatch.setattr(tempo2_noise, "_MOST_FITTED", 100)
+    given = re.sub(r"(?m)^DMX.*", "", (offline_pint / "J1643-1224.par").read_text())
+    (tmp_path / "given.par").write_text(given)
+    rows = toa_lines((shared / "pat" / "parkes_all.tim").read_text())
+    tim = "FORMAT 1\n" + "".join(f"{row} -jitsys L.{'PDFB3' in row}\n" for row in rows)
+    par = TimingModel(tmp_path / "given.par")
+    fit = fit_set(par, tim)
+    found = for_tempo2(fit, par, tim)
+    for suffix, text in (".tim", tim), (".par", fit.par_text), (".tempo2.par", found.text):
+        (tmp_path / f"J{suffix}").write_text(text)
+    assert all(name in found.text for name in ("TNDMAmp", "TNRedAmp", "FDJUMPDM"))
+    assert ("\nECORR" in found.text) == has_room
+    assert ("# tempo2 has no room" in found.text) != has_room
+    ratios, _ = assert_as_expected(tmp_path / "J", tempo2(tmp_path / "J"), found.parameters)
+    assert abs(ratios - 1).max() < 0.02 if has_room else ratios.min() > 0.85
+
+
+def test_the_order_of_pints_components_changes_no_par_file():
+    text = BASE.replace("EPHVER 5", "UNITS TDB\nJUMP -f A 1e-6\nTZRMJD 56000")
+    model = pint.models.get_model(io.StringIO(text))
+    before = par_text(model)
+    model.PhaseComponent_list.reverse()
+    assert par_text(model) == before
