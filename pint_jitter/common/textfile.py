@@ -1,6 +1,6 @@
 """Read the text files that users write, however their editor saved them."""
 
-import codecs
+import json
 import os
 import re
 import tomllib
@@ -14,26 +14,7 @@ MAX_TEXT_BYTES = 2**28
 _PIECE_BYTES = 2**20
 _BINARY = "is a binary file, where a text file was expected"
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _INVISIBLE = {0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " "}
-
-
-def _encoding(data: bytearray) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Unmarked UTF-16 that is mostly ASCII has a zero in every other byte.
-    head = data[:400]
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros and zeros.count(0) > 0.7 * len(zeros):
-            return encoding
-    return "utf-8"
 
 
 def read_text(path: str | os.PathLike[str], *, limit: int = MAX_TEXT_BYTES) -> str:
@@ -51,7 +32,7 @@ def read_stream(file: BinaryIO, name: object, *, limit: int = MAX_TEXT_BYTES) ->
     with suppress(OSError):
         size = os.fstat(file.fileno()).st_size
     data = bytearray(file.read(_PIECE_BYTES))
-    if bytes(8) in data or (b"\0" in data and _encoding(data) == "utf-8"):
+    if bytes(8) in data:
         raise FileError(name, _BINARY)
     while max(size, len(data)) <= limit and (more := file.read(_PIECE_BYTES)):
         data += more
@@ -65,11 +46,10 @@ def _decode(data: bytearray, name: object) -> str:
 
     Bytes that are not UTF-8 survive as surrogates, so that they still name the same file.
     """
-    encoding = _encoding(data)
     try:
-        text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
-    except UnicodeDecodeError:
-        raise FileError(name, f"is not valid {encoding} text; save it as UTF-8") from None
+        text = data.decode(json.detect_encoding(data), "surrogateescape")
+    except UnicodeDecodeError as error:
+        raise FileError(name, f"is not valid {error.encoding} text; save it as UTF-8") from None
     if "\0" in text:
         raise FileError(name, _BINARY)
     return re.sub(r"\r+\n|\r", "\n", text).translate(_INVISIBLE)
