@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 import scipy
+from pint.models.noise_model import get_ecorr_epochs
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, naming_file
 from pint_jitter.interop.couplings import COUPLINGS_LOST, coupling_errors, typical_size
+from pint_jitter.interop.pint.tim_file import read_tim
 from pint_jitter.interop.sharing import Share, shared_errors, shares, without_lasting
-from pint_jitter.output.tim.reader import TimLine, read_tim
 
-# PINT starts a new ECORR epoch at the first TOA this many seconds after the last one's start.
-_EPOCH_SECONDS = 1.0
 # The most chi-squared that a stand-in may add for each sub-integration. A shared error that is
 # 10% too small adds this much.
 _MOST_EXCESS = 0.25
@@ -51,23 +50,21 @@ def _whole_band(members: list[Share]) -> float:
     return float(np.sqrt(variance + sum(error**2 for error in chromatic.values())))
 
 
-def _ecorr_epochs(toas: list[TimLine]) -> Array:
+def _ecorr_epochs(toas: list[Any]) -> Array:
     """The epoch into which PINT puts each TOA."""
-    seconds = np.array([toa.mjd - toas[0].mjd for toa in toas]) * 86400
-    epochs, start, epoch = np.empty(len(toas), int), -np.inf, -1
-    for index in np.argsort(seconds).tolist():
-        if seconds[index] - start >= _EPOCH_SECONDS:
-            start, epoch = seconds[index], epoch + 1
-        epochs[index] = epoch
+    seconds = 86400 * np.array([toa.mjd.jd1 - toas[0].mjd.jd1 + toa.mjd.jd2 for toa in toas])
+    epochs = np.empty(len(toas), int)
+    for number, members in enumerate(get_ecorr_epochs(seconds, nmin=1)):
+        epochs[members] = number
     return epochs
 
 
-def _excess_chi2(toas: list[TimLine], shared: Any, epochs: Array, sizes_us: Array) -> float:
+def _excess_chi2(toas: list[Any], shared: Any, epochs: Array, sizes_us: Array) -> float:
     """The chi-squared to expect beyond one a TOA, if each epoch has an error of its size.
 
     That is tr(A^-1 C) - n, for the assumed covariance A and the true C, by Sherman-Morrison.
     """
-    weights = np.array([toa.error_us for toa in toas]) ** -2
+    weights = np.array([toa.error.to_value("us") for toa in toas]) ** -2
     members = scipy.sparse.csr_array((weights, (epochs, np.arange(len(toas)))))
     totals = members.sum(1)
     absorbed = sizes_us**2 / (1 + sizes_us**2 * totals)
@@ -94,7 +91,7 @@ def _joins_subints(found: list[Share | None]) -> bool:
 
 
 def _stand_in(
-    selector: str, toas: list[TimLine], given: list[Share | None], shared: Any, elsewhere: Array
+    selector: str, toas: list[Any], given: list[Share | None], shared: Any, elsewhere: Array
 ) -> StandIn:
     """`shared` is the group's rows of U, and `elsewhere` marks the columns that others have."""
     found = without_lasting(given)
@@ -130,7 +127,7 @@ def _stand_in(
 
 def stand_ins(path: str | os.PathLike[str], flag: str) -> list[StandIn]:
     """For each value of `flag`, the rms of its sub-integrations' errors, tried by PINT's rules."""
-    toas = list(read_tim(Path(path)))
+    toas = [toa for toa in read_tim(Path(path)) if toa.error > 0]
     if not any("jiterr" in toa.flags for toa in toas):
         raise FileError(path, "has no -jiterr flags; write it with 'jpat --model'")
     with naming_file(path):

@@ -114,4 +114,7 @@ def test_files_that_include_each_other_many_times_are_refused(command, tmp_path)
         (tmp_path / f"{number}.tim").write_text(f"INCLUDE {number + 1}.tim\n" * 9)
     (tmp_path / "12.tim").write_text("FORMAT 1\n")
     run = command("ecorr", tmp_path / "0.tim")
-    assert (run.status, "12.tim: is included over 100 times" in run.err) == (1, True)
+    assert (run.status, "12.tim: includes itself, or is included over 100 times" in run.err) == (
+        1,
+        True,
+    )
