@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from astropy.coordinates import solar_system_ephemeris
 from support import rms, with_header
 
 from pint_jitter.archives.dispersion import dispersion_delay
@@ -112,6 +113,7 @@ def one_scintle(peak, width, channels=64):
 def year_at_green_bank(recipe, folder):
     """Archives whose pulses come when PINT says that they do, in every channel."""
     from pint.models import get_model
+    from pint.solar_system_ephemerides import loaded_ephems
     from pint.toa import get_TOAs_array
 
     model, paths = get_model(io.StringIO(YEAR_PAR)), []
@@ -123,6 +125,7 @@ def year_at_green_bank(recipe, folder):
         for part in ("days", "seconds")
     )
     frequencies = np.tile(pulses.frequencies_mhz(recipe), recipe.archives)
+    solar_system_ephemeris.set(str(loaded_ephems["de421"]))  # PINT does not go back to it.
     toas = get_TOAs_array(
         (days * 1.0, seconds / 86400), "gbt", freqs=frequencies, ephem="DE421", include_bipm=False
     )

@@ -9,30 +9,27 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.output.tim.sites import find_site
 
-_COORDINATES = re.compile(r"(\d+):(\d+):?([\d.]*)([+-])(\d+):(\d+):?([\d.]*)")
-_NAME = re.compile(r"(\d\d)(\d\d)()([+-])(\d\d)(\d\d)?()")
+_COORDINATES = re.compile(r"([\d:.]+)([+-][\d:.]+)")
+_NAME = re.compile(r"(\d{4})([+-]\d\d)(\d\d)?")
 _SAME_PLACE = np.cos(np.radians(3))  # a B1950 name, cut to degrees, is up to 2 degrees off
 
 
-def _direction(found: re.Match[str] | None) -> Array | None:
-    if not found:
-        return None
-    words = found.groups()
+def _direction(hours: str, degrees: str) -> Array | None:
+    from astropy.coordinates import SkyCoord
+
     try:
-        hours, degrees = (
-            sum(float(word or 0) / 60**place for place, word in enumerate(part))
-            for part in (words[:3], words[4:])
-        )
+        return np.asarray(SkyCoord(hours, degrees, unit=("hourangle", "deg")).cartesian.xyz)
     except ValueError:
         return None
-    ra, dec = np.radians([15 * hours, -degrees if words[3] == "-" else degrees])
-    return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
 
 
 def _pulsar_direction(labels: Labels) -> tuple[Array, list[str]]:
     """From the header or, where that is unset or all zeros, from the pulsar's name."""
-    stated = _direction(_COORDINATES.fullmatch(labels.coord))
-    named = _direction(_NAME.search(labels.name))
+    stated = named = None
+    if place := _COORDINATES.fullmatch(labels.coord):
+        stated = _direction(place[1], place[2])
+    if name := _NAME.search(labels.name):
+        named = _direction(f"{name[1][:2]}:{name[1][2:]}", f"{name[2]}:{name[3] or 0}")
     if named is None and (stated is None or stated[0] == 1):
         raise JitterError(
             "has no position, which a barycentric DM needs; set it with 'psredit -c coord=', or "

@@ -164,7 +164,9 @@ class Wideband:
         period, archive = own.period[0], self.archive
         delays = own.shift - (not archive.dedispersed) * self._dispersion(own.channel_mhz) / period
         errors, dm_delays = own.error_us / (1e6 * period), dispersion_delay(1.0, own.channel_mhz)
-        fit = fit_dispersion(Channels(wrap(delays), errors, dm_delays / period, aligned, template))
+        channels = Channels(wrap(delays), errors, dm_delays / period, aligned, template)
+        # A DM that puts a whole turn between neighbours would have smeared the pulse away.
+        fit = fit_dispersion(channels, has_dm=len(own.chan) > 2 or np.ptp(own.chan) == 1)
         if not fit:
             return
         (line, snr), factor = fit, self.factors[own.subint[0]]

@@ -1,6 +1,6 @@
 """Fit a delay and a DM to the channels of one sub-integration.
 
-See "Wideband TOAs" in docs/method.md.
+See "Method" in docs/wideband.md.
 """
 
 from dataclasses import dataclass, replace
@@ -134,7 +134,7 @@ class Channels:
         weights = self.bright / self.errors**2
         mean = np.angle(weights @ np.exp(1j * TWO_PI * self.delays)) / TWO_PI
         line = Line(mean + wrap(self.delays - mean), weights, self.dm_delays)
-        if self.bright.mean() <= 0.5 or not line.has_dm:
+        if self.bright.mean() <= 0.5 or not line.has_dm or self.bright.sum() == 2 < len(weights):
             return None
         off = self.bright * np.abs(line.delays - line.fitted) > self.width
         return None if off.any() else line.fitted
@@ -165,7 +165,9 @@ class Channels:
             lags.append(scores.argmax(1) / (16 * count))
             top = scores.max(1)
             evidence.append(top + np.log(np.exp(scores - top[:, None]).sum(1)))
-        logs = np.concatenate(evidence) - _PRIOR_INDEX * np.log(_PRIOR_TURNS + np.abs(trials))
+        # Two channels fit every alias alike, and a header is no proof that one of them is right.
+        index = _PRIOR_INDEX * (self.bright.sum() != 2)
+        logs = np.concatenate(evidence) - index * np.log(_PRIOR_TURNS + np.abs(trials))
         best = logs.argmax()
         delays = wrap(np.concatenate(lags)[best]) + trials[best] * position
         chances = np.exp(logs - np.logaddexp.reduce(logs))
@@ -223,12 +225,12 @@ def _fit_line(channels: Channels) -> tuple[Line, float] | None:
     return (line, snr) if trusted else None
 
 
-def fit_dispersion(channels: Channels) -> tuple[Line, float] | None:
+def fit_dispersion(channels: Channels, *, has_dm: bool = True) -> tuple[Line, float] | None:
     """The line and the band's S/N, or None if there is no pulse to be sure of.
 
     If the data do not fix the DM, the line has only the brightest channel, whose delay needs none.
     """
-    if np.ptp(channels.dm_delays) > 0 and (fit := _fit_line(channels)):
+    if has_dm and np.ptp(channels.dm_delays) > 0 and (fit := _fit_line(channels)):
         return fit
     if not channels.bright.any():
         return None

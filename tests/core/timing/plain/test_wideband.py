@@ -17,7 +17,7 @@ PULSE = np.exp(-((np.arange(1, 41) / 6) ** 2) / 2) + 0j
         (some_bright(1, rest=1.0), 0.25),
         (some_bright(1, rest=2.0), 0.95),
         (some_bright(2, 5.0), 0.4),
-        *((some_bright(count), 1) for count in (2, 3, 8, 16)),
+        *((some_bright(count), 1) for count in (3, 8, 16)),
         (one_scintle(20.0, 1.0, channels=24), 0.95),
     ],
 )
@@ -34,15 +34,16 @@ def test_empty_channels_give_no_dm(count, turns):
     assert len(scintillating_dms(some_bright(count), PULSE, 40, turns)) <= 1
 
 
-def test_two_channels_whose_aliases_are_about_as_near_give_no_dm():
+@pytest.mark.parametrize("turns", [0.003, 0.4, 1])
+def test_two_channels_that_cannot_tell_a_whole_turn_give_no_dm(turns):
     ends = np.array([50.0, *[0] * 14, 50])
-    assert not len(scintillating_dms(lambda _: ends, PULSE, 10, turns=0.4))
+    assert not len(scintillating_dms(lambda _: ends, PULSE, 10, turns))
 
 
-@pytest.mark.xfail(strict=True, reason="two channels cannot tell a whole turn from none")
-def test_two_channels_with_a_header_that_is_a_whole_turn_off():
-    ends = np.array([50.0, *[0] * 14, 50])
-    assert np.all(np.abs(scintillating_dms(lambda _: ends, PULSE, 3, turns=1)) < 5)
+def test_two_neighbouring_channels_give_a_dm():
+    misses = scintillating_dms(lambda _: np.array([50.0, 50]), PULSE, 20)
+    assert len(misses) == 20
+    assert np.abs(misses).max() < 5
 
 
 def test_memory_is_linear_in_the_channels():
