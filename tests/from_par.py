@@ -186,7 +186,10 @@ def _compare_parameters(verdict, truth, model, toas):
     design /= np.linalg.norm(design, axis=0)
     left = (residuals / errors).astype(float)
     left -= design @ np.linalg.lstsq(design, left)[0]
-    if (chi2 := left @ left / (len(toas) - len(names))) > 1.5:
+    chi2 = left @ left / (len(toas) - len(names))
+    if any("DMMODEL" in warning for warning in verdict.warnings):  # Noise lines stand in for it.
+        chi2 = pint.residuals.Residuals(toas, model).reduced_chi2
+    if chi2 > 1.5:
         verdict.faults.append(f"the reduced chi-squared is {chi2:.2f}")
     # Only Doppler shifts, of a part in a thousand at most, would tell such a pair apart.
     inverse = np.linalg.pinv(design)

@@ -46,6 +46,18 @@ def test_a_binary_with_a_dm_series_and_fixed_fd_terms(judged, tmp_path):
     assert re.search(r"(?m)^CLK +TT", released(tmp_path, ".tempo2.par"))
 
 
+def test_an_annual_dm_reaches_tempo2_as_it_was_fitted(judged, tmp_path):
+    verdict = judged(f"{TEMPO2}DMEPOCH 56100\nDM_S1YR 3e-4 1\nDM_C1YR -2e-4 1\n")
+    assert verdict.difference_ns < AGREEMENT_NS
+    assert "DM_S1YR" in released(tmp_path, ".tempo2.par")
+
+
+def test_a_jump_that_is_too_large_for_its_last_digit_settles(tmp_path, tempo2, offline_pint):
+    text = with_de421(f"{TEMPO2}JUMP -g A -394310532.4879971 1\n")
+    path = simulate(tmp_path, text, 8, ["-g A", "-g B"], site="coe")
+    assert not any("does not settle" in warning for warning in judge(path).warnings)
+
+
 def test_an_orbit_with_terms_that_pint_writes_in_its_own_way(judged, tmp_path):
     terms = "H3 1e-6\nSTIG 0.6\nKIN 62\nKOM 205\n"
     verdict = judged(f"{TEMPO2}BINARY T2\n{CIRCULAR.replace('2.4 1', '2.4')}{terms}")

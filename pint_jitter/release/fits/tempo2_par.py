@@ -46,10 +46,11 @@ _NO_EFFECT = re.compile(
     re.VERBOSE,
 )
 # PINT's forms of terms that the given par file has in tempo2's, and those.
-_TRANSLATED = re.compile(r"(EXPDIP|EXP(EP|PH|TAU|INDEX)_|CHROMGAUSS|DMWX).*")
-_ORIGINAL = re.compile(r"(?mi)^[ \t]*((?:GAUS|EXP(?:EP|PH|TAU|INDEX)_|DM_[SC]1YR).*)")
+_TRANSLATED = re.compile(r"(EXPDIP|EXP(EP|PH|TAU|INDEX)_|CHROMGAUSS).*")
+_ORIGINAL = re.compile(r"(?mi)^[ \t]*((?:GAUS|EXP(?:EP|PH|TAU|INDEX)_).*)")
 _WITH_CAPITALS = re.compile(r"\s(-[^\sA-Z]*[A-Z]\S*)")  # a flag
 _SAME_NS = 5.0  # The programs' own clocks and delays add a few more, and all must be within 10.
+_YEAR_DAYS = 365.25
 _USUAL_TOAS = 20000  # tempo2's MAX_OBSN_VAL
 _BARYCENTRE_DM = 1e-12  # tempo2's unit of DM there, where it takes megahertz for hertz
 _TOO_MANY_FLAGS = "tempo2 stops at lines with so many flags, so give it the file ending .tempo2.tim"
@@ -73,6 +74,20 @@ def _waves(model: Any) -> list[str]:
         f"WAVEEPOCH {model.WXEPOCH.value}",
         f"WAVE_OM {TWO_PI * frequency.value} {int(not sine.frozen)}",
         f"WAVE1 {-sine.value} {-cosine.value}",
+    ]
+
+
+def _annual_dm(model: Any) -> list[str]:
+    """One sinusoid of a year in the DM, which tempo2 counts from DMEPOCH."""
+    frequencies = [model[name].value for name in model.params if name.startswith("DMWXFREQ_")]
+    if len(frequencies) != 1 or not np.isclose(frequencies[0], 1 / _YEAR_DAYS):
+        return []
+    sine, cosine = (model[f"DMWX{part}_0001"] for part in ("SIN", "COS"))
+    days = float((model.DMEPOCH.value or model.PEPOCH.value) - model.DMWXEPOCH.value)
+    wave = complex(cosine.value, -sine.value) * np.exp(1j * TWO_PI * days / _YEAR_DAYS)
+    return [
+        f"DM_S1YR {-wave.imag} {int(not sine.frozen)}",
+        f"DM_C1YR {wave.real} {int(not cosine.frozen)}",
     ]
 
 
@@ -113,14 +128,17 @@ def _model_lines(model: Any, original: str, tim: str) -> tuple[list[str], list[s
         model = model.as_ECL(ecl="IERS2003")
     if has_stigma(model):
         absorb_shapiro(model, 1)
-    kept, waves = _ORIGINAL.findall(original), _waves(model)
+    kept = _ORIGINAL.findall(original)
+    waves, annual = _waves(model), _annual_dm(model)
     spellings = {flag.lower(): flag for flag in _WITH_CAPITALS.findall(original + tim)}
     lines = [f"{name} {value}" for name, value in _ASSUMED.items()]
     lacking = ["SWM"] * _has(model, "SWM")  # which PINT leaves out without a word
     for words in map(str.split, par_text(model, "tempo2").splitlines()):
         name = words[0]
         replaced = (waves and name.startswith("WX")) or (kept and _TRANSLATED.fullmatch(name))
-        if replaced or _NO_EFFECT.fullmatch(" ".join(words)):
+        if replaced or (annual and name.startswith("DMWX")):
+            continue
+        if _NO_EFFECT.fullmatch(" ".join(words)):
             continue
         is_jump = "JUMP" in name and name != "FDJUMPLOG"
         words = _jump_in_dialect(words, spellings) if is_jump else _in_dialect(words, model)
@@ -129,7 +147,7 @@ def _model_lines(model: Any, original: str, tim: str) -> tuple[list[str], list[s
             continue
         lines = [line for line in lines if name not in _ASSUMED or line.split()[0] != name]
         lines.append(" ".join(words))
-    return lines + kept + waves, list(dict.fromkeys(lacking))
+    return lines + kept + waves + annual, list(dict.fromkeys(lacking))
 
 
 def _at_barycentre(lines: list[str], fit: FittedSet) -> Iterator[str]:

@@ -13,7 +13,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.words import first_few
 from pint_jitter.core.gaussian.likelihood import Solution
 from pint_jitter.core.shapes.fourier import TWO_PI, wrap
-from pint_jitter.core.training.residuals import check_connection
+from pint_jitter.core.training.observations import check_connection
 from pint_jitter.interop.pint.selections import jumps_of, label
 from pint_jitter.interop.pint.stock_model import edited
 from pint_jitter.output.tim.flags import SYSTEM_FLAG
@@ -230,7 +230,8 @@ def converge(
         steps = dict(zip(at.names, solution.step.tolist(), strict=True))
         errors = dict(zip(at.names, solution.errors, strict=True))
         del steps["Offset"]
-        if all(abs(step) < _SETTLED * errors[name] for name, step in steps.items()):
+        rounding = {name: np.spacing(abs(trial[name].value or 0)) for name in steps}
+        if all(abs(step) < _SETTLED * errors[n] + rounding[n] for n, step in steps.items()):
             for name in steps:
                 trial[name].uncertainty = errors[name] * trial[name].units
             return trial, at, solution, []
