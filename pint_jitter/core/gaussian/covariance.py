@@ -1,5 +1,7 @@
 """A covariance that is block-diagonal, solved in time and memory that grow with its rows alone."""
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,9 +18,16 @@ class BlockCovariance:
 
     def __init__(self, variances: Array, shared: Any) -> None:
         self._variances = variances
-        self._scaled = scipy.sparse.csr_array(shared / np.sqrt(variances)[:, None])
-        inner = self._scaled.T @ self._scaled + scipy.sparse.eye_array(shared.shape[1])
-        self._factors = scipy.sparse.linalg.splu(inner.tocsc(), diag_pivot_thresh=0)
+        self._shared = shared
+
+    @cached_property
+    def _scaled(self) -> Any:
+        return scipy.sparse.csr_array(self._shared / np.sqrt(self._variances)[:, None])
+
+    @cached_property
+    def _factors(self) -> Any:
+        inner = self._scaled.T @ self._scaled + scipy.sparse.eye_array(self._shared.shape[1])
+        return scipy.sparse.linalg.splu(inner.tocsc(), diag_pivot_thresh=0)
 
     @property
     def log_determinant(self) -> float:
@@ -32,9 +41,41 @@ class BlockCovariance:
         """The posterior means of the coefficients of U."""
         return self._factors.solve(self._scaled.T @ self._over_errors(values))
 
+    def gram(self, columns: Sequence[Array]) -> Array:
+        """X' times the inverse times X, for X made of these `columns` side by side."""
+        scaled = np.hstack(columns, dtype=float)
+        scaled /= np.sqrt(self._variances)[:, None]
+        gram = scaled.T @ scaled
+        if self._shared.nnz:
+            shared = self._scaled.T @ scaled
+            gram -= shared.T @ self._factors.solve(shared)
+        return gram
+
     def solve(self, values: Array) -> Array:
         """The inverse of the covariance, times the values."""
         left = self._over_errors(values)
-        left -= self._scaled @ self._factors.solve(self._scaled.T @ left)
+        if self._shared.nnz:
+            left -= self._scaled @ self._factors.solve(self._scaled.T @ left)
         np.divide(left.T, np.sqrt(self._variances), out=left.T)
         return left
+
+
+def fit_covariance(
+    seen: Array, roots: Array, others: Array, counts: Array, start: Array, steps: int
+) -> Array:
+    """The likeliest R, for rows `seen` (n, b) whose covariances are `others` + `roots` R `roots`'.
+
+    Each row `counts` for so much. Every step from the `start` raises the likelihood, and keeps R
+    positive (Zhou et al. 2019).
+    """
+    covariance = start
+    for _ in range(steps):
+        weighted = np.linalg.solve(others + roots @ covariance @ roots.mT, roots)
+        pulls = (seen[:, None] @ weighted)[:, 0]
+        information = np.tensordot(roots * counts[:, None, None], weighted, ((0, 1), (0, 1)))
+        half = np.linalg.cholesky(information + 1e-12 * np.trace(information) * np.eye(len(start)))
+        scaled = pulls @ covariance @ half
+        values, vectors = np.linalg.eigh(scaled.T * counts @ scaled)
+        back = np.linalg.solve(half.T, vectors)
+        covariance = back * np.sqrt(np.maximum(values, 0)) @ back.T
+    return covariance

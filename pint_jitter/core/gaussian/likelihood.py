@@ -1,6 +1,6 @@
 """The likelihood of timing residuals, with the timing model and red noise integrated out.
 
-It is that of "A release's noise" in docs/method.md.
+Training uses it for eq. 4 of docs/method.md, and a release for "The noise" in docs/release.md.
 """
 
 from collections.abc import Sequence
@@ -13,6 +13,8 @@ import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.gaussian.covariance import BlockCovariance
+
+_PIECE = 2**22  # numbers worked on at once, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -60,13 +62,22 @@ class NormalEquations:
         # Timing parameters are nearly degenerate, which normal equations would square.
         self.triangle = np.linalg.qr(data.design * root, mode="r")
         design = scipy.linalg.solve_triangular(self.triangle, data.design.T, trans="T").T
-        self.columns = np.hstack([design, data.common, *red])
-        self.weighted = data.covariance.solve(self.columns)
-        self.matrix = self.columns.T @ self.weighted
-        self.vector = data.values @ self.weighted
+        self._columns = design, data.common, *red
+        self.matrix = data.covariance.gram(self._columns)
+        self.vector = self.projected(data.covariance.solve(data.values))
         self.known = np.repeat([0.0, 1.0], [design.shape[1], data.common.shape[1]])
 
-    def of_red_noise(self) -> tuple[Array, Array]:
+    def projected(self, values: Any) -> Array:
+        """The products (p,) or (sets, p) of the columns with `values` (n,) or (n, sets)."""
+        return np.concatenate([values.T @ own for own in self._columns], -1)
+
+    def combined(self, coefficients: Array) -> Array:
+        """The columns times `coefficients` (p,) or (p, sets)."""
+        ends = np.cumsum([own.shape[1] for own in self._columns])
+        pairs = zip(self._columns, np.split(coefficients, ends[:-1]), strict=True)
+        return np.asarray(sum(own @ part for own, part in pairs))
+
+    def of_terms(self) -> tuple[Array, Array]:
         """The matrix and the vector, with the other columns integrated out."""
         count = len(self.known)
         lower = np.linalg.cholesky(self.matrix[:count, :count] + np.diag(self.known))
@@ -89,13 +100,14 @@ class Solution:
         count = self.data.design.shape[1]
         self._factor = np.linalg.solve(equations.triangle, self._root[:count])
         self.step = np.linalg.solve(equations.triangle, self._coefficients[:count])
-        self.residuals = (
-            self.data.values - equations.columns[:, :count] @ self._coefficients[:count]
+        self.residuals = self.data.values - equations.combined(
+            self._coefficients * (np.arange(len(self._root)) < count)
         )
         self.red = self._coefficients[len(equations.known) :]
+        self.red_factor = self._root[len(equations.known) :]
         # P r, from what the fit leaves, since the values themselves may be far larger.
         self.pull = self.data.covariance.solve(
-            self.data.values - equations.columns @ self._coefficients
+            self.data.values - equations.combined(self._coefficients)
         )
 
     @property
@@ -110,7 +122,12 @@ class Solution:
     @cached_property
     def taken(self) -> Array:
         """B, for which P is the inverse of the white covariance, less B B'."""
-        return self._equations.weighted @ self._root
+        taken = np.empty((len(self.pull), len(self._root)))
+        step = _PIECE // len(taken) + 1
+        for first in range(0, len(self._root), step):
+            columns = self._equations.combined(self._root[:, first : first + step])
+            taken[:, first : first + step] = self.data.covariance.solve(columns)
+        return taken
 
     @cached_property
     def taken_variances(self) -> Array:
@@ -119,6 +136,8 @@ class Solution:
 
     def sigmas_of_means(self, members: Any) -> Array:
         """How far each set of `members` (n, sets) is off as a whole. No block may join two sets."""
-        expected = members.T @ self.data.covariance.solve(members.sum(1))
-        left = expected - np.sum((members.T @ self._equations.weighted @ self._root) ** 2, 1)
+        weights = self.data.covariance.solve(members.sum(1))
+        expected = members.T @ weights
+        taken = self._equations.projected(members * weights[:, None]) @ self._root
+        left = expected - np.sum(taken**2, 1)
         return members.T @ self.pull / np.sqrt(np.where(left > 1e-6 * expected, left, np.nan))

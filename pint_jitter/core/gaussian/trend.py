@@ -9,6 +9,8 @@ LEAST_FREEDOM = 0.05  # so that a residual that the fit leaves nothing of is not
 _MAX_DEGREE = 3  # a wrong spin or orbit is a cubic over an hour or so
 _ROWS_PER_DEGREE, _DEGREE_CHI2 = 10, 9  # what a term past the line needs: enough rows, and 3 sigma
 _GOOD_LINE = 0.95  # of the best line's coherence: the loss for a drift a sixth of a turn off
+_ROBUST_ROUNDS, _CAUCHY_SIGMAS = 5, 3  # Cauchy's weights, which lose 3% on Gaussian data
+_ROUNDING = 1e-12  # of shifts in turns, which is all that a trend leaves of an earlier one
 _INDEPENDENT = 1e-9  # a smaller singular value of unit columns is rounding
 
 
@@ -103,13 +105,17 @@ class Trend(Projection):
             columns.append(np.where(allowed, column / np.sqrt(np.where(allowed, norm, 1)), 0))
         self.basis = np.stack(columns, 1)
         scatter = self.remove(guide) * self.root
-        variance = np.sum(scatter**2) / max(self.freedom.sum(), 1)
+        variance = np.sum(scatter**2) / max(self.freedom.sum(), 1) + _ROUNDING**2 * weights.mean()
         strength = groups.total(self.basis * (guide * self.root)[:, None]) ** 2
         wanted = np.logical_or.accumulate(strength[:, :1:-1] > _DEGREE_CHI2 * variance, 1)[:, ::-1]
         self.basis[:, 2:] *= wanted
 
     def _taken(self) -> Array:
         return np.sum(self.basis**2, 1)
+
+    def shares_in(self, row: int) -> Array:
+        """Each row's in the value of the trend at this one, if all are of one group."""
+        return self.basis @ self.basis[row] * self.root / self.root[row]
 
     def remove(self, values: Array) -> Array:
         result = values.reshape(len(values), -1) * self.root[:, None]
@@ -119,7 +125,7 @@ class Trend(Projection):
         return (result / self.root[:, None]).reshape(values.shape)
 
 
-def unwrap(shifts: Array, labels: Array, times: Array) -> Array:
+def _unwrap(shifts: Array, labels: Array, times: Array) -> Array:
     """Add whole turns so that each group follows its best line, of up to four turns of drift."""
     groups = Groups(labels)
     position = groups.scaled(times)
@@ -132,3 +138,14 @@ def unwrap(shifts: Array, labels: Array, times: Array) -> Array:
     offsets = np.angle(sums[np.arange(len(best)), best]) / TWO_PI
     line = groups.spread(offsets) + groups.spread(slopes[best]) * position
     return line + wrap(shifts - line)
+
+
+def robust_trend(shifts: Array, weights: Array, labels: Array, times: Array) -> Array:
+    """Each group's `Trend` through shifts that may wrap, of which some may be wild."""
+    shifts = _unwrap(shifts, labels, times)
+    left = Trend(labels, times, weights, 0 * shifts).remove(shifts)
+    for _ in range(_ROBUST_ROUNDS):
+        sizes = left * np.sqrt(weights)
+        kept = weights / (1 + (sizes / (_CAUCHY_SIGMAS * robust_sigma(sizes) + 1e-300)) ** 2)
+        left = Trend(labels, times, kept, shifts).remove(shifts)
+    return shifts - left

@@ -10,9 +10,8 @@ from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array, take_rows
 from pint_jitter.common.errors import naming_file
 from pint_jitter.core.gaussian.likelihood import Solution, TimingResiduals
-from pint_jitter.core.gaussian.noise import RedTerm, solve
+from pint_jitter.core.gaussian.priors import Term, solve
 from pint_jitter.core.gaussian.trend import Projection
-from pint_jitter.core.training.signals import quadratic
 from pint_jitter.interop.pint.calling import read_toas, through_pint
 from pint_jitter.interop.pint.many_toas import read_many
 from pint_jitter.interop.pint.selections import label
@@ -59,7 +58,7 @@ class FittedSet:
     sampling: Sampling
     names: list[str]
     stated: TimingResiduals
-    red_terms: dict[str, RedTerm]
+    red_terms: dict[str, Term]
     white: list[SystemNoise]
     red: list[PowerLaw]
     solution: Solution
@@ -113,7 +112,7 @@ class FittedSet:
             np.bincount(labels, shares * sampling.seconds) / DAY,
             members_of(labels, sampling.rows),
         )
-        trend = quadratic(mjds)[:, : 3 if self.red else 1]
+        trend = np.vander(mjds - mjds.mean(), 3)[:, : 3 if self.red else 1]
         return Averages(
             self.groups[np.unique(labels, return_index=True)[1]],
             mjds,
@@ -160,7 +159,7 @@ class FittedSet:
 
 
 def _solve_at(
-    data: TimingResiduals, terms: dict[str, RedTerm], laws: Array, at: Linearised
+    data: TimingResiduals, terms: dict[str, Term], laws: Array, at: Linearised
 ) -> Solution:
     return solve(replace(data, values=at.values, design=at.design), [*terms.values()], laws)
 

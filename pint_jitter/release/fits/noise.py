@@ -12,9 +12,9 @@ from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.gaussian.likelihood import TimingResiduals, WhiteTerm
-from pint_jitter.core.gaussian.noise import RedTerm, count_visits, fit_noise
+from pint_jitter.core.gaussian.noise import count_visits, fit_noise
+from pint_jitter.core.gaussian.priors import Term, power_law, waves
 from pint_jitter.core.gaussian.trend import Projection
-from pint_jitter.core.training.signals import waves
 from pint_jitter.interop.couplings import flag_errors
 from pint_jitter.output.tim.flags import SYSTEM_FLAG
 from pint_jitter.release.fits.timing_model import Linearised
@@ -102,14 +102,14 @@ def stated(sampling: Sampling, toas: Any, found: Linearised) -> TimingResiduals:
     )
 
 
-def red_terms(sampling: Sampling, data: TimingResiduals) -> dict[str, RedTerm]:
+def red_terms(sampling: Sampling, data: TimingResiduals) -> dict[str, Term]:
     timing, terms = Projection(data.design, 1 / data.variances), {}
     for kind, (index, _, _) in _PROCESSES.items():
         if harmonics := sampling.harmonics(kind):
             columns = sampling.columns(kind, harmonics)
             whole = np.sum((columns[:, -2:] * timing.root[:, None]) ** 2)
             if np.sum(timing.whitened(columns[:, -2:]) ** 2) > _ABSORBED * whole:
-                terms[kind] = RedTerm(columns, index)
+                terms[kind] = power_law(columns, index)
     return terms
 
 
@@ -166,7 +166,7 @@ def _log_scale(sampling: Sampling, index: float) -> float:
 
 
 def measure_noise(
-    sampling: Sampling, data: TimingResiduals, red: dict[str, RedTerm]
+    sampling: Sampling, data: TimingResiduals, red: dict[str, Term]
 ) -> tuple[list[SystemNoise], list[PowerLaw]]:
     """Rounded as a par file will give them."""
     terms = {

@@ -5,13 +5,13 @@ import pytest
 import scipy
 
 from pint_jitter.core.gaussian.likelihood import TimingResiduals, WhiteTerm
-from pint_jitter.core.gaussian.noise import RedTerm, fit_noise, red_variances, solve
-from pint_jitter.core.training.signals import waves
+from pint_jitter.core.gaussian.noise import fit_noise
+from pint_jitter.core.gaussian.priors import power_law, prior_variances, solve, waves
 
 EPOCHS, CHANNELS = 100, 4
 TIMES = np.repeat(np.sort(np.random.default_rng(0).uniform(size=EPOCHS)), CHANNELS)
 MEMBERS = scipy.sparse.csr_array(np.repeat(np.eye(EPOCHS), CHANNELS, 0))
-RED, LAWS = [RedTerm(waves(TIMES, np.arange(1, 11)), 13 / 3)], np.array([[1.0, 4.0]])
+RED, LAWS = [power_law(waves(TIMES, np.arange(1, 11)), 13 / 3)], np.array([[1.0, 4.0]])
 WHITE = [WhiteTerm(np.ones(len(TIMES)), MEMBERS[:, :0]), WhiteTerm(0 * TIMES, MEMBERS)]
 
 
@@ -19,7 +19,7 @@ def drawn(seed, equad=0.0, ecorr=0.0):
     """Residuals of a timing model that is right, and their dense covariance."""
     rng = np.random.default_rng(seed)
     variances, common = rng.uniform(0.5, 2, len(TIMES)), rng.normal(0, 0.3, (len(TIMES), 2))
-    red = RED[0].columns * np.sqrt(red_variances(RED, LAWS))
+    red = RED[0].columns * np.sqrt(prior_variances(RED, LAWS))
     columns = np.hstack([np.hypot(0.5, ecorr) * MEMBERS.toarray(), common, red])
     covariance = np.diag(variances + equad**2) + columns @ columns.T
     values = np.linalg.cholesky(covariance) @ rng.standard_normal(len(TIMES))
