@@ -1,1 +1,1 @@
-"""Build a noise-free portrait from the data alone: "Portraits" in docs/method.md."""
+"""Build a noise-free portrait from the data alone: "Method" in docs/portraits.md."""

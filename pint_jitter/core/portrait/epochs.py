@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.gaussian.trend import Trend, robust_sigma, unwrap
+from pint_jitter.core.gaussian.trend import robust_trend
 from pint_jitter.core.polarisation import jones
 from pint_jitter.core.portrait.calibration import segment_jones
 from pint_jitter.core.portrait.wavelets import shrunk
@@ -68,14 +68,10 @@ def _drift(rows: Array, times: Array) -> Array:
         fits = [fit_fixed(parts, guide) for guide in guides if guide.any()]
         fit = max(fits, key=lambda fit: np.median(fit.snr), default=None)
         if fit and np.median(fit.snr) > _DRIFT_SNR:
-            labels, weights = np.zeros(len(parts), int), 1.0 * (fit.snr > DETECTION_SNR) + 1e-6
-            shifts = unwrap(fit.shift, labels, when)
-            for _ in range(3):
-                left = Trend(labels, when, weights, shifts).remove(shifts)
-                weights = (fit.snr > DETECTION_SNR) / (
-                    1 + (left / (3 * robust_sigma(left) + 1e-12)) ** 2
-                ) + 1e-6
-            trend = np.interp(times, when, shifts - left)
+            weights = 1.0 * (fit.snr > DETECTION_SNR) + 1e-6
+            trend = np.interp(
+                times, when, robust_trend(fit.shift, weights, np.zeros(len(parts), int), when)
+            )
             return trend - np.median(trend)
         size *= 4
     return np.zeros(len(rows))

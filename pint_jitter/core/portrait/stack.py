@@ -18,7 +18,7 @@ from pint_jitter.core.portrait.epochs import (
 )
 from pint_jitter.core.portrait.wavelets import shrunk
 from pint_jitter.core.shapes.fourier import derivative, dot, interleave, power, separate
-from pint_jitter.core.shapes.model import Evolution
+from pint_jitter.core.shapes.polynomials import Polynomials
 from pint_jitter.core.timing.plain.fixed import fit_fixed
 
 _CELLS = 128  # in frequency, over which the sums are kept: several to each wave of the polynomials
@@ -44,16 +44,16 @@ class TooFaint(JitterError):
 
 @dataclass(frozen=True)
 class SmoothPortrait:
-    """A `mean` profile (H,) of unit power and its `evolution`, aligned at this `dm`."""
+    """The coefficients `terms` (count, H) of its `polynomials`, aligned at this `dm`."""
 
-    mean: Array
-    evolution: Evolution
+    terms: Array
+    polynomials: Polynomials
     npol: int
     dm: float
     usual: Departure
 
     def at(self, frequencies_mhz: Array) -> Array:
-        return self.mean + self.evolution.at(frequencies_mhz)
+        return self.polynomials.at(frequencies_mhz, len(self.terms)) @ self.terms
 
     def align(self, epoch: Epoch) -> AlignedEpoch | None:
         return align_epoch(epoch, self.at(epoch.frequencies_mhz), self.dm, self.usual)
@@ -100,12 +100,12 @@ class Stack:
         if not self.dms:
             raise TooFaint("no observation shows a pulse by itself")
         cells, npol = self.cells, self.npol
-        evolution = Evolution(cells.frequencies_mhz[0], cells.frequencies_mhz[-1], np.zeros(0))
+        polynomials = Polynomials(cells.frequencies_mhz[0], cells.frequencies_mhz[-1])
         distinct = min(len(cells.weights), self._most_channels)
         degree = min(_MAX_DEGREE, max(min(distinct - 1, _LEAST_DEGREE), distinct // 2))
         root = np.sqrt(cells.weights / cells.weights.sum())
-        waves = evolution.polynomials(cells.frequencies_mhz, degree)
-        axes, triangle = np.linalg.qr(np.column_stack([root, root[:, None] * waves]))
+        waves = polynomials.at(cells.frequencies_mhz, degree + 1)
+        axes, triangle = np.linalg.qr(root[:, None] * waves)
         raw, noise = (axes.T * root) @ cells.profiles, (axes.T * root) ** 2 @ cells.noise
         colour = _colour(cells, cells.profiles - axes / root[:, None] @ raw, degree + 1, npol)
         terms = np.array(
@@ -126,7 +126,7 @@ class Stack:
         terms = np.linalg.solve(triangle[:count, :count], terms[:count]) / np.sqrt(power(terms[0]))
         usual = Departure(*np.median(self._departures, 0).clip(0))
         dm = float(np.median(self.dms))
-        return SmoothPortrait(terms[0], replace(evolution, terms=terms[1:]), npol, dm, usual)
+        return SmoothPortrait(terms, polynomials, npol, dm, usual)
 
 
 @dataclass(frozen=True)
@@ -163,15 +163,16 @@ def _with_one_frame(
     Faraday rotation that the headers lack leaves little of them in a mean, and nothing smooth. So
     they are those of the best single channel, unless the best cell keeps as much.
     """
-    polarised = np.arange(len(portrait.mean)) % portrait.npol > 0
+    polarised = np.arange(portrait.terms.shape[1]) % portrait.npol > 0
     options = []
     for source in cells, max(aligned, key=lambda epoch: epoch.weights.max()):
         best = source.weights.argmax()
         options.append(polarised * shrunk(source.profiles[best], source.noise[best], portrait.npol))
     mean, single = options
     own = mean if power(mean) > _KEPT_POLARISATION * power(single) else single
-    evolution = replace(portrait.evolution, terms=portrait.evolution.terms * ~polarised)
-    return replace(portrait, mean=np.where(polarised, own, portrait.mean), evolution=evolution)
+    terms = portrait.terms * ~polarised
+    terms[0] += own
+    return replace(portrait, terms=terms)
 
 
 def _seed(epochs: Sequence[Epoch], count: int) -> SmoothPortrait:
@@ -202,9 +203,12 @@ def _seed(epochs: Sequence[Epoch], count: int) -> SmoothPortrait:
     best, npol = max(candidates, key=likeness), epochs[0].npol
     mean = np.zeros(count, complex)
     mean[::npol] = best / np.sqrt(power(best))
-    flat = Evolution(0.0, 0.0, np.zeros((0, count), complex))
     return SmoothPortrait(
-        mean, flat, npol, float(np.median([e.dm for e in epochs])), Departure(0.0, np.inf)
+        mean[None],
+        Polynomials(),
+        npol,
+        float(np.median([e.dm for e in epochs])),
+        Departure(0.0, np.inf),
     )
 
 

@@ -37,9 +37,9 @@ def own_zeros(portrait: SmoothPortrait, stack: Stack, dm_delays: Array) -> Zeros
     delay = float(centre + np.median(wrap(delays - centre)))
     of_phase = "the median epoch has a shift of zero at the centre frequency"
     offset = float(np.median(stack.dms) - np.median(stack.header_dms))
-    if not len(portrait.evolution.terms):
+    if len(portrait.terms) == 1:
         return Zeros(delay, 0.0, of_phase, "the channels line up, as the profile does not evolve")
-    intensity = portrait.mean[:: portrait.npol]
+    intensity = portrait.terms[0, :: portrait.npol]
     width = np.sqrt(power(intensity) / power(derivative(intensity)))
     if abs(offset) * np.ptp(dm_delays) > _WRONG_HEADER * width:
         return Zeros(

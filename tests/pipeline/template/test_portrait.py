@@ -33,7 +33,6 @@ def spread(fits):
 @pytest.mark.parametrize(
     ("pulsar", "radiometer_ns"), [("J1909", 8), ("J0030", 25), ("B1855", 3000), ("J1012", 3000)]
 )
-@pytest.mark.grid
 def test_it_times_other_channels_as_the_true_one_does(shared, tmp_path, pulsar, radiometer_ns):
     recipe = wide_band(pulsar, (50, radiometer_ns), dm_variation=2e-5)
     known = Epochs(recipe, tmp_path / "known", 60, 0)
