@@ -7,8 +7,8 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.directions import jones_directions, shift_response
-from pint_jitter.core.shapes.fourier import derivative, parts, power, synthesize
-from pint_jitter.core.shapes.model import ShapeModel
+from pint_jitter.core.shapes.fourier import derivative, from_parts, parts, power, synthesize
+from pint_jitter.core.shapes.model import GTM, Level, ShapeModel
 
 
 @dataclass(frozen=True)
@@ -75,44 +75,44 @@ def predict(
     )
 
 
-def _factor(modes: Array, variances: Array, slope: Array, unseen: float) -> Array:
-    """Of the covariance of these modes, and of a shift of variance `unseen` that no shape shows."""
-    return np.vstack([np.sqrt(variances)[:, None] * modes, np.sqrt(max(unseen, 0)) * slope])
+def _factor(level: Level, slope: Array, unseen: float) -> Array:
+    """Of the covariance of the band's mean profile, with a shift of variance `unseen`."""
+    modes = level.patterns[:, :1] * level.shapes[level.indices] - level.couplings[:, :1] * slope
+    return parts(
+        np.vstack([np.sqrt(level.variances)[:, None] * modes, np.sqrt(max(unseen, 0)) * slope])
+    )
 
 
 def _peak(model: ShapeModel) -> float:
-    return float(synthesize(model.intensity, model.nbin).max() + model.level)
+    return float(synthesize(model.intensity, model.nbin).max() + model.flux)
 
 
-def predict_from_model(
-    training: Training, *, snr: float, nbin: int, pulses: float, further: Array | None = None
-) -> Prediction:
-    """`further` is a factor of a covariance between observations that the model lacks."""
-    model, length, peak = training.model, np.array(pulses), _peak(training.model)
-    noise, brighter = np.array(_noise(peak, snr, nbin)), training.extrapolation
+def predict_from_model(training: Training, *, snr: float, nbin: int, pulses: float) -> Prediction:
+    model = training.model
+    length = np.array([pulses])
+    noise = np.array(_noise(_peak(model), snr, nbin))
     jitter, left = (
-        float(model.excess.at(method, length) + brighter.variance(method, noise, length))
+        (
+            model.excess(method, length)[:, 0, 0]
+            + model.calibration.for_brighter(method, noise, length)
+        )[0]
         for method in ("FDM", "GTM")
     )
-    slope, changes, known = parts(model.slope), model.changes, model.polarisation
-    own, lasting, _ = (parts(model.all_modes[block]) for block in model.blocks)
-    between = _factor(
-        lasting, changes.variances, slope, changes.allowance + model.coupling_variance
-    )
-    between = between * np.sqrt(changes.growth(length))
-    found = predict(
+    between = _factor(model.changes, model.slope, model.allowance[0, 0] + model.coupling_variance)
+    known = model.polarisation
+    errors = predict(
         model.mean,
-        _factor(own, model.components.variances, slope, left * pulses),
-        peak=peak,
+        _factor(model.jitter, model.slope, left * pulses),
+        peak=_peak(model),
         snr=snr,
         nbin=nbin,
         pulses=pulses,
-        between=between if further is None else np.vstack([between, further]),
+        between=between * np.sqrt(model.growth(length)),
         npol=model.npol,
         jones_widths=np.minimum(known.widths, 1) if known.has_prior(length) else 1.0,
     )
-    found = replace(found, jitter=jitter**0.5)
-    return found if model.corrects else replace(found, bound=found.fixed)
+    errors = replace(errors, jitter=float(jitter) ** 0.5)
+    return errors if model.corrects else replace(errors, bound=errors.fixed)
 
 
 def trained_snr(training: Training) -> float:
@@ -122,7 +122,34 @@ def trained_snr(training: Training) -> float:
     return float(unit / np.median(training.held_out.radiometer))
 
 
-def predict_length(training: Training, pulses: float, further: Array | None = None) -> Prediction:
+def predict_length(training: Training, pulses: float) -> Prediction:
     """For data like the training set's, but integrated over this many pulses."""
     snr, nbin = trained_snr(training) * np.sqrt(pulses / training.model.pulses), training.model.nbin
-    return predict_from_model(training, snr=snr, nbin=nbin, pulses=pulses, further=further)
+    return predict_from_model(training, snr=snr, nbin=nbin, pulses=pulses)
+
+
+def stokes_errors(training: Training) -> Array:
+    """Those of a whole observation: from total intensity alone, and from four polarisations.
+
+    The first has the leakage of the boosts that were measured.
+    """
+    model, pulses, widths = training.model, training.observation_pulses, training.stokes.widths
+    snr = trained_snr(training) * np.sqrt(pulses / model.pulses)
+    # Faraday rotation mixes the first two.
+    boosts = (
+        np.sqrt([*[np.mean(widths[:2] ** 2)] * 2, widths[2] ** 2]) if len(widths) else np.zeros(3)
+    )
+    leakage = parts(jones_directions(model.mean, model.npol)[:3] * boosts[:, None])
+    jitter = _factor(model.jitter, model.slope, model.jitter.excess[GTM, 0, 0])
+    between = np.vstack([_factor(model.changes, model.slope, model.allowance[0, 0]), leakage])
+    jitter, between = (parts(from_parts(factor)[:, :: model.npol]) for factor in (jitter, between))
+    intensity = predict(
+        model.intensity,
+        jitter,
+        between=between,
+        peak=_peak(model),
+        snr=snr,
+        nbin=model.nbin,
+        pulses=pulses,
+    )
+    return np.array([intensity.bound, predict_length(training, pulses).bound])

@@ -1,6 +1,6 @@
 """Use what training learned of the telescope's calibration, unless a profile contradicts it.
 
-See "Polarisation" in docs/method.md.
+See "Method" in docs/polarisation.md.
 """
 
 from dataclasses import dataclass

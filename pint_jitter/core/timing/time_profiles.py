@@ -17,7 +17,7 @@ from pint_jitter.core.checks import (
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.shapes.fourier import bin_offset, interleave, to_spectra, wrap
 from pint_jitter.core.shapes.model import METHODS
-from pint_jitter.core.shapes.spline import channel_factors, channel_variances
+from pint_jitter.core.shapes.polynomials import channel_factors, channel_variances, constant
 from pint_jitter.core.timing.corrected.basis import lay_out_model
 from pint_jitter.core.timing.corrected.estimators import Batch, best_fitting
 from pint_jitter.core.timing.corrected.measurement import measure_batch
@@ -101,24 +101,23 @@ def _to_batch(
     model, npol = trained.model, trained.model.npol
     spectra, valid, nbin = checked_spectra(profiles, npol)
     count, channels = valid.shape
-    if frequencies is not None:
-        frequencies = broadcast_numbers(frequencies, channels, "frequencies_mhz")
+    band = broadcast_numbers(0 if frequencies is None else frequencies, channels, "frequencies_mhz")
     template = trained.template[: npol * (nbin // 4)]
     data = spectra[..., npol : npol * ((nbin + 1) // 2)]
     fixed = fit_template(data, template, npol)
     pulses = model.pulses if pulses is None else pulses
     lengths = broadcast_numbers(pulses, count, "pulses", positive=True)
 
-    def against(name: str | None) -> Batch:
-        basis = lay_out_model(model, nbin, frequencies, channels=channels, back_end=name)
+    def against(number: int) -> Batch:
+        basis = lay_out_model(model, nbin, number, band)
         zero = template_shifts(basis.means, template, npol)
         return Batch(data, basis, fixed, zero, lengths, valid)
 
-    return best_fitting(map(against, model.back_ends.candidates(back_end))), spectra, nbin
+    return best_fitting(map(against, model.candidates(back_end))), spectra, nbin
 
 
 def _as_model_takes(profiles: ArrayLike, trained: Training) -> ArrayLike:
-    """A model that was offered four polarisations may have kept only the total intensity."""
+    """A total-intensity model that was offered four polarisations takes those too."""
     declined = len(trained.stokes.errors) and trained.model.npol == 1
     return total_intensity(profiles) if declined else profiles
 
@@ -165,16 +164,17 @@ def measure(
         batch, spectra, nbin = _to_batch(profiles, model, pulses, frequencies_mhz, back_end)
         fixed, valid = batch.fixed, batch.valid
         alone = valid.sum(1) == 1
-        found = measure_batch(batch, method, alone, model.extrapolation)
-        coupling_errors = (batch.knot_shares[:, None] @ found.coupling_errors)[:, 0]
+        found = measure_batch(batch, method, alone)
+        coupling_errors = (batch.term_shares[:, None] @ found.coupling_errors)[:, 0]
         periodic = np.sum(model.model.uncertainty.sinusoids[:, 1] ** 2)
-        lasting = found.lasting + found.coupling_errors @ found.coupling_errors.mT + periodic
+        lasting = found.lasting + found.coupling_errors @ found.coupling_errors.mT
+        lasting += constant(periodic, model.model.terms)
         common = found.shared + ~alone[:, None, None] * lasting
-        factor = channel_factors(common, batch.basis.spline)
-        level, offset = model.model.level, bin_offset(nbin, model.template_nbin)
+        factor = channel_factors(common, batch.basis.polynomials)
+        level, offset = model.model.flux, bin_offset(nbin, model.template_nbin)
         correction, goodness = found.correction, found.goodness
         error = np.sqrt(
-            found.error**2 + alone[:, None] * channel_variances(lasting, batch.basis.spline)
+            found.error**2 + alone[:, None] * channel_variances(lasting, batch.basis.polynomials)
         )
         scale, scale_error, noise = found.scale, found.scale_error, batch.fit.noise
         shared = [found.amplitudes, found.amplitude_errors]
@@ -237,8 +237,7 @@ def posterior(
     """
     if model.model.npol > 1:
         raise JitterError("the posterior needs a total-intensity model")
-    if model.model.spline.size > 1:
-        model = replace(model, model=model.model.flattened())
+    model = replace(model, model=model.model.flattened())
     batch, _, nbin = _to_batch(_as_model_takes(profiles, model), model, pulses)
     if batch.valid.shape[1] != 1 or not batch.valid.all():
         raise JitterError("the posterior needs finite, single-channel profiles that are not flat")

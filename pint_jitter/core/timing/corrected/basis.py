@@ -1,8 +1,8 @@
 """A shape model laid out for the channels and bins of one observation."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -16,8 +16,7 @@ from pint_jitter.core.shapes.fourier import (
     power,
     wavenumbers,
 )
-from pint_jitter.core.shapes.model import ShapeModel
-from pint_jitter.core.shapes.modes import Modes, independent_modes
+from pint_jitter.core.shapes.model import Modes, ShapeModel
 
 TERMS = 7
 
@@ -26,39 +25,46 @@ TERMS = 7
 class Basis:
     """Each channel's mean profile `means` (channels, K), and the model's `shapes` (j, K).
 
-    A fit has the m amplitudes of the model's `modes`. `spline` (channels, knots) takes values from
-    the knots to the channels. `blur` is the power by which the means may be off because these data
-    are binned, in phase or in frequency, unlike the training data. `frequencies_mhz` are 0 where
-    they are not known.
+    A fit has the m amplitudes of the model's `modes`, and `polynomials` (channels, terms) take
+    those to the channels. `blur` is the power by which the means may be off because these data are
+    binned, in phase or in frequency, unlike the training data. `frequencies_mhz` are 0 where they
+    are not known.
     """
 
     model: ShapeModel
-    modes: Modes
     means: Array
     shapes: Array
-    spline: Array
+    polynomials: Array
     blur: float
     frequencies_mhz: Array
 
     @property
+    def modes(self) -> Modes:
+        return self.model.modes
+
+    @property
     def is_flat(self) -> bool:
         """Whether every channel has the same change of shape."""
-        return self.model.spline.size == 1
+        return self.model.terms == 1
 
     @cached_property
     def gains(self) -> Array:
         """How much of each mode each channel has: (channels, m)."""
-        return self.spline @ self.modes.gains
+        return self.polynomials @ self.modes.patterns.T
 
     @cached_property
     def couplings(self) -> Array:
         """(channels, m)."""
-        return self.gains * (self.spline @ self.modes.couplings)
+        return self.polynomials @ self.modes.couplings.T
 
     @cached_property
     def late_couplings(self) -> Array:
-        """Those that are applied after the fit, so that a shift is linear in them."""
-        return self.couplings * self.modes.late
+        """Those of modes that delay the pulse, which are applied after the fit."""
+        return self.couplings * self.modes.delays
+
+    def by_shape(self, gains: Array) -> Array:
+        """What takes the amplitudes to those of the shapes (..., j, m), for `gains` (..., m)."""
+        return self.modes.members * gains[..., None, :]
 
     @cached_property
     def _along_slope(self) -> Array:
@@ -68,7 +74,7 @@ class Basis:
         """
         slopes = parts(derivative(self.means, self.model.npol))
         overlaps = slopes @ parts(self.shapes).T / np.vecdot(slopes, slopes)[:, None]
-        return self.late_couplings - self.couplings - self.gains * overlaps[:, self.modes.shapes]
+        return self.late_couplings - self.couplings - self.gains * overlaps[:, self.modes.indices]
 
     @property
     def count(self) -> int:
@@ -82,7 +88,7 @@ class Basis:
     @cached_property
     def coordinates(self) -> Array:
         """Where each mode's shape lies along those axes: (m, j)."""
-        return parts(self.model.shapes[self.modes.shapes]) @ parts(self.model.span).T
+        return parts(self.modes.shapes[self.modes.indices]) @ parts(self.model.span).T
 
     def covariance(self, variances: Array, noise: Array) -> Array:
         """That (n, j, j) along the axes, for amplitudes of `variances` (n, m) and white noise."""
@@ -110,11 +116,11 @@ class Basis:
     @cached_property
     def _mixtures(self) -> Array:
         """Takes a channel's mean, derivative and shapes to its mean and modes."""
-        count = len(self.modes.shapes)
+        count = len(self.modes.indices)
         result = np.zeros((len(self.means), 2 + len(self.shapes), 1 + count))
         result[:, 0, 0] = 1
         result[:, 1, 1:] = self._along_slope
-        result[:, 2 + self.modes.shapes, 1 + np.arange(count)] = self.gains
+        result[:, 2 + self.modes.indices, 1 + np.arange(count)] = self.gains
         return result
 
     def project(self, aligned: Array, terms: int) -> Array:
@@ -166,7 +172,7 @@ class Basis:
 
     def profiles(self, shares: Array, amplitudes: Array) -> Array:
         """The sum (n, K) of channels with these `shares` (n, channels), for amplitudes (n, m)."""
-        changes = shares @ self.gains * amplitudes @ parts(self.shapes)[self.modes.shapes]
+        changes = shares @ self.gains * amplitudes @ parts(self.shapes)[self.modes.indices]
         result = from_parts(shares @ parts(self.means) + changes)
         if not self.is_flat:
             sizes = shares * (amplitudes @ self._along_slope.T)
@@ -175,63 +181,62 @@ class Basis:
 
     def channel_profiles(self, channels: Array, amplitudes: Array) -> Array:
         """The profiles (n, K) of some `channels` (n,), for amplitudes (n, m)."""
-        changes = self.gains[channels] * amplitudes @ self.shapes[self.modes.shapes]
+        changes = self.gains[channels] * amplitudes @ self.shapes[self.modes.indices]
         if not self.is_flat:
             sizes = np.vecdot(amplitudes, self._along_slope[channels])[:, None]
             changes += sizes * derivative(self.means[channels], self.model.npol)
         return self.means[channels] + changes
 
-    def to_knots(self, values: Array, weights: Array) -> Array:
-        """Fit (n, channels, m) with `weights` (n, channels), to give (n, knots, m)."""
-        weighted = self.spline.T * (weights / weights.sum(1, keepdims=True) + 1e-12)[:, None]
+    def to_terms(self, values: Array, weights: Array) -> Array:
+        """Fit (n, channels, m) with `weights` (n, channels), to give (n, terms, m)."""
+        weighted = self.polynomials.T * (weights / weights.sum(1, keepdims=True) + 1e-12)[:, None]
         if self.is_flat:
             return weighted @ values
-        normal = weighted @ self.spline + 1e-10 * np.eye(self.spline.shape[1])
+        normal = weighted @ self.polynomials + 1e-10 * np.eye(self.polynomials.shape[1])
         return np.linalg.solve(normal, weighted @ values)
 
 
 def lay_out_model(
     model: ShapeModel,
     nbin: int,
-    frequencies_mhz: Array | None = None,
-    *,
-    channels: int = 1,
+    back_end: int,
+    frequencies_mhz: Array,
     width_mhz: float = 0.0,
-    back_end: str | None = None,
 ) -> Basis:
-    """The model for channels of `width_mhz` at `frequencies_mhz`, or without any evolution."""
+    """For channels of this width. Those whose frequency is 0 get the mean of the band."""
+    return _lay_out(model, nbin, back_end, tuple(frequencies_mhz.tolist()), width_mhz)
+
+
+@lru_cache(maxsize=4)  # One archive after another has the same channels.
+def _lay_out(
+    model: ShapeModel, nbin: int, back_end: int, channels_mhz: tuple[float, ...], width_mhz: float
+) -> Basis:
+    frequencies_mhz = np.array(channels_mhz, float)
+    count = max(model.terms, model.means.shape[1])
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    across = model.polynomials.at(frequencies_mhz + nodes[:, None] * width_mhz / 2, count)
+    across[:, frequencies_mhz <= 0, 1:] = 0
+    polynomials = np.average(across, 0, weights)
+    # Scintillation weights the two sides of a channel unevenly, by an amount we cannot see.
+    uneven = (across - polynomials)[..., : model.means.shape[1]] @ model.means[back_end]
+    blur = float(np.average(power(uneven), 0, weights).mean()) / len(frequencies_mhz)
+    basis = lay_out_terms(model, nbin, back_end, polynomials, frequencies_mhz)
+    return replace(basis, blur=basis.blur + blur)
+
+
+def lay_out_terms(
+    model: ShapeModel, nbin: int, back_end: int, polynomials: Array, frequencies_mhz: Array
+) -> Basis:
+    """For channels over which the polynomials have these means (channels, terms)."""
     count = min(len(model.mean), model.npol * (nbin // 4))
     response = bin_response(count, nbin, model.nbin, model.npol)
     blur = float(power(model.mean[:count] * (response - 1)))
-    if frequencies_mhz is None:
-        spline = np.full((channels, model.spline.size), 1 / model.spline.size)
-        change, frequencies_mhz = np.zeros(()), np.zeros(channels)
-    else:
-        nodes, weights = np.polynomial.legendre.leggauss(3)
-        places = frequencies_mhz + nodes[:, None] * width_mhz / 2
-        spline = np.average(model.spline.at(places), 0, weights)
-        across = model.evolution.at(places)
-        change = np.tensordot(weights / 2, across, 1)
-        # Scintillation weights the two sides of a channel unevenly, by an amount we cannot see.
-        blur += float(np.mean(weights / 2 @ power(across - change))) / channels
-    means = model.mean + spline @ model.offsets_of(back_end) + change
-    return _basis(model, means[:, :count], response, spline, blur, frequencies_mhz)
-
-
-def lay_out_knots(model: ShapeModel, back_end: str | None = None) -> Basis:
-    """The model for a channel at each of its knots, as training has them."""
-    knots, size = model.spline.knots_mhz, model.spline.size
-    frequencies = knots if size > 1 else np.zeros(1)
-    means, response = model.knot_means(back_end), np.ones(len(model.mean))
-    return _basis(model, means, response, np.eye(size), 0.0, frequencies)
-
-
-def _basis(
-    model: ShapeModel, means: Array, response: Array, spline: Array, blur: float, frequencies: Array
-) -> Basis:
-    """With no knots, the shapes bring their couplings, along the derivative of the band's mean."""
-    modes, shapes = independent_modes(model), model.shapes
-    if model.spline.size == 1:
-        shapes = shapes - np.outer(model.couplings * ~modes.late, model.slope)
-    shapes = shapes[:, : len(response)] * response
-    return Basis(model, modes, means * response, shapes, spline, blur, frequencies)
+    means = polynomials[:, : model.means.shape[1]] @ model.means[back_end, :, :count]
+    modes = model.modes
+    shapes = modes.shapes
+    if model.terms == 1:  # The shapes then bring their couplings, along the band's derivative.
+        shapes = shapes - modes.couplings * ~modes.delays[:, None] * model.slope
+    shapes = shapes[:, :count] * response
+    return Basis(
+        model, means * response, shapes, polynomials[:, : model.terms], blur, frequencies_mhz
+    )

@@ -23,7 +23,7 @@ _LARGEST_STEP = 0.3  # radians; only a profile far outside the model asks for mo
 
 def _followed_by(band: BandJones, basis: Basis, amplitudes: Array) -> Array:
     """The matrices, once the model has had the small ones of a joint fit's last `amplitudes`."""
-    step = np.tensordot(amplitudes, basis.modes.by_shape(basis.gains)[:, -6:], (1, 2))
+    step = np.tensordot(amplitudes, basis.by_shape(basis.gains)[:, -6:], (1, 2))
     step = step.clip(-_LARGEST_STEP, _LARGEST_STEP)
     return band.matrices @ jones.boost(step[..., :3]) @ jones.rotation(step[..., 3:])
 
@@ -40,7 +40,7 @@ def _without_jitter(
     undone = transform(harmonics, jones.inverse(band.matrices))
     plain = fit_fixed(undone, basis.means, STOKES)
     used = valid & (plain.snr > DETECTION_SNR)
-    prior, first = basis.modes.prior(basis.model, pulses), basis.modes.blocks[2].start
+    prior, first = basis.model.prior(pulses), basis.model.blocks[2].start
     prior[:, first:] *= _ABSORBED * prior[:, :first].sum(1, keepdims=True) / power(basis.model.mean)
     fit = climb(undone, basis, plain.shift, used, prior)
     return replace(band, matrices=_followed_by(band, basis, fit.amplitudes))
@@ -73,9 +73,9 @@ class Calibrated:
     def noise_factor(self, fit: JointFit) -> Array:
         """The noise (n,) in the Stokes parameters that decide the shift, over the mean noise."""
         model, count = self.basis.model, self.basis.count
-        leverage = (fit.shares @ self.basis.spline)[:, None] @ fit.leverage
+        leverage = (fit.shares @ self.basis.polynomials)[:, None] @ fit.leverage
         pull = (leverage @ fit.covariance)[:, 0] * (fit.weight @ self.basis.gains)
-        response = from_parts(pull @ parts(model.shapes[self.basis.modes.shapes, :count]))
+        response = from_parts(pull @ parts(model.modes.shapes[model.modes.indices, :count]))
         response = parts(separate(response - model.slope[:count] / power(model.slope), STOKES))
         shares = response @ response.mT / np.sum(response**2, (1, 2), keepdims=True)
         return (
@@ -89,9 +89,9 @@ class Calibrated:
     def estimate(self, amplitudes: Array, covariance: Array, leverage: Array) -> JonesEstimate:
         """The band's parameters, from an estimator's amplitudes and their pull on its shift."""
         turn = np.einsum("nc,ncij->nij", self.band.weights, self.band.matrices[..., 1:, 1:])
-        own = self.basis.modes.by_shape(self.band.weights @ self.basis.gains)
+        own = self.basis.by_shape(self.band.weights @ self.basis.gains)
         response = np.hstack([turn @ own[:, -6:-3], turn @ own[:, -3:]])
-        leverage = (self.band.weights @ self.basis.spline)[:, None] @ leverage
+        leverage = (self.band.weights @ self.basis.polynomials)[:, None] @ leverage
         return JonesEstimate(
             self.band.mean_parameters() + np.vecdot(response, amplitudes[:, None]),
             response @ covariance @ response.mT,

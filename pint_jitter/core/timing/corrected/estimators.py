@@ -1,5 +1,6 @@
 """The five estimators of the shift, behind one interface."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,8 +10,9 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.polarisation.jones_prior import prior_effect
 from pint_jitter.core.shapes.fourier import advance, parts, power, wrap
+from pint_jitter.core.shapes.model import ShapeModel
+from pint_jitter.core.shapes.polynomials import channel_variances, constant, without_negative
 from pint_jitter.core.shapes.skewness import skewness, skewness_gain
-from pint_jitter.core.shapes.spline import channel_variances, without_negative
 from pint_jitter.core.timing.corrected.basis import Basis
 from pint_jitter.core.timing.corrected.calibrated import Calibrated
 from pint_jitter.core.timing.corrected.joint import JointFit, climb, fit_joint
@@ -42,8 +44,8 @@ class Correction:
     """What an estimator makes of a batch, before the variance that training measured is added.
 
     `offset` (n, channels) is added to the fixed-template shifts. `variance` (n, channels) is
-    independent between channels, the covariance `shared` (n, knots, knots) common to them, and
-    `lasting` common to the whole observation. `leverage` (n, knots, m) is how the shifts move with
+    independent between channels, the covariance `shared` (n, terms, terms) common to them, and
+    `lasting` common to the whole observation. `leverage` (n, terms, m) is how the shifts move with
     the `amplitudes`, which have this `covariance`.
     """
 
@@ -84,8 +86,9 @@ class Batch:
             self.calibrated = Calibrated(harmonics, basis, valid, pulses, for_dm)
             harmonics, self.own = self.calibrated.harmonics, self.calibrated.fit
             self.start = self.own.shift
+        self.named_bad = np.zeros(len(pulses), bool)
         self.harmonics, self.used = harmonics, valid & (self.own.snr > DETECTION_SNR)
-        self.prior, self._changes = basis.modes.prior(self.model, pulses), basis.modes.blocks[1]
+        self.prior, self._changes = self.model.prior(pulses), self.model.blocks[1]
         self.lower = fitted_harmonics(harmonics, basis, self.start)
         self.fit = fit = fit_joint(self.lower, basis, self.start, self.used, self.prior)
         self.tail_scale = self._tail_scale()
@@ -95,19 +98,32 @@ class Batch:
                 self.lower[rows], basis, fit.shift[rows], self.used[rows], self.prior[rows]
             )
             fit.overwrite(rows, again)
-        residual = band_residual(harmonics, basis, fit.shift, fit.scale, fit.weight, fit.amplitudes)
-        self.statistics = misfit_statistics(residual, basis, fit, self.prior, pulses)
-        sizes = misfit(self.statistics, self.model.tolerance, pulses)
-        self.misfit = np.where(self.used.any(1), sizes, 0)
+        # Loud interference leaves no channel bright, and must be seen all the same.
+        weight = np.where(
+            self.used.any(1, keepdims=True), fit.weight, valid * fit.scale**2 / fit.noise
+        )
+        residual = band_residual(harmonics, basis, fit.shift, fit.scale, weight, fit.amplitudes)
+        self.statistics = misfit_statistics(residual, basis, fit, self.prior)
+
+    def judged_by(self, model: ShapeModel) -> "Batch":
+        """The same fits, for a model that differs only in its errors and its tolerance."""
+        batch = copy.copy(self)
+        batch.model = model
+        batch.basis = replace(self.basis, model=model)
+        return batch
+
+    @property
+    def misfit(self) -> Array:
+        return np.where(self.valid.any(1), misfit(self.statistics, self.basis, self.pulses), 0)
 
     @cached_property
-    def knot_shares(self) -> Array:
-        """What takes values at the knots to the band's mean: (n, knots)."""
-        return self.fit.shares @ self.basis.spline
+    def term_shares(self) -> Array:
+        """What takes a polynomial's coefficients to the band's weighted mean: (n, terms)."""
+        return self.fit.shares @ self.basis.polynomials
 
     def band_variance(self, covariance: Array) -> Array:
-        """That (n,) of the band's mean, for a `covariance` between the knots."""
-        return channel_variances(covariance, self.knot_shares[:, None])[:, 0]
+        """That (n,) of the band's mean, for a `covariance` of the coefficients."""
+        return channel_variances(covariance, self.term_shares[:, None])[:, 0]
 
     def band_radiometer(self, variances: Array) -> Array:
         """The same, for the channels' independent `variances`."""
@@ -116,27 +132,29 @@ class Batch:
     def _tail_scale(self) -> Array:
         """The factor (n,) that Student's t puts on the changes' variances: eq. 3 of the method."""
         freedom = self.model.uncertainty.tail_freedom
-        if not freedom:
-            return np.ones(len(self.pulses))
         left = np.einsum("nkk->nk", self.fit.covariance)
         expected = np.maximum(self.prior - left, 1e-9 * self.prior)
         squares = (self.fit.amplitudes**2 / expected)[:, self._changes]
         return np.maximum((freedom + squares.sum(1)) / (freedom + squares.shape[1]), 1)
 
     @property
+    def excess_scale(self) -> Array:
+        """The same for the shift that they leave, which is of first and of second order in them."""
+        return self.tail_scale**1.5
+
+    @property
     def ordinary(self) -> Array:
         """Which sub-integrations are like those of training."""
         return (self.misfit <= MISFIT_LIMIT) & (self.tail_scale <= _LARGE_CHANGE)
 
-    @cached_property
+    @property
     def trusted(self) -> Array:
         """Those that fit the model, or of whose departure the known changes explain the most."""
         fits = self.misfit <= MISFIT_LIMIT
-        if fits.all() or not self.model.uncertainty.tail_freedom:
-            return fits
-        jitter, changes, _ = (self.fit.amplitudes[:, block] for block in self.basis.modes.blocks)
+        jitter, changes, _ = (self.fit.amplitudes[:, block] for block in self.basis.model.blocks)
         rest = self.statistics.outside + self.statistics.noise + np.sum(jitter**2, 1)
-        return fits | (np.sum(changes**2, 1) > rest)
+        explained = (np.sum(changes**2, 1) > rest) & (self.tail_scale > 1)
+        return (fits | explained) & ~self.named_bad
 
     def correct(self, method: str) -> Correction:
         """One row of "Estimators" in docs/method.md."""
@@ -169,8 +187,10 @@ class Batch:
             estimate = calibrated.estimate(found.amplitudes, found.covariance, found.leverage)
             effect = prior_effect(estimate, known.centre, known.widths)
             offset += (long * effect.offset)[:, None]
-            shared = without_negative(shared - (long * factor * effect.removed)[:, None, None])
-            lasting = lasting + (long * effect.lasting)[:, None, None]
+            shared = without_negative(
+                shared - constant(long * factor * effect.removed, self.model.terms)
+            )
+            lasting = lasting + constant(long * effect.lasting, self.model.terms)
         # With no bright channel, the band's matrix is no better than each channel's own.
         bright = self.used.sum(1, keepdims=True) > 0
         variance = np.where(bright, variance, self.fixed.shift_error**2)
@@ -204,7 +224,7 @@ class Batch:
 
     def _matched(self, fit: JointFit) -> Correction:
         # A faint channel keeps its own fixed-template shift, and takes the band's correction.
-        common = np.vecdot(fit.leverage, fit.amplitudes[:, None]) @ self.basis.spline.T
+        common = np.vecdot(fit.leverage, fit.amplitudes[:, None]) @ self.basis.polynomials.T
         offset = np.where(self.used, wrap(fit.shift - self.start) - self._learned(fit), common)
         variance = np.where(self.used, fit.shift_variance, self._radiometer(self.own))
         common_variances = self._divided(fit.covariance, fit.leverage)
@@ -218,7 +238,7 @@ class Batch:
     def _uncorrected(self) -> Correction:
         matched = self._matched(self.fit)
         none, shared = np.zeros_like(self.start), np.zeros_like(matched.shared)
-        couplings = self.basis.modes.shifts[:, self._changes]
+        couplings = self.basis.modes.couplings[self._changes].T
         lasting = couplings * self.prior[:, None, self._changes] @ couplings.T
         variance = self._radiometer(self.fixed)
         return replace(matched, offset=none, variance=variance, shared=shared, lasting=lasting)
@@ -240,7 +260,7 @@ class Batch:
             slope = parts(self.model.slope[: self.basis.count])
             late = wrap(shifts - self.start) - (change @ slope / (slope @ slope))[:, None]
             offset = offset + self.used * late
-        leverage = np.broadcast_to(-self.basis.modes.shifts, self.fit.leverage.shape)
+        leverage = np.broadcast_to(-self.basis.modes.couplings.T, self.fit.leverage.shape)
         variances = self._radiometer(self.own), *self._divided(covariance, leverage)
         return Correction(offset, *variances, amplitudes, covariance, leverage, self.fit)
 
@@ -251,20 +271,21 @@ class Batch:
         def response(changes: Array) -> Array:
             if not model.skewness.slope:  # as for four polarisations
                 return np.zeros(len(changes))
-            return skewness(mean + changes, model.level) - skewness(mean, model.level)
+            return skewness(mean + changes, model.flux) - skewness(mean, model.flux)
 
-        noise = self.fit.band_noise * skewness_gain(mean, model.level)
+        noise = self.fit.band_noise * skewness_gain(mean, model.flux)
         prior = model.skewness.variance / self.pulses
         slopes = model.skewness.slope * prior / (prior + noise)
         offset = -slopes * response(self._change_of_shape(self.start))
         # The slope is the jitter's, so it takes out the wrong share of each change.
         modes, own = self.basis.modes, self._changes
-        sizes = np.sqrt(modes.prior(model, np.array([np.inf]))[0, own])
-        typical = sizes[:, None] * model.shapes[modes.shapes[own], : len(mean)]
+        sizes = np.sqrt(model.changes.variances)
+        typical = sizes[:, None] * modes.shapes[modes.indices[own], : len(mean)]
         removed = np.outer(slopes, response(typical)) * (self.fit.shares @ self.basis.gains[:, own])
-        missed = sizes * modes.shifts[:, own] - removed[:, None]
-        lasting = missed @ missed.mT * model.changes.growth(self.pulses)[:, None, None]
-        shared = (slopes * model.skewness.slope * noise)[:, None, None] * np.ones_like(lasting)
+        missed = np.tile(sizes * modes.couplings[own].T, (len(removed), 1, 1))
+        missed[:, 0] -= removed
+        lasting = missed @ missed.mT * model.growth(self.pulses)[:, None, None]
+        shared = constant(slopes * model.skewness.slope * noise, model.terms)
         offset, none = np.broadcast_to(offset[:, None], self.start.shape), self.prior[:, :0]
         shape = none, none[..., None] * none[:, None], self.fit.leverage[..., :0]
         return Correction(offset, self._radiometer(self.own), shared, lasting, *shape, self.fit)

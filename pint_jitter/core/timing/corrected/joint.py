@@ -25,7 +25,7 @@ _OTHER_STARTS = np.array([-1.5, 1.5, -3.5, 3.5])  # in pulse widths: the neighbo
 class JointFit:
     """Arrays are (n, channels), but for `amplitudes` (n, m) and their `covariance` (n, m, m).
 
-    `shift_variance` and `scale_variance` hold the shape fixed. `leverage` (n, knots, m) is how
+    `shift_variance` and `scale_variance` hold the shape fixed. `leverage` (n, terms, m) is how
     the corrected shifts move with the amplitudes, and `scale_leverage` (n, channels, m) the same
     for each scale. `weight` is a channel's share of the information: scale squared over noise.
     """
@@ -210,7 +210,7 @@ def climb(harmonics: Array, basis: Basis, start: Array, used: Array, variances: 
         point.weight,
         amplitudes,
         np.linalg.inv(point.information()),
-        basis.to_knots(leverage, say * point.sharpness),
+        basis.to_terms(leverage, say * point.sharpness),
         point.overlap * (point.scale / point.norm)[..., None],
         point.log_posterior,
     )
@@ -225,7 +225,7 @@ def fit_joint(
     """
     fit = climb(harmonics, basis, start, used, variances)
     norm, sharpness = basis.grams[[0, 2], :, 0, 0].mean(1)
-    own = variances[:, : basis.modes.blocks[2].start]
+    own = variances[:, : basis.model.blocks[2].start]
     rows = np.flatnonzero(used.any(1) & (own.sum(1) > _WILD_SHAPE * norm))
     for offset in _OTHER_STARTS * np.sqrt(norm / sharpness) if len(rows) else ():
         moved = start[rows] + offset * used[rows]

@@ -10,7 +10,6 @@ from numpy.typing import DTypeLike
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.shapes.fourier import parts, phasors, power, rough_power, to_profiles
-from pint_jitter.core.shapes.model import Tolerance
 from pint_jitter.core.timing.corrected.basis import Basis
 from pint_jitter.core.timing.corrected.joint import JointFit
 from pint_jitter.core.timing.corrected.noise_level import pulse_reach
@@ -26,6 +25,7 @@ _SPIKE_CENTRE, _SPIKE_SPREAD = 3.4, 0.55  # the tail of the largest of about 100
 # One giant pulse among a few gives amplitudes far beyond any that training saw. Simulated
 # log-normal pulses need that test widened by 1 + 60 / N, and by no more than 1.8.
 _FEW_PULSES, _MOST_WIDENING = 60, 1.8
+_LAST_HARMONICS = 4  # over which the size of the pulse at the end of the model is averaged
 _SPIKE_ROWS = 64  # searched at once, which bounds the memory
 
 
@@ -64,17 +64,27 @@ def band_residual(
 
 @dataclass(frozen=True)
 class MisfitStatistics:
-    """Three near-normal statistics (n, 3), and their spreads (3,) for Gaussian data.
+    """What tests each sub-integration. All are (n,).
 
-    They test for a shape that the components cannot make, for amplitudes that training never
-    saw, and for a spike too narrow to show in the model's harmonics. `outside` (n,) is the
-    power that the components leave, less the `noise` (n,) in it.
+    `outside` is the power that the shapes leave, less the `noise` that it holds. `size` is the mean
+    square of the amplitudes over their variances, and `spike` the highest peak, in standard
+    deviations, that is too narrow to show in the model's harmonics. For Gaussian data, the three
+    tests have the `spreads` (n, 3).
     """
 
-    values: Array
-    spreads: Array
     outside: Array
     noise: Array
+    size: Array
+    spike: Array
+    spreads: Array
+
+    def values(self, basis: Basis, pulses: Array) -> Array:
+        """Near-normal (n, 3), as the cube root of a ratio of variances is (Wilson and Hilferty)."""
+        model = basis.model
+        unknown = model.jitter.leftover / pulses + model.changes.leftover * model.growth(pulses)
+        unknown += model.tolerance.mean_error + basis.blur
+        shape = (self.outside + self.noise) / (self.noise + _ALLOWANCE * unknown)
+        return np.column_stack([np.cbrt(shape), np.cbrt(self.size), self.spike])
 
 
 def _highest_spike(harmonics: Array, skipped: int) -> Array:
@@ -90,10 +100,10 @@ def _highest_spike(harmonics: Array, skipped: int) -> Array:
 
 
 def misfit_statistics(
-    residual: BandResidual, basis: Basis, fit: JointFit, prior: Array, pulses: Array
+    residual: BandResidual, basis: Basis, fit: JointFit, prior: Array
 ) -> MisfitStatistics:
     """The three statistics of "The misfit" in docs/method.md, for a `fit` with this `prior`."""
-    model, tolerance, changes = basis.model, basis.model.tolerance, basis.model.changes
+    model = basis.model
     along = parts(residual.inside) @ basis.span.T
     outside = np.maximum(power(residual.inside) - np.vecdot(along, along), 0)
     freedom = max(2 * basis.count - 2 - along.shape[1], 1)
@@ -105,44 +115,30 @@ def misfit_statistics(
     if reach.any():
         clean = clean * (np.arange(beyond) >= reach[:, None])
     noise = rough_power(clean) / (2 * (beyond - reach)) + 1e-14 * power(model.mean)
-    unknown = tolerance.leftover / pulses + tolerance.mean_error + basis.blur
-    unknown += changes.leftover * changes.growth(pulses)
-    shape = outside / (freedom * noise + _ALLOWANCE * unknown)
-
     # The mean profile has a share of both the jitter and the changes.
-    in_mean = model.components.variances / tolerance.total_pulses
-    in_mean = np.append(in_mean, changes.variances / max(changes.observations, 1))
-    in_mean = np.append(in_mean, model.jones.variances)
-    white = noise + basis.blur + tolerance.mean_error / freedom
+    shares = (level.variances / level.count for level in (model.jitter, model.changes))
+    variances = prior + np.concatenate([*shares, model.jones.variances])
+    white = noise + basis.blur + model.tolerance.mean_error / freedom
     gains = fit.shares @ basis.gains
-    variances = prior + in_mean[basis.modes.shapes] * basis.modes.shares
     expected = basis.covariance(variances * gains**2, white)
     seen, modes = gains * fit.amplitudes @ basis.coordinates + along, max(along.shape[1], 1)
     size = np.vecdot(seen, np.linalg.solve(expected, seen[..., None])[..., 0]) / modes
 
     peak = _highest_spike(clean[:, :: model.npol], basis.count // model.npol)
-    peak = peak / np.sqrt(4 * (beyond - reach) / model.npol * noise)
+    # A narrow pulse goes on past the model, at most as strongly and for half as many harmonics.
+    tail = np.abs(model.intensity[-_LAST_HARMONICS:]).mean() * len(model.intensity)
+    peak = np.maximum(peak - tail, 0) / np.sqrt(4 * (beyond - reach) / model.npol * noise)
 
-    # The cube root of a ratio of variances is close to normal (Wilson and Hilferty 1931).
     spreads = np.sqrt(2 / 9 * (1 / np.array([freedom, modes]) + 1 / (2 * beyond)))
-    return MisfitStatistics(
-        np.stack([np.cbrt(shape), np.cbrt(size), peak], 1),
-        np.append(spreads, _SPIKE_SPREAD),
-        outside - freedom * noise,
-        freedom * noise,
-    )
+    spreads = np.tile([*spreads, _SPIKE_SPREAD], (len(peak), 1))
+    return MisfitStatistics(outside - freedom * noise, freedom * noise, size, peak, spreads)
 
 
-def misfit(found: MisfitStatistics, tolerance: Tolerance, pulses: Array) -> Array:
-    """The worst of the three statistics, in standard deviations above its ordinary value."""
+def misfit(statistics: MisfitStatistics, basis: Basis, pulses: Array) -> Array:
+    """The worst of the three tests, in standard deviations above its ordinary value."""
+    tolerance = basis.model.tolerance
     centres = np.maximum(tolerance.centres, [1.0, 1.0, _SPIKE_CENTRE])
-    spreads = np.maximum(tolerance.spreads, found.spreads)
-    sizes = (found.values - centres) / spreads
+    spreads = np.maximum(tolerance.spreads, statistics.spreads)
+    sizes = (statistics.values(basis, pulses) - centres) / spreads
     sizes[:, 1] /= np.minimum(1 + _FEW_PULSES / pulses, _MOST_WIDENING)
     return sizes.max(1)
-
-
-def ordinary_range(values: Array) -> tuple[Array, Array]:
-    """Centres and spreads of ordinary statistics. The spread follows the upper tail."""
-    centres, high = np.quantile(values, [0.5, 0.95], axis=0)
-    return centres, (high - centres) / 1.645  # the 95th percentile of a unit normal

@@ -1,6 +1,6 @@
 """One transformation for a whole band, which varies with frequency only as far as the data show.
 
-A faint channel cannot carry six parameters of its own. See "Polarisation" in docs/method.md.
+A faint channel cannot carry six parameters of its own. See "Method" in docs/polarisation.md.
 """
 
 from dataclasses import dataclass

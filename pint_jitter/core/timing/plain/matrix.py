@@ -1,6 +1,6 @@
 """Matrix template matching (van Straten 2006): a shift, a scale and a Jones matrix for a profile.
 
-See "Polarisation" in docs/method.md. Everything follows from 4 x 4 correlations of the Stokes
+See "Method" in docs/polarisation.md. Everything follows from 4 x 4 correlations of the Stokes
 parameters, so only those pass over the harmonics.
 """
 

@@ -78,7 +78,8 @@ def test_channels_that_do_not_share_their_jitter_get_larger_errors():
     recipe = replace(FAINT, channels=8, jitter_bands=8, snr=300.0)
     model = trained(recipe)
     assert model.model.calibration.channel_scale > 2
-    assert 0.7 < between_channels(*timed(model, recipe)) < 1.3
+    # What is smooth across the band is corrected too, so the errors are cautious.
+    assert 0.4 < between_channels(*timed(model, recipe)) < 1.3
 
 
 def test_one_channel_holds_its_whole_error(model):

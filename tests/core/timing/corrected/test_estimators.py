@@ -20,7 +20,13 @@ RECIPE = paper_recipe(3, 0.05, 0.1, bins=128, snr=300.0)
 
 @pytest.fixture(scope="module")
 def model():
-    return trained(RECIPE)
+    """With its own mean as its template and no offsets, as the dense posterior has it."""
+    training = trained(RECIPE)
+    shape = training.model
+    calibration = replace(shape.calibration, offsets=np.zeros(len(METHODS)))
+    return replace(
+        training, model=replace(shape, calibration=calibration), template=shape.means[0, 0]
+    )
 
 
 def fresh(count, **changes):
@@ -50,8 +56,10 @@ def dense_log_posterior(profile, model, shift, scale, noise):
     """The Gaussian density of the bins, with a full covariance matrix and the mean removed."""
     shape = model.model
     mean = delayed(synthesize(shape.mean, RECIPE.bins), shift)
-    modes = delayed(synthesize(shape.modes, RECIPE.bins), shift)
-    jitter = (modes.T * shape.components.variances / RECIPE.pulses) @ modes
+    modes = delayed(
+        synthesize(shape.jitter.shapes - shape.jitter.couplings * shape.slope, RECIPE.bins), shift
+    )
+    jitter = (modes.T * shape.jitter.variances / RECIPE.pulses) @ modes
     covariance = scale**2 * jitter + noise * np.eye(RECIPE.bins)
     residual = profile - profile.mean() - scale * mean
     return (
