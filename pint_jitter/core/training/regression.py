@@ -1,193 +1,215 @@
-"""Fit couplings to timing residuals, beside red noise in the arrivals and in the DM."""
+"""Fit shifts with a timing model, red noise, further terms and an excess: eq. 4 of the method."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
+import scipy
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.gaussian.trend import capped_squares
-from pint_jitter.core.shapes.spline import cosines
-from pint_jitter.core.training.band_covariance import KnotProjection, diagonal, fit_covariance
-from pint_jitter.core.training.likelihood import (
-    Posterior,
-    excess_variance,
-    fit_couplings,
-    robust_weights,
-)
-from pint_jitter.core.training.signals import red_terms
+from pint_jitter.core.gaussian.covariance import fit_covariance
+from pint_jitter.core.gaussian.likelihood import NormalEquations, Solution, TimingResiduals
+from pint_jitter.core.gaussian.priors import Term, fit_laws, power_law, prior_variances, waves
+from pint_jitter.core.gaussian.trend import Projection
+from pint_jitter.core.training.profiles import Profiles
+from pint_jitter.core.training.shapes import whitened_rows
 
-_MAX_ROUNDS, _SETTLED = 20, 0.2  # of reweighting, and the change of a log weight that ends it
-# An outlier that keeps less of its weight is over 30 sigma out: a fault of the clock or the
-# header, which says nothing of the other errors.
-_WILD = 0.01
+_HARMONICS = 30  # of the span, as in timing arrays' noise models
+_BACKGROUND_INDEX, _DM_INDEX = 13 / 3, 8 / 3  # of black-hole binaries, and of Kolmogorov's medium
+# The coefficients, the weights and the excess each need the others. They are fitted in turn, until
+# the variances change by less than this share.
+_MOST_ROUNDS, _SETTLED = 30, 0.03
+_ORDINARY = 8  # a profile keeps its weight while its chi-squared is within this of its mean
+
+
+@dataclass(frozen=True)
+class ShiftRows:
+    """The rows of `whitened_rows` for the shifts of `profiles`."""
+
+    profiles: Profiles
+    reduce: Array
+    roots: Array
+
+    @classmethod
+    def of(cls, profiles: Profiles, weights: Array, terms: int) -> "ShiftRows":
+        return cls(profiles, *whitened_rows(profiles.terms[..., :terms], weights))
+
+    def take(self, shifts: Array) -> Array:
+        return np.vecdot(self.reduce, shifts[:, None])
+
+    @cached_property
+    def design(self) -> Array:
+        """Orthonormal columns (n, terms, p)."""
+        columns = (self.reduce @ self.profiles.design).reshape(self.roots[..., 0].size, -1)
+        basis = Projection(columns, np.ones(len(columns))).basis
+        return basis.reshape(*self.roots.shape[:2], -1)
+
+    @property
+    def has_timing_model(self) -> bool:
+        return bool(self.design.size)
+
+    @property
+    def has_red_noise(self) -> bool:
+        return self.has_timing_model and bool(np.ptp(self.profiles.times))
+
+    @cached_property
+    def _waves(self) -> Array:
+        """They take at most half of the profiles, or white noise could not be told from them."""
+        times = self.profiles.times
+        cycles = np.arange(1, min(_HARMONICS, len(times) // 4) + 1)
+        return waves(times - times.min(), cycles / np.ptp(times))
+
+    def _in_rows(self, columns: Array, across: Array) -> Array:
+        return _stacked(self.take(across)[..., None] * columns[:, None])
+
+    def red_noise(self, size: float) -> list[Term]:
+        """In the spin, and in the DM if the rows can tell."""
+        if not self.has_red_noise:
+            return []
+        squares = self.profiles.squares
+        spectra = [(np.ones_like(squares), _BACKGROUND_INDEX)]
+        if self.roots.shape[1] > 1:
+            spectra.append((squares / squares.mean(), _DM_INDEX))
+        return [
+            power_law(self._in_rows(self._waves, across), index, size) for across, index in spectra
+        ]
+
+    def _background(self, size: float) -> Array:
+        steps = power_law(self._waves, _BACKGROUND_INDEX).steps
+        return size * self._waves * np.exp(-_BACKGROUND_INDEX * steps / 2)
+
+    def background(self, size: float) -> Array:
+        """Columns of unit normal coefficients, for the rows."""
+        return self._in_rows(self._background(size), np.ones_like(self.profiles.squares))
+
+    def slow_part(self, size: float) -> Projection:
+        """What the timing model and such a background take of a series (n,)."""
+        weights = np.full(len(self.roots), np.median(self.roots[:, 0, 0] ** 2))
+        return Projection(self.profiles.design.mean(1), weights, self._background(size))
+
+    def typical_size(self, values: Array, weights: Array | float = 1.0) -> float:
+        """The rms of the band's residuals about the timing model."""
+        gains = self.roots[:, 0, 0] ** 2
+        say = weights * np.minimum(np.median(gains) / gains, 1)
+        timing = Projection(_stacked(self.design), (say + 1e-12).repeat(values.shape[1]))
+        left = timing.whitened(values.ravel())
+        return float(np.sqrt((left @ left + 1) / (say @ gains)))
+
+
+def _stacked(rows: Array) -> Array:
+    return rows.reshape(rows.shape[0] * rows.shape[1], -1)
 
 
 @dataclass(frozen=True)
 class Regression:
-    """`residuals` (n, knots) at `times`, on `amplitudes` (n, knots, m) and a `design`.
+    """A `solution` for rows that `whiten` takes to unit variance, and the `excess` that it leaves.
 
-    Their white noise has known `covariances`, given the couplings (m, knots), and a free one times
-    `scale`. A change of the DM moves them by a multiple of `dispersion`. Only some are `valid`.
+    The other profiles predict each one to within `total` (n, terms, terms), of which `others` is
+    not the excess. It `misses` that prediction by so much, and keeps one of the `weights`.
     """
 
-    times: Array
-    residuals: Array
-    amplitudes: Array
-    design: Array
-    covariances: Callable[[Array], Array]
-    scale: Array
-    dispersion: Array
-    valid: Array
-
-    @property
-    def knots(self) -> int:
-        return int(self.residuals.shape[1])
-
-
-@dataclass(frozen=True)
-class Fit:
-    """`excess` is the free covariance, and `red` (n, knots, terms) the red noise at its rms.
-
-    The rows had the `covariances`, and all values but the wild ones are `connected`. Beyond
-    its terms, the DM's red noise would have the variance `dm_tail`.
-    """
-
-    posterior: Posterior
+    solution: Solution
+    laws: Array
+    whiten: Array
     excess: Array
-    red: Array
-    covariances: Array
-    connected: Array
-    dm_tail: float
+    misses: Array
+    others: Array
+    total: Array
+    weights: Array
 
     @property
-    def couplings(self) -> Array:
-        return at_knots(self.posterior.couplings, len(self.excess))
+    def chi2(self) -> Array:
+        return _chi2(self.misses, self.total)
 
-    @property
-    def shares(self) -> Array:
-        """Each knot's in a mean over the band."""
-        weights = 1 / np.einsum("nkk->nk", self.covariances)
-        return weights / weights.sum(1, keepdims=True)
+    def unexplained(self, rows: ShiftRows, scales: Array) -> Array:
+        """The part (n, terms) of the misses that the excess accounts for."""
+        excess = rows.roots @ self.excess @ rows.roots.mT * scales[:, None, None]
+        misses = self.misses * np.sqrt(self.weights)[:, None]
+        return (excess @ np.linalg.solve(self.total, misses[..., None]))[..., 0]
 
-    @property
-    def weights(self) -> Array:
-        """The inverse variances of such means."""
-        return 1 / variance_of(self.shares, self.covariances)
-
-
-def variance_of(shares: Array, covariances: Array) -> Array:
-    return np.einsum("nb,nbc,nc->n", shares, covariances, shares)
+    def misses_of(self, values: Array) -> Array:
+        """The same for other rows (n, terms), scaled to be without the prediction's variance."""
+        misses, prediction = _left_out(self.solution, self.whiten, values)
+        return misses * np.sqrt(1 - prediction[:, :1, 0] / self.total[:, :1, 0])
 
 
-def combined(shares: Array, values: Array) -> Array:
-    """(n, knots, ...) -> (n, ...)."""
-    return np.einsum("nb,nb...->n...", shares, values)
+def _chi2(values: Array, covariances: Array) -> Array:
+    return np.vecdot(values, np.linalg.solve(covariances, values[..., None])[..., 0])
 
 
-def coupling_columns(amplitudes: Array) -> Array:
-    """Those of the constant couplings, and then of each wave of their departures."""
-    waves = cosines(amplitudes.shape[1])
-    return (waves[..., None] * amplitudes[:, :, None]).reshape(*amplitudes.shape[:2], -1)
+def _whitened(whiten: Array, columns: Array) -> Array:
+    return _stacked(whiten @ columns.reshape(*whiten.shape[:2], -1))
 
 
-def at_knots(coefficients: Array, knots: int) -> Array:
-    """Those of `coupling_columns` (knots m, ...), as couplings (m, knots, ...)."""
-    by_wave = coefficients.reshape(knots, len(coefficients) // knots, *coefficients.shape[1:])
-    return np.tensordot(cosines(knots), by_wave, 1).swapaxes(0, 1)
+def _left_out(solution: Solution, whiten: Array, values: Array) -> tuple[Array, Array]:
+    """What the other profiles fail to predict of each, and the covariance of their prediction."""
+    count, terms = values.shape
+    taken = solution.taken.reshape(count, terms, -1)
+    whitened = (whiten @ values[..., None])[..., 0]
+    left = whitened - taken @ np.tensordot(whitened, taken, 2)
+    room = np.linalg.inv(np.eye(terms) - (1 - 1e-9) * taken @ taken.mT)
+    colour = np.linalg.inv(whiten)
+    return (colour @ room @ left[..., None])[..., 0], colour @ (room - np.eye(terms)) @ colour.mT
 
 
-def _red_noise(data: Regression, timing: KnotProjection, ordinary: Array) -> tuple[Array, Array]:
-    """The columns of that in the arrivals, and in the DM.
+def regress(
+    rows: ShiftRows,
+    values: Array,
+    stated: Callable[[Array], Array],
+    scales: Array,
+    terms: Sequence[Term] = (),
+    start: Regression | None = None,
+) -> Regression:
+    """Of `values` (n, terms), whose covariances are `stated` for the coefficients of the `terms`.
 
-    A background as large as the residuals is never ruled out. Without it, a red signal that happens
-    to follow a profile event can lose a third of its size.
+    Each profile's excess is multiplied by one of the `scales`. Where there are terms, a background
+    as large as the residuals is never ruled out, so that they cannot absorb a signal. A like
+    regression may give it a `start`.
     """
-    left, weights = timing.remove(data.residuals), ordinary * data.valid
-    mean = np.sum(weights * left, 1) / np.maximum(weights.sum(1), 1e-300)
-    size = np.sqrt(np.average(mean**2, weights=weights.mean(1)))
-    terms = red_terms(data.times, 1.0, timing.total_freedom / data.knots)[:, None]
-    red = size * terms.repeat(data.knots, 1)
-    if data.knots == 1:
-        return red, red[..., :0]
-    spread = np.average((left - mean[:, None]) ** 2, weights=weights)
-    return red, terms * (data.dispersion * np.sqrt(spread / data.dispersion.var()))[..., None]
-
-
-def line_fit(dispersion: Array, covariances: Array) -> Array:
-    """What takes shifts (n, knots) to the delay at infinite frequency and the DM: (n, 2, knots)."""
-    line = np.dstack([np.ones_like(dispersion), dispersion])
-    weighted = np.linalg.solve(covariances, line)
-    return np.linalg.pinv(line.mT @ weighted, 1e-12) @ weighted.mT
-
-
-def _wander(data: Regression, known: Array) -> Array:
-    """What takes a row at the usual frequencies to its own, which scintillation has moved.
-
-    Without it, a DM that varies would seem to leave errors that no DM could.
-    """
-    usual = np.broadcast_to(np.median(data.dispersion, 0), data.valid.shape)
-    gaps = (data.dispersion - usual) * data.valid * (data.valid.sum(1, keepdims=True) > 1)
-    return np.eye(data.knots) + gaps[..., None] * line_fit(usual, known)[:, 1:]
-
-
-def _fit_excess(
-    data: Regression, fit: KnotProjection, known: Array, counted: Array
-) -> tuple[Array, Array]:
-    """The free covariance, and what it adds to each row."""
-    scale = data.scale[:, None, None]
-    if data.knots == 1:
-        size = excess_variance(fit, data.residuals, known[:, 0], scale[:, 0], counted)
-        return np.full((1, 1), size), size * scale
-    values, valid = fit.restored(data.residuals), data.valid & counted
-    sizes = (values * fit.root)[valid]
-    values[valid] *= np.sqrt(capped_squares(sizes) / (sizes**2 + 1e-300))
-    known = known + diagonal(np.where(valid, fit.root**-2, np.inf)) * ~valid[..., None]
-    wander = _wander(data, known)
-    values = np.linalg.solve(wander, (valid * values)[..., None])[..., 0]
-    excess = fit_covariance(valid * values, known, data.scale, fit.freedom.mean(1))
-    return excess, scale * wander @ excess @ wander.mT
-
-
-def fit_regression(data: Regression) -> Fit:
-    """Maximise the likelihood, and weight each row by the result, until that settles."""
-    residuals, valid, columns = data.residuals, data.valid, coupling_columns(data.amplitudes)
-    count, ordinary = columns.shape[-1], np.ones(valid.shape)
-    known = data.covariances(np.zeros((data.amplitudes.shape[-1], data.knots)))
-    covariances = diagonal(np.where(valid, data.scale[:, None], np.inf))
-    departures, posterior = count - data.amplitudes.shape[-1], None
-    for _ in range(_MAX_ROUNDS):
-        timing = KnotProjection(data.design, covariances, valid)
-        red, dm = _red_noise(data, timing, ordinary)
-        left, amplitudes, slow, dispersed = map(timing.whitened, (residuals, columns, red, dm))
-        least = float(np.median((np.einsum("nkk->nk", known) * timing.root**2)[valid]))
-        posterior = fit_couplings(
-            left,
-            amplitudes,
-            timing.total_freedom,
-            slow,
-            least * (data.knots == 1) + 1e-300,
-            departures=departures,
-            dm=dispersed,
-            start=posterior if data.knots > 1 else None,
+    count, size = values.shape
+    counts = rows.profiles.counts
+    roots = rows.roots * np.sqrt(scales)[:, None, None]
+    rms = rows.typical_size(values, counts)
+    excess = rms**2 / np.median(scales) * np.diag(0.3 ** np.arange(size))
+    laws = None
+    if start and start.excess.shape == excess.shape:
+        excess = start.excess
+        laws = start.laws if len(start.laws) == len(terms) + len(rows.red_noise(rms)) else None
+    weights = np.ones(count)
+    coefficients = np.zeros(sum(len(term.steps) for term in terms))
+    no_blocks = scipy.sparse.csr_array((values.size, 1))
+    before = np.inf
+    for _ in range(_MOST_ROUNDS):
+        own = stated(coefficients)
+        white = own + roots @ excess @ roots.mT
+        whiten = np.linalg.inv(np.linalg.cholesky(white))
+        whiten *= np.sqrt(counts * weights + 1e-12)[:, None, None]
+        whitened = partial(_whitened, whiten)
+        rms = rows.typical_size(values, counts * weights)
+        red = rows.red_noise(rms)
+        background = rows.background(rms) if terms and red else np.zeros((values.size, 0))
+        every = [replace(term, columns=whitened(term.columns)) for term in (*terms, *red)]
+        data = TimingResiduals(
+            values=whitened(values)[:, 0],
+            design=whitened(rows.design),
+            variances=np.ones(values.size),
+            blocks=no_blocks,
+            common=whitened(background),
         )
-        terms = np.dstack([columns, red, dm]) * posterior.prior
-        before = covariances * posterior.scale
-        everything = KnotProjection(data.design, before, valid, terms)
-        known = data.covariances(at_knots(posterior.couplings, data.knots))
-        excess, added = _fit_excess(data, everything, known, ordinary > _WILD)
-        covariances = known + added
-        variances = np.einsum("nkk->nk", covariances)
-        weights = robust_weights(everything, residuals, variances)
-        ordinary = weights * variances
-        variances[:] = 1 / weights
-        # Each knot's variance given the others shows the directions that are best measured.
-        old, new = (np.einsum("nkk->nk", np.linalg.cholesky(c)) ** 2 for c in (before, covariances))
-        if np.ptp(np.log(new / old)[valid]) < _SETTLED:
+        equations = NormalEquations(data, [term.columns for term in every])
+        laws = fit_laws(equations, every, laws)
+        solution = Solution(equations, prior_variances(every, laws))
+        coefficients = solution.red[: len(coefficients)]
+        misses, prediction = _left_out(solution, whiten, values)
+        others = own + prediction
+        chi2 = _chi2(misses, white + prediction).clip(1e-9)
+        weights = np.minimum((size + _ORDINARY) / chi2, 1) ** 2
+        weighted = misses * np.sqrt(weights)[:, None]
+        excess = fit_covariance(weighted, roots, others, counts, excess, steps=4)
+        total = others + roots @ excess @ roots.mT
+        if abs(before - (volume := np.linalg.slogdet(total)[1].mean())) < _SETTLED * size:
             break
-    assert posterior
-    tail = 0.0
-    if harmonics := dm.shape[-1] // 2:
-        last = np.mean(np.sum(terms[..., -2:] ** 2, -1) / data.dispersion**2)
-        tail = float(last * harmonics / (posterior.dm_index - 1))
-    return Fit(posterior, excess, terms[..., count:], covariances, ordinary > _WILD, tail)
+        before = volume
+    assert laws is not None
+    return Regression(solution, laws, whiten, excess, misses, others, total, weights)
