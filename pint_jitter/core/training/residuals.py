@@ -1,112 +1,166 @@
-"""Timing residuals of whole observations, from those of their mean profiles."""
+"""What held-out shifts say: which are bad, what the errors lack, and what correction gains."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.common.errors import JitterError
-from pint_jitter.core.gaussian.trend import Projection
-from pint_jitter.core.shapes.fourier import TWO_PI, wrap
-from pint_jitter.core.training.means import Means
-from pint_jitter.core.training.signals import quadratic
+from pint_jitter.core.evidence import Scores
+from pint_jitter.core.gaussian.covariance import fit_covariance
+from pint_jitter.core.shapes.model import FIXED, GTM
+from pint_jitter.core.training.profiles import Profiles
+from pint_jitter.core.training.regression import Regression, ShiftRows, regress
+from pint_jitter.core.training.validation import Timed, contiguous_blocks
 
-# With no phase connection half of the residuals are a quarter of a turn off. Outliers are fewer.
-_FAR_TURNS, _MOST_FAR = 0.25, 0.2
-MIN_FREEDOM = 12  # beyond the timing model; fewer give a variance to no better than 40%
-
-
-class TooFewObservations(JitterError):
-    """The timing model's free parameters leave nothing to learn from."""
+_WILD_CHANCE = 6e-7  # that a good profile is so far from its prediction: 5 sigma
+_TOO_SMALL, _UNLUCKY = 1.5, 1e-3  # errors are too small by the first for this share of models
 
 
-class NotConnected(JitterError):
-    """The timing model does not predict these arrivals."""
+class Excess(NamedTuple):
+    """The `covariance` (terms, terms) that the stated errors lack, and the `error` of that."""
 
-    def __init__(self, evidence: str) -> None:
-        super().__init__(f"the timing model does not phase-connect these data: {evidence}")
+    covariance: Array
+    error: Array
 
 
-@dataclass(frozen=True)
-class Prefit:
-    """How much later than a timing model predicts each of `Arrivals.shifts` (n, 2) is, in turns.
+def _without_dm(excess: Excess, stated: Array, rows: ShiftRows) -> Excess:
+    """No excess may more than double the `stated` variance of a DM. More is the medium's signal.
 
-    `design` (n, 2, p) has the model's free parameters, and `periods` are those of its year and
-    orbit.
+    A real DM is independent of the rest of the shift, so a part that follows that rest is kept.
     """
+    shift = rows.take(rows.profiles.squares).ravel()
+    dm = np.linalg.lstsq(rows.roots.reshape(-1, len(stated)), shift)[0]
+    line = np.column_stack([dm / np.linalg.norm(dm), np.eye(len(dm))[0]])
+    weighted = np.linalg.solve(stated, line)
+    measure = np.linalg.solve(line.T @ weighted, weighted.T)[0]
+    variance = measure @ stated @ measure
+    if measure @ np.add(*excess) @ measure < variance:
+        return excess
 
-    turns: Array
-    design: Array
-    periods: tuple[float, ...] = ()
+    def regressed(covariance: Array) -> Array:
+        """What measures the part of the DM that the rest does not predict."""
+        pull = np.linalg.solve(covariance, line[:, 0])
+        return pull / (pull @ line[:, 0])
+
+    whole = excess.covariance + stated
+    shrinkage = (measure @ whole @ measure) / (regressed(whole) @ whole @ regressed(whole))
+    if len(rows.roots) * np.log(shrinkage) > scipy.special.chdtri(len(dm) - 1, _UNLUCKY):
+        measure = regressed(excess.covariance + excess.error / 10 + 1e-6 * stated)
+    rest = np.eye(len(dm)) - np.outer(line[:, 0], measure)
+    most = (
+        np.outer(stated @ measure, stated @ measure) * variance / (measure @ stated @ measure) ** 2
+    )
+    return Excess(rest @ excess.covariance @ rest.T + most, rest @ excess.error @ rest.T)
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """The `turns` (n, knots) of each observation. The `design` starts with a quadratic in time.
+    """Held-out shifts as `rows`, with `values` and `stated` covariances for each of METHODS."""
 
-    A DM moves them by a multiple of `dispersion`. For a model with no knots, `dm_delays` are what
-    the DM that an observation's channels show adds to its residual. Otherwise, and for one channel,
-    their `dm_variances` are infinite. `variances` is the noise of any part that was taken out.
-    """
+    rows: ShiftRows
+    values: Array
+    stated: Array
+    scales: Array
 
-    turns: Array
-    design: Array
-    dispersion: Array
-    dm_delays: Array
-    dm_variances: Array
-    variances: Array
-
-
-def centred(turns: Array, setups: Array) -> Array:
-    """Less each set-up's circular mean."""
-    members = (setups[:, None] == np.unique(setups)).astype(float)
-    return wrap(turns - members @ np.angle(np.exp(1j * TWO_PI * turns) @ members) / TWO_PI)
-
-
-def check_connection(turns: Array, weights: Array | None = None) -> None:
-    """Of residuals that are centred."""
-    if (far := np.average(np.abs(turns) > _FAR_TURNS, weights=weights)) > _MOST_FAR:
-        raise NotConnected(f"{far:.0%} of the observations are over a quarter of a turn off")
-
-
-def connect(prefit: Prefit, means: Means, shares: Array, times: Array) -> Residuals:
-    """Count the turns, and average with the `shares` (knots, observations, means)."""
-    arrivals, names = means.arrivals, means.series.back_ends
-    members = (names[:, None] == np.unique(names)).astype(float)
-    gaps = wrap(prefit.turns[:, 1] - prefit.turns[:, 0])
-    turns = centred(prefit.turns[:, 0] + gaps / 2, names)
-    check_connection(turns, shares[0].sum(0))
-    widths = np.diff(arrivals.inverse_squares)[:, 0]
-    widths = np.where(widths > 0, widths, np.inf)
-    middles = arrivals.inverse_squares.mean(1)
-    # How far each knot lies along the line through the two arrivals.
-    places = (arrivals.knot_squares - middles[:, None]) / widths[:, None]
-    ends = prefit.design.mean(1, keepdims=True), np.diff(prefit.design, axis=1)
-    knots = len(shares)
-
-    def mean(values: Array) -> Array:
-        return (shares @ values.swapaxes(0, 1)).swapaxes(0, 1)
-
-    trend = quadratic(times)[:, None].repeat(knots, 1)
-    offsets = np.kron(members[:, None], np.eye(knots)[None])
-    design = np.dstack([trend, mean(ends[0] + places[..., None] * ends[1]), mean(offsets)])
-    design = np.dstack([design, mean(arrivals.band_terms)])
-    free = design.mean(1) if knots == 1 else design.mean(1)[:, : -arrivals.band_terms.shape[-1]]
-    if (short := MIN_FREEDOM - round(Projection(free, np.ones(len(times))).freedom.sum())) > 0:
-        raise TooFewObservations(
-            f"too few observations to learn from a timing model: {len(times)} are usable, and its "
-            f"free parameters call for at least {len(times) + short}. Add archives"
+    @classmethod
+    def of(cls, profiles: Profiles, timed: Timed, terms: int, scales: Array) -> "Residuals":
+        rows = ShiftRows.of(profiles, timed.used / timed.variances[:, GTM], terms)
+        reduce = rows.reduce[:, None]
+        stated = (
+            reduce @ timed.shared @ reduce.mT + reduce * timed.variances[:, :, None] @ reduce.mT
         )
-    squares = mean(arrivals.knot_squares[..., None])
-    dispersion = squares / (squares.mean() or 1)
-    precisions = (shares[0] > 0) / arrivals.slope_variances * (knots == 1)
-    total, centres = np.maximum(precisions.sum(1), 1e-300), shares[0] @ middles
-    turns = turns[:, None] + places * gaps[:, None] + arrivals.departures
-    return Residuals(
-        mean(turns[..., None])[..., 0],
-        np.dstack([design, trend * dispersion]) if knots > 1 else design,
-        dispersion[..., 0],
-        precisions @ (gaps / widths) / total * centres,
-        np.where(precisions.any(1), centres**2 / total, np.inf),
-        np.zeros(len(times)),
+        stated += (
+            np.eye(terms)
+            - rows.reduce * (timed.variances[:, GTM] * timed.used)[:, None] @ rows.reduce.mT
+        )[:, None]
+        return cls(rows, np.vecdot(reduce, timed.shifts[:, :, None]), stated, scales)
+
+    def less(self, offsets: Array) -> "Residuals":
+        return replace(self, values=self.values - offsets[:, None] * self.rows.roots[:, None, :, 0])
+
+    def fit(self, method: int, good: Array) -> Regression:
+        profiles = self.rows.profiles
+        rows = replace(self.rows, profiles=replace(profiles, counts=profiles.counts * good))
+        return regress(rows, self.values[:, method], lambda _: self.stated[:, method], self.scales)
+
+    def freedom(self, good: Array) -> float:
+        return max(
+            self.rows.profiles.counts @ good - self.rows.design.shape[-1] / self.values.shape[-1], 1
+        )
+
+    def wild(self, fit: Regression, good: Array) -> Array:
+        """Those that miss their prediction by far, unless that is the correction's own doing."""
+        terms = self.values.shape[-1]
+        limit = terms * scipy.special.fdtri(terms, self.freedom(good), 1 - _WILD_CHANCE)
+        plain = fit.misses + self.values[:, FIXED] - self.values[:, GTM]
+        return (fit.chi2 > limit) & (replace(fit, misses=plain).chi2 > fit.chi2 / 4)
+
+    def excess(self, method: int, good: Array, fitted: int) -> Excess:
+        """That of one of METHODS, where so many shapes were `fitted`."""
+        fit = self.fit(method, good)
+        counts = self.rows.profiles.counts * good
+        roots = self.rows.roots * np.sqrt(self.scales)[:, None, None]
+        excess = fit_covariance(fit.misses, roots, fit.others, counts, fit.excess, 10)
+
+        def of_one_profile(covariances: Array) -> Array:
+            information = np.average(roots.mT @ np.linalg.solve(covariances, roots), 0, counts)
+            return np.linalg.inv(information + 1e-6 * information[0, 0] * np.eye(len(excess)))
+
+        whole = of_one_profile(fit.others + roots @ excess @ roots.mT)
+        freedom = max(self.freedom(good) - fitted, 2)
+        unlucky = freedom / scipy.special.chdtri(freedom, 1 - _UNLUCKY) / _TOO_SMALL**2
+        both = Excess(excess + max(unlucky - 1, 0) * whole, np.sqrt(2 / freedom) * whole)
+        if len(excess) == 1 or not self.rows.has_red_noise:
+            return both
+        return _without_dm(both, of_one_profile(self.stated[:, GTM]), self.rows)
+
+    def band_means(self, fit: Regression) -> Array:
+        """The residuals (n, METHODS) that the other profiles' fit leaves of each band's mean."""
+        return (
+            np.column_stack([fit.misses_of(own)[:, 0] for own in self.values.swapaxes(0, 1)])
+            / self.rows.roots[:, :1, 0]
+        )
+
+    def scores(self, fit: Regression, bad: Array) -> Scores:
+        """A large change counts as much as any, and a `bad` profile as its errors or miss allow."""
+        roots, profiles = self.rows.roots, self.rows.profiles
+        between = self.rows.has_timing_model
+        gains = roots[:, 0, 0] ** 2
+        usual = np.eye(roots.shape[1]) + roots @ fit.excess @ roots.mT * np.median(self.scales)
+        typical = np.maximum(usual[:, 0, 0], np.median(fit.total[:, 0, 0] / gains) * gains)
+        widest = np.maximum(fit.total[:, 0, 0] * np.maximum(fit.chi2, 1), typical)
+        counts = profiles.counts * np.where(bad, typical / widest, 1)
+        scores = _scores(self.band_means(fit), counts * gains / typical, between=between)
+        if roots.shape[1] == 1:
+            return scores
+        line = self.rows.reduce @ np.dstack(
+            [np.ones_like(profiles.squares), profiles.squares / profiles.squares.mean()]
+        )
+        weighted = np.linalg.solve(usual, line)
+        covariance = np.linalg.pinv(line.mT @ weighted, 1e-12)
+        misses = np.stack([fit.misses_of(own) for own in self.values.swapaxes(0, 1)], 1)
+        delays = np.vecdot(misses, (covariance @ weighted.mT)[:, :1])
+        after = _scores(delays, counts / covariance[:, 0, 0], between=between)
+        return replace(scores, after_dm=np.array([after.ratio[GTM], after.ratio_error[GTM]]))
+
+
+def _scores(residuals: Array, weights: Array, *, between: bool) -> Scores:
+    """The ratio's error comes from a jackknife over contiguous blocks.
+
+    It is that for the very changes that there were `between` observations, since one event is no
+    sample of others.
+    """
+    squares = weights[:, None] * residuals**2 + 1e-300
+    plain = np.broadcast_to(squares[:, [FIXED]], squares.shape)
+    if between:
+        removed = weights[:, None] * (residuals[:, [FIXED]] - residuals) ** 2
+        plain = plain - removed + removed.mean(0)
+    starts = np.flatnonzero(
+        np.diff(contiguous_blocks(len(squares), min(20, len(squares) // 3)), prepend=-1)
     )
+    after, before = (each.sum(0) - np.add.reduceat(each, starts) for each in (squares, plain))
+    ratios = np.sqrt(after / np.maximum(before, 1e-300))
+    scatter = np.sqrt(squares.sum(0) / weights.sum())
+    return Scores(scatter, scatter / scatter[FIXED], ratios.std(0) * np.sqrt(len(starts) - 1))
