@@ -1,4 +1,4 @@
-"""Signals to inject, and how much of one is recovered: "Injections" in docs/method.md."""
+"""Signals to inject, and how much of one is recovered: "The proof" in docs/release.md."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,8 +8,10 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.gaussian.trend import Projection
-from pint_jitter.core.shapes.fourier import TWO_PI
-from pint_jitter.core.training.holdout import contiguous_blocks
+from pint_jitter.core.shapes.fourier import TWO_PI, advance
+from pint_jitter.core.shapes.model import FIXED, GTM
+from pint_jitter.core.training.steps import Trained
+from pint_jitter.core.training.validation import HeldOutFits, contiguous_blocks
 
 SIGNALS = ("background", "annual", "orbital", "dm")
 _INDICES = {"background": 13 / 3, "dm": 8 / 3}  # of black-hole binaries, and of Kolmogorov's medium
@@ -55,6 +57,16 @@ class Baseline:
     weights: Array
     size: float
 
+    @classmethod
+    def of(
+        cls, mjds: Array, frequencies_mhz: Array, corrections: Array, weights: Array
+    ) -> "Baseline":
+        """No observation gets more weight than the median one, so that a few cannot decide."""
+        labels = np.unique(mjds, return_inverse=True)[1]
+        totals = np.bincount(labels, weights)
+        weights = weights * np.minimum(np.median(totals) / totals, 1)[labels]
+        return cls(mjds, frequencies_mhz, corrections, weights, float(np.median(totals) ** -0.5))
+
     @cached_property
     def _nuisance(self) -> Projection:
         places = (self.mjds - self.mjds.mean()) / (self.mjds.std() or 1)
@@ -95,11 +107,7 @@ class Baseline:
         return max(self._draws(kind, orbit_days), key=likeness)
 
     def recovered(self, signal: Signal, moves: Array) -> tuple[float, float]:
-        """Over injected, from how far each TOA moved, or NaN. The error is from blocks of time."""
-        seen = np.isfinite(moves)
-        if not seen.all():
-            columns = {name: vars(self)[name][seen] for name in _PER_TOA}
-            return replace(self, **columns).recovered(signal, moves[seen])
+        """Over injected, from how far each TOA moved. The error is from blocks of time."""
         injected = signal(self.mjds, self.frequencies_mhz)
         pull = self._nuisance.whitened(injected) * self._nuisance.root
         ratio = pull @ moves / (pull @ injected)
@@ -109,4 +117,24 @@ class Baseline:
         return float(ratio), float(parts.std(ddof=1) * np.sqrt(len(parts)))
 
 
-_PER_TOA = ("mjds", "frequencies_mhz", "corrections", "weights")
+def retimed(trained: Trained, delays: Array) -> tuple[Array, Array, Array]:
+    """Train on observations that are later by `delays` (n, sub-bands), and time them.
+
+    It gives their plain and corrected shifts, and their weights in a fit. Jitter is learned about
+    each segment's trend, where no slow signal reaches, so it is kept.
+    """
+    changes = trained.changes
+    assert changes
+    fit, model = changes.fit, changes.model
+    if fit.kind.has_shifts:
+        moved = replace(fit, seen=replace(fit.seen, shifts=fit.seen.shifts + delays))
+        again = moved.of(~changes.bad).fit(changes.fitted.regression).model
+        level = again.changes.delaying(delays=bool(model.changes.delays.any()))
+        level = replace(level, excess=model.changes.excess, leftover=model.changes.leftover)
+        model = replace(model, changes=level, uncertainty=again.uncertainty)
+    harmonics = advance(fit.profiles.harmonics, -delays, model.npol).astype(np.complex64)
+    late = replace(fit.profiles, harmonics=harmonics)
+    timed = HeldOutFits(late, [model], np.zeros(len(late), int), trained.training.template).timed()
+    shared = np.einsum("nss->ns", timed.shared[:, GTM]) * timed.used.sum(1, keepdims=True)
+    weights = timed.used * timed.trusted[:, None] / (timed.variances[:, GTM] + shared)
+    return timed.shifts[:, FIXED], timed.shifts[:, GTM], weights

@@ -6,14 +6,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pint_jitter.common.arrays import Array
+from pint_jitter.common.arrays import Array, join_rows
 from pint_jitter.common.errors import JitterError
-from pint_jitter.core.checks import (
-    broadcast_numbers,
-    checked_spectra,
-    checked_template,
-    total_intensity,
-)
+from pint_jitter.core.checks import broadcast_numbers, checked_spectra, checked_template
 from pint_jitter.core.evidence import Training
 from pint_jitter.core.gaussian.trend import Groups
 from pint_jitter.core.portrait.epochs import Epoch, sum_in_time
@@ -21,18 +16,14 @@ from pint_jitter.core.portrait.stack import SAMPLE, Stack, converge
 from pint_jitter.core.portrait.zeros import own_zeros
 from pint_jitter.core.shapes.fourier import advance, separate, synthesize, without_baseline
 from pint_jitter.core.shapes.model import MAX_MODEL_BINS
-from pint_jitter.core.shapes.spline import Spline
+from pint_jitter.core.shapes.template import Template
 from pint_jitter.core.shapes.zero import median_line
 from pint_jitter.core.timing.time_profiles import measure
-from pint_jitter.core.training.choice import choose_polarisation
-from pint_jitter.core.training.evolution import choose_spline
-from pint_jitter.core.training.jitter_fit import JitterFit
-from pint_jitter.core.training.means import join_means, summarise
-from pint_jitter.core.training.residuals import Prefit
-from pint_jitter.core.training.screening import TooFewSubintegrations, screen
-from pint_jitter.core.training.segments import Segment, average_band, segment_bounds
-from pint_jitter.core.training.steps import finish_training
-from pint_jitter.core.training.zero_point import TrainingTemplate
+from pint_jitter.core.training.inputs import Overrides, Reduction, TooFewSubintegrations
+from pint_jitter.core.training.observations import Prediction
+from pint_jitter.core.training.profiles import segment_means
+from pint_jitter.core.training.reduce import Layout, Segment, reduce, segment_bounds
+from pint_jitter.core.training.steps import train_reduced
 
 
 def _timing_model(
@@ -163,7 +154,7 @@ def train(
         errors allow for the changes of shape, and it flags a profile that is unlike them.
     polarised : bool, optional
         The profiles and template have an axis of I, Q, U and V before the bins. The model uses
-        all four, unless total intensity does as well.
+        all four.
     back_ends : array_like, optional
         A name for each profile's instrument. Each gets a mean profile and an offset of its own.
     tie : Training, optional
@@ -175,65 +166,47 @@ def train(
     Training
         The model, and the evidence for it.
     """
-
-    def fit(given: _Checked, template: ArrayLike) -> Training:
-        (count, channels), npol = given.valid.shape, given.npol
-        labels, names = _labels(groups, count, "groups"), _labels(back_ends, count, "back_ends")
-        runs, observations = _runs(labels, names, channels * npol)
-        lengths = broadcast_numbers(pulses, count, "pulses", positive=True)
-        timing = _timing_model(predicted, design, count)
-        known = TrainingTemplate.from_profiles(checked_template(template, npol))
-
-        def average(spline: Spline) -> list[Segment]:
-            return [
-                average_band(
-                    given.harmonics[at],
-                    given.valid[at],
-                    known,
-                    given.nbin,
-                    given.times[at],
-                    lengths[at],
-                    given.frequencies_mhz,
-                    str(names[at[0]]),
-                    spline,
-                )
-                for at in runs
-            ]
-
-        segments = average(Spline())
-        if (spline := choose_spline(segments, known)).size > 1:
-            segments = average(spline)
-        overrides = count, components, harmonics
-        try:
-            sample = screen(segments, known, *overrides)
-        except TooFewSubintegrations as error:
-            if not (timing or shapes_only):
-                remedy = "Scrunched observations need the `predicted` shifts of a timing model"
-                raise JitterError(f"{error}. {remedy}") from None
-            sample = screen(segments, known, *overrides, scrunched=True)
-        jitter, found = JitterFit(sample, components), []
-        for segment, rows, label in zip(segments, runs, observations, strict=True):
-            # Rows now count through all the profiles, so that each mean can find its prediction.
-            placed = replace(segment, rows=rows[segment.rows])
-            found += summarise(placed, label, jitter.first, moments=False)[1]
-        means, prefit = join_means(found), None
-        if timing:
-            expected, columns = (values[means.series.rows] for values in timing)
-            prefit = Prefit(
-                means.arrivals.shifts - expected[:, None], columns[:, None].repeat(2, 1)
-            )
-        return finish_training(jitter, observations, [], means, prefit, count)[0]
-
     given = _checked(profiles, 4 if polarised else 1, times, frequencies_mhz)
-    if template is None:
-        template = _build_template(given, groups)
-    found = fit(given, template)
-    if polarised:
-        intensity = _checked(total_intensity(profiles), 1, times, frequencies_mhz)
-        found = choose_polarisation([fit(intensity, np.asarray(template)[0])], [found])[0]
+    count, channels = given.valid.shape
+    names = _labels(back_ends, count, "back_ends").astype(str)
+    runs, observations = _runs(_labels(groups, count, "groups"), names, channels * given.npol)
+    lengths = broadcast_numbers(pulses, count, "pulses", positive=True)
+    timing = _timing_model(predicted, design, count)
+    stokes = checked_template(
+        _build_template(given, groups) if template is None else template, given.npol
+    )
+    known = Template("", "", np.nan, stokes[:1], np.zeros(1), np.ones(1)).with_stokes(stokes[None])
+    layout = Layout(known, given.nbin, given.frequencies_mhz, channels)
+    segments = []
+    for label, (at, observation) in enumerate(zip(runs, observations, strict=True)):
+        segment = Segment(
+            harmonics=given.harmonics[at],
+            valid=given.valid[at],
+            nbin=given.nbin,
+            frequencies_mhz=given.frequencies_mhz,
+            times=given.times[at],
+            pulses=lengths[at],
+            back_end=names[at[0]],
+            observation=observation,
+        )
+        reduced = reduce(segment, layout, label)
+        segments.append(replace(reduced, rows=at[reduced.rows]))
+    means = join_rows([segment_means(segment, layout.harmonics) for segment in segments])
+    prediction = None
+    if timing:
+        shifts, columns = (
+            values[means.rows, None].repeat(means.noise.shape[1], 1) for values in timing
+        )
+        prediction = Prediction(shifts, columns)
+    data = Reduction(layout, count, join_rows(segments).in_long_segments(), means, prediction)
+    try:
+        training = train_reduced(data, Overrides(components, harmonics, shapes_only)).training
+    except TooFewSubintegrations as error:
+        remedy = "Scrunched observations need the `predicted` shifts of a timing model"
+        raise JitterError(f"{error}. {remedy}") from None
     if tie is None:
-        return found
+        return training
     timed = partial(measure, profiles, pulses=pulses, frequencies_mhz=frequencies_mhz)
-    gaps = np.reshape(timed(tie).shift - timed(found).shift, given.valid.shape)
+    gaps = np.reshape(timed(tie).shift - timed(training).shift, given.valid.shape)
     frequencies = np.broadcast_to(given.frequencies_mhz, gaps.shape)
-    return found.with_zero(median_line(gaps[given.valid], frequencies[given.valid]))
+    return training.with_zero(median_line(gaps[given.valid], frequencies[given.valid]))

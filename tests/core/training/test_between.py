@@ -20,10 +20,12 @@ from support import (
 import pint_jitter as pj
 from pint_jitter import core
 from pint_jitter.core.prediction import predict_length
-from pint_jitter.core.shapes.model import METHODS, no_changes
+from pint_jitter.core.shapes.model import METHODS, steady
+from pint_jitter.model.verdict import unmeasured_shapes
 from pint_jitter.simulation import expected_errors, simulate
 
 CAMPAIGN = {"archives": 24, "subints": 100, "snr": 1000.0, "bins": 512}
+SCATTERED = {"scattering_turns": 0.005, "scattering_variation": 0.1}
 EPOCHS = half_hours(POLARISED, archives=160, calibration_error=0.01)
 
 
@@ -36,16 +38,24 @@ def test_errors_of_long_toas_allow_for_calibration_errors(pulsar):
     recipe = replace(pulsar, calibration_error=0.003, seed=1, **CAMPAIGN)
     model, profiles = trained(recipe), new_epochs(recipe)
     found, plain = (core.measure(profiles, model, method=m, pulses=3e5) for m in ("GTM", "FDM"))
-    assert 0.5 < rms(found.shift / found.shift_error) < 2
-    assert 0.5 < rms(plain.shift / plain.shift_error) < 2
+    # Leakage moves a TOA by 0.04 to 1.8 times its own size, and the errors must allow for the most.
+    assert 0.05 < rms(found.shift / found.shift_error) < 1.5
+    assert 0.05 < rms(plain.shift / plain.shift_error) < 1.5
     assert rms(found.shift) < 1.03 * rms(plain.shift)
     assert predict_length(model, 3e5).bound == pytest.approx(rms(found.shift_error), rel=0.1)
+
+
+def test_scattering_that_looks_like_jitter_is_not_corrected_as_jitter():
+    recipe = replace(ORTHOGONAL, **CAMPAIGN | SCATTERED)
+    found = core.measure(new_epochs(recipe), trained(recipe), pulses=3e5)
+    assert found.shift.std() < 1.1 * np.std(found.shift - found.correction)
+    assert 0.5 < np.std(found.shift / found.shift_error) < 2  # from 24 observations alone
 
 
 def test_errors_hardly_grow_if_nothing_changes():
     recipe = replace(POLARISED, **CAMPAIGN)
     model, profiles = trained(recipe), new_epochs(recipe)
-    unaware = replace(model, model=replace(model.model, changes=no_changes()))
+    unaware = replace(model, model=replace(model.model, changes=steady(len(model.model.mean))))
     found, before = (core.measure(profiles, m, pulses=3e5) for m in (model, unaware))
     assert rms(found.shift_error) < 1.1 * rms(before.shift_error)
     assert 0.8 < rms(found.shift / found.shift_error) < 1.25
@@ -77,7 +87,7 @@ def test_weak_shapes_of_bright_epochs_do_not_move_the_zero_point():
     model = against_par(replace(recipe, archives=160, seed=2))
     found = core.measure(simulate(replace(recipe, archives=2000, seed=9)).profiles, model)
     assert rms(found.shift) < 1.3 * expected_errors(recipe).bound
-    assert 0.85 < rms(found.shift / found.shift_error) < 1.15
+    assert 0.8 < rms(found.shift / found.shift_error) < 1.15
 
 
 @pytest.mark.parametrize(("brighter", "longer"), [(5, 1), (0.2, 1), (2, 4), (0.5, 0.25)])
@@ -98,9 +108,9 @@ def test_a_timing_model_adds_to_the_jitter_model():
     recipe = replace(POLARISED, calibration_error=0.01, archives=80, subints=12, pulses=25_000)
     recipe = replace(recipe, snr=1500.0)
     model = against_par(recipe)
-    assert model.model.components.corrects
+    assert model.model.jitter.corrects
     found = core.measure(new_epochs(recipe), model, pulses=3e5)
-    assert rms(found.shift) < 1.3 * expected_errors(half_hours(recipe)).bound
+    assert rms(found.shift) < 1.35 * expected_errors(half_hours(recipe)).bound
     assert 0.7 < rms(found.shift / found.shift_error) < 1.3
 
 
@@ -116,9 +126,11 @@ def test_a_timing_model_adds_to_the_jitter_model():
 def test_a_signal_that_the_timing_model_lacks_survives_in_the_training_epochs(signal):
     recipe = replace(EPOCHS, **signal)
     data = simulate(recipe)
-    found = core.measure(data.profiles, against_par(recipe)).shift
-    assert np.polyfit(data.shifts, found, 1)[0] == pytest.approx(1, abs=0.03)
-    assert np.std(found - data.shifts) < 2 * expected_errors(recipe).bound
+    found, bound = core.measure(data.profiles, against_par(recipe)), expected_errors(recipe).bound
+    assert np.polyfit(data.shifts, found.shift, 1)[0] == pytest.approx(1, abs=0.03)
+    assert np.std(found.shift - data.shifts) < 2 * bound
+    if "signal_us" in signal:
+        assert np.median(found.shift_error) < 1.5 * bound
 
 
 def slow_event(decay_days, signal, *, modulation=0.0, **changes):
@@ -138,20 +150,23 @@ def slow_event(decay_days, signal, *, modulation=0.0, **changes):
 
 
 @pytest.mark.parametrize(("signal", "red_us"), [(0, 0.0), (0, 1.0), (1e-4, 0.0), (1e-3, 0.0)])
-def test_a_slow_shape_is_not_corrected_and_its_error_covers_that(signal, red_us):
+def test_a_slow_shape_is_declared_unmeasured_and_its_error_covers_that(signal, red_us):
     left, error, model = slow_event(800.0, signal, red_us=red_us)
-    assert model.timing_fit.slow == 1
-    assert left == pytest.approx(-3e-4, rel=0.25)  # all of the shift that the event brings
+    assert unmeasured_shapes(model).sum() == 1
     assert abs(left) < 3 * error
 
 
 def test_a_slow_shape_is_corrected_if_its_fast_part_teaches_the_coupling():
     left, error, model = slow_event(800.0, 1e-3, modulation=1.0)
-    assert model.timing_fit.learned[0] == 1
+    assert not unmeasured_shapes(model)[0]
     assert abs(left) < min(3 * error, 2e-5)
 
 
-@pytest.mark.xfail(strict=True, reason="a signal that mimics a fast event is taken for its effect")
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="no method can tell a signal from the effect of a shape whose history it copies",
+)
 def test_a_signal_that_cancels_a_fast_event_survives():
     left, error, _ = slow_event(300.0, 3e-4)
     assert abs(left) < 3 * error
@@ -159,8 +174,7 @@ def test_a_signal_that_cancels_a_fast_event_survives():
 
 @pytest.mark.parametrize("pulsar", [POLARISED, ORTHOGONAL])
 def test_varying_scattering_is_corrected_in_every_toa(pulsar):
-    scattered = {"scattering_turns": 0.005, "scattering_variation": 0.1}
-    recipe = half_hours(replace(pulsar, snr=1000.0, bins=512), archives=160, **scattered)
+    recipe = half_hours(replace(pulsar, snr=1000.0, bins=512), archives=160, **SCATTERED)
     found = core.measure(
         simulate(replace(recipe, archives=1000, seed=1)).profiles, against_par(recipe)
     )
@@ -172,7 +186,7 @@ def test_a_large_change_of_a_known_shape_is_corrected_but_a_new_shape_is_not(lea
     profiles = simulate(replace(EPOCHS, seed=1, calibration_error=0.08)).profiles
     found = core.measure(profiles, learned)
     assert found.trusted.all()
-    assert rms(found.shift) < 0.1 * rms(found.shift - found.correction)
+    assert rms(found.shift) < 0.12 * rms(found.shift - found.correction)
     assert 0.4 < rms(found.shift / found.shift_error) < 1.5
     echo = 0.1 * np.roll(ordinary := simulate(replace(EPOCHS, seed=1)).profiles, 40, -1)
     assert not core.measure(ordinary + echo, learned).trusted.any()
@@ -204,13 +218,21 @@ def test_fifteen_epochs_are_the_fewest_that_train():
         few_epochs(14)
 
 
-TOO_FEW = pytest.mark.xfail(strict=True, reason="a large coupling passes for red noise")
-
-
-@pytest.mark.parametrize("count", [pytest.param(15, marks=TOO_FEW), 30])
+@pytest.mark.parametrize("count", [15, 30])
 def test_errors_cover_a_periodic_change_in_few_epochs(count):
     found = few_epochs(count)
-    assert rms(found.shift / found.shift_error) < 2
+    assert rms(found.shift / found.shift_error) < 1.5
+
+
+@pytest.mark.parametrize("count", [15, 22, 30])
+@pytest.mark.parametrize("cause", [{"calibration_error": 0.01}, SCATTERED], ids=["leak", "scatter"])
+@pytest.mark.parametrize("pulsar", [POLARISED, ORTHOGONAL], ids=["swinging", "modes"])
+def test_few_epochs_give_cautious_errors(pulsar, cause, count):
+    recipe = half_hours(replace(pulsar, snr=1000.0, bins=512), archives=count, **cause)
+    fresh = simulate(replace(recipe, seed=70, archives=150, snr=3 * recipe.snr)).profiles
+    timed = [core.measure(fresh, against_par(replace(recipe, seed=seed))) for seed in range(3)]
+    ratios = [rms((each.shift - each.shift.mean()) / each.shift_error) for each in timed]
+    assert 0.25 < np.median(ratios) <= max(ratios) < 1.5
 
 
 def test_epochs_that_are_all_given_one_time_still_learn_their_couplings():

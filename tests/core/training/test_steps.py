@@ -22,7 +22,6 @@ def held_out(model, recipe=SMALL):
 @pytest.mark.parametrize("count", [2, 3])
 @pytest.mark.parametrize("jitter", [0, 0.1, 0.3])
 @pytest.mark.parametrize("separation", [0.01, 0.05, 0.1])
-@pytest.mark.grid
 def test_gtm_reaches_the_bound_with_honest_errors(count, jitter, separation):
     found = compare_on_recipe(paper_recipe(count, separation, jitter), tested=3072)
     assert 0.9 < found.rms[GTM] / found.bound < 1.10
@@ -43,7 +42,7 @@ def test_fine_structure_of_a_bright_pulse_is_not_taken_for_noise():
     pulse = np.exp(-0.5 * ((phase - 0.5) / 0.03) ** 2) + rng.normal(0, 0.003, 256)
     fluxes = rng.lognormal(0, 0.7, (1000, 1))
     model = core.train(fluxes * pulse + rng.normal(0, 0.002, (1000, 256)), pulse, pulses=1000)
-    assert len(model.model.components.variances) == 0
+    assert len(model.model.jitter.variances) == 0
 
 
 def test_nulls_interference_and_wrong_peaks_do_not_steer_training():
@@ -56,7 +55,7 @@ def test_nulls_interference_and_wrong_peaks_do_not_steer_training():
         profiles[row + 2] = delayed(profiles[row + 2], 0.3)
     model = core.train(profiles, data.template, pulses=1000)
     found = held_out(model)
-    assert model.census.trained <= 512 - 30 - 70
+    assert model.subints.trained <= 512 - 30 - 70
     assert rms(found.shift) < 1.1 * expected_errors(SMALL).bound
     assert 0.88 < rms(found.shift / found.shift_error) < 1.12
 
@@ -116,7 +115,7 @@ def test_too_few_subintegrations_are_refused_with_the_number_needed():
 
 def test_the_user_can_override_the_choices():
     model = trained(SMALL, components=5, harmonics=20).model
-    assert model.components.shapes.shape == (5, 20)
+    assert model.jitter.shapes.shape == (5, 20)
     assert not trained(SMALL, components=0).model.corrects
     with pytest.raises(JitterError, match="from 2 to 64"):
         trained(SMALL, harmonics=65)
