@@ -19,8 +19,8 @@ from pint_jitter.model.record import ModelRecord
 
 MAX_MODEL_BYTES = 2**30
 _KIND = "pint-jitter model"
-_FORMS = {"f": "D", "c": "M", "i": "K", "u": "B"}
-_TYPES = {"D": ">f8", "M": ">c16", "K": ">i8", "B": "u1"}
+_FORMS = {"f": "D", "c": "M", "i": "K", "u": "B", "b": "I"}
+_TYPES = {"D": ">f8", "M": ">c16", "K": ">i8", "B": "u1", "I": ">i2"}
 
 
 def write_record(model: ModelRecord, path: str | os.PathLike[str]) -> None:
@@ -45,7 +45,7 @@ def write_record(model: ModelRecord, path: str | os.PathLike[str]) -> None:
             # Readers disagree about empty columns, so an empty array stores one unused zero.
             flat = cell.ravel() if cell.size else np.zeros(1, cell.dtype)
             form = f"{flat.size}{_FORMS[cell.dtype.kind]}"
-            columns.append(fits.Column(column, form, array=flat[None]))
+            columns.append(fits.Column(column, form, array=flat[None].astype(_TYPES[form[-1]])))
         hdus.append(fits.BinTableHDU.from_columns(columns, name=name, ver=version))
         for number, cell in enumerate(cells.values(), 1):
             hdus[-1].header[f"SHAPE{number}"] = json.dumps(cell.shape)
@@ -60,6 +60,7 @@ def _cells(table: Table) -> dict[str, Array]:
     for name, column in table.columns.items():
         shape = json.loads(table.header[f"SHAPE{column.number}"])
         values = np.frombuffer(row, _TYPES[column.code], column.count, column.offset)
+        values = values.astype(bool) if column.code == "I" else values
         cells[name] = schema.to_cell(values[: math.prod(shape)].reshape(shape))
     return cells
 
@@ -77,7 +78,11 @@ def _parse(name: str, content: bytes) -> ModelRecord:
     tables = {(t.header["EXTNAME"], t.header.get("EXTVER", 1)): _cells(t) for t in file.all_tables}
     if version < 1 or schema.checksum(tables) != file.primary["SHA256"]:
         raise ValueError("the checksum differs")
-    return schema.from_tables(tables, version)
+    if version < schema.FORMAT_VERSION:
+        from pint_jitter.model.migration import from_old_tables
+
+        return from_old_tables(tables, file.primary["MODELID"])
+    return schema.from_tables(tables)
 
 
 def read_record(path: str | os.PathLike[str]) -> ModelRecord:

@@ -34,6 +34,10 @@ class JitterModel(ModelRecord):
         The training archives.
     settings : mapping of str to str
         The jobs and overrides of training.
+    bad_files, bad_spans : tuple of str
+        The archives of the observations that training left out, and when those were.
+    first_hash : str
+        The hash that it had in an earlier format, which it keeps.
     """
 
     @property

@@ -25,3 +25,6 @@ class ModelRecord:
     band_correlation: float
     files: tuple[str, ...]
     settings: Mapping[str, str]
+    bad_files: tuple[str, ...] = ()
+    bad_spans: tuple[str, ...] = ()
+    first_hash: str = ""

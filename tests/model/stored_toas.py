@@ -1,4 +1,6 @@
-"""The TOAs that a model of each stored format gives, as 8975a57 recorded them in stored_toas.csv.
+"""The TOAs that a model of each stored format gives, as recorded in stored_toas.csv.
+
+Those of formats 1 to 7 were recorded by release 8975a57.
 
 Run this only to add a model: python tests/model/stored_toas.py NAME >> tests/model/stored_toas.csv
 """
@@ -34,6 +36,7 @@ RECIPES = {
     "v6": half_hours(_SMALL, channels=2),
     "v7": _WIDE,
     "v7_wide": replace(load_recipe(ROOT / "data" / "wide_band.toml"), **_EVOLVING),
+    "v8": _WIDE,
 }
 
 
