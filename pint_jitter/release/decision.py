@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from pint_jitter.model.jitter_model import JitterModel
-from pint_jitter.model.verdict import advice, observation_seconds
+from pint_jitter.model.verdict import judge
 from pint_jitter.release.summary import Fit, Group
 
 _WORSE = 1.05  # times the plain scatter; a correction that does nothing stays well within it
@@ -17,16 +17,18 @@ def decide(group: Group, model: JitterModel | None) -> Group:
     """By the held-out verdict and the injections. Without a model, the group has its reason."""
     if model is None:
         return _plain(group, group.reason)
-    said = advice(model, observation_seconds(model))
-    if not said.startswith("Use"):
-        return _plain(group, f"The held-out verdict is against the correction. {said}")
+    verdict = judge(model)
+    if not verdict.is_for_use:
+        return _plain(group, f"The held-out verdict is against the correction. {verdict.sentence}")
     for found in group.injections:
         if not found.passed:
             share = f"{found.recovered:.2f} ± {found.error:.2f}"
             return _plain(
                 group, f"The correction left {share} of the injected {found.signal} signal."
             )
-    return replace(group, released="corrected", reason=f"{said} Every injected signal survived.")
+    return replace(
+        group, released="corrected", reason=f"{verdict.sentence} Every injected signal survived."
+    )
 
 
 def after_fits(group: Group, plain: Fit, corrected: Fit) -> Group:
