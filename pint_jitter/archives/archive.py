@@ -61,7 +61,7 @@ class Archive:
     `extra_dm` is PSRCHIVE's auxiliary dispersion measure, where that has not been corrected yet.
     `rm` and `extra_rm` are the same for Faraday rotation, and 0 where it needs no correction.
     `damaged` collects the unreadable profiles that scrunching left out, as (sub-integration,
-    channel).
+    channel). `ephemeris` is the text of any par file that it carries.
     """
 
     nbin: int
@@ -84,6 +84,7 @@ class Archive:
     backend_delay: float = 0.0
     original_channels: int | None = None
     predictor: Predictor | None = None
+    ephemeris: str = ""
     notes: tuple[str, ...] = ()
     damaged: set[tuple[int, int]] = field(default_factory=set)
 

@@ -195,6 +195,7 @@ def _archive(
         dm_known=dm_known,
         dedispersed=dedispersed,
         backend_delay=delay,
+        ephemeris=quirks.ephemeris_text(file),
         original_channels=int(number(np.ravel(channels)[0]) or 0) if channels is not None else None,
         predictor=predictor,
         epochs=epochs,

@@ -32,10 +32,14 @@ def history_leads(file: FitsFile, raw: RawTables) -> bool:
     return bool(raw.history) and (header_version(file) or (3, 0)) < (3, 0)
 
 
+def ephemeris_text(file: FitsFile) -> str:
+    return "\n".join(table.first_column()) if (table := file.tables.get("PSRPARAM")) else ""
+
+
 def _ephemeris_dm(file: FitsFile) -> float | None:
     """From PSRPARAM's lines of a par file or, failing that table, PSREPHEM's last row."""
-    if (table := file.tables.get("PSRPARAM")) and table.rows:
-        for line in table.first_column():
+    if text := ephemeris_text(file):
+        for line in text.splitlines():
             name, value, *_ = [*line.upper().split(), "", ""]
             if name == "DM":
                 return number(value.replace("D", "E"))

@@ -155,6 +155,7 @@ def load_timer(file: BinaryFile, *, total: bool, npol: int, timed: bool) -> Arch
         dedispersed=bool(header.corrected & timer.DEDISPERSED),
         rm=rm_left,
         predictor=predictor,
+        ephemeris=file.read(start + predictor_bytes, ephemeris_bytes).decode(errors="replace"),
         epochs=epochs,
         periods=periods,
         durations=np.nan_to_num(durations, posinf=0, neginf=0),

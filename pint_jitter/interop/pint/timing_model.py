@@ -75,9 +75,12 @@ class TimingModel:
     """A par file, or a PINT model, which is left as it is. `notes` say what of a file was lost.
 
     Any time `scale` overrules a file's UNITS. Messages call a file by any `name` that is given.
+    With its `text`, the file is not read.
     """
 
-    def __init__(self, par: Any, scale: str | None = None, *, name: str = "") -> None:
+    def __init__(
+        self, par: Any, scale: str | None = None, *, name: str = "", text: str = ""
+    ) -> None:
         self._given, self.text = par, ""
         self._par: Translation | None = None
         if isinstance(par, pint.models.TimingModel):
@@ -85,7 +88,7 @@ class TimingModel:
             self._model = par
         elif isinstance(par, str | os.PathLike):
             self.name = name = name or os.fspath(par)
-            self.text = text = read_text(par, limit=_MAX_PAR_BYTES)
+            self.text = text = text or read_text(par, limit=_MAX_PAR_BYTES)
             with naming_file(name), through_pint(name, "is not a par file that PINT can read"):
                 self._par = translate(text, scale)
                 self._model = _load(self._par)
@@ -99,7 +102,9 @@ class TimingModel:
     def in_other_units(self) -> "TimingModel | None":
         """The par file, read as TCB if it was TDB and the other way round."""
         other = "TCB" if self.units == "TDB" else "TDB"
-        return TimingModel(self._given, other, name=self.name) if self._par else None
+        return (
+            TimingModel(self._given, other, name=self.name, text=self.text) if self._par else None
+        )
 
     def spin_hz(self, mjds: Array) -> Array:
         """Without the Doppler shift, which is under a part in a thousand."""

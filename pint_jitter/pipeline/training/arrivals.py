@@ -10,10 +10,11 @@ import numpy as np
 
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import Epochs
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.words import first_few
 from pint_jitter.core.shapes.fourier import wrap
-from pint_jitter.core.training.means import Arrivals
-from pint_jitter.core.training.residuals import Prefit
+from pint_jitter.core.training.observations import Prediction
+from pint_jitter.core.training.profiles import Profiles
 from pint_jitter.output.tim.flags import safe_name, safe_value
 from pint_jitter.output.tim.lines import mjd_parts
 from pint_jitter.output.tim.sites import find_site
@@ -56,15 +57,21 @@ def site_and_flags(labels: Iterable[str], extra: Sequence[ExtraFlags]) -> str:
     return f"{safe_value(find_site(telescope, backend).code)} {flags_text(overlaid(layers))}"
 
 
-def arrivals_tim(arrivals: Arrivals, headers: SubintHeaders, extra: Sequence[ExtraFlags]) -> str:
-    """Each arrival becomes a TOA at each of its two frequencies, with the dispersion put back."""
-    squares = arrivals.inverse_squares
+def _ends(means: Profiles) -> Array:
+    """The inverse squares (n, 2) of the lowest and the highest frequency that each has."""
+    squares = np.where(means.fluxes > 0, means.squares, np.nan)
+    return np.column_stack([np.nanmax(squares, 1), np.nanmin(squares, 1)])
+
+
+def arrivals_tim(means: Profiles, headers: SubintHeaders, extra: Sequence[ExtraFlags]) -> str:
+    """Each one's phase becomes a TOA at each end of its band, with the dispersion put back."""
+    squares = _ends(means)
     frequencies = np.where(squares > 0, squares, np.inf) ** -0.5
     delays = dispersion_delay(headers.dms[:, None], frequencies)
     delays -= dispersion_delay(headers.dms, headers.centres_mhz)[:, None]
     periods = headers.periods[:, None]
     # The period holds only near the epoch, so each TOA is the pulse that is nearest to it.
-    seconds = wrap(arrivals.shifts + delays / periods) * periods
+    seconds = wrap(means.phases[:, None] + delays / periods) * periods
     epochs = Epochs(headers.days.repeat(2), headers.seconds.repeat(2)).plus(seconds.ravel())
     days, decimals = mjd_parts(epochs.days, epochs.seconds, 15)
     rows = zip(headers.labels.repeat(2, 0), frequencies.ravel(), days, decimals, strict=True)
@@ -74,13 +81,21 @@ def arrivals_tim(arrivals: Arrivals, headers: SubintHeaders, extra: Sequence[Ext
     )
 
 
-def prefit_residuals(par: "TimingModel", tim: str, listener: Listener) -> Prefit:
-    """Of the TOAs of `arrivals_tim`."""
-    found = par.compare(tim)
+def prediction(
+    par: "TimingModel", tim: str, means: Profiles, freed: str, listener: Listener
+) -> Prediction:
+    """From the TOAs of `arrivals_tim`, along a line in the inverse square of the frequency."""
+    found = par.compare(tim, freed=freed)
     if idle := found.idle_jumps:
         remedy = "if your TOAs get their flags from -X, give the same -X here"
         listener.note(par.name, f"no archive is selected by {first_few(idle)}; {remedy}")
     for warning in found.clock_warnings:
         listener.note(par.name, warning)
-    design = found.design.reshape(len(found.design) // 2, 2, -1)
-    return Prefit(found.turns.reshape(-1, 2), design, par.periods_days)
+    ends = _ends(means)
+    places = (means.squares - ends[:, :1]) / np.where(np.diff(ends), np.diff(ends), np.inf)
+    late = found.turns.reshape(-1, 2)
+    design = found.design.reshape(len(ends), 2, -1)
+    shifts = means.phases[:, None] - late[:, :1] - places * wrap(np.diff(late))
+    year, *_ = par.periods_days
+    periods = (year, year / 2, *filter(None, [par.orbit_days]))
+    return Prediction(shifts, design[:, :1] + places[..., None] * np.diff(design, axis=1), periods)

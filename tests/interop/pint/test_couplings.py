@@ -21,7 +21,6 @@ EPOCHS = half_hours(POLARISED, archives=40, calibration_error=0.01)
 
 @pytest.mark.parametrize("stokes", [1, 2, 3])
 @pytest.mark.parametrize("period_days", [365.25, 67.825])
-@pytest.mark.grid
 def test_a_calibration_error_that_repeats_is_not_taken_for_a_signal(tmp_path, period_days, stokes):
     assert periodic_leakage(tmp_path, period_days, stokes, seed=0) < 3.5
 
@@ -53,7 +52,7 @@ def with_uncertainty(model, **changes):
 def test_the_fullest_flags_fit_tempo2_and_lose_no_variance(trained, jpat, tmp_path):
     files, model = trained
     count = len(model.bands[0].training.model.changes.variances)
-    factor = 1e-3 * np.random.default_rng(0).normal(size=(count, 20))
+    factor = 1e-3 * np.random.default_rng(0).normal(size=(count, 1, 20))
     model = with_uncertainty(
         model, factor=factor, sinusoids=np.tile([0.0123456789, 1e-9, 1e4], (3, 1))
     )
