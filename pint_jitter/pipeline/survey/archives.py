@@ -5,10 +5,7 @@ from collections import Counter
 from collections.abc import Generator, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
-
-import numpy as np
 
 from pint_jitter.archives.archive import Source
 from pint_jitter.common.errors import FileError, JitterError
@@ -49,8 +46,6 @@ class Survey:
         self.subints = sum(facts.subints for _, facts in self.originals)
         self.low_mhz = min(facts.low_mhz for _, facts in self.originals)
         self.high_mhz = max(facts.high_mhz for _, facts in self.originals)
-        edges = np.linspace(self.low_mhz, self.high_mhz, sampling.bands + 1)[1:-1]
-        self.sampling = replace(sampling, edges_mhz=tuple(edges.tolist()))
 
     def results(
         self,

@@ -15,31 +15,23 @@ from pint_jitter.archives.scrunch import dedisperse, defaraday, scrunch_frequenc
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.shapes.model import MIN_MODEL_BINS
-from pint_jitter.core.shapes.spline import Spline
 from pint_jitter.core.shapes.template import Template
-from pint_jitter.core.training.series import MIN_PER_ARCHIVE
+from pint_jitter.core.training.profiles import MIN_PER_SEGMENT
 from pint_jitter.pipeline.pairing import template_notes
 from pint_jitter.pipeline.reading import Reading
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """`edges_mhz` lie between the bands. With `arrays`, a .npy file is taken as single pulses.
+    """Archives are scrunched to so many `channels`. With `arrays`, a .npy file is single pulses.
 
     Unless it can use `scrunched` profiles, training skips a job that would leave only those.
-    Each band has one of the `splines`, once those are chosen.
     """
 
     reading: Reading
-    bands: int
+    channels: int
     arrays: bool = False
     scrunched: bool = False
-    edges_mhz: tuple[float, ...] = ()
-    splines: tuple[Spline, ...] = ()
-    channels: int = 32  # to a band; finer ones add nothing to what training learns
-
-    def spline(self, band: int) -> Spline:
-        return self.splines[band] if self.splines else Spline()
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +55,7 @@ class Facts:
     scrunched_later: bool
     setup: tuple[float, float]
     channels_mhz: Array
+    ephemeris: str
 
 
 @dataclass(frozen=True)
@@ -78,7 +71,7 @@ class Opened:
 def _run_jobs(sampling: Sampling, as_read: Archive) -> tuple[Archive, bool]:
     jobs = sampling.reading.jobs
     archive = apply_jobs(as_read, jobs)
-    if sampling.scrunched or archive.nsub >= min(MIN_PER_ARCHIVE, as_read.nsub):
+    if sampling.scrunched or archive.nsub >= min(MIN_PER_SEGMENT, as_read.nsub):
         return archive, False
     return apply_jobs(as_read, (job for job in jobs if job.letter != "T")), True
 
@@ -97,7 +90,7 @@ def open_for_training(sampling: Sampling, source: Source) -> Iterator[Opened]:
         if archive.nbin < MIN_MODEL_BINS:
             raise JitterError(f"has {archive.nbin} bins, and training needs {MIN_MODEL_BINS}")
         archive = reading.with_signal(archive)
-        factor = -(-archive.nchan // (sampling.channels * sampling.bands))
+        factor = -(-archive.nchan // sampling.channels)
         reduced = dedisperse(defaraday(scrunch_frequency(archive, factor)))
         yield Opened(as_read, reduced, scrunched_later, archive.channel_centres_mhz())
 
@@ -126,5 +119,6 @@ def survey_archive(
         opened.scrunched_later,
         (archive.centre_mhz, archive.bandwidth_mhz),
         opened.channels_mhz,
+        opened.as_read.ephemeris,
     )
     yield facts, notes

@@ -11,6 +11,7 @@ from pint_jitter.archives.epochs import DAY, Epochs
 from pint_jitter.archives.scans import back_end_name
 from pint_jitter.common.arrays import Array, join_rows
 from pint_jitter.core.shapes.model import MAX_MODEL_BINS
+from pint_jitter.core.training.reduce import Segment
 from pint_jitter.pipeline.survey.facts import Sampling, open_for_training
 from pint_jitter.pipeline.survey.runs import Run
 
@@ -52,14 +53,8 @@ def subint_headers(archive: Archive, name: str, subints: range) -> SubintHeaders
     )
 
 
-def model_bins(run: Run) -> int:
-    return min(run.parts[0].facts.nbin, MAX_MODEL_BINS)
-
-
 @dataclass(frozen=True)
-class Profiles:
-    """Dedispersed `harmonics` (n, channels, H), and which of them are `valid`."""
-
+class _Rows:
     harmonics: Array
     valid: Array
     frequencies_mhz: Array
@@ -67,7 +62,7 @@ class Profiles:
     pulses: Array
 
 
-def _read(archive: Archive, subints: range) -> Profiles:
+def _read(archive: Archive, subints: range) -> _Rows:
     npol = archive.npol
     count = npol * ((min(archive.nbin, MAX_MODEL_BINS) - 1) // 2)
     harmonics = np.empty((len(subints), archive.nchan, count), np.complex64)
@@ -82,13 +77,13 @@ def _read(archive: Archive, subints: range) -> Profiles:
         times = times[0] + np.cumsum(np.maximum(archive.durations, archive.periods)) / DAY
     centres = np.broadcast_to(archive.channel_centres_mhz(), valid.shape)
     pulses = np.nan_to_num(archive.pulses[subints], nan=1.0)
-    return Profiles(harmonics, valid, centres, times[subints], pulses)
+    return _Rows(harmonics, valid, centres, times[subints], pulses)
 
 
 def read_runs(
     sampling: Sampling, runs: Sequence[Run]
-) -> Iterator[tuple[Run, Profiles, SubintHeaders, str]]:
-    """With their back ends. One archive is open at a time, for as long as its runs last."""
+) -> Iterator[tuple[Run, Segment, SubintHeaders]]:
+    """Dedispersed. One archive is open at a time, for as long as its runs last."""
     with ExitStack() as files:
         path = None
         for run in runs:
@@ -100,5 +95,22 @@ def read_runs(
                     path = part.source.path
                 profiles.append(_read(archive, part.subints))
                 headers.append(subint_headers(archive, part.source.name, part.subints))
-            profiles = [join_rows(profiles)] if profiles[1:] else profiles
-            yield run, profiles.pop(), join_rows(headers), back_end_name(archive)
+            rows = join_rows(profiles) if profiles[1:] else profiles[0]
+            del profiles
+            about = (
+                np.median(rows.frequencies_mhz, 0),
+                rows.times,
+                rows.pulses,
+                back_end_name(archive),
+            )
+            yield (
+                run,
+                Segment(
+                    rows.harmonics,
+                    rows.valid,
+                    min(archive.nbin, MAX_MODEL_BINS),
+                    *about,
+                    run.observation,
+                ),
+                join_rows(headers),
+            )

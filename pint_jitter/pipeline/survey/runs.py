@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from pint_jitter.archives.archive import Source
-from pint_jitter.archives.scans import label_observations
-from pint_jitter.core.training.segments import segment_bounds
-from pint_jitter.core.training.series import MIN_PER_ARCHIVE
+from pint_jitter.archives.scans import Span, label_observations
+from pint_jitter.core.training.profiles import MIN_PER_SEGMENT
+from pint_jitter.core.training.reduce import segment_bounds
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.survey.facts import Facts
 
@@ -29,6 +29,11 @@ class Part:
     facts: Facts
     subints: range
 
+    @property
+    def span(self) -> Span:
+        """That of its archive's part of its observation."""
+        return next(span for rows, span in self.facts.scans.items() if self.subints[0] in rows)
+
 
 @dataclass(frozen=True, slots=True)
 class Run:
@@ -36,6 +41,7 @@ class Run:
 
     observation: int
     parts: tuple[Part, ...]
+    is_sampled: bool = False
 
     def __len__(self) -> int:
         return sum(len(part.subints) for part in self.parts)
@@ -61,7 +67,7 @@ class RunGroup:
 
     @property
     def has_trend(self) -> bool:
-        return any(len(run) >= MIN_PER_ARCHIVE for run in self.runs)
+        return any(len(run) >= MIN_PER_SEGMENT for run in self.runs)
 
 
 def _order(group: RunGroup) -> tuple[bool, bytes, str]:
@@ -93,7 +99,7 @@ def group_runs(archives: Sequence[tuple[Source, Facts]], listener: Listener) -> 
     long: dict[str, list[Run]] = defaultdict(list)
     short: dict[tuple[int, int, int], list[Part]] = defaultdict(list)
     for label, part in zip(labels, scans, strict=True):
-        if part.facts.subints < MIN_PER_ARCHIVE:
+        if part.facts.subints < MIN_PER_SEGMENT:
             short[label, part.facts.width, part.facts.nbin].append(part)
             continue
         for start, stop in segment_bounds(len(part.subints), part.facts.width):
