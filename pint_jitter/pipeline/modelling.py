@@ -59,7 +59,7 @@ def train_model(
             template = tying.tie_template(
                 template, tying.measure_moves(old, before, after, executor)
             )
-    model = train_archives(sources, template, reading, choices, listener, executor)[0]
+    model = train_archives(sources, template, reading, choices, listener, executor).model
     if is_new:
         listener.note("", _NEW_ZERO)
     if tie is None:

@@ -121,13 +121,8 @@ def template_notes(archive: Archive, template: Template) -> Iterator[str]:
         yield f"the template is for {template.centre_mhz:.0f} MHz, not {archive.centre_mhz:.0f} MHz"
 
 
-def nearest_bands(edges_mhz: Array, frequencies_mhz: Array) -> Array:
-    """The band of each channel, given the edges between the bands."""
-    return np.searchsorted(edges_mhz, frequencies_mhz, side="right")
-
-
 def model_notes(archive: Archive, model: "JitterModel") -> Iterator[str]:
-    from pint_jitter.model.verdict import advice
+    from pint_jitter.model.verdict import judge
 
     if not same_pulsar(archive.labels.name, model.pulsar):
         yield f"the model is for {model.pulsar}, not {archive.labels.name}"
@@ -145,11 +140,11 @@ def model_notes(archive: Archive, model: "JitterModel") -> Iterator[str]:
     lengths = np.array([np.fmin.reduce(lengths), np.fmax.reduce(lengths)])
     # To one digit, so that archives of about one length share a warning.
     seconds = float(f"{np.nan_to_num(lengths[1]) * model.period_s:.0e}")
-    if not (said := advice(model, seconds)).startswith("Use"):
-        yield f"the model's own verdict is against it for these TOAs. {said}"
+    if not (verdict := judge(model, seconds)).is_for_use:
+        yield f"the model's own verdict is against it for these TOAs. {verdict.sentence}"
     for band in model.bands:
         shape = band.training.model
-        if np.any(shape.changes.growth(np.nan_to_num(lengths, nan=np.inf)) > _MUCH_SHORTER):
+        if np.any(shape.growth(np.nan_to_num(lengths, nan=np.inf)) > _MUCH_SHORTER):
             yield (
                 "the model was trained on far longer, scrunched profiles, so the errors of these "
                 "are too large; scrunch them with -T, or train on sub-integrations"

@@ -76,12 +76,13 @@ def make_plan(
         listener.note("", _ARBITRARY_ERRORS.format(fitting.algorithm))
     if model or fitting.algorithm not in CORRECTING:
         return Plan(reading, fitting, tuple(templates), model)
-    from pint_jitter.model.verdict import verdict
+    from pint_jitter.model.verdict import verdict_in_full
     from pint_jitter.pipeline.training.train_archives import Choices, train_archives
 
     choices = Choices(cross_fit=True)
-    model, cross_fit = train_archives(sources, templates[0], reading, choices, listener, executor)
-    listener.say("note", f"trained on these archives. {verdict(model)}")
+    trained = train_archives(sources, templates[0], reading, choices, listener, executor)
+    model, cross_fit = trained.model, trained.cross_fit
+    listener.say("note", f"trained on these archives. {verdict_in_full(model)}")
     if model.npol < reading.npol:
         reading, templates = replace(reading, npol=1), [templates[0].intensity()]
     return Plan(reading, fitting, tuple(templates), model, cross_fit)

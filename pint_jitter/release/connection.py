@@ -9,7 +9,7 @@ import numpy as np
 from pint_jitter.archives.archive import Source
 from pint_jitter.common.arrays import take_rows
 from pint_jitter.common.errors import FileError
-from pint_jitter.core.training.residuals import NotConnected, centred, check_connection
+from pint_jitter.core.training.observations import NotConnected, centred, check_connection
 from pint_jitter.output.tim.lines import format_toas
 from pint_jitter.pipeline.timing.one_archive import time_archive
 from pint_jitter.pipeline.timing.plan import Plan

@@ -49,7 +49,7 @@ class Places:
         """The pulsar's record. Its last release stays, if it has one."""
         failures = [Failure(self.portable(f.file), self.portable(f.cause)) for f in failures]
         record = previous or Pulsar(self.entry.name)
-        return replace(record, status="failed", failures=failures, changes=[])
+        return replace(record, status="failed", failures=failures, changes=[], additions=[])
 
 
 @dataclass(frozen=True)
@@ -71,16 +71,6 @@ class GroupJob:
     @property
     def name(self) -> str:
         return f"{self.places.entry.name} {self.group.name}"
-
-
-@dataclass(frozen=True)
-class InjectionJob:
-    job: GroupJob
-    signal: str
-
-    @property
-    def name(self) -> str:
-        return f"{self.job.name} {self.signal}"
 
 
 @dataclass(frozen=True)

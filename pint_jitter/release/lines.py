@@ -22,6 +22,7 @@ from pint_jitter.release.summary import ArchiveRecord, Group, Listed
 
 _LEVELS_PER_OCTAVE = 2  # so that one ECORR is within 19% of each TOA's shared error
 _OUTSIDE = f"outside the model (misfit over {MISFIT_LIMIT:g}), so not corrected"
+_BAD = "the other observations do not predict its shape or its arrival"
 
 
 @dataclass(frozen=True)
@@ -91,10 +92,19 @@ def time_one(
     """A task."""
     first = _whole(source, plain, group)
     second = _whole(source, corrected, group) if corrected else first
-    faint, lost = first.columns.snr < group.settings.min_snr, ~np.isin(_keys(first), _keys(second))
-    cut = _listed(first, faint, f"S/N under {group.settings.min_snr:g}")
-    cut += _listed(first, lost & ~faint, "the correction found no fit")
-    first, second = (_only(each, _keys(first)[~faint & ~lost]) for each in (first, second))
+    reasons = {
+        f"S/N under {group.settings.min_snr:g}": first.columns.snr < group.settings.min_snr,
+        "the correction found no fit": ~np.isin(_keys(first), _keys(second)),
+    }
+    if corrected and corrected.model and source.name in corrected.model.bad_files:
+        assert second.corrections
+        reasons[_BAD] = np.isin(_keys(first), _keys(second)[~second.corrections.trusted])
+    cut: list[Listed] = []
+    kept = np.ones(len(first), bool)
+    for reason, chosen in reasons.items():
+        cut += _listed(first, kept & chosen, reason)
+        kept &= ~chosen
+    first, second = (_only(each, _keys(first)[kept]) for each in (first, second))
     style = system_style(group, system_name(group.name, first.header.backend))
     released = second if group.released == "corrected" else first
     record = ArchiveRecord(

@@ -43,12 +43,15 @@ def _archives(job: PulsarJob, checksums: Mapping[str, str], before: Pulsar) -> l
     return sorted(records, key=lambda a: order.get(a.sha256, order.get(a.name, len(order))))
 
 
-def _archive_changes(before: Pulsar, checksums: Mapping[str, str]) -> Iterator[str]:
-    old_names = {archive.sha256: archive.name for archive in before.archives}
-    known = {*old_names, *old_names.values()}
-    present = set(checksums.values())
+def _additions(before: Pulsar, checksums: Mapping[str, str]) -> Iterator[str]:
+    known = {each for archive in before.archives for each in (archive.name, archive.sha256)}
     if added := [name for name, checksum in checksums.items() if not {name, checksum} & known]:
         yield f"new archives: {first_few(added)}"
+
+
+def _archive_changes(before: Pulsar, checksums: Mapping[str, str]) -> Iterator[str]:
+    old_names = {archive.sha256: archive.name for archive in before.archives}
+    present = set(checksums.values())
     if moved := [name for name, own in checksums.items() if old_names.get(own, name) != name]:
         yield f"some archives have moved, and their lines have the new names: {first_few(moved)}"
     for name in (name for checksum, name in old_names.items() if checksum not in present):
@@ -85,7 +88,8 @@ def plan_pulsar(job: PulsarJob, executor: Executor | None, *, retrain: bool) -> 
     par, checksums = recorded(entry.par, entry.path(entry.par)), _checksums(job.sources, executor)
     archives = _archives(job, checksums, before)
     groups = [_planned(own, checksums, before, par, retrain=retrain) for own in job.groups]
-    changes = [*_archive_changes(before, checksums)] if job.previous else []
+    additions = [*_additions(before, checksums)] if job.previous else []
+    changes = [*additions, *_archive_changes(before, checksums)] if job.previous else []
     if before.par and before.par.sha256 != par.sha256:
         changes.append(f"the par file {entry.par} has changed")
     for own in job.groups:
@@ -100,6 +104,8 @@ def plan_pulsar(job: PulsarJob, executor: Executor | None, *, retrain: bool) -> 
     record = job.record
     inputs = digest(identities, states, par, record.failures, record.warnings, software()[0])
     if inputs == before.inputs and len(kept) == len(before.archives):
-        changes = before.changes
-    record = replace(record, changes=changes, par=par, archives=archives, inputs=inputs)
+        changes, additions = before.changes, before.additions
+    record = replace(
+        record, changes=changes, additions=additions, par=par, archives=archives, inputs=inputs
+    )
     return replace(job, record=record, groups=groups, kept=frozenset(kept))

@@ -169,7 +169,7 @@ def _write_unfitted(job: PulsarJob, timed: _Timed, fault: Failure) -> Pulsar:
     for name in names:
         write_text(folder / name, timed.tims["plain"])
     pages = (job.places.released / own.name for own in record.files if own.name == PAGE)
-    earlier = next((path.read_text() for path in pages if path.is_file()), "")
+    earlier = next((path.read_text("utf-8") for path in pages if path.is_file()), "")
     write_text(folder / PAGE, unfitted_page(record, names[0], earlier))
     files = {own.name: own for own in (record.files or _staged_files(folder))}
     files |= {name: recorded(name, folder / name) for name in (*names, PAGE)}

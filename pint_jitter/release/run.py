@@ -10,20 +10,19 @@ from functools import partial
 from pathlib import Path
 
 from pint_jitter.common.errors import FileError
-from pint_jitter.core.training.injection import SIGNALS
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.workers import Item, Result, run_tasks
 from pint_jitter.release.checks import check_pulsar, find_sources
 from pint_jitter.release.connection import check_par
 from pint_jitter.release.file import Entry, SettingsError
 from pint_jitter.release.folder import SUMMARY, ReleaseFolder, open_folder, read_pulsar
-from pint_jitter.release.jobs import GroupJob, InjectionJob, Places, PulsarJob
+from pint_jitter.release.jobs import GroupJob, Places, PulsarJob
 from pint_jitter.release.pages.index_page import index_page
 from pint_jitter.release.plan import plan_pulsar
 from pint_jitter.release.pulsar import release_pulsar
 from pint_jitter.release.record import digest, failure_of, is_intact, recorded
 from pint_jitter.release.summary import SCHEMA_VERSION, Failure, Group, Pulsar, Release
-from pint_jitter.release.training import give_template, inject_signal, train_group
+from pint_jitter.release.training import give_template, train_group
 
 _ONE_AT_A_TIME = threading.Lock()  # in a process, since PINT and matplotlib have global state
 
@@ -159,22 +158,6 @@ class _Run:
     def train(self, states: list[State]) -> list[State]:
         return self._after(states, self._each("Training", train_group, _to_train(states)))
 
-    def inject(self, states: list[State]) -> list[State]:
-        tasks = [InjectionJob(own, signal) for own in _to_train(states) for signal in SIGNALS]
-        injected, results = (
-            self._each("Injecting", inject_signal, tasks),
-            dict[str, Group | Failure](),
-        )
-        for task in tasks:
-            group, more = results.get(task.job.name, task.job.group), injected[task.name]
-            if isinstance(group, Group):
-                results[task.job.name] = (
-                    more
-                    if isinstance(more, Failure)
-                    else replace(group, injections=group.injections + more)
-                )
-        return self._after(states, results)
-
     def write(self, states: list[State]) -> tuple[list[Pulsar], list[tuple[str, Path]]]:
         """Every pulsar's record, and the folders that were made."""
         made, pulsars, folders = self._each("Fitting", release_pulsar, _jobs(states)), [], []
@@ -189,7 +172,7 @@ class _Run:
                 pulsars.append(result)
                 folders.append((state.name, state.places.staged))
                 for change in result.changes:
-                    level = "note" if change.startswith("new") else "warning"
+                    level = "note" if change in result.additions else "warning"
                     self.listener.say(level, f"{state.name}: {change}")
         return pulsars, folders
 
@@ -232,7 +215,7 @@ def make_release(
         # 2. Build templates, and try each par file on some plain TOAs.
         states = run.check_pars(run.give_templates(states))
         # 3. Train, and inject signals.
-        states = run.inject(run.train(states))
+        states = run.train(states)
         # 4 to 6. Time, fit, decide and write each pulsar.
         pulsars, folders = run.write(states)
         # 7. Put it all in place.

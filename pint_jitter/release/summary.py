@@ -162,6 +162,7 @@ class Pulsar:
     failures: list[Failure] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     changes: list[str] = field(default_factory=list)
+    additions: list[str] = field(default_factory=list)
     par: File | None = None
     groups: list[Group] = field(default_factory=list)
     fits: dict[str, Fit] = field(default_factory=dict)

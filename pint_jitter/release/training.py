@@ -6,24 +6,21 @@ Each leaves its result in the folder of steps, where a run that resumes finds it
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from pint_jitter.archives.templates.loading import load_template
-from pint_jitter.common.atomic import make_folder, replacing, write_text
+from pint_jitter.common.atomic import make_folder, write_text
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.shapes.template import Template
 from pint_jitter.model.jitter_model import JitterModel, read_model
-from pint_jitter.model.verdict import held_out_gain, verdict
-from pint_jitter.output.results import Injection
+from pint_jitter.model.verdict import held_out_gain, verdict_in_full
 from pint_jitter.pipeline import tying
-from pint_jitter.pipeline.injection import Corrected, Retraining, inject, time_corrected
+from pint_jitter.pipeline.injection import inject
 from pint_jitter.pipeline.listener import Collector
 from pint_jitter.pipeline.modelling import simplest
 from pint_jitter.pipeline.template.build import build_portrait
 from pint_jitter.pipeline.timing.plan import Plan
 from pint_jitter.pipeline.training.arrivals import parse_extra
 from pint_jitter.pipeline.training.train_archives import Choices, train_archives
-from pint_jitter.release.jobs import GroupJob, InjectionJob, Places
+from pint_jitter.release.jobs import GroupJob, Places
 from pint_jitter.release.record import recorded
 from pint_jitter.release.summary import File, Group, from_json, to_json
 
@@ -117,30 +114,19 @@ def train_group(job: GroupJob) -> Group:
     group, listener, reading = job.group, Collector(), job.places.reading(job.group)
     template, choices = group_template(job.places, group, job.places.staged), _choices(job)
     try:
-        model = train_archives(job.sources, template, reading, choices, listener)[0]
+        trained = train_archives(job.sources, template, reading, choices, listener)
     except FileError:
         raise
     except JitterError as error:
         group = replace(group, reason=f"No model could be trained: {error}.")
     else:
-        model.write(_step(job, "fits"))
-        with replacing(_step(job, "npz")) as file:
-            np.savez(file, **vars(time_corrected(job.sources, model, reading)))
-        gain, gain_error = map(float, held_out_gain(model)[:2])
+        trained.model.write(_step(job, "fits"))
+        gain = held_out_gain(trained.model)
         group = replace(
-            group, verdict=verdict(model), held_out_ratio=1 - gain, held_out_error=gain_error
+            group,
+            verdict=verdict_in_full(trained.model),
+            held_out_ratio=1 - gain.share,
+            held_out_error=gain.error,
+            injections=list(inject(trained)),
         )
     return _saved(job, done, group, listener)
-
-
-def inject_signal(task: InjectionJob) -> list[Injection]:
-    """None, where there is no model or no such signal."""
-    job, model = task.job, trained_model(task.job)
-    if model and not (done := _step(job, f"{task.signal}.json")).exists():
-        with np.load(_step(job, "npz")) as arrays:
-            before = Corrected(**arrays)
-        choices, reading = _choices(job), job.places.reading(job.group)
-        again = Retraining(job.sources, model, choices)
-        for found in inject(task.signal, before, again, reading, choices.par.orbit_days):
-            write_text(done, to_json(found))
-    return [from_json(Injection, done.read_text())] if model and done.exists() else []

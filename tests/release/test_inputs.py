@@ -116,7 +116,7 @@ def test_wideband_toas_have_their_dms(tmp_path):
 
 
 def test_full_stokes_sub_integrations_are_released(tmp_path):
-    changes = {"polarisations": 4, "archives": 24, "subints": 3, "pulses": 2000, "channels": 2}
+    changes = {"polarisations": 4, "archives": 32, "subints": 3, "pulses": 2000, "channels": 2}
     pulsar = simulated(tmp_path, "polarised = true", **changes)
     model = pj.read_model(tmp_path / "out" / GAINS / pulsar.groups[0].model.name)
     assert (model.npol, pulsar.groups[0].released) == (4, "corrected")
@@ -124,8 +124,7 @@ def test_full_stokes_sub_integrations_are_released(tmp_path):
 
 
 def test_a_plain_regression_fails_the_check_and_is_not_released(tmp_path, monkeypatch):
-    original = regression.red_terms
-    monkeypatch.setattr(regression, "red_terms", lambda *given: 1e-9 * original(*given))
+    monkeypatch.setattr(regression.ShiftRows, "has_red_noise", False)
     path = project(tmp_path, archives(EVENT), pulsar=EVENT)
     (group,) = pj.release(path, tmp_path / "out").pulsars[0].groups
     assert group.injections[0].recovered < 0.7

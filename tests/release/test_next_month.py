@@ -206,7 +206,7 @@ def test_a_killed_run_resumes_on_workers_with_the_same_bytes(first, tmp_path, mo
     words = ["pint-jitter", "release", path, "-o", out, "--workers", "2"]
     environment = os.environ | {"PYTHONHASHSEED": "5"}
     with subprocess.Popen(words, stdout=subprocess.PIPE, env=environment) as process:
-        while not list(out.rglob("L_1400.annual.json")) and process.poll() is None:
+        while not list(out.rglob("L_1400.json")) and process.poll() is None:
             time.sleep(0.02)
         process.kill()
         process.stdout.read()  # until its workers have gone too

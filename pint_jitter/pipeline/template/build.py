@@ -1,4 +1,4 @@
-"""Build a portrait from archives: "Portraits" in docs/method.md.
+"""Build a portrait from archives: "Method" in docs/portraits.md.
 
 A sample is held in memory until the portrait settles. Then every archive is aligned with it.
 """
@@ -71,9 +71,9 @@ def _choose_band(survey: Survey, channels: int | None) -> _Band:
 def _epochs(sampling: Sampling, band: _Band, group: RunGroup) -> Iterator[Epoch]:
     """A task: one for each run that has data."""
     npol = sampling.reading.npol
-    for run, profiles, headers, _ in read_runs(sampling, group.runs):
+    for run, profiles, headers in read_runs(sampling, group.runs):
         if profiles.valid.any():
-            centres = np.median(profiles.frequencies_mhz, 0)
+            centres = profiles.frequencies_mhz
             sums, kept = sum_in_time(
                 profiles.harmonics, profiles.valid, profiles.times, centres, npol
             )
@@ -120,7 +120,7 @@ def _tied(portrait: SmoothPortrait, cells: Cells, other: Template, dm_delays: Ar
         inside = other.covers(frequencies) | (other.nchan == 1)
         if not inside.any():
             raise JitterError("its band does not overlap that of these archives")
-        nbin = 2 * (len(portrait.mean) // portrait.npol + 1)
+        nbin = 2 * (portrait.terms.shape[1] // portrait.npol + 1)
         npol = other.npol
         others = other.at(frequencies[inside]).resampled(nbin).harmonics[:, : npol * (nbin // 4)]
         shapes = portrait.at(frequencies[inside])[:, :: portrait.npol // npol]
@@ -141,7 +141,7 @@ def build_portrait(
     """With the zeros of phase and DM of any template to `tie` to. `arrays` is as in `Sampling`."""
     if channels is not None and not 1 <= channels <= MAX_PORTRAIT_CHANNELS:
         raise JitterError(f"a portrait has 1 to {MAX_PORTRAIT_CHANNELS} channels, not {channels}")
-    sampling = Sampling(reading, 1, arrays, scrunched=True, channels=_CHANNELS)
+    sampling = Sampling(reading, _CHANNELS, arrays, scrunched=True)
     survey, npol = Survey(sources, sampling, None, listener, executor), reading.npol
     facts = [facts for _, facts in survey.originals]
     nbin = min(MAX_MODEL_BINS, *(each.nbin for each in facts))
@@ -187,7 +187,7 @@ def build_portrait(
         float(np.median(stack.dms) - zeros.dm),
         zeros.of_phase,
         zeros.of_dm,
-        len(smooth.evolution.terms),
+        len(smooth.terms) - 1,
         tuple(source.name for source, _ in survey.originals if source.name in used),
         tuple(source.name for source, _ in survey.originals if source.name not in used),
         cells.frequencies_mhz,

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pint_jitter.archives.archive import Archive
-from pint_jitter.archives.scans import back_end_name, find_scans
+from pint_jitter.archives.scans import Span, back_end_name, find_scans
 from pint_jitter.common.arrays import Array, as_slice, take_rows
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.model import MIN_MODEL_BINS
-from pint_jitter.core.shapes.spline import channel_factors
+from pint_jitter.core.shapes.polynomials import channel_factors
 from pint_jitter.core.timing.corrected.basis import Basis, lay_out_model
 from pint_jitter.core.timing.corrected.estimators import Batch, best_fitting
 from pint_jitter.core.timing.corrected.measurement import measure_batch
@@ -19,10 +19,10 @@ from pint_jitter.core.timing.plain.matrix import fitted_transformations, templat
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.record import Band
 from pint_jitter.output.results import Corrections
-from pint_jitter.pipeline.pairing import nearest_bands
+from pint_jitter.pipeline.bands import Bands, coupling_columns, sinusoid_flags
 from pint_jitter.pipeline.timing.plan import Plan
 
-_MOST_COLUMNS = 8  # of the couplings' covariance, which leaves tempo2 room for a release's flags
+_ROUNDING = 1e-4  # days, of a span's text
 
 
 def _observations(archive: Archive) -> tuple[Array, Array, Array]:
@@ -33,25 +33,22 @@ def _observations(archive: Archive) -> tuple[Array, Array, Array]:
     return np.array(starts), np.array(texts), np.repeat(only, list(map(len, scans)))
 
 
-def _coupling_layout(model: JitterModel) -> tuple[list[slice], Array]:
-    """Which of the flags' columns each band's couplings have, and its sinusoids as flags give them.
-
-    The columns that find no room count as each observation's own error.
-    """
-    known = [band.training.model.uncertainty for band in model.bands]
-    room = min(max(_MOST_COLUMNS // len(known), 1), max(each.factor.shape[1] for each in known))
-    starts = np.arange(len(known)) * room % _MOST_COLUMNS
-    sinusoids = np.tile(
-        [1.0, 0.0, 1.0], (len(known), max(len(each.sinusoids) for each in known), 1)
-    )
-    for rows, each in zip(sinusoids, known, strict=True):
-        rows[: len(each.sinusoids)] = each.sinusoids * [1, 1e6 * model.period_s, 1]
-    return [slice(start, start + room) for start in starts], sinusoids
+def _named_bad(archive: Archive, model: JitterModel) -> Array:
+    """Which sub-integrations are of an observation that training left out."""
+    named = np.zeros(archive.nsub, bool)
+    for rows, span in find_scans(archive).items() if model.bad_spans else ():
+        for bad in map(Span.from_text, model.bad_spans):
+            middle = (span.start + span.end) / 2
+            named[rows] |= (
+                str(span.setup) == bad.setup
+                and bad.start - _ROUNDING <= middle <= bad.end + _ROUNDING
+            )
+    return named
 
 
 def _extra_width(archive: Archive, band: Band) -> float:
     """What would widen a channel of training into one of these, since it is an average too."""
-    centres = band.training.model.evolution
+    centres = band.training.model.polynomials
     trained = band.high_mhz - band.low_mhz - (centres.high_mhz - centres.low_mhz)
     return float(np.sqrt(max((archive.bandwidth_mhz / archive.nchan) ** 2 - trained**2, 0)))
 
@@ -86,28 +83,30 @@ class Corrector:
         self.archive, self.plan, self.model, self.folds = archive, plan, model, folds
         self.template = np.broadcast_to(template, (archive.nchan, template.shape[1]))
         self.centres, self.pulses = archive.channel_centres_mhz(), archive.pulses
-        self.bands = nearest_bands(np.array([b.low_mhz for b in model.bands[1:]]), self.centres)
-        self.components = max(b.training.model.blocks[2].start for b in model.bands)
-        self.knots = max(b.training.model.spline.size for b in model.bands)
+        self.bands = Bands.of(model)
+        self.channels = self.bands.channels(self.centres)
+        shapes = [band.training.model for band in model.bands]
+        self.components = max(len(each.jitter.shapes) + len(each.changes.shapes) for each in shapes)
+        self.terms = max(
+            each.terms
+            for each in (*shapes, *(own for band in plan.cross_fit.models for own in band))
+        )
+        self.named_bad = _named_bad(archive, model)
         self.starts, self.observations, self.only = _observations(archive)
-        if not model.bands[0].training.model.changes.observations:
-            self.observations = np.full(len(self.starts), "")
         self.extrapolated = False
         self.back_end = back_end_name(archive)
         self.unlike_known = False
-        self.slots, self.sinusoids = _coupling_layout(model)
-        self._layouts: dict[tuple[int, int, str | None], tuple[Basis, Array]] = {}
+        self.slots, self.sinusoids = coupling_columns(model), sinusoid_flags(model)
+        self._layouts: dict[tuple[int, int, int], tuple[Basis, Array]] = {}
 
-    def _layout(self, band: int, fold: int, back_end: str | None) -> tuple[Basis, Array]:
+    def _layout(self, band: int, fold: int, back_end: int) -> tuple[Basis, Array]:
         """The model for a band's channels, and the fixed-template shifts of its mean profiles."""
         if (band, fold, back_end) not in self._layouts:
-            archive, channels = self.archive, self.bands == band
+            archive, channels = self.archive, self.channels[band]
             shape = self.model.bands[band].training.model
             shape = shape if fold < 0 else self.plan.cross_fit.models[band][fold]
             width = _extra_width(archive, self.model.bands[band])
-            basis = lay_out_model(
-                shape, archive.nbin, self.centres[channels], width_mhz=width, back_end=back_end
-            )
+            basis = lay_out_model(shape, archive.nbin, back_end, self.centres[channels], width)
             zero = template_shifts(basis.means, self.template[channels], archive.npol)
             self._layouts[band, fold, back_end] = basis, zero
         return self._layouts[band, fold, back_end]
@@ -117,13 +116,16 @@ class Corrector:
     ) -> Batch:
         """Against the mean profile of the archive's back end, or else the one that fits best."""
         model = self.model.bands[band].training.model
-        names = model.back_ends.candidates(self.back_end)
+        names = model.candidates(self.back_end)
         pulses = np.nan_to_num(self.pulses[rows], nan=model.pulses)
         batch = best_fitting(
             Batch(harmonics, basis, plain, zero, pulses, valid, bool(self.plan.fitting.wideband))
             for basis, zero in (self._layout(band, fold, name) for name in names)
         )
-        self.unlike_known |= names[0] not in (None, self.back_end) and not batch.ordinary.all()
+        batch.named_bad = self.named_bad[rows]
+        self.unlike_known |= (
+            self.back_end not in (model.back_ends or [self.back_end]) and not batch.ordinary.all()
+        )
         return batch
 
     def correct(
@@ -132,22 +134,20 @@ class Corrector:
         """The second has the further columns. All are (n, channels, ...)."""
         npol, transformations = self.archive.npol, fitted_transformations(fixed)
         correction, error, goodness, misfit, slope_error = np.zeros((5, *valid.shape))
-        shared, lasting = np.zeros((2, *valid.shape, self.knots))
+        shared, lasting = np.zeros((2, *valid.shape, self.terms))
         amplitudes, errors = np.full((2, *valid.shape, self.components), np.nan, np.float32)
         width = max(slots.stop for slots in self.slots)
         couplings = np.zeros((*valid.shape, width + width % 2))
         trusted, alone = np.ones(valid.shape, bool), valid.sum(1) == 1
-        for band in np.unique(self.bands).tolist():
-            channels = as_slice(np.flatnonzero(self.bands == band))
+        for band, channels in self.channels.items():
             folds, slots = self.folds[band, subints.start : subints.stop], self.slots[band]
-            brighter = self.model.bands[band].training.extrapolation
             for fold in np.unique(folds).tolist():
                 rows = np.flatnonzero(folds == fold)
                 at = (as_slice(rows) if isinstance(channels, slice) else rows[:, None], channels)
                 harmonics = spectra[at][..., npol : npol * ((self.archive.nbin + 1) // 2)]
                 plain = take_rows(fixed, at)
                 batch = self._batch(band, fold, harmonics, plain, subints.start + rows, valid[at])
-                found = measure_batch(batch, self.plan.fitting.algorithm, alone[rows], brighter)
+                found = measure_batch(batch, self.plan.fitting.algorithm, alone[rows])
                 self.extrapolated |= bool(found.extrapolated.any())
                 correction[at], error[at], goodness[at] = (
                     found.correction,
@@ -157,10 +157,10 @@ class Corrector:
                 misfit[at], trusted[at] = found.misfit[:, None], found.trusted[:, None]
                 transformations[at], slope_error[at] = found.transformations, found.slope_error
                 common, rest = np.dsplit(found.coupling_errors, [slots.stop - slots.start])
-                spline = batch.basis.spline
-                _fill(couplings[..., slots], at, spline @ common)
-                _fill(shared, at, channel_factors(found.shared, spline))
-                _fill(lasting, at, channel_factors(found.lasting + rest @ rest.mT, spline))
+                polynomials = batch.basis.polynomials
+                _fill(couplings[..., slots], at, polynomials @ common)
+                _fill(shared, at, channel_factors(found.shared, polynomials))
+                _fill(lasting, at, channel_factors(found.lasting + rest @ rest.mT, polynomials))
                 # Models that left out a block have components of their own, which do not compare.
                 if fold < 0:
                     _fill(amplitudes, at, found.amplitudes[:, None])
@@ -170,7 +170,7 @@ class Corrector:
         own = np.linalg.norm(lasting, axis=-1) * is_only
         lasting *= ~is_only[..., None]
         unit = 1e6 * self.archive.periods[subints, None]
-        bands = np.tile(self.bands, (len(valid), 1))
+        bands = np.tile(self.bands.numbers(self.centres), (len(valid), 1))
         texts = self.observations[np.searchsorted(self.starts, subints, side="right") - 1]
         more = Corrections(
             misfit,
