@@ -16,7 +16,6 @@ from pint_jitter.common.atomic import check_output, make_folder, replacing, writ
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.common.namelist import read_names
 from pint_jitter.common.textfile import parse_toml, read_lines
-from pint_jitter.interop.pint.ecorr import stand_ins
 from pint_jitter.model.jitter_model import JitterModel, read_model
 from pint_jitter.pipeline.injection import inject_all
 from pint_jitter.pipeline.inputs import to_sources, to_template
@@ -34,7 +33,7 @@ from pint_jitter.simulation import Recipe, load_recipe, simulate_archives
 from pint_jitter.simulation import simulate as simulate_arrays
 from pint_jitter.simulation.recipe import in_intensity, in_stokes
 from pint_jitter.studies import tables
-from pint_jitter.studies.compare import compare_on_recipe, try_stokes
+from pint_jitter.studies.compare import compare_on_recipe, try_other_polarisations
 from pint_jitter.studies.predict import forecast_model, forecast_recipe
 
 _PROGRAM = "pint-jitter"
@@ -69,7 +68,7 @@ def _recipe(path: str, settings: list[str]) -> Recipe:
 def _train(
     arguments: Namespace, sources: list[Source], *, comparing: bool
 ) -> tuple[JitterModel, JitterModel | None, int]:
-    """The model, one that tried four Stokes parameters if `comparing` can, and the status."""
+    """The model, one of the other polarisations if `comparing` can, and the status."""
     tie = None if comparing or not arguments.tie else read_model(arguments.tie)
     reading = _reading(arguments, 4 if arguments.p else 1)
     overrides = arguments.bands, arguments.components, arguments.harmonics
@@ -83,10 +82,8 @@ def _train(
         if name := arguments.template:
             template = to_template(name, console, reading, per_channel=arguments.P)
         model = train_model(sources, template, reading, choices, console, executor, tie)
-        stokes = model if arguments.p else None
-        if comparing and not stokes:
-            stokes = try_stokes(sources, reading, choices, executor)
-    return model, stokes, int(bool(console.failures))
+        other = try_other_polarisations(sources, reading, choices, executor) if comparing else None
+    return model, other, int(bool(console.failures))
 
 
 def train(arguments: Namespace) -> int:
@@ -237,12 +234,13 @@ def compare(arguments: Namespace) -> int:
             print(f"\n{tables.simulated_stokes_table(*pair, recipe.period_s)}")
     else:
         sources = _sources(arguments)
-        model, stokes, status = _train(arguments, sources, comparing=True)
+        model, other, status = _train(arguments, sources, comparing=True)
         if any(source.name.endswith(".npy") for source in sources):
             model = replace(model, period_s=np.nan)
         print(tables.held_out_table(model))
-        if stokes:
-            print(f"\n{tables.stokes_table(stokes)}")
+        if other:
+            models = (other, model) if arguments.p else (model, other)
+            print(f"\n{tables.stokes_table(*models)}")
         return status
     return 0
 
@@ -278,6 +276,8 @@ def pint(arguments: Namespace) -> int:
 
 
 def ecorr(arguments: Namespace) -> int:
+    from pint_jitter.interop.pint.ecorr import stand_ins
+
     found = stand_ins(arguments.tim, arguments.flag.lstrip("-").lower())
     for stand_in in found:
         print("\n".join(stand_in.lines))

@@ -12,7 +12,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.core.shapes.model import METHODS
-from pint_jitter.core.training.series import MIN_PER_ARCHIVE
+from pint_jitter.core.training.profiles import MIN_PER_SEGMENT
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.modelling import train_model
@@ -70,7 +70,7 @@ def compare_on_recipe(recipe: Recipe, *, tested: int = 2048) -> Comparison:
         groups=known.groups,
         times=known.mjds,
         frequencies_mhz=band,
-        predicted=0.0 if subints < MIN_PER_ARCHIVE else None,
+        predicted=0.0 if subints < MIN_PER_SEGMENT else None,
         polarised=recipe.polarisations > 1,
     )
     count = max(min(tested, _MAX_SAMPLES // 8 // size), 2)
@@ -95,15 +95,15 @@ class _Silent(Listener):
         """A first training on the same archives has said it."""
 
 
-def try_stokes(
+def try_other_polarisations(
     sources: Sequence[Source], reading: Reading, choices: Choices, executor: Executor | None
 ) -> JitterModel | None:
-    """What -p would make of archives, or None if they cannot train a full-Stokes model.
+    """A model with -p if the `reading` lacks it and the other way round, if archives allow one.
 
     It builds its own template, since the user's may be of total intensity.
     """
     try:
-        reading = replace(reading, npol=4)
+        reading = replace(reading, npol=1 if reading.npol > 1 else 4)
         return train_model(sources, None, reading, choices, _Silent(), executor)
     except JitterError:
         return None

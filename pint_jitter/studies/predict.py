@@ -48,7 +48,7 @@ def forecast_model(
         level = snr or _scaled_snr(trained_snr(training), pulses / shape.pulses, bins / shape.nbin)
         errors = predict_from_model(training, snr=level, nbin=bins, pulses=pulses)
         title = f"{model.pulsar}, {band_name(band)}{', with -p' * (shape.npol > 1)}"
-        if shape.changes.pulses:  # Scrunched profiles showed their jitter among the changes.
+        if shape.scrunched:  # Scrunched profiles showed their jitter among the changes.
             errors = replace(errors, jitter=0.0)
         notes = *polarisation_gain([training], model.period_s), *remarks(training, model.period_s)
         forecasts.append(Forecast(title, model.period_s, pulses, level, bins, errors, notes))

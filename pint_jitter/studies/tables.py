@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pint_jitter.core.evidence import Scores, TimingFit
+from pint_jitter.core.evidence import Scores
 from pint_jitter.core.prediction import Prediction
 from pint_jitter.core.shapes.model import FIXED, GTM, METHODS
 from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
@@ -46,7 +46,7 @@ def _paragraph(sentences: Iterable[str]) -> str:
 
 def _further_gain(ratio: float) -> str:
     if ratio > 0.995:
-        return "-p gains nothing further, so training would keep to total intensity."
+        return "-p gains nothing further."
     return f"-p gains a further {1 - ratio:.0%}."
 
 
@@ -93,13 +93,11 @@ def simulated_table(found: Comparison, period_s: float) -> str:
 
 
 def simulated_stokes_table(stokes: Comparison, intensity: Comparison, period_s: float) -> str:
-    if stokes.npol == 1:
-        return _further_gain(1.0)
     gain = _further_gain(stokes.rms[GTM] / intensity.rms[GTM])
     return f"With -p:\n{simulated_table(stokes, period_s)}\n{gain}"
 
 
-def _score_lines(scores: Scores | TimingFit, npol: int, period_s: float) -> list[str]:
+def _score_lines(scores: Scores, npol: int, period_s: float) -> list[str]:
     lines = [f"{'Scatter':7}{'microturns':>11} {'us':>11}  over fixed"]
     for column, name in _names(npol).items():
         ratio = f"{scores.ratio[column]:.3f} ± {scores.ratio_error[column]:.3f}"
@@ -111,26 +109,31 @@ def held_out_table(model: JitterModel) -> str:
     lines = []
     for band in model.bands:
         training, prefix = band.training, f"{band_name(band)}: " if band.high_mhz else ""
-        if not training.model.changes.pulses:
+        if not training.model.scrunched:
             outside = np.sum(training.held_out.misfits > MISFIT_LIMIT)
             lines.append(
-                f"{prefix}{training.census.scored} of {training.census.given} sub-integrations "
-                f"held out and scored; {outside} outside the model"
+                f"{prefix}{len(training.subints.times)} of {training.subints.given} "
+                f"sub-integrations held out and scored; {outside} outside the model"
             )
-            lines += _score_lines(training.scores, model.npol, model.period_s)
-        if scored := len(training.timing_fit.times):
+            lines += _score_lines(training.subints.scores, model.npol, model.period_s)
+        if training.observations.is_scored:
+            scored = len(training.observations.times)
             lines.append(f"{prefix}{scored} observations held out, against the timing model")
-            lines += _score_lines(training.timing_fit, model.npol, model.period_s)
+            lines += _score_lines(training.observations.scores, model.npol, model.period_s)
     return "\n".join(lines)
 
 
-def stokes_table(model: JitterModel) -> str:
-    """For a model whose training tried four Stokes parameters."""
+def stokes_table(intensity: JitterModel, model: JitterModel) -> str:
+    """For a `model` of four Stokes parameters, beside one of the same archives' total intensity."""
     lines = []
-    for band in model.bands:
-        heading = f"{band_name(band)}: held out"
+    for pair in zip(intensity.bands, model.bands, strict=True):
+        heading = f"{band_name(pair[0])}: held out"
         lines.append(f"{heading:30} {'microturns':>11} {'us':>11}")
-        for npol, scatter in zip((1, 4), band.training.stokes.scatter, strict=True):
+        is_timed = all(band.training.observations.is_scored for band in pair)
+        for npol, band in zip((1, 4), pair, strict=True):
+            scatter = (
+                band.training.observations if is_timed else band.training.held_out
+            ).scores.scatter
             for column in (FIXED, GTM):
                 name = f"{_names(npol)[column]}, {'with -p' if npol > 1 else 'total intensity'}"
                 lines.append(f"{name:30} {_sizes(scatter[column], model.period_s)}")

@@ -154,6 +154,11 @@ def test_heavy_libraries_load_only_when_needed(words, forbidden):
     assert not loaded & set(forbidden.split())
 
 
+def test_the_other_commands_do_not_all_wait_for_pint():
+    code = "import sys, pint_jitter.cli.commands; sys.exit('pint' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
 @pytest.mark.parametrize("words", [["-D"], ["-c"], ["-AFDM", "-n9"]])
 def test_smoothing_and_fewer_harmonics_ignore_a_ripple_in_the_template(jpat, tmp_path, words):
     files = simulate_archives(paper_recipe(2, 0.05, 0, bins=1024, subints=4), tmp_path)

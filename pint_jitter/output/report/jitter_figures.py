@@ -52,22 +52,28 @@ def _shapes(training: Training, changes: Array, title: str) -> Figure:
 
 def jitter_shapes(training: Training) -> Figure:
     model = training.model
-    sizes = np.sqrt(model.components.variances / model.pulses)
-    return _shapes(training, sizes[:, None] * model.modes, "Leading components")
+    jitter = model.jitter
+    modes = jitter.shapes - jitter.shape_couplings[:, None] * model.slope
+    return _shapes(
+        training,
+        np.sqrt(jitter.shape_variances / model.pulses)[:, None] * modes,
+        "Leading components",
+    )
 
 
 def change_shapes(training: Training) -> Figure:
-    model = training.model
-    sizes = np.sqrt(model.changes.variances)
-    return _shapes(training, sizes[:, None] * model.shapes[model.blocks[1]], "Leading changes")
+    changes = training.model.changes
+    return _shapes(
+        training, np.sqrt(changes.shape_variances)[:, None] * changes.shapes, "Leading changes"
+    )
 
 
 def eigenvalues(training: Training) -> Figure:
     figure, (axis,) = panels(1, 1, 10, 3)
-    values = training.spectrum.eigenvalues
+    values = training.subints.eigenvalues
     values = values[values > 1e-3]
     axis.semilogy(np.arange(len(values)) + 1, values, "o", color=COLOURS["GTM"], markersize=4)
-    axis.axhline(training.spectrum.edge, color="black", linestyle="--", label="Noise edge")
+    axis.axhline(training.subints.edge, color="black", linestyle="--", label="Noise edge")
     axis.set(xlabel="Rank", ylabel="Eigenvalue / noise")
     axis.legend(frameon=False)
     return figure
@@ -78,7 +84,7 @@ def residuals(training: Training, period_us: float) -> Figure:
     for axis, (column, name, colour) in zip(axes, before_and_after(training), strict=True):
         values = period_us * training.held_out.residuals[:, column]
         axis.plot(values, ".", color=colour, markersize=3)
-        scatter = period_us * training.scores.scatter[column]
+        scatter = period_us * training.subints.scores.scatter[column]
         axis.set(title=f"{name}: {scatter:.4g} {MICROSECONDS}", xlabel="Sub-integration")
     axes[0].set_ylabel(f"Residual ({MICROSECONDS})")
     return figure
@@ -102,7 +108,7 @@ def scaling(training: Training, period_s: float) -> Figure:
     found, length = training.scaling, training.model.pulses * period_s
     line = np.array([0.7, 1.5 * max(found.factors[-1], 8)])
     for column, name, colour in before_and_after(training):
-        first = 1e6 * period_s * training.scores.scatter[column]
+        first = 1e6 * period_s * training.subints.scores.scatter[column]
         values = first * np.sqrt(found.ratios[:, column] / found.factors)
         errors = values * found.errors / 2
         axis.errorbar(length * found.factors, values, errors, fmt="o", color=colour, label=name)

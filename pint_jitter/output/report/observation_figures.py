@@ -14,7 +14,7 @@ from pint_jitter.output.report.jitter_figures import SHOWN_SHAPES, before_and_af
 
 
 def amplitudes(training: Training) -> Figure:
-    found, variances = training.observations, training.model.changes.variances[:SHOWN_SHAPES]
+    found, variances = training.observations, training.model.changes.shape_variances[:SHOWN_SHAPES]
     figure, axes = panels(len(variances), 1, 10, 1 + 1.2 * len(variances), sharex=True)
     outside = found.misfits > MISFIT_LIMIT
     for number, axis in enumerate(axes):
@@ -28,11 +28,11 @@ def amplitudes(training: Training) -> Figure:
 
 
 def residuals(training: Training, period_us: float) -> Figure:
-    fit, (figure, axes) = training.timing_fit, panels(2, 1, 10, 4.5, sharex=True, sharey=True)
+    fit, (figure, axes) = training.observations, panels(2, 1, 10, 4.5, sharex=True, sharey=True)
     for axis, (column, name, colour) in zip(axes, before_and_after(training), strict=True):
         values = period_us * fit.residuals[:, column]
         axis.plot(fit.times, values, ".", color=colour, markersize=4)
-        title = f"{name}: {period_us * fit.scatter[column]:.4g} {MICROSECONDS}"
+        title = f"{name}: {period_us * fit.scores.scatter[column]:.4g} {MICROSECONDS}"
         axis.set(title=title, ylabel=f"Residual ({MICROSECONDS})")
     axes[-1].set_xlabel("MJD")
     axes[-1].ticklabel_format(useOffset=False)

@@ -11,7 +11,7 @@ from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.model.record import Band
 from pint_jitter.model.summary import band_facts, band_name
-from pint_jitter.model.verdict import observation_seconds, verdict
+from pint_jitter.model.verdict import observation_seconds, verdict_in_full
 from pint_jitter.output.report import band_figures, jitter_figures, markup, observation_figures
 from pint_jitter.output.results import ArchiveTOAs
 
@@ -44,7 +44,7 @@ def _jitter_figures(training: Training, period_s: float) -> Iterator[str]:
     )
     yield markup.figure(
         "Eigenvalues",
-        "Noise alone stays under the edge. Weaker components are also sought at low harmonics.",
+        "Noise alone stays under the edge. A smooth component may be found under it.",
         jitter_figures.eigenvalues(training),
     )
     yield markup.figure(
@@ -66,7 +66,7 @@ def _jitter_figures(training: Training, period_s: float) -> Iterator[str]:
 
 def _observation_figures(training: Training, period_s: float, seconds: float) -> Iterator[str]:
     changes = training.model.changes
-    if len(changes.variances) or changes.pulses:
+    if len(changes.variances) or training.model.scrunched:
         yield markup.figure(
             "Shapes that change between observations",
             "Each is drawn at its rms size, without the shift that comes with it.",
@@ -78,14 +78,14 @@ def _observation_figures(training: Training, period_s: float, seconds: float) ->
             "A cross is an observation outside the model. The verdict numbers the shapes as here.",
             observation_figures.amplitudes(training),
         )
-    if len(training.timing_fit.times):
+    if training.observations.is_scored:
         yield markup.figure(
             "Held-out observations against the timing model",
             "Each comes from a model that left it out. The timing model is refitted, and any "
-            "red, periodic or dispersive signal is removed from both.",
+            "red or dispersive signal is removed from both.",
             observation_figures.residuals(training, 1e6 * period_s),
         )
-    if not changes.pulses and (changes.allowance or len(changes.variances)):
+    if not training.model.scrunched and changes.excess.any():
         yield markup.figure(
             "Expected error against the length of a TOA",
             "For data as bright as the training set. The verdict is for the dashed line.",
@@ -95,7 +95,7 @@ def _observation_figures(training: Training, period_s: float, seconds: float) ->
 
 def _band_figures(model: ShapeModel) -> Iterator[str]:
     for name, varying, pulses in (
-        ("Jitter", model.components, model.pulses),
+        ("Jitter", model.jitter, model.pulses),
         ("Changes between observations", model.changes, 1.0),
     ):
         if len(varying.variances):
@@ -134,10 +134,10 @@ def _band_section(model: JitterModel, band: Band, timed: Array, seconds: float) 
         outside = np.sum(timed[:, 3] > MISFIT_LIMIT)
         facts["Timed archives"] = f"{outside} of {len(timed)} sub-integrations outside the model"
     yield markup.heading(band_name(band)) + markup.facts(facts)
-    if not training.model.changes.pulses:
+    if not training.model.scrunched:
         yield from _jitter_figures(training, model.period_s)
     yield from _observation_figures(training, model.period_s, seconds)
-    if training.model.spline.size > 1:
+    if training.model.terms > 1:
         yield from _band_figures(training.model)
     yield from _calibration_figure(training, timed)
     yield markup.figure(
@@ -155,7 +155,7 @@ def report_page(
     seconds = seconds or observation_seconds(model)
     timed = np.concatenate([rows for rows in points if len(rows)] or [np.zeros((0, 4))])
     outside = float(np.mean(timed[:, 3] > MISFIT_LIMIT)) if len(timed) else 0.0
-    sentence = verdict(model, seconds)
+    sentence = verdict_in_full(model, seconds)
     if outside > TOO_MANY_OUTSIDE:
         sentence = (
             f"Do not use this model on these archives: {outside:.0%} of their sub-integrations "
