@@ -47,20 +47,19 @@ def through_the_commands(recipe, folder):
     found = Table.read(table)
     residuals = truth_residuals(found, timed)
     honesty = rms(residuals * 1e6 * found["period"] / found["error_us"])
-    return f"{rms(residuals) / expected_errors(longer).bound:.2f}, {honesty:.2f}"
+    return rms(residuals) / expected_errors(longer).bound, honesty
 
 
 def commands():
-    families = [(count, jitter) for count in (2, 3) for jitter in (0, 0.1, 0.3)]
-    heading("Separation", *(f"{count}, f = {jitter}" for count, jitter in families))
-    for step in range(1, 11):
-        cells = []
-        for index, (count, jitter) in enumerate(families):
-            shape = {"archives": 8, "subints": 64, "offset_turns": 0.1, "drift_turns": 0.003}
+    heading("Components", "f", "Rms / bound", "Scatter / error")
+    shape = {"archives": 8, "subints": 64, "offset_turns": 0.1, "drift_turns": 0.003}
+    for index, (count, jitter) in enumerate(itertools.product((2, 3), (0, 0.1, 0.3))):
+        results = []
+        for step in range(1, 11, 2):
             recipe = paper_recipe(count, step / 100, jitter, seed=10 * step + index, **shape)
             with tempfile.TemporaryDirectory() as folder:
-                cells.append(through_the_commands(recipe, Path(folder)))
-        row(f"{step / 100:.2f}", *cells)
+                results.append(through_the_commands(recipe, Path(folder)))
+        row(count, jitter, *map(span, np.transpose(results)))
 
 
 def evolving(recipe, **changes):
@@ -100,19 +99,20 @@ def channels():
 
 
 def brighter():
-    heading("Components", "f", "Training S/N", "Scatter / error", "Predicted / error")
-    for jitter, count, snr in itertools.product((0.3, 0.1, 0), (2, 3), (20.0, 50.0, 100.0)):
-        faint = paper_recipe(count, 0.05, jitter, bins=256, snr=snr, subints=192)
-        bright = simulate(replace(faint, snr=20 * snr, subints=1000, seed=99)).profiles
+    heading("Components", "f", "Scatter / error", "Its median", "Predicted / error")
+    for jitter, count in itertools.product((0.3, 0.1, 0), (2, 3)):
         ratios = []
-        for seed in range(12):
-            model = trained(replace(faint, seed=seed))
-            found = core.measure(bright, model)
-            predicted = predict_from_model(model, snr=20 * snr, nbin=256, pulses=1000).bound
-            ratios.append(
-                [rms(found.shift / found.shift_error), predicted / rms(found.shift_error)]
-            )
-        row(count, jitter, f"{snr:g}", *map(span, np.transpose(ratios)))
+        for snr in (20.0, 50.0, 100.0):
+            faint = paper_recipe(count, 0.05, jitter, bins=256, snr=snr, subints=192)
+            bright = simulate(replace(faint, snr=20 * snr, subints=1000, seed=99)).profiles
+            for seed in range(20, 32):
+                model = trained(replace(faint, seed=seed))
+                timed = core.measure(bright, model)
+                predicted = predict_from_model(model, snr=20 * snr, nbin=256, pulses=1000).bound
+                honesty = rms(timed.shift / timed.shift_error)
+                ratios.append([honesty, predicted / rms(timed.shift_error)])
+        honesty, predicted = np.transpose(ratios)
+        row(count, jitter, span(honesty), f"{np.median(honesty):.2f}", span(predicted))
     print()
     heading("Components", "f", "Scatter / error", "Mean gof", "Highest gof")
     for count, jitter in itertools.product((2, 3), (0, 0.1)):
@@ -163,12 +163,12 @@ def real():
         reading, choices = Reading(parse_jobs(jobs)), Choices(comparing=True)
         model = train_model(to_sources(path), template, reading, choices, Listener())
         found = model.bands[0].training
-        ratios = [f"{ratio:.2f}" for ratio in found.scores.ratio[1:-1]]
+        ratios = [f"{ratio:.2f}" for ratio in found.subints.scores.ratio[1:-1]]
         row(
             path.stem,
             jobs,
-            f"{found.census.scored} of {found.census.given}",
-            f"{1e6 * found.scores.scatter[0]:.0f}",
+            f"{len(found.subints.times)} of {found.subints.given}",
+            f"{1e6 * found.subints.scores.scatter[0]:.0f}",
             *ratios,
             "{:.2f} ± {:.2f}".format(*found.gain),
             np.sum(found.held_out.misfits > MISFIT_LIMIT),

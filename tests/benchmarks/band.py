@@ -1,4 +1,4 @@
-"""The tables of docs/band.md and docs/portraits.md. They need ../shared/releases.
+"""The tables of wide bands and of portraits. They need ../shared/releases.
 
 python tests/benchmarks/band.py [templates] [cases] [scattering] [event] [portraits] [real]
 """
@@ -44,10 +44,8 @@ def scored(label, recipe, trained=160, timed=200, **options):
         found = epochs.corrected(model)
         wide = pair(epochs.wideband(model).over_error) if recipe.subints == 1 else ""
     best = pair(best_possible(recipe) / plain) if recipe.polarisations == 1 else ""
-    knots = len(model.bands[0].training.model.spline.knots_mhz)
     row(
         label,
-        knots,
         f"{plain[0]:.0f}",
         pair(found.scatter / plain),
         best,
@@ -58,7 +56,7 @@ def scored(label, recipe, trained=160, timed=200, **options):
 
 def scored_heading(first):
     errors = "Scatter / error", "Wideband"
-    heading(first, "Knots", "Plain (ns)", "Corrected / plain", "Best possible", *errors)
+    heading(first, "Plain (ns)", "Corrected / plain", "Best possible", *errors)
 
 
 def templates():
@@ -92,11 +90,11 @@ def cases():
 
 
 def scattering():
-    heading("Case", "Corrected / plain: delay", "DM", "Scatter / error: delay", "DM")
+    heading("Case", "Delay (ns)", "Corrected / plain: delay", "DM", "Scatter / error: delay", "DM")
     for first, (label, sizes, turns, variation) in enumerate(
         [
             ("1 µs ± 10%, like J0437", LIKE_J0437, 2e-4, 0.1),
-            ("10 µs ± 5%, like J0437", LIKE_J0437, 2e-3, 0.05),
+            ("10 µs ± 10%, like J0437", LIKE_J0437, 2e-3, 0.1),
             ("2.5 µs ± 10%, like J1713", LIKE_J1713, 5e-4, 0.1),
         ]
     ):
@@ -105,7 +103,9 @@ def scattering():
             with tempfile.TemporaryDirectory() as folder:
                 epochs = Epochs(wide_band(name, sizes, seed=seed, **changes), folder)
                 fits = epochs.corrected(epochs.train())
-                found.append([*fits.scatter / epochs.plain().scatter, *fits.over_error])
+                found.append(
+                    [fits.scatter[0], *fits.scatter / epochs.plain().scatter, *fits.over_error]
+                )
         row(label, *map(span, np.transpose(found)))
 
 

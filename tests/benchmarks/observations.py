@@ -1,11 +1,12 @@
-"""The tables of docs/between.md.
+"""The tables of docs/accuracy.md for long TOAs.
 
 python tests/benchmarks/observations.py [allowance] [population] [correction] [signals] [real]
-    [periodic] [back_ends] [event]
+    [few] [periodic] [back_ends] [event]
 
 `real` and `event` need the telescope data in ../shared.
 """
 
+import itertools
 import sys
 import tempfile
 from dataclasses import replace
@@ -15,7 +16,7 @@ import numpy as np
 
 import pint_jitter as pj
 from pint_jitter import core
-from pint_jitter.core.shapes.model import FIXED, GTM, no_changes
+from pint_jitter.core.shapes.model import FIXED, GTM
 from pint_jitter.output.plots import panels
 from pint_jitter.simulation import Component, expected_errors, simulate
 
@@ -41,29 +42,25 @@ from support import (
 
 PULSARS = {"Swinging angle": POLARISED, "Orthogonal modes": ORTHOGONAL}
 CAMPAIGN = {"archives": 24, "subints": 100, "snr": 1000.0, "bins": 512}
-SEEDS = range(5)
+SEEDS = range(20, 25)
 
 
 def long_toas(recipe):
-    """Scatter over error, the same with no allowance, scatter over plain, and the share flagged."""
-    model = trained(recipe)
-    unaware = replace(model, model=replace(model.model, changes=no_changes()))
+    """Scatter over error, and scatter over the plain one."""
     profiles = simulate(half_hours(recipe, archives=300, seed=recipe.seed + 100)).profiles
-    found, before = (core.measure(profiles, m, pulses=3e5) for m in (model, unaware))
-    plain = rms(found.shift - found.correction)
-    honesty = [rms(each.shift / each.shift_error) for each in (found, before)]
-    return *honesty, rms(found.shift) / plain, np.mean(~found.trusted)
+    timed = core.measure(profiles, trained(recipe), pulses=3e5)
+    left = timed.shift - timed.shift.mean()
+    return rms(left / timed.shift_error), left.std() / np.std(timed.shift - timed.correction)
 
 
 def allowance():
     cases = {
         "Nothing": {},
         "Calibration, 0.3%": {"calibration_error": 0.003},
-        "The same at S/N 300 in 256 bins": {"calibration_error": 0.003, "snr": 300.0, "bins": 256},
         "Calibration, 1%": {"calibration_error": 0.01},
         "Scattering": {"scattering_turns": 0.005, "scattering_variation": 0.1},
     }
-    columns = "Scatter / error", "With no allowance", "Scatter / plain", "Flagged"
+    columns = "Scatter / error", "Scatter / plain"
     heading("Pulsar", "What changes", *columns)
     for name, pulsar in PULSARS.items():
         for case, values in cases.items():
@@ -85,14 +82,14 @@ def random_component(rng):
 
 
 def population():
-    rng, found = np.random.default_rng(0), []
+    rng, found = np.random.default_rng(20), []
     for seed in range(40):
         components = tuple(random_component(rng) for _ in range(rng.integers(2, 5)))
         recipe = replace(POLARISED, components=components, calibration_error=0.003, **CAMPAIGN)
         found.append(long_toas(replace(recipe, seed=seed)))
-    honesty, _, ratios, _ = np.transpose(found)
+    honesty, ratios = np.transpose(found)
     print(f"Scatter / error {span(honesty)}, median {np.median(honesty):.2f}: ", end="")
-    print(f"{np.sum(honesty < 0.5)} of 40 under 0.5, {np.sum(honesty > 2)} over 2")
+    print(f"{np.sum(honesty < 0.5)} of 40 under 0.5, {np.sum(honesty > 1.5)} over 1.5")
     print(f"Scatter / plain {span(ratios)}: {np.sum(ratios > 1.03)} over 1.03")
 
 
@@ -116,6 +113,21 @@ def correction():
                 results.append([*sizes, honesty, np.mean(~found.trusted)])
             plain, *others = np.transpose(results)
             row(name, case, f"{plain.mean():.0f}", *map(span, others))
+
+
+def few():
+    cases = [{"calibration_error": 0.01}, {"scattering_turns": 0.005, "scattering_variation": 0.1}]
+    heading("Epochs", "Scatter / error", "Its median", "Over 1.5")
+    for count in (15, 20, 30):
+        ratios = []
+        for pulsar, values in itertools.product(PULSARS.values(), cases):
+            recipe = half_hours(replace(pulsar, snr=1000.0, bins=512), archives=count, **values)
+            profiles = simulate(replace(recipe, archives=300, seed=100)).profiles
+            for seed in range(50, 60):
+                timed = core.measure(profiles, against_par(replace(recipe, seed=seed)))
+                ratios.append(rms((timed.shift - timed.shift.mean()) / timed.shift_error))
+        over = f"{np.sum(np.array(ratios) > 1.5)} of {len(ratios)}"
+        row(count, span(ratios), f"{np.median(ratios):.2f}", over)
 
 
 def signals():
@@ -149,7 +161,9 @@ def real():
     with tempfile.TemporaryDirectory() as cache, pint_without_network(cache) as offline:
         template, par = folder / "templates" / "parkes_J1643.std", offline / "J1643-1224.par"
         model = pj.train(sorted(folder.glob("parkes/*")), template, par=par, reader="direct")
-    before, after = 1e6 * model.period_s * model.bands[0].training.timing_fit.scatter[[FIXED, GTM]]
+    before, after = (
+        1e6 * model.period_s * model.bands[0].training.observations.scores.scatter[[FIXED, GTM]]
+    )
     print(f"J1643-1224: held-out residuals of {before:.2f} us plain, {after:.2f} us corrected")
 
 
@@ -203,4 +217,4 @@ def event():
 
 
 if __name__ == "__main__":
-    run_parts(allowance, population, correction, signals, real, periodic, back_ends, event)
+    run_parts(allowance, population, correction, few, signals, real, periodic, back_ends, event)

@@ -40,7 +40,7 @@ STOKES = {"polarisations": 4, "snr": 1000.0, "bins": 512, "archives": 8, "subint
 ERRORS = {"calibration_error": 0.01, "faraday_rad": 0.5}
 UNCALIBRATED = {"differential_gain": 0.2, "differential_phase_rad": 10.0}
 SWINGING, MODES = (replace(pulsar, **STOKES | ERRORS) for pulsar in (POLARISED, ORTHOGONAL))
-SEEDS = range(5)
+SEEDS = range(20, 25)
 
 
 def phases(command, files):
@@ -91,7 +91,8 @@ def timed(model, recipe, method="GTM", count=400):
 
 
 def free(model):
-    return replace(model, model=model.model.with_free_jones())
+    polarisation = replace(model.model.polarisation, centre=np.zeros(0), widths=np.zeros(0))
+    return replace(model, model=replace(model.model, polarisation=polarisation))
 
 
 def both():
@@ -131,7 +132,7 @@ def declined():
         "Swinging angle, perfect calibration": replace(SWINGING, **steady),
         "Orthogonal modes, perfect calibration": replace(MODES, **steady),
     }
-    heading("Pulsar", "Models that kept `-p`", "Rms / total-intensity model's", "Scatter / error")
+    heading("Pulsar", "Rms / total-intensity model's", "Scatter / error")
     for name, recipe in cases.items():
         found = []
         for own in (replace(recipe, seed=seed) for seed in SEEDS):
@@ -142,41 +143,39 @@ def declined():
             before = rms(core.measure(fresh.profiles[:, 0], plain, pulses=3e5).shift)
             model = trained(own)
             size, honesty, _ = timed(model, own)
-            found.append([model.model.npol > 1, size / before, honesty])
-        kept, ratios, honesty = np.transpose(found)
-        row(name, f"{kept.sum():.0f} of {len(kept)}", span(ratios), span(honesty))
+            found.append([size / before, honesty])
+        row(name, *map(span, np.transpose(found)))
 
 
 def prior():
     columns = "Priors kept", "Rms / free fit's", "Scatter / error"
-    heading("Pulsar", "Calibration", *columns, "Bad epochs: rms", "Scatter / error")
+    heading("Pulsar", *columns, "Bad epochs: rms", "Scatter / error")
     cases = {"Swinging angle": SWINGING, "Orthogonal modes": MODES}
     cases["Whole-pulse jitter"] = replace(
         SWINGING, components=(replace(POLARISED.components[1], jitter=0.3),)
     )
     for name, pulsar in cases.items():
-        for size in (1e-4, 1e-2):
-            errors = {"calibration_error": size, "rotation_error": size, "faraday_rad": size}
-            recipe, found = replace(pulsar, archives=24, subints=64, **errors), []
-            for own in (replace(recipe, seed=seed) for seed in SEEDS):
-                model, bad = trained(own), replace(own, rotation_error=0.05, **ERRORS)
-                if not len(model.model.polarisation.widths):
-                    continue
-                found.append([])
-                for epochs in (own, bad):
-                    with_prior, without = timed(model, epochs), timed(free(model), epochs)
-                    found[-1] += with_prior[0] / without[0], with_prior[1]
-            cells = [span(column) for column in np.transpose(found)] or [""] * 4
-            row(name, f"{size:.2%}", f"{len(found)} of {len(SEEDS)}", *cells)
+        errors = {"calibration_error": 1e-4, "rotation_error": 1e-4, "faraday_rad": 1e-4}
+        recipe, found = replace(pulsar, archives=24, subints=64, **errors), []
+        for own in (replace(recipe, seed=seed) for seed in SEEDS):
+            model, bad = trained(own), replace(own, rotation_error=0.05, **ERRORS)
+            if not len(model.model.polarisation.widths):
+                continue
+            found.append([])
+            for epochs in (own, bad):
+                with_prior, without = timed(model, epochs), timed(free(model), epochs)
+                found[-1] += with_prior[0] / without[0], with_prior[1]
+        cells = [span(column) for column in np.transpose(found)] or [""] * 4
+        row(name, f"{len(found)} of {len(SEEDS)}", *cells)
 
 
 def real():
     folder = SHARED / "archives"
     template = folder / "templates" / "gbt_J0337_stokes.std"
-    model = pj.train(folder / "gbt_J0337.ar", template, polarised=True, reader="direct")
-    scatter = 1e6 * model.period_s * model.bands[0].training.stokes.scatter[:, GTM]
-    print(f"J0337+1715: {scatter[0]:.3f} us in total intensity, {scatter[1]:.3f} us with -p")
-    print(model.summary())
+    for polarised in (False, True):
+        model = pj.train(folder / "gbt_J0337.ar", template, polarised=polarised, reader="direct")
+        scatter = 1e6 * model.period_s * model.bands[0].training.subints.scores.scatter[GTM]
+        print(f"J0337+1715, polarised={polarised}: {scatter:.3f} us")
     removed, moves, errors = j1713_jones_fit(folder)
     print(f"J1713+0747: the Jones fit removes {removed[0]:.0%} of the change in I, Q, U and V,")
     print(f"  and {removed[1]:.0%} of that in I. It moves TOAs by {1e6 * rms(moves):.0f} uturns")

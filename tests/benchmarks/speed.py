@@ -150,7 +150,7 @@ def bulk(folder):
 
 
 def band(folder):
-    """Jitter that decorrelates, in a band that needs knots."""
+    """Jitter that decorrelates, in a wide band."""
     wide = {
         "channels": 64,
         "frequency_mhz": 1284.0,
