@@ -1,7 +1,7 @@
 import os
 import shutil
 import subprocess
-from collections import Counter, namedtuple
+from collections import namedtuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.pop("JPAT_READER", None)
@@ -25,23 +25,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 Run = namedtuple("Run", "status out err")
-
-
-def pytest_addoption(parser):
-    parser.addoption("--whole-grids", action="store_true", help="run every cell of the slow grids")
-
-
-def pytest_collection_modifyitems(config, items):
-    """Of a grid, every fourth cell and the known failures. That stride runs across its axes."""
-    if config.getoption("--whole-grids"):
-        return
-    counts, left_out = Counter(), []
-    for item in items:
-        if item.get_closest_marker("grid") and not item.get_closest_marker("xfail"):
-            left_out += [item] * bool(counts[item.originalname] % 4)
-            counts[item.originalname] += 1
-    config.hook.pytest_deselected(items=left_out)
-    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(scope="session")

@@ -23,11 +23,6 @@ ARCHIVES = sorted(EXAMPLE.glob("*.ar"))
 TEMPLATE = EXAMPLE / "J0100+0100.std"
 MODEL_V1 = ROOT / "tests" / "model" / "model_v1.fits"
 MODEL_V2 = MODEL_V1.with_name("model_v2.fits")
-MODEL_V3 = MODEL_V1.with_name("model_v3.fits")
-MODEL_V4 = MODEL_V1.with_name("model_v4.fits")
-MODEL_V5 = MODEL_V1.with_name("model_v5.fits")
-MODEL_V6 = MODEL_V1.with_name("model_v6.fits")
-MODEL_V7 = MODEL_V1.with_name("model_v7.fits")
 # Three components under one swinging position angle.
 POLARISED = Recipe(
     components=(

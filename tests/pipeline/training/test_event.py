@@ -15,16 +15,14 @@ def test_held_out_epochs_lose_the_event_and_have_honest_errors(band, limit):
 
 
 @pytest.mark.parametrize("band", "FDH")
-@pytest.mark.grid
 def test_red_signals_survive_training_on_the_event(band):
     shares = Event(band).recovered(range(3))
     assert shares.mean() == pytest.approx(1, abs=0.05)
     assert shares.min() > 0.85
 
 
-def test_the_verdict_is_for_the_correction_and_names_the_shapes():
+def test_the_verdict_is_for_the_correction_and_names_its_shared_error():
     event = Event("F")
     text = " ".join(event.train(event.archives).summary().split())
     assert "Use the correction: it lowers the scatter of held-out observations" in text
-    assert "The timing model measured the effect of shape" in text
     assert "fit them with JITSCALE" in text

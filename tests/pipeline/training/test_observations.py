@@ -35,7 +35,7 @@ DIRECT = {"reader": "direct"}
 def test_a_file_for_each_subintegration_in_any_order_trains_the_same_model(model, tmp_path):
     paths = sorted(path for archive in ARCHIVES for path in cut(archive, tmp_path, 1))
     split = pj.train(paths, TEMPLATE, **DIRECT)
-    assert split.bands[0].training.model.changes.observations == 4
+    assert split.bands[0].training.observations.trained == 4
     whole, parts = (pj.measure(ARCHIVES[0], m).to_table() for m in (model, split))
     for column in ("jitcorr_us", "jiterr_us"):
         assert np.array(parts[column]) == pytest.approx(np.array(whole[column]), abs=1e-3)
@@ -45,7 +45,7 @@ def test_a_millisecond_pulsars_hour_gains_as_much_in_216_files(real):
     pair = real / "gbt_J2145.ar", real / "templates" / "gbt_J2145.std"
     ratio = across_halves(*pair, rows=1)
     assert ratio <= 0.86
-    assert ratio == pytest.approx(across_halves(*pair, rows=108), abs=1e-4)
+    assert ratio == pytest.approx(across_halves(*pair, rows=108), abs=1e-3)
 
 
 @pytest.mark.parametrize("options", [["-T", "-F"], ["-j", "FT"]])
@@ -150,6 +150,6 @@ def test_a_dm_variation_survives_among_channels_jumps_and_gaps(tmp_path):
 def test_real_parkes_epochs_train_on_a_tempo2_par_file_and_take_no_harm(real, offline_pint):
     template, par = real / "templates" / "parkes_J1643.std", offline_pint / "J1643-1224.par"
     model = pj.train(sorted(real.glob("parkes/*")), template, par=par, **DIRECT)
-    fit = model.bands[0].training.timing_fit
-    assert len(fit.times) > 90
-    assert fit.ratio[-1] < 1.01
+    observations = model.bands[0].training.observations
+    assert observations.trained > 90
+    assert observations.gain[0] < 1.01

@@ -94,7 +94,7 @@ def test_epochs_that_tempo2_placed_train_on_its_par_file(shared, offline_pint, t
 
     def held_out_us(par):
         model = pj.train(tmp_path / "e*.ar", tmp_path / "template.std", par=par, reader="direct")
-        return 1e6 * model.period_s * model.bands[0].training.timing_fit.scatter[-1]
+        return 1e6 * model.period_s * model.bands[0].training.observations.scores.scatter[-1]
 
     found = held_out_us(folder / "pulsar.par")
     assert 0.75 < found < 1.25
