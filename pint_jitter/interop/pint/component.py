@@ -11,7 +11,7 @@ from pint.models.parameter import floatParameter
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterWarning
 from pint_jitter.interop.couplings import flag_errors, noise_basis
-from pint_jitter.interop.pint import hooks
+from pint_jitter.interop.pint import residuals as hooks
 from pint_jitter.interop.sharing import scaled_variance
 
 _DERIVATIVES = "toasigma_deriv_funcs"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pint_jitter.common.errors import JitterError
-from pint_jitter.interop.pint import hooks
+from pint_jitter.interop.pint import residuals as hooks
 from pint_jitter.interop.pint.calling import read_toas
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.output.tim.lines import format_toas, preamble
