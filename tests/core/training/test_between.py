@@ -1,5 +1,6 @@
 """What changes between observations, on arrays: the errors, the correction and the signal."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -225,14 +226,16 @@ def test_errors_cover_a_periodic_change_in_few_epochs(count):
 
 
 @pytest.mark.parametrize("count", [15, 22, 30])
-@pytest.mark.parametrize("cause", [{"calibration_error": 0.01}, SCATTERED], ids=["leak", "scatter"])
-@pytest.mark.parametrize("pulsar", [POLARISED, ORTHOGONAL], ids=["swinging", "modes"])
-def test_few_epochs_give_cautious_errors(pulsar, cause, count):
-    recipe = half_hours(replace(pulsar, snr=1000.0, bins=512), archives=count, **cause)
-    fresh = simulate(replace(recipe, seed=70, archives=150, snr=3 * recipe.snr)).profiles
-    timed = [core.measure(fresh, against_par(replace(recipe, seed=seed))) for seed in range(3)]
-    ratios = [rms((each.shift - each.shift.mean()) / each.shift_error) for each in timed]
-    assert 0.25 < np.median(ratios) <= max(ratios) < 1.5
+def test_few_epochs_give_cautious_errors(count):
+    ratios, causes = [], [{"calibration_error": 0.01}, SCATTERED]
+    for pulsar, cause in itertools.product([POLARISED, ORTHOGONAL], causes):
+        recipe = half_hours(replace(pulsar, snr=1000.0, bins=512), archives=count, **cause)
+        models = [against_par(replace(recipe, seed=seed)) for seed in range(3)]
+        for brighter in (1, 3):
+            fresh = simulate(replace(recipe, seed=70, archives=150, snr=brighter * recipe.snr))
+            timed = [core.measure(fresh.profiles, model) for model in models]
+            ratios += [rms((each.shift - each.shift.mean()) / each.shift_error) for each in timed]
+    assert 0.4 < np.median(ratios) <= max(ratios) < 1.5
 
 
 def test_epochs_that_are_all_given_one_time_still_learn_their_couplings():
