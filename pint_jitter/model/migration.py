@@ -223,6 +223,7 @@ class _OldBand:
         lasting: dict[str, Any] = {
             "given": len(seen["TIMES"]),
             "trained": int(self.tables["CHANGES"]["OBSERVATIONS"]),
+            "bad": np.zeros(len(seen["TIMES"]), bool),
         }
         lasting |= {name.lower(): cell for name, cell in seen.items()}
         if len(fit["RESIDUALS"]):
