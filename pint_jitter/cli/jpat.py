@@ -52,6 +52,8 @@ Output
   -G CHAR          separator in -f
   -C "KEY..."      more flags, such as chan subint snr wt flux length
   -X "-FLAG VALUE" flags of your own
+  --errors NAME    the error column of corrected TOAs: whole (default), which
+                   is safe in any fit, or own, without what TOAs share
   -R               print shifts, not TOAs
   -b               write residual profiles to ARCHIVE.resid
   -t -K FILE/PNG   plot each template, profile and difference
@@ -67,7 +69,7 @@ Running
 """
 
 _LONG_WITH_VALUE = ["model", "reader", "output", "table", "workers", "scheduler", "cache"]
-_LONG_WITH_VALUE += ["dm-frame"]
+_LONG_WITH_VALUE += ["dm-frame", "errors"]
 # Whether each option takes a value.
 OPTIONS = {
     **{f"-{letter}": True for letter in "samMjJAeEnfGCXKI"},

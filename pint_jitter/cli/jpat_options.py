@@ -195,6 +195,7 @@ def to_request(options: list[tuple[str, str]], arguments: list[str]) -> Request:
         given.get("-X", ""),
         separator=given.get("-G", " "),
         phase_only="-R" in given,
+        errors=given.get("--errors", "whole"),
     )
     harmonics = _count("-n", given.get("-n", "0"), 0, 2**20)
     if 0 < harmonics < 3:

@@ -219,7 +219,7 @@ def remarks(training: Training, period_s: float) -> Iterator[str]:
     if model.coupling_variance:
         yield (
             f"The correction is uncertain by {microseconds * model.coupling_variance**0.5:.2g} us "
-            "in a way that all TOAs share, so fit them with JITSCALE."
+            "in a way that all TOAs share. Their errors allow for that."
         )
 
 

@@ -101,6 +101,14 @@ class Corrections:
 
 
 @dataclass(frozen=True)
+class WholeErrors:
+    """Errors that are safe alone. They may be `mostly_slow` or periodic, and so very cautious."""
+
+    errors_us: Array
+    mostly_slow: bool
+
+
+@dataclass(frozen=True)
 class ArchiveTOAs:
     """Consecutive TOAs of an archive; a long archive comes as several of these.
 
@@ -113,6 +121,7 @@ class ArchiveTOAs:
     corrections: Corrections | None
     skipped: Mapping[str, int]
     notes: tuple[str, ...]
+    whole_errors: WholeErrors | None = None
 
     def __len__(self) -> int:
         return len(self.columns.subint)

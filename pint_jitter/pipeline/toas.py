@@ -79,8 +79,8 @@ class TOAs:
         """The number of profiles that gave no TOA, by reason."""
         return dict(sum((Counter(part.skipped) for part in self._parts), Counter()))
 
-    def _style(self, format: str, keys: str | Iterable[str], extra: str) -> TimStyle:
-        style = parse_style(format, keys, extra)
+    def _style(self, format: str, keys: str | Iterable[str], extra: str, errors: str) -> TimStyle:
+        style = parse_style(format, keys, extra, errors=errors)
         if any(part.header.dm_frame for part in self._parts) and not style.has_flags:
             raise JitterError("wideband TOAs need the tempo2 format, for their DMs")
         notes = {note: p.name for p in self._parts[::-1] for note in reader_notes(p, style)}
@@ -96,6 +96,7 @@ class TOAs:
         format: str = DEFAULT_FORMAT,
         keys: str | Iterable[str] = DEFAULT_KEYS,
         extra: str = "",
+        errors: str = "whole",
     ) -> None:
         """Write a tim file.
 
@@ -109,15 +110,22 @@ class TOAs:
             Further flags, as ``pat -C`` takes them.
         extra : str, optional
             Flags of your own, as ``pat -X`` takes them: ``"-pta X"``.
+        errors : {"whole", "own"}, optional
+            The error column of corrected TOAs, as ``jpat --errors`` takes it.
         """
-        style = self._style(format, keys, extra)
+        style = self._style(format, keys, extra, errors)
         with replacing(path) as file:
             file.write(preamble(style).encode())
             for part in self._parts:
                 file.write(format_toas(part, style).encode())
 
     def to_pint(
-        self, timing_model: Any = None, *, keys: str | Iterable[str] = DEFAULT_KEYS, extra: str = ""
+        self,
+        timing_model: Any = None,
+        *,
+        keys: str | Iterable[str] = DEFAULT_KEYS,
+        extra: str = "",
+        errors: str = "whole",
     ) -> Any:
         """Hand the TOAs to PINT, as if it had read the file that `write` makes.
 
@@ -129,6 +137,8 @@ class TOAs:
             Further flags, as ``pat -C`` takes them.
         extra : str, optional
             Flags of your own, as ``pat -X`` takes them: ``"-pta X"``.
+        errors : {"whole", "own"}, optional
+            The errors of corrected TOAs, as ``jpat --errors`` takes them.
 
         Returns
         -------
@@ -138,11 +148,11 @@ class TOAs:
         Warns
         -----
         JitterWarning
-            If the TOAs share errors, and `timing_model` has neither ``JITSCALE`` nor an ``ECORR``.
+            If `errors` is "own", and `timing_model` does not put back what the TOAs share.
         """
         from pint_jitter.interop.pint.conversion import to_pint
 
-        return to_pint(self._parts, self._style(DEFAULT_FORMAT, keys, extra), timing_model)
+        return to_pint(self._parts, self._style(DEFAULT_FORMAT, keys, extra, errors), timing_model)
 
     def to_table(self) -> Any:
         """Put the TOAs in a table.
@@ -164,6 +174,8 @@ class TOAs:
         values = vars(columns)
         if corrections := [part.corrections for part in self._parts if part.corrections]:
             values = dict.fromkeys(_CORRECTED_ORDER.split()) | values | vars(join_rows(corrections))
+        if wholes := [part.whole_errors.errors_us for part in self._parts if part.whole_errors]:
+            values["whole_error_us"] = np.concatenate(wholes)
         for name, column in values.items():
             if 0 not in column.shape[1:]:
                 unit = next((unit for end, unit in _UNITS.items() if name.endswith(end)), None)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.output.results import ArchiveTOAs, Columns, Corrections
+from pint_jitter.output.results import ArchiveTOAs, Columns, Corrections, WholeErrors
 from pint_jitter.output.tim.style import ALIASES, RESERVED_FLAGS, TOA_KEYS, TimStyle
 
 # PINT takes a line that begins with any of these, in any case, for a command or a comment.
@@ -18,8 +18,10 @@ COMMANDS = (
     *("MODE", "NOSKIP", "PHA1", "PHA2", "PHASE", "SEARCH", "SIGMA", "SIM", "SKIP", "TIME", "TRACK"),
     *("ZAWGT", "FORMAT", "END", "#"),
 )
-# A release's flags: the group and back end, and the size of the shared error, for tempo2's ECORR.
+# A release's flags: the group and back end, and the size of the shared error, for an ECORR.
 SYSTEM_FLAG, LEVEL_FLAG = "jitsys", "jitlevel"
+SCALED_FLAG = "jitcol"  # with a number, in the tim file for tempo2
+MODEL_FLAG, OWN_FLAG = "jitmodel", "jitown"
 
 
 class Flag(NamedTuple):
@@ -63,6 +65,17 @@ def safe_value(value: str) -> str:
     return f"_{word}" if re.match(r"-(?![\d.])", word) else word
 
 
+def whole_errors(toas: ArchiveTOAs, style: TimStyle) -> WholeErrors | None:
+    """Those for the error column, if it is not to have each TOA's own."""
+    return toas.whole_errors if style.errors == "whole" and not style.phase_only else None
+
+
+def error_texts(errors: Array, form: str) -> list[str]:
+    """Three decimals as in pat, and more wherever that would leave under two digits."""
+    decimals = np.maximum(1 - np.floor(np.log10(errors)), 3).astype(int)
+    return list(map(form.__mod__, zip(decimals.tolist(), errors.tolist(), strict=True)))
+
+
 def line_flags(toas: ArchiveTOAs, style: TimStyle) -> list[Flag]:
     """pat's flags in pat's order, then ours. The user's replace any of the same name."""
     header, columns = toas.header, toas.columns
@@ -94,7 +107,10 @@ def line_flags(toas: ArchiveTOAs, style: TimStyle) -> list[Flag]:
     given = {name.lower() for name, _ in style.extra}
     flags = [flag for flag in flags if flag.name.lower() not in given]
     flags += [Flag(name, value) for name, value in style.extra]
-    return flags + (_jitter_flags(toas, toas.corrections) if toas.corrections else [])
+    flags += _jitter_flags(toas, toas.corrections) if toas.corrections else []
+    if whole_errors(toas, style):
+        flags.append(Flag(OWN_FLAG, "%s", np.array(error_texts(columns.error_us, "%.*f"))))
+    return flags
 
 
 def _dm_flags(columns: Columns) -> list[Flag]:
@@ -118,7 +134,7 @@ def _jitter_flags(toas: ArchiveTOAs, corrections: Corrections) -> list[Flag]:
     header, columns = toas.header, toas.columns
     flags = [
         Flag("jitalg", "%s", np.where(corrections.trusted, header.algorithm, "FDM")),
-        Flag("jitmodel", header.model),
+        Flag(MODEL_FLAG, header.model),
         Flag("jitcorr", "%.5f", corrections.jitcorr_us),
         Flag("jiterr", "%.5g", corrections.jiterr_us),
         Flag("jitmisfit", "%.1f", corrections.misfit),

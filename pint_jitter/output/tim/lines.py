@@ -8,7 +8,14 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.output.tim.flags import Flag, line_flags, safe_name, safe_value
+from pint_jitter.output.tim.flags import (
+    Flag,
+    error_texts,
+    line_flags,
+    safe_name,
+    safe_value,
+    whole_errors,
+)
 from pint_jitter.output.tim.sites import Site, find_site
 from pint_jitter.output.tim.style import RESERVED_FLAGS, TimStyle
 
@@ -32,6 +39,11 @@ ACTIVE_FLAGS = {
     **dict.fromkeys(("jump", "tim_jump"), "PINT takes it for a JUMP"),
     **dict.fromkeys(("pp_dm", "pp_dme"), "PINT takes these for wideband TOAs"),
 }
+_MOSTLY_SLOW = (
+    "the shape changes slowly or periodically, so the error column is enlarged until the timing "
+    "terms that follow it are safe. Others get errors that are far too large, unless the fit has "
+    "JITSCALE or is of a release"
+)
 
 
 def preamble(style: TimStyle) -> str:
@@ -90,20 +102,13 @@ def site_code(toas: ArchiveTOAs) -> str:
     return safe_value(_site(toas).code)
 
 
-def _error_texts(errors: Array) -> str | list[str]:
-    """Three decimals as in pat, and more wherever that would leave under two digits."""
-    decimals = 1 - np.floor(np.log10(errors))
-    if decimals.max() <= 3:
-        return _texts("%7.3f", errors)
-    return _fill("%7.*f\n", np.maximum(decimals, 3).astype(int), errors).splitlines()
-
-
 def _tempo2(toas: ArchiveTOAs, style: TimStyle) -> str:
     columns = toas.columns
     days, decimals = mjd_parts(columns.mjd_day, columns.mjd_seconds, 15)
     pieces = [safe_name(toas.name), _texts(" %8.6f ", columns.frequency_mhz)]
     pieces += [_texts("%d.", days), _texts("%015d ", decimals)]
-    pieces += [_error_texts(columns.error_us), f"  {site_code(toas)} "]
+    errors = whole.errors_us if (whole := whole_errors(toas, style)) else columns.error_us
+    pieces += [error_texts(errors, "%7.*f"), f"  {site_code(toas)} "]
     for flag in line_flags(toas, style):
         pieces.append(f" -{flag.name} ")
         pieces += [flag.text] if flag.values is None else []
@@ -116,13 +121,15 @@ def _shared_errors(toas: ArchiveTOAs) -> Array:
     return toas.corrections.shared_errors_us if toas.corrections else np.zeros(len(toas))
 
 
-def _total_errors(toas: ArchiveTOAs) -> Array:
+def _total_errors(toas: ArchiveTOAs, style: TimStyle) -> Array:
     """Formats without flags have nowhere else for the errors that TOAs share."""
+    if whole := whole_errors(toas, style):
+        return whole.errors_us
     return np.hypot(toas.columns.error_us, _shared_errors(toas))
 
 
-def _phases(toas: ArchiveTOAs) -> str:
-    columns, errors = toas.columns, _total_errors(toas)
+def _phases(toas: ArchiveTOAs, style: TimStyle) -> str:
+    columns, errors = toas.columns, _total_errors(toas, style)
     shifts, period_us = columns.shift, 1e6 * columns.period
     return _fill(
         f"{_literal(safe_name(toas.name))} %d %d %g %g <-turns::microsec-> %d.%016d0000 %g %g\n",
@@ -134,7 +141,7 @@ def _phases(toas: ArchiveTOAs) -> str:
 
 def _fixed_columns(toas: ArchiveTOAs, style: TimStyle) -> str:
     columns, site = toas.columns, _site(toas).character
-    frequencies, errors = columns.frequency_mhz, _total_errors(toas)
+    frequencies, errors = columns.frequency_mhz, _total_errors(toas, style)
     if style.format == "princeton":
         # pat cuts the MJD short here, where elsewhere it rounds.
         days, decimals = mjd_parts(columns.mjd_day, columns.mjd_seconds, 16)
@@ -154,7 +161,7 @@ def format_toas(toas: ArchiveTOAs, style: TimStyle) -> str:
     if not len(toas):
         return ""
     if style.phase_only:
-        return _phases(toas)
+        return _phases(toas, style)
     return _tempo2(toas, style) if style.format == "tempo2" else _fixed_columns(toas, style)
 
 
@@ -197,6 +204,8 @@ def reader_notes(toas: ArchiveTOAs, style: TimStyle) -> Iterator[str]:
     if not len(toas):
         return
     site, frequencies = _site(toas), toas.columns.frequency_mhz
+    if (whole := whole_errors(toas, style)) and whole.mostly_slow:
+        yield _MOSTLY_SLOW
     if not style.has_flags and _shared_errors(toas).any():
         yield "this format has no -jiterr, so each error includes the part that TOAs share"
     if style.phase_only:

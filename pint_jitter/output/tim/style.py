@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pint_jitter.common.errors import JitterError
 
 FORMATS = ("parkes", "princeton", "tempo2")
+ERRORS = ("whole", "own")
 HEADER_KEYS = (
     *("parang", "tsub", "observer", "projid", "rcvr", "backend", "period", "be_delay", "file"),
     *("nbin", "nchan", "npol", "nsubint", "type", "site", "name", "coord", "freq", "bw", "dm"),
@@ -42,6 +43,7 @@ class TimStyle:
     keys: tuple[str, ...] = ()
     extra: tuple[tuple[str, str], ...] = ()
     phase_only: bool = False
+    errors: str = "whole"
 
     @property
     def has_flags(self) -> bool:
@@ -86,11 +88,14 @@ def parse_style(
     *,
     separator: str = " ",
     phase_only: bool = False,
+    errors: str = "whole",
 ) -> TimStyle:
     """`format` is a name, then any format flags after `separator`."""
     name, *words = format.replace(separator or " ", " ").split() or [""]
     if name.lower() not in FORMATS:
         raise JitterError(f"the format {name!r} is not supported; use {', '.join(FORMATS)}")
+    if errors not in ERRORS:
+        raise JitterError(f"the error column is {' or '.join(ERRORS)}, not {errors!r}")
     flags = set()
     for word in words:
         letters = set(word.replace("IPTA", "")) - {","}
@@ -103,4 +108,4 @@ def parse_style(
         if key not in (*HEADER_KEYS, *ALIASES, *TOA_KEYS):
             known = " ".join([*TOA_KEYS, *HEADER_KEYS, *ALIASES])
             raise JitterError(f"the -C key {key!r} is not supported; the keys are {known}")
-    return TimStyle(name.lower(), frozenset(flags), names, extra_flags(extra), phase_only)
+    return TimStyle(name.lower(), frozenset(flags), names, extra_flags(extra), phase_only, errors)

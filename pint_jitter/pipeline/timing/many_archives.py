@@ -6,6 +6,7 @@ import os
 from collections import Counter
 from collections.abc import Generator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -45,6 +46,11 @@ def time_archives(
         from pint_jitter.pipeline.timing.cache import CachedTiming
 
         task = CachedTiming.create(plan, cache)
+    campaign = None
+    if plan.model:
+        from pint_jitter.pipeline.timing.whole_errors import Campaign
+
+        campaign = Campaign(plan.model, sources)
     skipped: Counter[str] = Counter()
     listener.begin("Timing", len(sources))
     with closing(run_tasks(task, sources, executor)) as results:
@@ -59,7 +65,10 @@ def time_archives(
                 skipped.update(part.skipped)
                 if part.corrections:
                     outside.update(part.columns.subint[~part.corrections.trusted].tolist())
-                yield source, part
+                if campaign and part.corrections and len(part):
+                    yield source, replace(part, whole_errors=campaign.whole_errors(part))
+                else:
+                    yield source, part
             if outside:
                 listener.say("warning", f"{source.name}: {_fell_back(sorted(outside))}")
             listener.advance(source.name)

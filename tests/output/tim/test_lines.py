@@ -94,10 +94,12 @@ def test_jitcorr_undoes_the_correction(jpat, model_file, model):
 def test_the_shared_error_is_never_lost(jpat, model_file):
     single = toa_lines(jpat("-F", "--model", model_file, ARCHIVES[0]).out)[0]
     channel = toa_lines(jpat("--model", model_file, ARCHIVES[0]).out)[0]
-    own, shared = float(channel.split()[3]), float(flags_of(channel)["jiterr"])
+    own, shared = (float(flags_of(channel)[name]) for name in ("jitown", "jiterr"))
     assert flags_of(single)["jiterr"] == "0"
     assert float(single.split()[3]) == pytest.approx(np.hypot(own / 2, shared), rel=0.15)
     run = jpat("--model", model_file, "-f", "princeton", ARCHIVES[0])
+    assert run.out.split()[3] == channel.split()[3]
+    run = jpat("--model", model_file, "--errors", "own", "-f", "princeton", ARCHIVES[0])
     assert float(run.out.split()[3]) == pytest.approx(np.hypot(own, shared), abs=0.002)
     assert "no -jiterr" in run.err
 

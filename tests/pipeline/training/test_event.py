@@ -25,4 +25,4 @@ def test_the_verdict_is_for_the_correction_and_names_its_shared_error():
     event = Event("F")
     text = " ".join(event.train(event.archives).summary().split())
     assert "Use the correction: it lowers the scatter of held-out observations" in text
-    assert "fit them with JITSCALE" in text
+    assert "in a way that all TOAs share" in text
