@@ -9,14 +9,23 @@ from astropy import units
 
 from pint_jitter.interop.enterprise import JitterNoise
 from pint_jitter.interop.pint import component  # noqa: F401  (It teaches PINT JITSCALE.)
+from pint_jitter.interop.pint.gls import in_place_of_pints
 
 
 @cache
 def install() -> None:
-    """Its noise runs get our signal, so that their ECORR is only what the flags lack."""
+    """It gets our fitters, and our signal, so that a noise run's ECORR is what the flags lack."""
     vars(pint).setdefault("ls", units.lsec)  # It imports this unit, which PINT 1.1.8 dropped.
     from pint_pal import noise_utils
+    from pint_pal.timingconfiguration import TimingConfiguration
 
+    construct_fitter = TimingConfiguration.construct_fitter
+
+    def with_our_fitter(*arguments: Any, **options: Any) -> Any:
+        with in_place_of_pints():
+            return construct_fitter(*arguments, **options)
+
+    TimingConfiguration.construct_fitter = with_our_fitter
     stock = noise_utils.models
 
     def with_shared_errors(pulsar: Any, **options: Any) -> Any:

@@ -1,72 +1,18 @@
-"""PINT's generalized least squares, with the errors of each observation kept as a sparse block.
+"""Subclasses of PINT's fitters that need no dense column for each error that TOAs share."""
 
-PINT would give each of those errors a dense column, which takes gigabytes for a large release.
-"""
-
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pint.fitter
-import scipy
 from astropy import units
 from pint.pint_matrix import CovarianceMatrix
-from pint.utils import get_phiinv
 
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.gaussian.covariance import BlockCovariance
-from pint_jitter.interop.couplings import flag_errors
-from pint_jitter.interop.sharing import scaled_variance
-
-_FLAT_VARIANCE = 1e40  # PINT's, for the parameters of the timing model
-
-
-class _Equations:
-    """The normal equations of a `design` and the dense bases of the noise, in seconds.
-
-    The columns are divided by their `norm`.
-    """
-
-    def __init__(self, residuals: Any, design: Array) -> None:
-        model, toas = residuals.model, residuals.toas
-        errors, variance = flag_errors(toas.table["flags"]), scaled_variance(model.JITSCALE.value)
-        self._scale = np.sqrt(variance)
-        own = residuals.get_data_error().to_value("s") ** 2
-        self.covariance = BlockCovariance(own, self._scale * errors.blocks)
-        pairs = [(design, np.full(design.shape[1], _FLAT_VARIANCE))]
-        for component in model.NoiseComponent_list:
-            if component.category == "jitter_noise":
-                self._before_blocks = sum(len(weights) for _, weights in pairs)
-                pairs.append((errors.common, np.full(errors.common.shape[1], variance)))
-            else:
-                pairs += [function(toas) for function in component.basis_funcs]
-        self._columns = np.hstack([basis for basis, _ in pairs], dtype=float)
-        self.norm = np.linalg.norm(self._columns, axis=0)
-        self.norm[self.norm == 0] = 1
-        self._columns /= self.norm
-        priors = [np.diag(each) if each.ndim == 1 else each for _, each in pairs if len(each)]
-        self.log_prior = sum(np.linalg.slogdet(prior.astype(float))[1] for prior in priors)
-        precision = scipy.linalg.block_diag(*map(get_phiinv, priors)).astype(float)
-        self.residuals = residuals.time_resids.to_value("s").astype(float)
-        weighted = self.covariance.solve(self._columns)
-        self.matrix = self._columns.T @ weighted + precision / np.outer(self.norm, self.norm)
-        self.vector = self.residuals @ weighted
-
-    def with_blocks(self, solution: Array) -> Array:
-        """The coefficients of every column that PINT knows of, in its order."""
-        blocks = self._scale * self.covariance.amplitudes(self.residuals - self._columns @ solution)
-        return np.insert(solution / self.norm, self._before_blocks, blocks)
-
-
-def chi_squared(residuals: Any, lognorm: bool = False) -> Any:
-    """As PINT's, which takes out an offset unless PHOFF is free."""
-    offset = np.ones((len(residuals.toas), int("PHOFF" not in residuals.model.free_params)))
-    found = _Equations(residuals, offset)
-    lower = np.linalg.cholesky(found.matrix)
-    explained = np.sum(np.linalg.solve(lower, found.vector) ** 2)
-    chi2 = found.residuals @ found.covariance.solve(found.residuals) - explained
-    of_columns = found.log_prior + 2 * np.log(np.diag(lower) * found.norm).sum()
-    return (chi2, (found.covariance.log_determinant + of_columns) / 2) if lognorm else chi2
+from pint_jitter.interop.pint.equations import Equations
+from pint_jitter.interop.pint.residuals import Residuals
 
 
 class BlockState(pint.fitter.GLSState):
@@ -77,7 +23,7 @@ class BlockState(pint.fitter.GLSState):
     @cached_property
     def step(self) -> Array:
         design, self.params, self.units = self.model.designmatrix(self.fitter.toas)
-        found = _Equations(self.resids, design)
+        found = Equations(self.resids, design)
         equations = found.matrix, found.vector, self.threshold, self.params
         covariance, solution = pint.fitter._solve_svd(*equations)
         self.fac = found.norm
@@ -100,7 +46,7 @@ class BlockState(pint.fitter.GLSState):
         return BlockState(self.fitter, model, threshold=self.threshold)
 
 
-def fit_toas(fitter: Any, steps: int, threshold: float) -> float:
+def _fit_in_blocks(fitter: Any, steps: int, threshold: float) -> float:
     """What GLSFitter does."""
     model, toas = fitter.model, fitter.toas
     model.validate()
@@ -127,15 +73,36 @@ def fit_toas(fitter: Any, steps: int, threshold: float) -> float:
     return float(chi2)
 
 
-def noise_residuals(residuals: Any) -> dict[str, Any]:
-    """The delay that the fit gave each kind of correlated noise."""
-    found = {}
-    for component in residuals.model.NoiseComponent_list:
-        if component.introduces_correlated_errors:
-            name, toas = component.category, residuals.toas
-            own = name == "jitter_noise"
-            basis = (
-                flag_errors(toas.table["flags"]).basis if own else component.get_noise_basis(toas)
-            )
-            found[name] = basis @ residuals.noise_ampls[name].to_value("s") * units.s
-    return found
+class GLSFitter(pint.fitter.GLSFitter):
+    """PINT's ``GLSFitter``, but faster and smaller if the model has `JitterNoise`.
+
+    Its ``resids`` are our `Residuals`. With ``full_cov`` or ``debug``, the fit is PINT's own.
+    """
+
+    def make_resids(self, model: Any) -> Residuals:
+        return Residuals(toas=self.toas, model=model, track_mode=self.track_mode)
+
+    def fit_toas(
+        self, maxiter: int = 1, threshold: float = 0, full_cov: bool = False, debug: bool = False
+    ) -> Any:
+        if "JitterNoise" not in self.model.components or full_cov or debug:
+            return super().fit_toas(maxiter, threshold, full_cov, debug)
+        return _fit_in_blocks(self, maxiter, threshold)
+
+
+class DownhillGLSFitter(pint.fitter.DownhillGLSFitter):
+    """The same for PINT's ``DownhillGLSFitter``."""
+
+    make_resids = GLSFitter.make_resids
+
+    def create_state(self) -> Any:
+        if "JitterNoise" not in self.model.components or self.full_cov:
+            return super().create_state()
+        return BlockState(self, self.model, threshold=self.threshold)
+
+
+def in_place_of_pints() -> AbstractContextManager[Any]:
+    """For as long as a program runs that takes its fitter from PINT by name."""
+    return mock.patch.multiple(
+        pint.fitter, GLSFitter=GLSFitter, DownhillGLSFitter=DownhillGLSFitter
+    )

@@ -1,4 +1,4 @@
-"""Run one of PINT's own programs, with our noise component loaded."""
+"""Run one of PINT's own programs, with our noise component and our fitters."""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -29,10 +29,12 @@ def _closing_files(module: str) -> Iterator[None]:
 def run_program(program: EntryPoint, arguments: Sequence[str]) -> int:
     from pint.exceptions import CorrelatedErrors
 
+    from pint_jitter.interop.pint.gls import in_place_of_pints
+
     import_module("pint_jitter.interop.pint.component")
     before, sys.argv = sys.argv, [program.name, *arguments]
     try:
-        with _closing_files(program.module):
+        with _closing_files(program.module), in_place_of_pints():
             return int(program.load()() or 0)
     except CorrelatedErrors:
         raise JitterError(

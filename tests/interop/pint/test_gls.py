@@ -4,16 +4,16 @@ import io
 from dataclasses import replace
 
 import numpy as np
+import pint.fitter
 import pint.logging
+import pint.residuals
 import pytest
 from across_band import DIRECT, LIKE_J0437, Epochs, wide_band
-from pint.fitter import DownhillGLSFitter, GLSFitter
 from pint.models import get_model
-from pint.residuals import Residuals
 from support import POLARISED
 
 import pint_jitter as pj
-from pint_jitter.noise import JitterNoise
+from pint_jitter.noise import DownhillGLSFitter, GLSFitter, JitterNoise, Residuals
 
 pint.logging.setup(level="ERROR")
 NOISE = "JITSCALE 1.3\nEFAC -be PJ 1.1\nECORR -be PJ 0.01\nTNREDAMP -13.5\nTNREDGAM 4\nTNREDC 5\n"
@@ -32,8 +32,8 @@ def release(tmp_path_factory):
 @pytest.mark.parametrize("kind", [GLSFitter, DownhillGLSFitter])
 def test_a_fit_is_the_dense_one_and_builds_no_dense_basis(release, kind, more, monkeypatch):
     toas, text = release
-    dense = GLSFitter(toas, get_model(io.StringIO(text + more)))
-    dense.fit_toas(3, debug=True)
+    dense = pint.fitter.GLSFitter(toas, get_model(io.StringIO(text + more)))
+    dense.fit_toas(3)
     expected = dense.resids.noise_ampls
     delays = dense.model.components["JitterNoise"].get_noise_basis(toas) @ expected["jitter_noise"]
 
@@ -53,5 +53,5 @@ def test_a_fit_is_the_dense_one_and_builds_no_dense_basis(release, kind, more, m
 
 def test_the_likelihood_is_pints(release):
     residuals = Residuals(release[0], get_model(io.StringIO(release[1])))
-    stock = Residuals._calc_gls_chi2.__wrapped__(residuals, lognorm=True)
+    stock = pint.residuals.Residuals(residuals.toas, residuals.model).calc_chi2(lognorm=True)
     assert residuals.calc_chi2(lognorm=True) == pytest.approx(stock, rel=1e-7)
