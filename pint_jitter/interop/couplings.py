@@ -15,6 +15,7 @@ from pint_jitter.interop.sharing import (
     damaged,
     number_lists,
     observation_span,
+    own_errors,
     shared_errors,
     shares,
 )
@@ -61,10 +62,12 @@ class FlagErrors:
     """Independent errors as columns, in microseconds.
 
     Each of the sparse `blocks` lies within one observation, and the few `common` ones are dense.
+    The TOAs' `own` errors are NaN where the error column has them.
     """
 
     blocks: Any
     common: Array
+    own: Array
 
     @property
     def basis(self) -> Any:
@@ -80,7 +83,7 @@ def flag_errors(flags: Sequence[Mapping[str, str]]) -> FlagErrors:
     rows = [getattr(row, "store", row) for row in flags]  # PINT's own mapping is slow.
     key = hash(tuple(hash((*row, *row.values())) for row in rows))
     if (found := _LATEST.get(key)) is None:
-        found = FlagErrors(shared_errors(shares(rows)), coupling_errors(rows))
+        found = FlagErrors(shared_errors(shares(rows)), coupling_errors(rows), own_errors(rows))
         _LATEST.clear()
         _LATEST[key] = found
     return found

@@ -9,10 +9,10 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError, JitterWarning
 from pint_jitter.interop.couplings import noise_basis
-from pint_jitter.interop.sharing import scaled_variance
+from pint_jitter.interop.sharing import own_errors, scaled_variance
 
 try:
-    from enterprise.signals import gp_signals, parameter, selections
+    from enterprise.signals import gp_signals, parameter, selections, signal_base
 except ImportError as error:
     raise ImportError(f'{error}; install the extra, with pip install ".[enterprise]"') from error
 
@@ -28,13 +28,17 @@ def _prior(labels: Array, scale: float = 1.0) -> Array:
     return np.full(len(labels), scaled_variance(scale))
 
 
-def _with_flag_rows(pulsar: Any) -> Any:
-    """enterprise gives a function any array of the pulsar's that it names, cut to a selection."""
+def _flag_rows(pulsar: Any) -> list[dict[str, str]]:
     flags = pulsar.flags
-    rows = [
+    return [
         {name: str(values[row]) for name, values in flags.items() if str(values[row])}
         for row in range(len(pulsar.toas))
     ]
+
+
+def _with_flag_rows(pulsar: Any) -> Any:
+    """enterprise gives a function any array of the pulsar's that it names, cut to a selection."""
+    rows = _flag_rows(pulsar)
     if not any("jiterr" in row for row in rows):
         warnings.warn(f"no TOA of {pulsar.name} has -jiterr", JitterWarning, stacklevel=3)
     pulsar = copy.copy(pulsar)
@@ -42,10 +46,46 @@ def _with_flag_rows(pulsar: Any) -> Any:
     return pulsar
 
 
+def _with_own_errors(pulsar: Any) -> Any:
+    """A copy, since the user's may also serve a model that lacks our signal."""
+    own = 1e-6 * own_errors(_flag_rows(pulsar))
+    errors = np.where(np.isnan(own), pulsar.toaerrs, own)
+    pulsar = copy.copy(pulsar)
+    if "toaerrs" in vars(pulsar):
+        pulsar.toaerrs = errors
+    else:
+        pulsar._toaerrs = errors[pulsar.iisort]
+    return pulsar
+
+
+class _OwnErrors(signal_base.MetaSignal, signal_base.MetaCollection):
+    """The type of any sum that has our signal. All its terms see each TOA's own error.
+
+    Python asks a subclass first, even if it is on the right of the plus sign.
+    """
+
+    def __add__(cls, other: Any) -> Any:
+        return _added(cls, other)
+
+    def __radd__(cls, other: Any) -> Any:
+        return _added(other, cls)
+
+
+def _added(*models: Any) -> Any:
+    terms = [term for model in models for term in getattr(model, "_metasignals", [model])]
+
+    class Sum(signal_base.SignalCollection(terms), metaclass=_OwnErrors):  # type: ignore[misc]
+        def __init__(self, psr: Any) -> None:
+            super().__init__(_with_own_errors(psr))
+
+    return Sum
+
+
 def JitterNoise(scale: Any = 1.0, selection: Any = None, name: str = "jitter") -> Any:
     """Make an enterprise signal for the errors that corrected TOAs share.
 
-    It adds the same covariance as `pint_jitter.noise.JitterNoise` does in PINT.
+    It adds the same covariance as `pint_jitter.noise.JitterNoise` does in PINT. The signals that
+    it is added to see each TOA's own error, from any ``-jitown``.
 
     Parameters
     ----------
@@ -73,7 +113,7 @@ def JitterNoise(scale: Any = 1.0, selection: Any = None, name: str = "jitter") -
         name=name,
     )
 
-    class Signal(base):  # type: ignore[misc, valid-type]
+    class Signal(base, metaclass=_OwnErrors):  # type: ignore[misc, valid-type]
         def __init__(self, psr: Any) -> None:
             super().__init__(_with_flag_rows(psr))
 

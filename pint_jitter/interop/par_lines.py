@@ -11,6 +11,7 @@ from pint.models.timing_model import AllComponents
 
 from pint_jitter.common.errors import JitterError
 from pint_jitter.common.textfile import content_lines
+from pint_jitter.output.tim.flags import SCALED_FLAG
 
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eEdD](-0*\d{1,3}|\+?0*\d{1,2}))?")
 _SEXAGESIMAL = re.compile(r"[-+]?\d+(:\d+){1,2}(\.\d*)?")
@@ -120,6 +121,8 @@ def _numbers(words: list[str], count: int) -> list[Decimal]:
 
 def _add_jump(par: ParLines, name: str, words: list[str]) -> None:
     """JUMPs of the same TOAs add up."""
+    if words[:1] == ["SCALED"] and "".join(words[1:2]).startswith(f"-{SCALED_FLAG}"):
+        return  # It is noise, in a release's par file for tempo2.
     count = 3 if words[:1] and words[0].upper() in ("MJD", "FREQ") else 2
     if len(words) < count or _NUMBER.fullmatch(words[0]):
         raise ValueError

@@ -13,6 +13,7 @@ import scipy
 from pint_jitter.archives.scans import Span, label_observations
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
+from pint_jitter.output.tim.flags import OWN_FLAG
 
 _SAME_LEVEL = 1.2  # an observation's errors within this factor count as one, to keep U narrow
 
@@ -65,6 +66,11 @@ def number_lists(row: Mapping[str, str], stem: str) -> Iterator[tuple[str, list[
 
 def _signed(row: Mapping[str, str], stem: str) -> tuple[float, ...]:
     return tuple(value for _, values in number_lists(row, stem) for value in values)
+
+
+def own_errors(flags: Sequence[Mapping[str, str]]) -> Array:
+    """In microseconds, or NaN where the error column has them, or the shared ones were stripped."""
+    return np.array([("jiterr" in row and _number(row, OWN_FLAG, 0)) or np.nan for row in flags])
 
 
 def observation_span(row: Mapping[str, str]) -> Span:

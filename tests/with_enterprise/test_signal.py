@@ -47,10 +47,20 @@ def dense_likelihood(psr, scales, further=0.0):
     """From the flags' definition, with none of the package's code."""
     shared = 1e-6 * scales * psr.flags["jiterr"].astype(float)
     lasting = 1e-6 * scales * psr.flags["jitobserr"].astype(float)
-    covariance = np.diag(psr.toaerrs**2) + further
+    covariance = np.diag((1e-6 * psr.flags["jitown"].astype(float)) ** 2) + further
     for errors, flag in ((shared, "jitsub"), (lasting, "jitobs")):
         covariance += np.outer(errors, errors) * (psr.flags[flag] == psr.flags[flag][:, None])
     return multivariate_normal.logpdf(psr.residuals, cov=covariance)
+
+
+def test_an_efac_scales_own_errors_wherever_the_signal_is_added(release):
+    psr, efac = Pulsar(*release), white_signals.MeasurementNoise(efac=Constant(1.5))
+    whole, timing = psr.toaerrs.copy(), gp_signals.TimingModel()
+    own = 1e-6 * psr.flags["jitown"].astype(float)
+    ours = JitterNoise()
+    for model in (ours + efac, efac + ours + timing, efac + timing + ours, efac + (timing + ours)):
+        assert np.asarray(model(psr).get_ndiag({})) / own**2 == pytest.approx(1.5**2)
+    assert np.array_equal(psr.toaerrs, whole)
 
 
 def test_the_couplings_uncertainty_joins_all_toas(release):

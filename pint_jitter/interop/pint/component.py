@@ -1,22 +1,31 @@
 """A PINT noise component for the errors that corrected TOAs share."""
 
+import copy
+import sys
+import traceback
 import warnings
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
+from astropy import units
+from pint.fitter import WLSFitter
 from pint.models.noise_model import CorrelatedNoiseComponent
 from pint.models.parameter import floatParameter
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterWarning
 from pint_jitter.interop.couplings import flag_errors, noise_basis
-from pint_jitter.interop.pint import residuals as hooks
+from pint_jitter.interop.pint.stand_ins import take_stand_ins
 from pint_jitter.interop.sharing import scaled_variance
 
 _DERIVATIVES = "toasigma_deriv_funcs"
-
-hooks.install()
+_UNCORRELATED = (
+    "WLSFitter ignores the errors that these TOAs share, so its uncertainties will be too small; "
+    "use GLSFitter or Fitter.auto"
+)
+_CALLERS = 3  # frames from one of our functions up to the fitter that asked PINT's model for it
 
 
 @dataclass(frozen=True)
@@ -37,6 +46,9 @@ class JitterNoise(CorrelatedNoiseComponent):
     ``(JITSCALE * jitobserr) ** 2`` within each observation. The ``-jitcov`` and ``-jitsine`` flags
     add the couplings' uncertainty, which all TOAs share. The line ``JITSCALE 1`` in a par file
     switches it on, once `pint_jitter.noise` has been imported.
+
+    Each TOA then has its own error, from any ``-jitown``. The lines that stand in for the shared
+    errors in stock PINT leave the model, and are written again with it.
 
     Attributes
     ----------
@@ -62,6 +74,8 @@ class JitterNoise(CorrelatedNoiseComponent):
         )
         self.covariance_matrix_funcs += [self.jitter_cov_matrix]
         self.basis_funcs += [self._lazy_pair]
+        self.scaled_toa_sigma_funcs += [self.own_sigma]
+        self._stand_ins: dict[str, str] = {}
 
     def _rivals(self) -> list[dict[str, list[Any]]]:
         """The derivatives of the model's other noise components, such as EFAC's and EQUAD's."""
@@ -77,8 +91,26 @@ class JitterNoise(CorrelatedNoiseComponent):
 
     def setup(self) -> None:
         super().setup()
+        self._stand_ins |= take_stand_ins(self._parent) if self._parent is not None else {}
         for table in self._rivals():
             table.setdefault("JITSCALE", [])
+
+    def print_par(self, format: str = "pint") -> str:
+        return str(super().print_par(format=format)) + "".join(self._stand_ins.values())
+
+    def own_sigma(self, toas: Any) -> Any:
+        """PINT adds this to what any EFAC and EQUAD make of the error column."""
+        callers = islice(traceback.walk_stack(sys._getframe()), 1, _CALLERS)
+        if any(isinstance(frame.f_locals.get("self"), WLSFitter) for frame, _ in callers):
+            warnings.warn(_UNCORRELATED, JitterWarning, stacklevel=_CALLERS)
+        own, column = flag_errors(toas.table["flags"]).own, toas.get_errors()
+        errors = np.where(np.isnan(own), column.to_value("us"), own) * units.us
+        if not (scaling := self._parent.components.get("ScaleToaError")):
+            return errors
+        as_own = copy.copy(toas)
+        as_own.table = toas.table.copy(copy_data=False)
+        as_own.table.replace_column("error", errors)
+        return scaling.scale_toa_sigma(as_own, False) - scaling.scale_toa_sigma(toas, False)
 
     def d_toasigma_d_jitscale(self, toas: Any, param: str) -> Any:
         return 0 * toas.get_errors().to("s")

@@ -16,11 +16,20 @@ from pint_jitter.common.errors import FileError, naming_file
 from pint_jitter.interop.couplings import COUPLINGS_LOST, coupling_errors, typical_size
 from pint_jitter.interop.pint.tim_file import read_tim
 from pint_jitter.interop.sharing import Share, shared_errors, shares, without_lasting
+from pint_jitter.output.tim.flags import OWN_FLAG
 
 # The most chi-squared that a stand-in may add for each sub-integration. A shared error that is
 # 10% too small adds this much.
 _MOST_EXCESS = 0.25
-_REMEDY = "use JITSCALE, or time with -F so that each TOA holds its whole error"
+_REMEDY = "use JITSCALE, or time without --errors own"
+_WHOLE = (
+    "# No ECORR is needed: the error column holds what these TOAs share. To move that to an ECORR, "
+    "time with --errors own."
+)
+_MIXED = (
+    "only some of its TOAs have what they share in the error column, so an ECORR would count that "
+    "twice; time them all with the same --errors, or use JITSCALE"
+)
 _SPREAD = (
     "it cannot join sub-integrations, so it is raised until the error that they share does not "
     "average down, and chi-squared will be low"
@@ -130,6 +139,11 @@ def stand_ins(path: str | os.PathLike[str], flag: str) -> list[StandIn]:
     toas = [toa for toa in read_tim(Path(path)) if toa.error > 0]
     if not any("jiterr" in toa.flags for toa in toas):
         raise FileError(path, "has no -jiterr flags; write it with 'jpat --model'")
+    # An error column that is whole needs no line.
+    if not any("jiterr" in toa.flags and OWN_FLAG not in toa.flags for toa in toas):
+        return [StandIn([_WHOLE])]
+    if any(OWN_FLAG in toa.flags for toa in toas):
+        raise FileError(path, _MIXED)
     with naming_file(path):
         found = shares([toa.flags for toa in toas])
         couplings = typical_size(coupling_errors([toa.flags for toa in toas]))

@@ -67,25 +67,25 @@ def test_the_fullest_flags_fit_tempo2_and_lose_no_variance(trained, jpat, tmp_pa
     )
     run = jpat("--model", tmp_path / "m", *options, files.archives[0])
     assert run.err == ""
-    flags = flags_of(line := toa_lines(run.out)[0])
+    flags = flags_of(toa_lines(run.out)[0])
     assert len(flags) <= 39
     assert max(len(value) for name, value in flags.items() if name.startswith("jit")) <= 31
     whole = pj.core.measure(simulate(EPOCHS).profiles[:1], model.bands[0].training).shift_error
-    variance = float(line.split()[3]) ** 2 + np.sum(coupling_errors([flags]) ** 2)
+    variance = float(flags["jitown"]) ** 2 + np.sum(coupling_errors([flags]) ** 2)
     assert variance**0.5 == pytest.approx(1e6 * model.period_s * whole[0], rel=0.03)
 
 
 def test_a_route_that_cannot_carry_it_says_how_large_it_is(trained, command, tmp_path):
     files, model = trained
     toas = pj.measure(files.archives, model, **DIRECT)
-    toas.write(tmp_path / "a.tim")
+    toas.write(tmp_path / "a.tim", errors="own")
     size = np.sqrt(np.var(toas.to_table()["jitcov_us"], 0).sum())
     run = command("ecorr", tmp_path / "a.tim")
     assert run.status == 0
     assert f"couplings, {size:.2g} us rms" in run.err
     par = get_model(io.StringIO(files.par.read_text() + "ECORR -be PJ 0.1"))
     with pytest.warns(pj.JitterWarning, match=f"couplings, {size:.2g} us rms"):
-        toas.to_pint(par)
+        toas.to_pint(par, errors="own")
 
 
 def test_wideband_toas_carry_it_too(tmp_path):

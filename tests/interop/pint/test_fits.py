@@ -32,8 +32,12 @@ def release(tmp_path_factory):
     recipe = paper_recipe(2, 0.05, 0.1, **band, **span)
     files = simulate_archives(recipe, folder)
     toas = pj.measure(files.archives, template=files.template, algorithm="GTM", reader="direct")
-    toas.write(folder / "corrected.tim")
-    return files, toas.to_pint(timing_model(files.par)), folder / "corrected.tim"
+    toas.write(folder / "corrected.tim", errors="own")
+    return (
+        files,
+        toas.to_pint(timing_model(files.par, "JITSCALE 1"), errors="own"),
+        folder / "corrected.tim",
+    )
 
 
 def test_a_release_fits_with_no_efac_and_beats_plain_toas(release):
@@ -80,7 +84,7 @@ def test_the_component_survives_a_par_file_and_builds_the_covariance(small):
     assert "JitterNoise" not in timing_model(par).components
     shared = 1.5e-6 * np.array(toas["jiterr"], float)
     expected = np.outer(shared, shared) * np.kron(np.eye(24), np.ones((4, 4)))
-    expected += np.diag(toas.get_errors().to_value("s") ** 2)
+    expected += np.diag((1e-6 * np.array(toas["jitown"], float)) ** 2)
     assert model.toa_covariance_matrix(toas) == pytest.approx(expected, rel=1e-9, abs=1e-30)
 
 

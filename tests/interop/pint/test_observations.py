@@ -39,12 +39,23 @@ def test_every_cut_of_an_observation_gives_the_same_uncertainty(campaign, comman
     cuts = [(files.archives, "FT"), (files.archives, "F"), (files.archives, ()), (split, "F")]
     errors = []
     for archives, jobs in cuts:
-        pj.measure(archives, model, jobs=jobs, reader="direct").write(tmp_path / "a.tim")
+        toas = pj.measure(archives, model, jobs=jobs, reader="direct")
+        toas.write(tmp_path / "a.tim")
+        errors.append(fitted(files, tmp_path / "a.tim", "").model.F0.uncertainty_value)
+        toas.write(tmp_path / "a.tim", errors="own")
         fitter = fitted(files, tmp_path / "a.tim", "JITSCALE 1")
         assert fitter.resids.reduced_chi2 < 1.6
         stock = fitted(files, tmp_path / "a.tim", command("ecorr", tmp_path / "a.tim").out)
         errors += [fitter.model.F0.uncertainty_value, stock.model.F0.uncertainty_value]
     assert errors == pytest.approx([errors[0]] * len(errors), rel=0.05)
+
+
+def test_a_file_that_is_timed_alone_allows_for_others_like_those_of_training(campaign, tmp_path):
+    files, _ = campaign
+    split = [path for archive in files.archives[:24] for path in cut(archive, tmp_path, 1)]
+    model = pj.train(split, files.template, reader="direct")
+    alone, together = (pj.measure(own, model).to_table() for own in (split[:1], split[:6]))
+    assert alone["whole_error_us"][0] == pytest.approx(together["whole_error_us"][0], rel=0.1)
 
 
 def test_each_error_stands_where_it_averages_down_correctly(campaign):
@@ -58,7 +69,7 @@ def test_each_error_stands_where_it_averages_down_correctly(campaign):
 
 def test_ecorr_says_that_it_cannot_join_subintegrations(campaign, command, tmp_path):
     files, model = campaign
-    pj.measure(files.archives[:3], model).write(tmp_path / "a.tim")
+    pj.measure(files.archives[:3], model).write(tmp_path / "a.tim", errors="own")
     run = command("ecorr", tmp_path / "a.tim")
     assert run.status == 0
     assert "cannot join sub-integrations" in run.err
