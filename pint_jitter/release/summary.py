@@ -149,7 +149,7 @@ class Fit:
 
 
 @dataclass(frozen=True)
-class InTempo2:
+class InProgram:
     name: str
     error_ratio: float
     moved_sigma: float
@@ -166,7 +166,8 @@ class Pulsar:
     par: File | None = None
     groups: list[Group] = field(default_factory=list)
     fits: dict[str, Fit] = field(default_factory=dict)
-    tempo2: list[InTempo2] = field(default_factory=list)
+    stock_pint: list[InProgram] = field(default_factory=list)
+    tempo2: list[InProgram] = field(default_factory=list)
     tempo2_lacks: list[str] = field(default_factory=list)
     archives: list[ArchiveRecord] = field(default_factory=list)
     software: dict[str, dict[str, str]] = field(default_factory=dict)

@@ -115,6 +115,17 @@ class Solution:
         """Those of the timing parameters."""
         return np.linalg.norm(self._factor, axis=1)
 
+    @cached_property
+    def weights(self) -> Array:
+        """Each residual's (n, p) in the step of each timing parameter."""
+        return self.data.covariance.solve(self._equations.combined(self._root @ self._factor.T))
+
+    def pulls(self, values: Array) -> Array:
+        """P times other `values` (n, sets)."""
+        solve = self.data.covariance.solve
+        coefficients = self._root @ (self._equations.projected(solve(values)) @ self._root).T
+        return solve(values - self._equations.combined(coefficients))
+
     @property
     def chi2(self) -> float:
         return float(self.pull @ self.residuals)

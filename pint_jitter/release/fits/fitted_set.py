@@ -15,7 +15,6 @@ from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.interop.pint.calling import read_toas, through_pint
 from pint_jitter.interop.pint.many_toas import read_many
 from pint_jitter.interop.pint.selections import label
-from pint_jitter.interop.pint.stock_model import comments, par_text
 from pint_jitter.interop.pint.timing_model import TimingModel
 from pint_jitter.release.fits import noise as release_noise
 from pint_jitter.release.fits.noise import Sampling, members_of
@@ -30,7 +29,6 @@ from pint_jitter.release.pages.figures import Averages, CorrectedTOAs
 from pint_jitter.release.summary import Fit, Parameter, PowerLaw, Scatter, SystemNoise
 
 _MARGIN_DAYS = 1e-4  # of START and FINISH, which is more than any clock's correction
-_NEEDS_NEW_PINT = "FDJUMPDM has the sign of tempo2, and of PINT from version 1.1.7"
 # The noise is measured again if the timing model was far enough from linear to change chi-squared.
 _MOST_ROUNDS, _SAME_CHI2 = 3, 0.3
 _OUTLIER_SIGMAS = 5.0  # which Gaussian noise passes once in two million TOAs
@@ -69,12 +67,21 @@ class FittedSet:
             data, [*self.red_terms.values()], release_noise.as_laws(self.sampling, self.red)
         )
 
+    def flag(self, name: str) -> Array:
+        """Each TOA's value, or empty text."""
+        return np.array([row.get(name, "") for row in self.toas.table["flags"]])
+
+    def selections(self, name: str) -> dict[str, Array]:
+        """The TOAs that have each value of a flag, by the words that select them."""
+        values = self.flag(name)
+        ordered = sorted(set(values.tolist()) - {""}, key=lambda value: (len(value), value))
+        return {f"-{name} {value}": values == value for value in ordered}
+
     @property
-    def par_text(self) -> str:
-        lines = [*release_noise.noise_lines(self.white, self.red)]
-        lines += ["JITSCALE 1"] * any("jiterr" in row for row in self.toas.table["flags"])
-        text = par_text(self.model) + "".join(f"{line}\n" for line in lines)
-        return comments(self.notes + [_NEEDS_NEW_PINT] * ("FDJUMPDM" in text)) + text
+    def efacs(self) -> Array:
+        """Each TOA's."""
+        by_system = {noise.system: noise.efac for noise in self.white}
+        return np.array([by_system[system] for system in self.sampling.systems.tolist()])
 
     def delays(self, kind: str) -> Array:
         """What the fit gave a red process, for each TOA."""
@@ -182,7 +189,9 @@ def fit_set(
             notes += more
         at = linearise(model, toas)
         stated = release_noise.stated(sampling, toas, at)
-        terms = start.red_terms if start else release_noise.red_terms(sampling, stated)
+        # Each wideband TOA has a frequency of its own, which correction changes.
+        known = start.red_terms if start and not toas.wideband else {}
+        terms = known or release_noise.red_terms(sampling, stated)
         for _ in range(_MOST_ROUNDS):
             white, laws = release_noise.measure_noise(sampling, stated, terms)
             noisy = release_noise.with_white(sampling, stated, white)

@@ -21,7 +21,7 @@ from pint_jitter.release.fits.timing_model import Linearised
 from pint_jitter.release.summary import PowerLaw, SystemNoise
 
 _YEAR = 365.25 * DAY
-_REFERENCE_MHZ = 1400.0  # of PINT's red noise in the DM
+REFERENCE_MHZ = 1400.0  # of PINT's red noise in the DM
 # Each process's usual index, its most harmonics, and the visits that each one takes. The
 # channels tell a DM from white noise, so its harmonics may use up all the visits.
 _PROCESSES = {"red": (13 / 3, 30, 4), "dm": (8 / 3, 100, 2)}
@@ -85,8 +85,8 @@ class Sampling:
         columns = waves(self.seconds - self.seconds.min(), cycles)
         if kind == "red":
             return self.padded(columns)
-        dms = columns[: len(self.dm_errors)] / dispersion_delay(1.0, _REFERENCE_MHZ)
-        return np.vstack([columns * (_REFERENCE_MHZ / self.frequencies_mhz[:, None]) ** 2, dms])
+        dms = columns[: len(self.dm_errors)] / dispersion_delay(1.0, REFERENCE_MHZ)
+        return np.vstack([columns * (REFERENCE_MHZ / self.frequencies_mhz[:, None]) ** 2, dms])
 
 
 def stated(sampling: Sampling, toas: Any, found: Linearised) -> TimingResiduals:
@@ -113,9 +113,9 @@ def red_terms(sampling: Sampling, data: TimingResiduals) -> dict[str, Term]:
     return terms
 
 
-def _ecorr_epochs(sampling: Sampling, system: str) -> Array:
+def ecorr_epochs(sampling: Sampling, selected: Array) -> Array:
     """PINT's, which have two or more TOAs."""
-    rows, labels = np.flatnonzero(sampling.systems == system), np.full(len(sampling.seconds), -1)
+    rows, labels = np.flatnonzero(selected), np.full(len(sampling.seconds), -1)
     for number, members in enumerate(get_ecorr_epochs(sampling.seconds[rows])):
         labels[rows[members]] = number
     return labels
@@ -123,7 +123,8 @@ def _ecorr_epochs(sampling: Sampling, system: str) -> Array:
 
 def white_terms(sampling: Sampling, system: str) -> dict[str, WhiteTerm]:
     """By the fields of `SystemNoise`, and one for whole observations of several epochs."""
-    own, rows, epochs = sampling.systems == system, sampling.rows, _ecorr_epochs(sampling, system)
+    own, rows = sampling.systems == system, sampling.rows
+    epochs = ecorr_epochs(sampling, own)
     none = scipy.sparse.csr_array((rows, 0))
     terms = {"equad_us": WhiteTerm(sampling.padded(1.0 * own), none)}
     terms["efac"] = WhiteTerm(sampling.padded(own * sampling.errors_us**2), none)
@@ -140,7 +141,8 @@ def white_terms(sampling: Sampling, system: str) -> dict[str, WhiteTerm]:
 
 def _epochs_each(sampling: Sampling, system: str) -> float:
     """The mean number of sub-integrations in an observation."""
-    own, epochs = sampling.systems == system, _ecorr_epochs(sampling, system)
+    own = sampling.systems == system
+    epochs = ecorr_epochs(sampling, own)
     count = epochs.max() + 1 + np.count_nonzero(own & (epochs < 0))
     return float(count / len(np.unique(sampling.observations[own])))
 
@@ -159,9 +161,9 @@ def _system_noise(sampling: Sampling, system: str, sizes: dict[str, float]) -> S
     return SystemNoise(system, *(float(f"{value:.4g}") for value in values))
 
 
-def _log_scale(sampling: Sampling, index: float) -> float:
+def log_scale(span_seconds: float, index: float) -> float:
     """The logarithm of the first harmonic's rms in microseconds, for an amplitude of 1."""
-    years = np.ptp(sampling.seconds) / _YEAR
+    years = span_seconds / _YEAR
     return float(np.log(1e6 * _YEAR * years ** ((index - 1) / 2) / (np.sqrt(12) * np.pi)))
 
 
@@ -182,7 +184,7 @@ def measure_noise(
     ]
     laws = []
     for (kind, term), (size, index) in zip(red.items(), found.laws.tolist(), strict=True):
-        amplitude = (size - _log_scale(sampling, round(index, 2))) / np.log(10)
+        amplitude = (size - log_scale(np.ptp(sampling.seconds), round(index, 2))) / np.log(10)
         laws.append(
             PowerLaw(kind, round(float(amplitude), 2), round(index, 2), term.columns.shape[1] // 2)
         )
@@ -192,7 +194,10 @@ def measure_noise(
 def as_laws(sampling: Sampling, red: list[PowerLaw]) -> Array:
     """As `Noise` has them."""
     rows = [
-        (np.log(10) * law.log10_amplitude + _log_scale(sampling, law.index), law.index)
+        (
+            np.log(10) * law.log10_amplitude + log_scale(np.ptp(sampling.seconds), law.index),
+            law.index,
+        )
         for law in red
     ]
     return np.reshape(rows, (-1, 2))
