@@ -13,6 +13,7 @@ from pint_jitter.interop.pint.timing_model import TimingModel
 from pint_jitter.output.tim.flags import safe_name
 from pint_jitter.release import decision, timing, training
 from pint_jitter.release.fits.fitted_set import FittedSet, fit_set
+from pint_jitter.release.fits.pint_par import for_pint
 from pint_jitter.release.fits.tempo2_par import for_tempo2
 from pint_jitter.release.folder import PAGE, SUMMARY
 from pint_jitter.release.jobs import PulsarJob
@@ -138,18 +139,19 @@ def _write_fitted(
     job: PulsarJob, timed: _Timed, sets: Mapping[str, FittedSet], par: TimingModel
 ) -> Pulsar:
     fit, record = sets["released"], _record(job, timed)
+    pint = for_pint(fit)
     tempo2 = for_tempo2(fit, par, timed.tims["released"])
     record = replace(
         record,
         warnings=list(dict.fromkeys(record.warnings + fit.notes + tempo2.warnings)),
         fits=_records(sets),
+        stock_pint=pint.parameters,
         tempo2=tempo2.parameters,
         tempo2_lacks=tempo2.lacks,
         archives=list(_with_outliers(record.archives, fit)),
     )
     texts = {f".{kind}.tim".removeprefix(".released"): text for kind, text in timed.tims.items()}
-    texts |= {".par": fit.par_text, ".tempo2.par": tempo2.text}
-    texts |= {".tempo2.tim": tempo2.tim} if tempo2.tim else {}
+    texts |= {".par": pint.text, ".tempo2.par": tempo2.text, ".tempo2.tim": tempo2.tim}
     averages = {kind: own.averages for kind, own in sets.items()}
     corrections = sets["corrected"].corrections(par.orbit_days) if "corrected" in sets else None
     page = pulsar_page(record, sorted(texts), averages, corrections)

@@ -1,135 +1,94 @@
-"""A release's noise in tempo2, with the shared errors as far as its ECORR and EQUAD go."""
+"""A release's noise in tempo2, with ECORR, EQUAD and JUMP SCALED for the shared errors."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy
 
 from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array
-from pint_jitter.interop.pint.selections import label
-from pint_jitter.output.tim.flags import LEVEL_FLAG, SYSTEM_FLAG
+from pint_jitter.core.gaussian.likelihood import Solution, TimingResiduals, WhiteTerm
+from pint_jitter.output.tim.flags import LEVEL_FLAG, MODEL_FLAG, SYSTEM_FLAG
+from pint_jitter.release.fits import scaled_jumps
 from pint_jitter.release.fits.fitted_set import FittedSet
 from pint_jitter.release.fits.noise import members_of
-from pint_jitter.release.summary import InTempo2
+from pint_jitter.release.fits.stand_ins import Line, Sizes, equad_line, size_lines
 
 _MOST_ECORRS = 50  # tempo2's MAX_TNECORR
 _MOST_FITTED = 10000  # tempo2's MAX_FIT, which counts each epoch of an ECORR
 _NO_ROOM = (
-    "tempo2 has no room for so many ECORRs or their epochs, so EQUADs stand in. They lower "
-    "chi-squared and overstate the errors of the DM, so give -norescale"
+    "tempo2 has no room for so many ECORRs or their epochs, so EQUADs stand in, which overstate "
+    "the errors of the DM"
 )
-_PICOSECOND = 12  # decimals of a variance in microseconds squared, past which it is rounding
 _EPOCH_SECONDS = 1.0  # either side of a TOA, within which its ECORR joins all others
+_UNREAD = 1e30  # the variance of a wideband DM, which tempo2 does not read
 # From PINT's amplitude of a delay at 1400 MHz to tempo2's of a DM, whose year is 3.16e7 s.
 _DM_AMPLITUDE = np.log10(2.41e-4 * 1400**2 / (np.sqrt(12) * np.pi))
 
 
 @dataclass(frozen=True)
-class StandIn:
-    """Each system's T2EQUAD, and the ECORR of each selection, which has the `rows` of its TOAs.
+class Tempo2Noise:
+    """The `lines` of its par file, and the covariance that they give the `data`.
 
-    tempo2 finds their epochs by the `seconds` at the barycentre, with the dispersion taken out.
+    JUMP SCALED takes the `scaled` columns (TOAs, k) as flags.
     """
 
-    seconds: Array
-    equads_us: dict[str, float]
-    ecorrs_us: dict[str, float]
-    rows: dict[str, Array]
+    lines: list[str]
+    data: TimingResiduals
+    scaled: Array
     losses: list[str]
 
 
-def _epoch_numbers(seconds: Array, wanted: Array) -> Iterator[tuple[int, Array]]:
-    """As tempo2 finds them: each `wanted` TOA that is in no epoch yet, with all that are near."""
-    order, taken = np.argsort(seconds), ~wanted
+def _epochs(fit: FittedSet) -> Array:
+    """As tempo2 labels them, by their first TOA: all that are near it once they are dedispersed."""
+    seconds = fit.sampling.seconds
+    if fit.toas.observatories != {"barycenter"}:
+        seconds = DAY * np.asarray(fit.model.get_barycentric_toas(fit.toas).value, float)
+    order, firsts = np.argsort(seconds), np.full(len(seconds), -1)
     ends = np.searchsorted(seconds[order], seconds[:, None] + [-_EPOCH_SECONDS, _EPOCH_SECONDS])
     for row in range(len(seconds)):
-        if not taken[row]:
-            members = order[ends[row, 0] : ends[row, 1]]
-            taken[members] = True
-            yield row, members
+        if firsts[row] < 0:
+            near = order[ends[row, 0] : ends[row, 1]]
+            firsts[near[firsts[near] < 0]] = row
+    return firsts
 
 
-def _epoch_sizes(seconds: Array, systems: Array) -> Array:
-    """For each TOA, how many are in its epoch."""
-    sizes = np.zeros(len(seconds))
-    for system in np.unique(systems):
-        rows = np.flatnonzero(systems == system)
-        for _, own in _epoch_numbers(seconds[rows], np.ones(len(rows), bool)):
-            sizes[rows[own]] = len(own)
-    return sizes
-
-
-def _shared_variances(fit: FittedSet, together: Array) -> tuple[Array, Array]:
-    """For each TOA, the EQUADs squared that would give its observation's mean and DM their errors.
-
-    `together` counts the TOAs of its sub-integration.
-    """
-    sampling, labels = fit.sampling, fit.sampling.observations
-    blocks, members = fit.stated.blocks, members_of(labels, sampling.rows).T
-    counts = np.bincount(labels)
-    places = (sampling.frequencies_mhz / sampling.frequencies_mhz.min()) ** -2
-    places = (places - (np.bincount(labels, places) / counts)[labels]) * (together > 1)
-    of_dm = ((members * sampling.padded(places)) @ blocks).power(2).sum(1)
-    of_dm /= np.bincount(labels, places**2) + 1e-12
-    of_mean = (members @ blocks).power(2).sum(1) / counts
-    return of_mean[labels], of_dm[labels].round(_PICOSECOND)
-
-
-def _selections(fit: FittedSet) -> dict[str, Array]:
-    """tempo2 gives a TOA the first ECORR that selects it, so each system's own comes last."""
-    levels = np.array([row.get(LEVEL_FLAG, "") for row in fit.toas.table["flags"]])
-    names, counts = np.unique(levels[levels != ""], return_counts=True)
-    commonest = names[np.argsort(-counts, kind="stable")][: max(_MOST_ECORRS - len(fit.white), 0)]
-    selections = {f"-{LEVEL_FLAG} {name}": levels == name for name in sorted(commonest, key=int)}
-    rest = ~np.isin(levels, commonest)
+def _ecorrs(fit: FittedSet) -> list[Line]:
+    """tempo2 gives a TOA the first that selects it, so each system's own comes last."""
+    selections, rest = fit.selections(LEVEL_FLAG), fit.flag(LEVEL_FLAG) == ""
     for noise in fit.white:
-        selections[f"-{SYSTEM_FLAG} {noise.system}"] = rest & (fit.sampling.systems == noise.system)
-    return selections
+        if noise.ecorr_us and (rows := rest & (fit.sampling.systems == noise.system)).any():
+            selections[f"-{SYSTEM_FLAG} {noise.system}"] = rows
+    firsts, lines = _epochs(fit), []
+    for name, rows in selections.items():
+        labels = np.where(
+            rows[firsts], np.cumsum(rows & (firsts == np.arange(len(rows))))[firsts] - 1, -1
+        )
+        if labels.max() >= 0:
+            term = WhiteTerm(np.zeros(fit.sampling.rows), members_of(labels, fit.sampling.rows))
+            lines.append(Line(f"ECORR {name}", rows, term))
+    return lines
 
 
-def _dedispersed_seconds(fit: FittedSet) -> Array:
-    if fit.toas.observatories == {"barycenter"}:
-        return fit.sampling.seconds
-    return DAY * np.asarray(fit.model.get_barycentric_toas(fit.toas).value, float)
+def _has_room(fit: FittedSet, ecorrs: list[Line]) -> bool:
+    fitted = len(fit.names) + 2 * sum(law.harmonics for law in fit.red) + scaled_jumps.MOST
+    epochs = sum(line.term.members.shape[1] for line in ecorrs)
+    return len(ecorrs) <= _MOST_ECORRS and fitted + epochs < _MOST_FITTED
 
 
-def stand_in(fit: FittedSet) -> StandIn:
-    """An ECORR takes what an EQUAD for the DM's error leaves of the mean's, if tempo2 has room."""
-    sampling, seconds = fit.sampling, _dedispersed_seconds(fit)
-    together, joined = (_epoch_sizes(own, sampling.systems) for own in (sampling.seconds, seconds))
-    of_mean, of_dm = _shared_variances(fit, together)
-    across, left = np.zeros((2, len(seconds)))
-    for noise in fit.white:
-        rows = sampling.systems == noise.system
-        across[rows] = of_dm[rows].mean()
-        left[rows] = np.maximum(of_mean - across, 0)[rows] + noise.ecorr_us**2 * together[rows]
-    selections = {name: rows for name, rows in _selections(fit).items() if left[rows].any()}
-    epochs = sum(np.sum(1 / joined[rows]) for rows in selections.values())
-    fitted = epochs + len(fit.names) + 2 * sum(law.harmonics for law in fit.red)
-    losses = ["errors across the band are an EQUAD and lower chi-squared, so give -norescale"]
-    losses *= bool(of_dm.any())
-    if fitted >= _MOST_FITTED or len(selections) > _MOST_ECORRS:
-        across, selections = across + left, {}
-        losses = [_NO_ROOM]
-    equads = {}
-    for noise in fit.white:
-        more = across[sampling.systems == noise.system].mean() / noise.efac**2
-        equads[noise.system] = float(np.sqrt(noise.equad_us**2 + more))
-    ecorrs = {
-        name: float(np.mean((left / joined)[rows]) ** 0.5) for name, rows in selections.items()
-    }
-    return StandIn(seconds, equads, ecorrs, selections, losses)
-
-
-def noise_lines(fit: FittedSet, found: StandIn) -> Iterator[str]:
+def _white_lines(fit: FittedSet, variances: dict[str, float]) -> Iterator[str]:
+    variances = dict(variances)
     for noise in fit.white:
         if noise.efac != 1:
             yield f"T2EFAC -{SYSTEM_FLAG} {noise.system} {noise.efac}"
-        if equad := found.equads_us[noise.system]:
-            yield f"T2EQUAD -{SYSTEM_FLAG} {noise.system} {equad:.4g}"
-    yield from (f"ECORR {name} {size:.4g}" for name, size in found.ecorrs_us.items())
+        start = f"T2EQUAD -{SYSTEM_FLAG} {noise.system}"
+        variances[start] = variances.get(start, 0) + noise.equad_us**2
+    yield from (f"{start} {size**0.5:.4g}" for start, size in variances.items() if size > 0)
+
+
+def _red_lines(fit: FittedSet) -> Iterator[str]:
     for law in fit.red:
         stem, change = ("TNDM", _DM_AMPLITUDE) if law.kind == "dm" else ("TNRed", 0)
         yield from (f"{stem}Amp {law.log10_amplitude + change:.3f}", f"{stem}Gam {law.index}")
@@ -138,29 +97,37 @@ def noise_lines(fit: FittedSet, found: StandIn) -> Iterator[str]:
         yield "TNsubtractPoly 0"
 
 
-def expected(fit: FittedSet, found: StandIn, differences_us: Array) -> list[InTempo2]:
-    """What a fit with that covariance gives, beside PINT's. It has no wideband DMs.
+def _without_scaled(fit: FittedSet, solution: Solution) -> Sizes:
+    """EQUADs for the released tim file, which lacks the flags of JUMP SCALED.
 
-    Its residuals have these `differences_us` from PINT's.
+    They select by a flag that tempo2's own file lacks. No EFAC multiplies them, since that comes
+    earlier in a line.
     """
-    sampling, count = fit.sampling, len(fit.toas)
-    variances, sizes = np.full(sampling.rows, 1e30), np.zeros(count)
-    for noise in fit.white:
-        rows = np.flatnonzero(sampling.systems == noise.system)
-        own = sampling.errors_us[rows] ** 2 + found.equads_us[noise.system] ** 2
-        variances[rows] = noise.efac**2 * own
-    for name, size in found.ecorrs_us.items():
-        sizes[found.rows[name]] = size
-    blocks = scipy.sparse.lil_array((count, sampling.rows))
-    for row, members in _epoch_numbers(found.seconds, sizes > 0):
-        blocks[row, members] = sizes[row]
-    values = fit.stated.values + sampling.padded(differences_us)
-    data = replace(fit.stated, values=values, variances=variances, common=fit.stated.common[:, :0])
-    used = blocks.tocsr()[np.flatnonzero(blocks.sum(1))].T
-    theirs, errors = fit.solve(replace(data, blocks=used)), fit.solution.errors
-    results = zip(fit.names, theirs.errors / errors, theirs.step / errors, strict=True)
-    return [
-        InTempo2(label(fit.model[name]), float(ratio), float(moved))
-        for name, ratio, moved in results
-        if name != "Offset"
-    ]
+    data = replace(solution.data, common=solution.data.common[:, :0])
+    models = fit.selections(MODEL_FLAG).items()
+    return size_lines(
+        fit, data, [], [equad_line(fit, f"T2EQUAD {n}", rows, 1.0) for n, rows in models]
+    )
+
+
+def in_tempo2(fit: FittedSet, spare_flags: int) -> Tempo2Noise:
+    room = scaled_jumps.room_for(fit, spare_flags)
+    couplings = scaled_jumps.couplings(fit, 2 * room // 3)
+    variances = fit.solution.data.variances.copy()
+    variances[len(fit.toas) :] = _UNREAD
+    none = scipy.sparse.csr_array((fit.sampling.rows, 0))
+    base = replace(fit.stated, variances=variances, blocks=none, common=couplings)
+    systems = fit.selections(SYSTEM_FLAG).items()
+    equads = [equad_line(fit, f"T2EQUAD {name}", rows, fit.efacs) for name, rows in systems]
+    has_room = _has_room(fit, ecorrs := _ecorrs(fit))
+    levels, others = (ecorrs, equads) if has_room else (equads, [])
+    is_corrected = bool(fit.selections(MODEL_FLAG))
+    lacking = (
+        partial(scaled_jumps.shortfall, fit, room - couplings.shape[1]) if is_corrected else None
+    )
+    sizes = size_lines(fit, base, levels, others * is_corrected, shortfall=lacking)
+    scaled, white = scaled_jumps.with_unit_prior(fit, sizes.solution), sizes.white
+    if scaled.size:
+        white |= _without_scaled(fit, sizes.solution).white
+    lines = [*_white_lines(fit, white), *_red_lines(fit)]
+    return Tempo2Noise(lines, sizes.solution.data, scaled, [_NO_ROOM] * (not has_room))

@@ -3,7 +3,7 @@
 import copy
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
@@ -12,17 +12,18 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.words import first_few
 from pint_jitter.core.shapes.fourier import TWO_PI, wrap
-from pint_jitter.interop.couplings import COUPLINGS_LOST, typical_size
 from pint_jitter.interop.pint.calling import through_pint
 from pint_jitter.interop.pint.orbits import absorb_shapiro, has_stigma
 from pint_jitter.interop.pint.stock_model import comments, par_text
 from pint_jitter.interop.pint.timing_model import TimingModel, tempo2_phases
 from pint_jitter.interop.tempo2 import OPEN_END_MHZ
-from pint_jitter.output.tim.flags import SYSTEM_FLAG
-from pint_jitter.release.fits import tempo2_noise
+from pint_jitter.output.tim.flags import LEVEL_FLAG, SYSTEM_FLAG
+from pint_jitter.release.fits import scaled_jumps
 from pint_jitter.release.fits.fitted_set import FittedSet
-from pint_jitter.release.fits.tempo2_tim import for_tempo2_alone
-from pint_jitter.release.summary import InTempo2
+from pint_jitter.release.fits.stand_ins import compared
+from pint_jitter.release.fits.tempo2_noise import Tempo2Noise, in_tempo2
+from pint_jitter.release.fits.tempo2_tim import MODE, for_tempo2_alone, is_too_much, spare_flags
+from pint_jitter.release.summary import InProgram
 
 # What PINT assumes, where tempo2 would assume something else.
 _ASSUMED = {"EPHVER": "5", "TIMEEPH": "FB90", "NE_SW": "0", "CORRECT_TROPOSPHERE": "N"}
@@ -54,9 +55,14 @@ _YEAR_DAYS = 365.25
 _USUAL_TOAS = 20000  # tempo2's MAX_OBSN_VAL
 _BARYCENTRE_DM = 1e-12  # tempo2's unit of DM there, where it takes megahertz for hertz
 _TOO_MANY_FLAGS = "tempo2 stops at lines with so many flags, so give it the file ending .tempo2.tim"
+_ADVICE = (
+    "give tempo2 the file ending .tempo2.tim, which has the flags for any JUMP SCALED",
+    f"{MODE} is a weighted fit whose errors are not multiplied by the root of the reduced "
+    "chi-squared. tempo2 leaves that line out of a par file that it writes",
+)
 _AT_BARYCENTRE = (
     "tempo2 does not dedisperse TOAs at the barycentre, so FDJUMPDMs carry the DM in units of "
-    "1e12, the residuals keep its variation, and the DM's fitted terms mean nothing"
+    "1e12, the residuals keep its variation, and the fitted DM terms and FD polynomial mean nothing"
 )
 
 
@@ -187,12 +193,10 @@ def _model_losses(fit: FittedSet, lacking: list[str], differences_us: Array) -> 
         yield "tempo2 leaves part of the Shapiro delay in A1, EPS1 and EPS2, so those are its own"
 
 
-def _other_losses(fit: FittedSet, noise: tempo2_noise.StandIn) -> Iterator[str]:
-    if size := typical_size(fit.stated.common):
-        yield COUPLINGS_LOST.format(size)
+def _other_losses(fit: FittedSet, noise: Tempo2Noise) -> Iterator[str]:
     yield from noise.losses
     if fit.toas.wideband:
-        yield "tempo2 does not read the DMs of wideband TOAs"
+        yield "tempo2 does not read the DMs of wideband TOAs, so its errors may be far larger"
     if len(fit.toas) >= _USUAL_TOAS:
         yield f"tempo2 makes room for so many TOAs only if you give -nobs {len(fit.toas) + 1}"
 
@@ -201,34 +205,58 @@ def _other_losses(fit: FittedSet, noise: tempo2_noise.StandIn) -> Iterator[str]:
 class Tempo2Par:
     """Its `text`, sentences on what it `lacks`, and the `parameters` that the loss should give.
 
-    It has a `tim` file of its own if tempo2 cannot read the released one.
+    It has a `tim` file of its own.
     """
 
     text: str
     lacks: list[str]
-    parameters: list[InTempo2]
-    tim: str | None
+    parameters: list[InProgram]
+    tim: str
+    warnings: list[str]
 
-    @property
-    def warnings(self) -> list[str]:
-        return [_TOO_MANY_FLAGS] * bool(self.tim)
+
+def _flags_used(lines: list[str]) -> set[str]:
+    return {line.split()[1] for line in lines} | {f"-{SYSTEM_FLAG}", f"-{LEVEL_FLAG}"}
+
+
+def _expected(
+    fit: FittedSet, noise: Tempo2Noise, differences_us: Array, lacking: list[str]
+) -> list[InProgram]:
+    """Of the parameters that mean the same in tempo2, if it fits all that PINT does."""
+    if any(name not in fit.model or not fit.model[name].frozen for name in lacking):
+        return []
+    moved = replace(noise.data, values=noise.data.values + fit.sampling.padded(differences_us))
+    own = ["A1", "EPS1", "EPS2"] * has_stigma(fit.model)
+    if _is_at_barycentre(fit):
+        own += [r".*DM.*", *[r"FD\d+"] * _has(fit.model, "FD2")]
+    parameters = compared(fit, fit.solve(moved))
+    return [each for each in parameters if not any(re.fullmatch(name, each.name) for name in own)]
+
+
+def _is_at_barycentre(fit: FittedSet) -> bool:
+    return fit.toas.observatories == {"barycenter"} and bool(np.ptp(fit.sampling.frequencies_mhz))
 
 
 def for_tempo2(fit: FittedSet, given: TimingModel, tim: str) -> Tempo2Par:
     """For a `fit` of the text of a `tim` file."""
     with through_pint(given.name, "PINT could not write it for tempo2"):
         lines, lacking = _model_lines(fit.model, given.text, tim)
-        differences, noise = _differences_us(fit, lines, tim), tempo2_noise.stand_in(fit)
-        parameters = [] if lacking else tempo2_noise.expected(fit, noise, differences)
+        differences = _differences_us(fit, lines, tim)
+        room = min(spare_flags(tim, _flags_used(lines)), scaled_jumps.MOST)
+        terms = [name for name in lacking if name in fit.names][: max(room // 3, 0)]
+        noise = in_tempo2(fit, room - len(terms))
+        parameters = _expected(fit, noise, differences, [n for n in lacking if n not in terms])
+        parameters = [each for each in parameters if each.name not in terms]
         lacks = [*_model_losses(fit, lacking, differences), *_other_losses(fit, noise)]
-    if has_stigma(fit.model):
-        parameters = [each for each in parameters if each.name not in ("A1", "EPS1", "EPS2")]
-    lines += tempo2_noise.noise_lines(fit, noise)
-    if fit.toas.observatories == {"barycenter"} and np.ptp(fit.sampling.frequencies_mhz):
+    lacks += [f"JUMP SCALED fits {first_few(terms)} in their place"] * bool(terms)
+    scaled = np.hstack([scaled_jumps.timing_terms(fit, terms), noise.scaled])
+    wanted = _flags_used(lines)
+    lines = [MODE, *(line for line in lines if not line.startswith("MODE "))]
+    lines += [*noise.lines, *scaled_jumps.lines(scaled)]
+    if _is_at_barycentre(fit):
         lines = list(_at_barycentre(lines, fit))
         lacks.append(_AT_BARYCENTRE)
-        parameters = [each for each in parameters if "DM" not in each.name]
-    if trimmed := for_tempo2_alone(tim, {line.split()[1] for line in lines}):
-        lacks.append(_TOO_MANY_FLAGS)
-    text = comments(lacks + fit.notes) + "".join(f"{line}\n" for line in lines)
-    return Tempo2Par(text, lacks, parameters, trimmed)
+    own_tim = for_tempo2_alone(tim, wanted, scaled_jumps.flags(scaled))
+    warnings = [_TOO_MANY_FLAGS] * is_too_much(tim)
+    text = comments([*lacks, *fit.notes, *_ADVICE]) + "".join(f"{line}\n" for line in lines)
+    return Tempo2Par(text, lacks + warnings, parameters, own_tim, warnings)

@@ -1,10 +1,11 @@
-"""A tim file for tempo2, which stops at a line with too many flags and cuts a long one short."""
+"""tempo2's own tim file. It stops at a line with too many flags and cuts a long one short."""
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterable
 
 from pint_jitter.output.tim.lines import ACTIVE_FLAGS, TEMPO2_FLAGS, TEMPO2_LINE
 
+MODE = "MODE 2"  # a weighted fit, but the only one whose errors are not rescaled by chi-squared
 _FLAG = re.compile(r"-(?!\d)\S*")  # as tempo2 finds one, even in a file's name
 
 
@@ -22,9 +23,18 @@ def _trimmed(line: str, wanted: Container[str]) -> str:
     return " ".join([*words[:7], *kept])
 
 
-def for_tempo2_alone(tim: str, wanted: Container[str]) -> str | None:
-    """One of ours with only the `wanted` flags, or None if tempo2 can read it as it is."""
+def spare_flags(tim: str, wanted: Container[str]) -> int:
+    """How many more a line can have beside the `wanted` ones, and any hyphen in its name."""
+    counts = (len(_trimmed(line, wanted).split()[5::2]) for line in tim.splitlines()[1:])
+    return TEMPO2_FLAGS - 1 - max(counts)
+
+
+def is_too_much(tim: str) -> bool:
+    return any(map(_is_too_much, tim.splitlines()[1:]))
+
+
+def for_tempo2_alone(tim: str, wanted: Container[str], more: Iterable[str]) -> str:
+    """One of ours with only the `wanted` flags, and `more` on each line."""
     head, *lines = tim.splitlines()
-    if not any(map(_is_too_much, lines)):
-        return None
-    return "\n".join([head, *(_trimmed(line, wanted) for line in lines), ""])
+    lines = [_trimmed(line, wanted) + own for line, own in zip(lines, more, strict=True)]
+    return "\n".join([head, MODE, *lines, ""])
