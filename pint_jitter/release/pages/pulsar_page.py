@@ -12,9 +12,11 @@ from pint_jitter.output.report import markup
 from pint_jitter.release.pages import figures
 from pint_jitter.release.pages.figures import Averages, CorrectedTOAs
 from pint_jitter.release.pages.index_page import held_out, plain_and_corrected
-from pint_jitter.release.summary import Group, Parameter, Pulsar, SystemNoise
+from pint_jitter.release.summary import Group, InProgram, Parameter, Pulsar, SystemNoise
 
-_FAR_SIGMAS, _LOST = 3, 0.8  # a move of a parameter, and a ratio of its errors, that are stressed
+# Moves are stressed past these: from plain to corrected TOAs, and from one program to another.
+_FAR_SIGMAS, _MOVED_SIGMAS = 3, 1
+_RIGHT = 0.85, 1.5  # times the exact error, outside which another program's is stressed
 _MANY_ROWS = 30  # a table with more starts folded
 _SIGNALS = {
     "background": "Gravitational waves",
@@ -155,18 +157,30 @@ def _injections(pulsar: Pulsar) -> Iterator[str]:
         yield markup.grid(columns, rows)
 
 
-def _tempo2(pulsar: Pulsar) -> Iterator[str]:
-    yield markup.heading("In tempo2", "What its par file's noise model gives, over PINT's errors.")
-    yield markup.listing("What it lacks", pulsar.tempo2_lacks, shown=True)
+def _in_program(parameter: InProgram | None) -> tuple[object, object]:
+    if parameter is None:
+        return "", ""
+    ratio, moved = parameter.error_ratio, parameter.moved_sigma
+    return (
+        markup.stressed(f"{ratio:.2f}", when=not _RIGHT[0] < ratio < _RIGHT[1]),
+        markup.stressed(f"{moved:+z.1f}", when=abs(moved) > _MOVED_SIGMAS),
+    )
+
+
+def _stock_programs(pulsar: Pulsar) -> Iterator[str]:
+    yield markup.heading(
+        "In stock PINT and tempo2",
+        "What each program's par file gives with no code of ours. Errors and moves are in units of "
+        "the exact error. A parameter that moves far needs JITSCALE.",
+    )
+    yield markup.listing("What tempo2 lacks", pulsar.tempo2_lacks, shown=True)
+    tempo2 = {own.name: own for own in pulsar.tempo2}
     rows = [
-        (
-            own.name,
-            markup.stressed(f"{own.error_ratio:.2f}", when=own.error_ratio < _LOST),
-            f"{own.moved_sigma:+z.1f}",
-        )
-        for own in pulsar.tempo2
+        (own.name, *_in_program(own), *_in_program(tempo2.get(own.name)))
+        for own in pulsar.stock_pint
     ]
-    yield _table("Parameters", ("Name", "Error", "Move"), rows) if rows else ""
+    columns = "Name", "Error in PINT", "Move", "Error in tempo2", "Move"
+    yield _table("Parameters", columns, rows)
 
 
 def _set_aside(pulsar: Pulsar) -> Iterator[str]:
@@ -267,7 +281,7 @@ def pulsar_page(
         *_figures(pulsar, averages, toas),
         *_parameters(pulsar),
         *_injections(pulsar),
-        *_tempo2(pulsar),
+        *_stock_programs(pulsar),
         *_set_aside(pulsar),
         *_record(pulsar),
     ]
