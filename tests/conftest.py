@@ -62,13 +62,14 @@ def command(capfd):
 
 @pytest.fixture
 def tempo2(tmp_path):
-    """The real program, which fits STEM.tempo2.par to STEM.tim and gives its new par file."""
+    """The real program, which fits STEM.tempo2.par to its tim file and gives its new par file."""
     if not shutil.which("tempo2"):
         (pytest.fail if os.environ.get("REQUIRE_TEMPO2") else pytest.skip)("needs tempo2")
 
-    def fit(stem):
-        words = ["tempo2", "-npsr", "1", "-norescale", "-newpar", "-f", f"{stem}.tempo2.par"]
-        subprocess.run([*words, f"{stem}.tim"], cwd=tmp_path, check=True, capture_output=True)
+    def fit(stem, *more, tim=None):
+        words = ["tempo2", "-npsr", "1", *more, "-newpar", "-f", f"{stem}.tempo2.par"]
+        words.append(tim or f"{stem}.tempo2.tim")
+        subprocess.run(words, cwd=tmp_path, check=True, capture_output=True)
         return tmp_path / "new.par"
 
     return fit

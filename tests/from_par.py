@@ -154,8 +154,7 @@ def _released(path, folder="out"):
 def _compare_programs(verdict, stem, model, toas):
     """The residuals agree, or the top of tempo2's file says that they do not, and by how much."""
     residuals = pint.residuals.Residuals(toas, model)
-    par, tims = stem.with_suffix(".tempo2.par"), (".tempo2.tim", ".tim")
-    tim = next(path for end in tims if (path := stem.with_suffix(end)).exists())
+    par, tim = stem.with_suffix(".tempo2.par"), stem.with_suffix(".tempo2.tim")
     (copy := stem.parents[2] / "released.par").write_text(par.read_text())
     if (theirs := tempo2_turns(copy, tim.read_text())) is None:
         verdict.faults.append("tempo2 cannot load it")

@@ -22,10 +22,12 @@ FIT = """
 import sys, time, pint.fitter, pint.logging, pint.models
 pint.logging.setup(level="ERROR")
 if "JITSCALE" in open(sys.argv[1]).read():
-    import pint_jitter.noise
+    from pint_jitter.noise import GLSFitter
+else:
+    from pint.fitter import GLSFitter
 model, toas = pint.models.get_model_and_toas(*sys.argv[1:3])
 start = time.perf_counter()
-pint.fitter.GLSFitter(toas, model).fit_toas()
+GLSFitter(toas, model).fit_toas()
 open(sys.argv[3], "w").write(f"{time.perf_counter() - start:.1f}")
 """
 
@@ -52,7 +54,8 @@ def large(folder):
 def fit(folder):
     (tim,) = folder.glob("large/*/*.corrected.tim")
     ours = tim.with_name(f"{tim.parent.name}.par").read_text()
-    ours = "".join(f"{line}\n" for line in ours.splitlines() if line[:5] not in ("ECORR", "JITSC"))
+    ours = ours.partition("JITSCALE 1\n")[0]
+    ours = "".join(f"{line}\n" for line in ours.splitlines() if line[:5] != "ECORR")
     heading("`GLSFitter` on its TOAs", "The fit, seconds", "The whole process", "Peak MB")
     for line in "JITSCALE 1", "ECORR -be PJ 0.1":
         (par := folder / "fit.par").write_text(ours + line)

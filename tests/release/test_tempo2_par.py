@@ -13,6 +13,7 @@ from pint_jitter.interop.pint.stock_model import par_text
 from pint_jitter.interop.pint.timing_model import TimingModel
 from pint_jitter.release.fits import tempo2_noise
 from pint_jitter.release.fits.fitted_set import fit_set
+from pint_jitter.release.fits.pint_par import for_pint
 from pint_jitter.release.fits.tempo2_par import for_tempo2
 
 
@@ -27,7 +28,11 @@ def test_its_noise_model_is_pints(tempo2, shared, offline_pint, tmp_path, monkey
     par = TimingModel(tmp_path / "given.par")
     fit = fit_set(par, tim)
     found = for_tempo2(fit, par, tim)
-    for suffix, text in (".tim", tim), (".par", fit.par_text), (".tempo2.par", found.text):
+    for suffix, text in (
+        (".tempo2.tim", found.tim),
+        (".par", for_pint(fit).text),
+        (".tempo2.par", found.text),
+    ):
         (tmp_path / f"J{suffix}").write_text(text)
     assert all(name in found.text for name in ("TNDMAmp", "TNRedAmp", "FDJUMPDM"))
     assert ("\nECORR" in found.text) == has_room
