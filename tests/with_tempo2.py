@@ -59,7 +59,7 @@ def tempo2_turns(par, tim):
     """The residuals before any fit, or None if tempo2 gives none."""
     (path := par.with_suffix(".tim")).write_text(tim)
     (quiet := par.with_suffix(".quiet")).write_text(re.sub(_NOISE, "", par.read_text()))
-    count = tim.count("\n") - 1
+    count = sum(len(line.split()) > 2 for line in tim.splitlines())
     words = ["tempo2", "-nobs", str(count + 9), "-npsr", "1", "-nofit", "-output", "general2"]
     words += ["-s", "turns {pre_phase}\n", "-f", quiet.name, path.name]
     with suppress(subprocess.TimeoutExpired):

@@ -173,7 +173,7 @@ def test_every_flag_fits_in_tempo2_and_a_damaged_one_is_named(epochs, wide_model
 
 
 def test_ecorr_refuses_to_stand_in(epochs, wide_model, tmp_path, command):
-    pj.measure(epochs.new[:30], wide_model, **DIRECT).write(tmp_path / "a.tim")
+    pj.measure(epochs.new[:30], wide_model, **DIRECT).write(tmp_path / "a.tim", errors="own")
     run = command("ecorr", tmp_path / "a.tim")
     assert run.status == 1
     assert "across the band" in run.err
