@@ -12,6 +12,7 @@ from pint_jitter.archives.jobs import parse_jobs
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.core.training.injection import SIGNALS, Baseline, retimed
+from pint_jitter.core.training.profiles import frequencies_of
 from pint_jitter.model.jitter_model import JitterModel
 from pint_jitter.output.results import Injection
 from pint_jitter.pipeline.listener import Listener
@@ -32,7 +33,7 @@ def inject(trained: TrainedArchives) -> Iterator[Injection]:
     if min(map(len, observations), default=0) < _LEAST_OBSERVATIONS:
         return
     mjds = [own.times[:, None] + 0 * own.squares for own in observations]
-    frequencies = [np.where(own.squares > 0, own.squares, np.inf) ** -0.5 for own in observations]
+    frequencies = [frequencies_of(own.squares) for own in observations]
 
     def timed(delays: Sequence[Any]) -> list[Any]:
         with ONE_THREAD:

@@ -83,6 +83,4 @@ def make_plan(
     trained = train_archives(sources, templates[0], reading, choices, listener, executor)
     model, cross_fit = trained.model, trained.cross_fit
     listener.say("note", f"trained on these archives. {verdict_in_full(model)}")
-    if model.npol < reading.npol:
-        reading, templates = replace(reading, npol=1), [templates[0].intensity()]
     return Plan(reading, fitting, tuple(templates), model, cross_fit)

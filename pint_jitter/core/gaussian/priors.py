@@ -8,6 +8,7 @@ import scipy
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.gaussian.likelihood import NormalEquations, Solution, TimingResiduals
+from pint_jitter.core.shapes.polynomials import without_negative
 
 _INDEX_WIDTH = 1.5  # as timing arrays find spectral indices, about the usual one
 _INDEX_REACH, _SIZE_REACH = 2 * _INDEX_WIDTH, np.log([1e-7, 1e3])  # past which the prior is nil
@@ -39,6 +40,11 @@ def power_law(columns: Array, usual_index: float, scale: float = 1.0) -> Term:
     return Term(columns, np.log(np.arange(columns.shape[1]) // 2 + 1), usual_index, scale)
 
 
+def power_law_columns(columns: Array, index: float) -> Array:
+    """The same `columns` for unit normal coefficients, with the first harmonic as it is."""
+    return columns * np.exp(-index * power_law(columns, index).steps / 2)
+
+
 def prior_variances(terms: Sequence[Term], laws: Array) -> Array:
     """`laws` have a row of ln A and the index for each term."""
     logs = (2 * size - index * term.steps for term, (size, index) in zip(terms, laws, strict=True))
@@ -50,19 +56,13 @@ def solve(data: TimingResiduals, terms: Sequence[Term], laws: Array) -> Solution
     return Solution(equations, prior_variances(terms, laws))
 
 
-def _without_rounding(matrix: Array) -> Array:
-    """Integrating out columns that are nearly the same may leave eigenvalues below zero."""
-    values, axes = np.linalg.eigh(matrix)
-    root = axes * np.sqrt(np.maximum(values, 0))
-    return root @ root.T
-
-
 def fit_laws(equations: NormalEquations, terms: Sequence[Term], start: Array | None) -> Array:
     """The peak of their posterior, with all the coefficients integrated out."""
     if not terms:
         return np.zeros((0, 2))
     matrix, vector = equations.of_terms()
-    matrix = _without_rounding(matrix) * (1 + _RIDGE * np.eye(len(matrix)))
+    # Integrating out columns that are nearly the same may leave eigenvalues below zero.
+    matrix = without_negative(matrix) * (1 + _RIDGE * np.eye(len(matrix)))
     centres = np.array([(np.log(term.scale), term.usual_index) for term in terms])
     firsts = np.cumsum([0, *(len(term.steps) for term in terms)])[:-1]
     steps = np.concatenate([term.steps for term in terms])

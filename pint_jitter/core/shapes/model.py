@@ -14,7 +14,7 @@ from pint_jitter.core.shapes.zero import Zero
 
 # Tables with one column for each estimator keep this order.
 METHODS = ("FDM", "SKW", "PCR", "GML", "GTM")
-FIXED, GML, GTM = map(METHODS.index, ("FDM", "GML", "GTM"))
+FIXED, GTM = METHODS.index("FDM"), METHODS.index("GTM")
 # A model needs four harmonics, in a quarter of the bins. Finer data count as having the most.
 MIN_MODEL_BINS, MAX_MODEL_BINS = 16, 2048
 MIN_OBSERVATIONS = 8  # fewer give the rms of what changes between them to no better than a quarter

@@ -15,6 +15,11 @@ _CACHED = 2**17  # harmonics, which fit in the processor's cache with their temp
 _BY_SUB_BAND = "terms", "squares", "delays", "design"
 
 
+def frequencies_of(squares: Array) -> Array:
+    """In MHz, from their inverse `squares`. An unknown one is zero in both."""
+    return np.where(squares > 0, squares, np.inf) ** -0.5
+
+
 @dataclass(frozen=True)
 class Profiles:
     """`harmonics` (n, sub-bands, H), divided by their `fluxes`, with `noise` (n, sub-bands).
@@ -66,7 +71,7 @@ class Profiles:
     def drift(self) -> float:
         """How far the trends move in the median observation, in turns."""
         starts = Groups(self.segments).starts
-        phases = self.on_trends(self.phases).phases
+        phases = self._trends(self.phases)
         spans = np.maximum.reduceat(phases, starts) - np.minimum.reduceat(phases, starts)
         which = np.unique(self.observations[starts], return_inverse=True)[1]
         return float(np.median(np.bincount(which, spans)))
@@ -83,14 +88,17 @@ class Profiles:
         is_long = sizes[which] >= MIN_PER_SEGMENT
         return self if is_long.all() else take_rows(self, is_long)
 
+    def _trends(self, phases: Array) -> Array:
+        noise = 1 / self.weights.sum(1)
+        weights = 1 / np.maximum(noise, np.median(noise))
+        return robust_trend(phases, weights, self.segments, self.times)
+
     def on_trends(self, phases: Array) -> "Profiles":
         """Aligned on each segment's trend through these `phases`.
 
         Aligning each profile on its own TOA would leave nothing to learn.
         """
-        noise = 1 / self.weights.sum(1)
-        weights = 1 / np.maximum(noise, np.median(noise))
-        trend = robust_trend(phases, weights, self.segments, self.times)
+        trend = self._trends(phases)
         turns = phasors(
             trend - self.phases, self.harmonics.shape[-1], self.npol, dtype=np.complex64
         )

@@ -10,7 +10,14 @@ import scipy
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.gaussian.covariance import fit_covariance
 from pint_jitter.core.gaussian.likelihood import NormalEquations, Solution, TimingResiduals
-from pint_jitter.core.gaussian.priors import Term, fit_laws, power_law, prior_variances, waves
+from pint_jitter.core.gaussian.priors import (
+    Term,
+    fit_laws,
+    power_law,
+    power_law_columns,
+    prior_variances,
+    waves,
+)
 from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.core.training.profiles import Profiles
 from pint_jitter.core.training.shapes import whitened_rows
@@ -76,8 +83,7 @@ class ShiftRows:
         ]
 
     def _background(self, size: float) -> Array:
-        steps = power_law(self._waves, _BACKGROUND_INDEX).steps
-        return size * self._waves * np.exp(-_BACKGROUND_INDEX * steps / 2)
+        return power_law_columns(size * self._waves, _BACKGROUND_INDEX)
 
     def background(self, size: float) -> Array:
         """Columns of unit normal coefficients, for the rows."""

@@ -13,7 +13,7 @@ from pint_jitter.core.timing.corrected.estimators import Batch
 from pint_jitter.core.timing.corrected.measurement import measure_batch
 from pint_jitter.core.timing.plain.matrix import fit_template, template_shifts
 from pint_jitter.core.training.mean import expected
-from pint_jitter.core.training.profiles import Profiles, merged
+from pint_jitter.core.training.profiles import Profiles, frequencies_of, merged
 
 _FOLDS = 10  # the usual choice: each model sees nine tenths of the data
 _LARGEST_FOLD = 0.25  # of the profiles; a model without more would understate the gain
@@ -130,9 +130,7 @@ def _batch(profiles: Profiles, model: ShapeModel, back_end: int, template: Array
     harmonics = profiles.harmonics + expected(
         replace(profiles, terms=terms - profiles.terms), model
     )
-    basis = lay_out_terms(
-        model, model.nbin, back_end, terms, np.where(squares > 0, squares, np.inf) ** -0.5
-    )
+    basis = lay_out_terms(model, model.nbin, back_end, terms, frequencies_of(squares))
     fixed = fit_template(harmonics, template, model.npol)
     zero = template_shifts(basis.means, template, model.npol)
     return Batch(harmonics, basis, fixed, zero, profiles.pulses, present)

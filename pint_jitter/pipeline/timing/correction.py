@@ -25,19 +25,19 @@ from pint_jitter.pipeline.timing.plan import Plan
 _ROUNDING = 1e-4  # days, of a span's text
 
 
-def _observations(archive: Archive) -> tuple[Array, Array, Array]:
+def _observations(archive: Archive, scans: dict[range, Span]) -> tuple[Array, Array, Array]:
     """Each observation's first row and its text, and which rows are alone in theirs with data."""
-    scans, has_data = find_scans(archive), np.count_nonzero(archive.weights, 1) > 0
+    has_data = np.count_nonzero(archive.weights, 1) > 0
     only = [has_data[rows.start : rows.stop].sum() == 1 for rows in scans]
     starts, texts = [rows.start for rows in scans], list(map(str, scans.values()))
     return np.array(starts), np.array(texts), np.repeat(only, list(map(len, scans)))
 
 
-def _named_bad(archive: Archive, model: JitterModel) -> Array:
+def _named_bad(archive: Archive, scans: dict[range, Span], model: JitterModel) -> Array:
     """Which sub-integrations are of an observation that training left out."""
     named = np.zeros(archive.nsub, bool)
-    for rows, span in find_scans(archive).items() if model.bad_spans else ():
-        for bad in map(Span.from_text, model.bad_spans):
+    for bad in map(Span.from_text, model.bad_spans):
+        for rows, span in scans.items():
             middle = (span.start + span.end) / 2
             named[rows] |= (
                 str(span.setup) == bad.setup
@@ -91,8 +91,9 @@ class Corrector:
             each.terms
             for each in (*shapes, *(own for band in plan.cross_fit.models for own in band))
         )
-        self.named_bad = _named_bad(archive, model)
-        self.starts, self.observations, self.only = _observations(archive)
+        scans = find_scans(archive)
+        self.named_bad = _named_bad(archive, scans, model)
+        self.starts, self.observations, self.only = _observations(archive, scans)
         self.extrapolated = False
         self.back_end = back_end_name(archive)
         self.unlike_known = False

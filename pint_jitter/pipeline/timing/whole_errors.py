@@ -9,11 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from pint_jitter.archives.archive import Source
+from pint_jitter.archives.epochs import DAY
 from pint_jitter.archives.formats import open_archive
 from pint_jitter.archives.scans import Span, find_scans, label_observations
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 from pint_jitter.core.evidence import Training
+from pint_jitter.core.gaussian.trend import Groups
 from pint_jitter.model.record import ModelRecord
 from pint_jitter.output.results import ArchiveTOAs, Corrections, WholeErrors
 from pint_jitter.pipeline.bands import coupling_columns
@@ -53,8 +55,8 @@ def _factors(own: Array, shared: Array, subints: Array) -> Array:
 
     Its weighted mean then has the right variance, and no other mixture of its TOAs far too little.
     """
-    starts = np.flatnonzero(np.diff(subints, prepend=-1))
-    sizes = np.diff(starts, append=len(subints))
+    groups = Groups(subints)
+    starts, sizes = groups.starts, groups.sizes
     columns = np.column_stack([np.ones(len(own)), shared[:, shared.any(0)]]) / own[:, None]
     rows = np.zeros((len(starts), sizes.max(), columns.shape[1]))
     rows[np.arange(len(starts)).repeat(sizes), np.arange(len(own)) - starts.repeat(sizes)] = columns
@@ -87,7 +89,7 @@ class Campaign:
         training, columns = self.model.bands[0].training, toas.columns
         unread = [(0.0, float(toas.header.length))]
         starts, totals = np.transpose(self._observed[0].get(toas.name, unread))
-        mjds = columns.epoch_day + columns.epoch_seconds / 86400
+        mjds = columns.epoch_day + columns.epoch_seconds / DAY
         seconds = totals[np.maximum(np.searchsorted(starts, mjds, "right") - 1, 0)]
         if len(self.model.files) > _IN_SEVERAL_FILES * training.observations.given > 0:
             seconds = np.maximum(seconds, training.observation_pulses * self.model.period_s)

@@ -14,7 +14,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.words import first_few
 from pint_jitter.core.shapes.fourier import wrap
 from pint_jitter.core.training.observations import Prediction
-from pint_jitter.core.training.profiles import Profiles
+from pint_jitter.core.training.profiles import Profiles, frequencies_of
 from pint_jitter.output.tim.flags import safe_name, safe_value
 from pint_jitter.output.tim.lines import mjd_parts
 from pint_jitter.output.tim.sites import find_site
@@ -65,8 +65,7 @@ def _ends(means: Profiles) -> Array:
 
 def arrivals_tim(means: Profiles, headers: SubintHeaders, extra: Sequence[ExtraFlags]) -> str:
     """Each one's phase becomes a TOA at each end of its band, with the dispersion put back."""
-    squares = _ends(means)
-    frequencies = np.where(squares > 0, squares, np.inf) ** -0.5
+    frequencies = frequencies_of(_ends(means))
     delays = dispersion_delay(headers.dms[:, None], frequencies)
     delays -= dispersion_delay(headers.dms, headers.centres_mhz)[:, None]
     periods = headers.periods[:, None]

@@ -10,7 +10,7 @@ import numpy as np
 from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.gaussian.likelihood import WhiteTerm
-from pint_jitter.core.gaussian.priors import power_law, waves
+from pint_jitter.core.gaussian.priors import power_law_columns, waves
 from pint_jitter.interop.pint.stand_ins import ACHROMATIC, DISPERSIVE
 from pint_jitter.interop.pint.stock_model import comments, par_text
 from pint_jitter.interop.sharing import number_lists
@@ -65,9 +65,8 @@ def _columns(fit: FittedSet, spectrum: Spectrum) -> Array:
     """For an rms of a microsecond in the first harmonic."""
     days = (fit.sampling.seconds - fit.sampling.seconds.min()) / DAY
     columns = waves(days, np.arange(1, spectrum.harmonics + 1) / spectrum.days)
-    steps = power_law(columns, spectrum.gamma).steps
     columns *= (REFERENCE_MHZ / fit.sampling.frequencies_mhz[:, None]) ** spectrum.chromatic
-    return fit.sampling.padded(columns * np.exp(-spectrum.gamma * steps / 2))
+    return fit.sampling.padded(power_law_columns(columns, spectrum.gamma))
 
 
 def _by_level(fit: FittedSet) -> Iterator[Line]:

@@ -242,7 +242,8 @@ def for_tempo2(fit: FittedSet, given: TimingModel, tim: str) -> Tempo2Par:
     with through_pint(given.name, "PINT could not write it for tempo2"):
         lines, lacking = _model_lines(fit.model, given.text, tim)
         differences = _differences_us(fit, lines, tim)
-        room = min(spare_flags(tim, _flags_used(lines)), scaled_jumps.MOST)
+        wanted = _flags_used(lines)
+        room = min(spare_flags(tim, wanted), scaled_jumps.MOST)
         terms = [name for name in lacking if name in fit.names][: max(room // 3, 0)]
         noise = in_tempo2(fit, room - len(terms))
         parameters = _expected(fit, noise, differences, [n for n in lacking if n not in terms])
@@ -250,7 +251,6 @@ def for_tempo2(fit: FittedSet, given: TimingModel, tim: str) -> Tempo2Par:
         lacks = [*_model_losses(fit, lacking, differences), *_other_losses(fit, noise)]
     lacks += [f"JUMP SCALED fits {first_few(terms)} in their place"] * bool(terms)
     scaled = np.hstack([scaled_jumps.timing_terms(fit, terms), noise.scaled])
-    wanted = _flags_used(lines)
     lines = [MODE, *(line for line in lines if not line.startswith("MODE "))]
     lines += [*noise.lines, *scaled_jumps.lines(scaled)]
     if _is_at_barycentre(fit):
