@@ -142,7 +142,7 @@ def release(arguments: Namespace) -> int:
     for pulsar in made.pulsars:
         print(f"{pulsar.name}: {pulsar.status}")
         for group in pulsar.groups if pulsar.status != "failed" else ():
-            text = f"{group.name}: {group.released}. {group.reason}"
+            text = f"{group.name}: {group.released}. {group.why}"
             print(textwrap.fill(text, 100, initial_indent="  ", subsequent_indent="    "))
     print(f"{overview(made)} See {Path(arguments.output) / 'index.html'}")
     return int(not made.ok)

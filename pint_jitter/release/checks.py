@@ -24,7 +24,7 @@ from pint_jitter.release.jobs import GroupJob, Places, PulsarJob
 from pint_jitter.release.record import failure_of, is_intact, recorded, software
 from pint_jitter.release.summary import Failure, Group, Pulsar, Settings
 
-_OF_LINES_ALONE = ("flags", "min_snr")  # settings that leave every TOA's value as it is
+_OF_LINES_ALONE = ("flags", "min_snr", "use")  # settings that need no new template or model
 _FD_KNOTS = 128  # across a band, between which a line follows FD terms to a few nanoseconds
 
 
@@ -102,8 +102,8 @@ def _check_released(places: Places, old: Group, wanted: Group, *, retrain: bool)
 
 
 def _as_wanted(entry: Entry, group: Group) -> Group:
-    """Before any training, with today's settings."""
-    settings = entry.settings(group.receiver, group.name)
+    """Before any training, with today's settings. One that was released keeps its least S/N."""
+    settings = entry.settings(group.receiver, group.name, min_snr=group.settings.min_snr)
     name = settings.template
     given = recorded(name, entry.path(name)) if name else None
     place = group.name, group.site, group.receiver, group.low_mhz, group.high_mhz

@@ -9,8 +9,16 @@ from pint_jitter.release.summary import Fit, Group
 _WORSE = 1.05  # times the plain scatter; a correction that does nothing stays well within it
 
 
+def as_set(group: Group, *, has_model: bool) -> Group:
+    """The setting `use` overrules the advice, if there is a model to correct with."""
+    advised, use = group.advised or group.released, group.settings.use
+    return replace(
+        group, advised=advised, released=use if has_model and use != "advised" else advised
+    )
+
+
 def _plain(group: Group, reason: str) -> Group:
-    return replace(group, released="plain", reason=reason)
+    return replace(group, advised="plain", reason=reason)
 
 
 def decide(group: Group, model: JitterModel | None) -> Group:
@@ -27,7 +35,7 @@ def decide(group: Group, model: JitterModel | None) -> Group:
                 group, f"The correction left {share} of the injected {found.signal} signal."
             )
     return replace(
-        group, released="corrected", reason=f"{verdict.sentence} Every injected signal survived."
+        group, advised="corrected", reason=f"{verdict.sentence} Every injected signal survived."
     )
 
 

@@ -23,6 +23,7 @@ _FOLDER_NAME = re.compile(r"\w[\w+.-]{0,79}", re.ASCII)
 _JUMP_FLAG = "j"  # of which arrays give a TOA one for each JUMP that it takes
 _OWN_FLAG = re.compile("(?i)jit.*|chan|subint")  # by which the record and the fits know a TOA
 _RESERVED = ("index.html", "summary.json")
+_USES = ("advised", "plain", "corrected")
 
 
 class SettingsError(JitterError):
@@ -58,10 +59,14 @@ class Entry:
             return [os.path.normpath(pattern) if ".." not in pattern else pattern]
         return matching_files(expand_home(pattern), self.base)
 
-    def settings(self, *names: str) -> Settings:
-        """For the group that has any of these `names`. Flags add up, and the rest replace."""
+    def settings(self, *names: str, min_snr: float = Settings.min_snr) -> Settings:
+        """For the group that has any of these `names`. Flags add up, and the rest replace.
+
+        The `min_snr` holds where the file gives none.
+        """
         layers = [layer.values for layer in self.layers if layer.receiver in ("", *names)]
-        values = {key: value for layer in layers for key, value in layer.items()}
+        values: dict[str, Any] = {"min_snr": min_snr}
+        values |= {key: value for layer in layers for key, value in layer.items()}
         pairs = (extra_flags(layer.get("flags", "")) for layer in layers)
         values["flags"] = flags_text(overlaid(pairs, adding=[_JUMP_FLAG]))
         return Settings(**values)
@@ -116,6 +121,10 @@ def _setting(key: str, value: Any, base: Path) -> Any:
         ):
             raise JitterError(f"must be a number that is not negative, not {value!r:.40}")
         return float(f"{value:.6g}")
+    if key == "use":
+        if value not in _USES:
+            raise JitterError(f"must be one of {', '.join(_USES)}, in quotes, not {value!r:.40}")
+        return value
     if not isinstance(value, bool):
         raise JitterError(f"must be true or false, without quotes, not {value!r}")
     return value

@@ -67,7 +67,7 @@ def _planned(
     """It is trained if it is new, or on `retrain` if anything that training sees has changed."""
     wanted, old, released = job.group, job.previous, {archive.sha256 for archive in before.archives}
     members = sorted(checksums[source.name] for source in job.sources)
-    settings = replace(wanted.settings, min_snr=0.0)
+    settings = replace(wanted.settings, min_snr=0.0, use="")
     inputs = digest(members, settings, wanted.template, par.sha256, software()[0])
     same = [source for source in job.sources if checksums[source.name] in released]
     if old is None or (retrain and old.trained_on != inputs):
@@ -78,8 +78,13 @@ def _planned(
 
 def _kept_archives(job: GroupJob) -> list[str]:
     """Those whose released lines still hold."""
-    same = job.previous is not None and not any(setting_changes(job.previous, job.group))
-    return [source.name for source in job.old] if same and not job.trained else []
+    if (
+        job.trained
+        or not job.previous
+        or dict(setting_changes(job.previous, job.group)).keys() - {"use"}
+    ):
+        return []
+    return [source.name for source in job.old]
 
 
 def plan_pulsar(job: PulsarJob, executor: Executor | None, *, retrain: bool) -> PulsarJob:

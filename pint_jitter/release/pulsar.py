@@ -16,7 +16,7 @@ from pint_jitter.release.fits.fitted_set import FittedSet, fit_set
 from pint_jitter.release.fits.pint_par import for_pint
 from pint_jitter.release.fits.tempo2_par import for_tempo2
 from pint_jitter.release.folder import PAGE, SUMMARY
-from pint_jitter.release.jobs import PulsarJob
+from pint_jitter.release.jobs import GroupJob, PulsarJob
 from pint_jitter.release.lines import ArchiveLines, listed
 from pint_jitter.release.pages.pulsar_page import pulsar_page, unfitted_page
 from pint_jitter.release.record import failure_of, recorded, software
@@ -119,8 +119,14 @@ def _record(job: PulsarJob, timed: _Timed) -> Pulsar:
     versions = (job.previous.software if job.previous else {}) | dict([software()])
     used = {software()[0], *(archive.software for archive in archives)}
     used |= {group.software for group in groups.values()}
+    unmet = [
+        f"{group.name} has no model, so its TOAs are plain although use is corrected"
+        for group in groups.values()
+        if group.settings.use == "corrected" and not group.model
+    ]
     return replace(
         record,
+        warnings=record.warnings + unmet,
         status="partial" if record.failures or timed.failures else "released",
         failures=record.failures + timed.failures,
         changes=list(dict.fromkeys(record.changes + changes)),
@@ -165,7 +171,7 @@ def _write_fitted(
 def _write_unfitted(job: PulsarJob, timed: _Timed, fault: Failure) -> Pulsar:
     """Plain TOAs, to which the par file can be refitted. Any earlier release stays beside them."""
     folder, old, record = make_folder(job.places.staged), job.previous, _record(job, timed)
-    groups = [replace(group, released="", reason="") for group in record.groups]
+    groups = [replace(group, released="", advised="", reason="") for group in record.groups]
     record = job.places.failed(old or replace(record, groups=groups), [*record.failures, fault])
     names = [job.name + end for end in ([".unfitted.tim"] if old else [".tim", ".plain.tim"])]
     for name in names:
@@ -178,13 +184,15 @@ def _write_unfitted(job: PulsarJob, timed: _Timed, fault: Failure) -> Pulsar:
     return replace(record, files=list(files.values()))
 
 
+def _decided(job: GroupJob) -> Group:
+    if not job.trained:
+        return decision.as_set(job.group, has_model=bool(job.group.model))
+    model = training.trained_model(job)
+    return decision.as_set(decision.decide(job.group, model), has_model=bool(model))
+
+
 def _write(job: PulsarJob) -> Pulsar:
-    groups = {
-        own.group.name: decision.decide(own.group, training.trained_model(own))
-        if own.trained
-        else own.group
-        for own in job.groups
-    }
+    groups = {own.group.name: _decided(own) for own in job.groups}
     timed = _time(job, groups)
     if job.fault:
         return _write_unfitted(job, timed, job.fault)
@@ -192,8 +200,9 @@ def _write(job: PulsarJob) -> Pulsar:
         sets = _fit(timed, par := job.places.open_par())
         fits, checked = _records(sets), dict(groups)
         for name in (own.group.name for own in job.groups if own.trained):
-            if groups[name].released == "corrected":
-                checked[name] = decision.after_fits(groups[name], fits["plain"], fits["corrected"])
+            if groups[name].advised == "corrected":
+                group = decision.after_fits(groups[name], fits["plain"], fits["corrected"])
+                checked[name] = decision.as_set(group, has_model=True)
         if checked != groups:
             del sets
             sets = _fit(timed := _time(job, checked), par)

@@ -34,9 +34,10 @@ class Settings:
     template: str = ""
     jobs: str = ""
     flags: str = ""
-    min_snr: float = 0.0
+    min_snr: float = 8.0  # as in pint_pal; fainter TOAs are often of the noise
     polarised: bool = False
     wideband: bool = False
+    use: str = "advised"
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,17 @@ class Group:
     warnings: list[str] = field(default_factory=list)
     software: str = ""
     trained_on: str = ""
+    advised: str = ""
+
+    @property
+    def is_overruled(self) -> bool:
+        return self.advised not in ("", self.released)
+
+    @property
+    def why(self) -> str:
+        """Its TOAs are of the kind that was released."""
+        overruled = f"The release file overrules the advice, which is {self.advised}. "
+        return overruled * self.is_overruled + self.reason
 
     def has_template_of(self, other: "Group") -> bool:
         """Whether both have one, with the same bytes."""

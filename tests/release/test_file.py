@@ -36,6 +36,7 @@ def write(tmp_path):
         ("min_snr = nan\n" + PULSAR, "release.toml: min_snr: must be a number"),
         ("polarized = true\n" + PULSAR, "did you mean polarised?"),
         (PULSAR + 'wideband = "yes"', "pulsar[1].wideband: must be true or false"),
+        (PULSAR + 'use = "best"', "pulsar[1].use: must be one of advised, plain"),
         (PULSAR + 'flags = "-pta"', "pulsar[1].flags: "),
         (PULSAR + 'flags = "-jitsys A"', "pulsar[1].flags: -jitsys is kept for the release's"),
         (PULSAR + 'flags = "-chan 1"', "pulsar[1].flags: -chan is kept for the release's"),

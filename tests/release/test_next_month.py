@@ -164,6 +164,7 @@ def test_a_folder_of_schema_1_takes_its_next_month(command, tmp_path, timed):
     assert len(timed) == len(NEW)
     for kind in "", ".plain", ".corrected":
         assert lines(out, kind)[: -4 * len(NEW)] == lines(stored, kind)
+    assert summary(out)["pulsars"][0]["groups"][0]["settings"]["min_snr"] == 0
     assert (out / GAINS / "groups" / "L_1400.notes.txt").exists()
     assert command("release", path, "-o", out, "--retrain").status == 0
     assert (out / GAINS / "groups" / "L_1400.notes.txt").exists()
@@ -179,6 +180,28 @@ def test_toas_that_are_cut_are_listed(first, here, again):
     assert {(a["name"], n) for a in listed for cut in a["cut"] for n in cut["channels"]} == faint
     assert 0 < len(faint) == len(before) - len(lines(here / "out"))
     assert "S/N under 750" in (here / "out" / GAINS / "index.html").read_text()
+
+
+def test_the_least_snr_is_8_unless_the_release_has_recorded_another(here, again):
+    def least():
+        return summary(here / "out")["pulsars"][0]["groups"][0]["settings"]["min_snr"]
+
+    assert least() == 8
+    for setting in "min_snr = 0", "":
+        project(here, [], setting)
+        assert (again().status, least()) == (0, 0)
+
+
+def test_the_committee_overrules_the_advice_and_may_think_again(first, here, again, timed):
+    project(here, [], 'use = "plain"')
+    run = again()
+    assert "the setting use of L_1400 has changed" in run.err
+    assert lines(here / "out") == lines(first / "out", ".plain")
+    for page in here / "out" / "index.html", here / "out" / GAINS / "index.html":
+        assert "overrules the advice, which is corrected" in page.read_text()
+    project(here, [])
+    assert again().status == 0
+    assert (lines(here / "out"), timed) == (lines(first / "out"), [])
 
 
 def test_a_model_that_is_lost_is_not_silently_replaced(here, again):

@@ -59,7 +59,10 @@ def index_page(release: Release) -> str:
     columns = "Pulsar", "Status", "Group", "TOAs", "Released", f"Plain rms ({MICROSECONDS})"
     columns_too = f"Corrected rms ({MICROSECONDS})", "Held-out ratio", "Worst injection"
     plain = [
-        f"{p.name} {g.name}: {g.reason}" for p in pulsars for g in p.groups if g.released == "plain"
+        f"{p.name} {g.name}: {g.why}"
+        for p in pulsars
+        for g in p.groups
+        if g.released == "plain" or g.is_overruled
     ]
     parts = [
         markup.listing("Failures", failures, shown=True),
@@ -69,7 +72,7 @@ def index_page(release: Release) -> str:
         "trained the model. The fit takes some of it, and nearly all if each epoch has a DMX. So "
         "judge the gain by the held-out ratio, of corrected over plain scatter in data that did "
         "not train it. An injection is recovered over injected, and should be 1.</p>",
-        markup.listing("Why some groups are plain", plain, shown=True),
+        markup.listing("Groups that are plain or overruled", plain, shown=True),
         markup.listing(
             "Changes", [f"{p.name}: {c}" for p in pulsars for c in p.changes], shown=True
         ),

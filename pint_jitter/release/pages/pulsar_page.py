@@ -39,7 +39,13 @@ def _group_row(group: Group) -> Sequence[object]:
     if group.model:
         links.append(markup.link("Model", f"{stem}.html").html)
     where = f"{group.receiver} at {group.site}, {group.low_mhz:.0f} to {group.high_mhz:.0f} MHz"
-    return group.name, where, group.released, group.reason, markup.Markup(" ".join(links))
+    return (
+        group.name,
+        where,
+        markup.stressed(group.released, when=group.is_overruled),
+        group.why,
+        markup.Markup(" ".join(links)),
+    )
 
 
 def _white_terms(noise: SystemNoise) -> Iterator[str]:
