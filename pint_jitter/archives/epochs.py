@@ -1,5 +1,6 @@
 """Instants as a whole MJD and seconds into it. A double holds those to 15 ps."""
 
+import datetime
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 
+_UNIX_MJD = 40587
 DAY = 86400
 
 
@@ -48,3 +50,13 @@ class Epochs:
         days = np.array([mjd.numerator // mjd.denominator for mjd in mjds], np.int64)
         seconds = [mjd.numerator % mjd.denominator * DAY / mjd.denominator for mjd in mjds]
         return cls(days, np.array(seconds))
+
+
+def mjd_of(date: datetime.date) -> float:
+    """A time with no zone is in UTC."""
+    time = datetime.datetime.fromisoformat(date.isoformat())
+    return _UNIX_MJD + time.replace(tzinfo=time.tzinfo or datetime.UTC).timestamp() / DAY
+
+
+def date_of(mjd: float) -> datetime.date:
+    return datetime.date(1970, 1, 1) + datetime.timedelta(int(mjd) - _UNIX_MJD)

@@ -18,7 +18,7 @@ from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.training.arrivals import parse_extra, site_and_flags
 from pint_jitter.pipeline.workers import run_tasks
 from pint_jitter.release.copies import without_copies
-from pint_jitter.release.file import Entry, SettingsError
+from pint_jitter.release.file import Entry, FlagRule, SettingsError
 from pint_jitter.release.groups import Seen, look_at, sort_archives
 from pint_jitter.release.jobs import GroupJob, Places, PulsarJob
 from pint_jitter.release.record import failure_of, is_intact, recorded, software
@@ -122,19 +122,29 @@ def _check_one_kind(entry: Entry, groups: Sequence[Group]) -> None:
         )
 
 
-def _unused_receivers(entry: Entry, groups: Sequence[Group]) -> Iterator[str]:
-    names = {name for group in groups for name in (group.name, group.receiver)}
+def _rules(entry: Entry, group: Group, seen: Seen) -> list[FlagRule]:
+    receivers = group.receiver, group.name
+    return [rule for rule in entry.rules if rule.covers(receivers, seen.back_end, seen.mjds.min())]
+
+
+def unused_settings(entry: Entry, jobs: Sequence[GroupJob], *, own: bool) -> Iterator[str]:
+    """Of the pulsar's `own`, or else of those for all."""
+    names = {name for job in jobs for name in (job.group.name, job.group.receiver)}
     for layer in entry.layers:
-        if layer.receiver not in ("", *names) and layer.key.startswith(entry.key):
-            yield f"{layer.key} is none of its receivers or groups: {', '.join(sorted(names))}"
+        if layer.receiver not in ("", *names) and layer.key.startswith(entry.key) == own:
+            yield f"{layer.key} is none of the receivers or groups: {', '.join(sorted(names))}"
+    used = {rule for job in jobs for rules in job.rules.values() for rule in rules}
+    for rule in entry.rules:
+        if rule not in used and rule.key.startswith(entry.key) == own:
+            yield f"{rule.key} selects no archive"
 
 
-def _trial_tim(toas: Iterable[tuple[Group, Seen, float]]) -> str:
+def _trial_tim(toas: Iterable[tuple[GroupJob, Seen, float]]) -> str:
     """With a TOA of each archive at some frequency."""
     return "FORMAT 1\n" + "".join(
         f"{safe_name(seen.source.name)} {mhz} {seen.mjds[0]:.6f} 1 "
-        f"{site_and_flags(seen.labels, parse_extra(group.settings.flags))}\n"
-        for group, seen, mhz in toas
+        f"{site_and_flags(seen.labels, parse_extra(job.flags(seen.source)))}\n"
+        for job, seen, mhz in toas
     )
 
 
@@ -149,22 +159,23 @@ class _Advance:
         return -np.interp(frequencies_mhz, self.frequencies_mhz, self.seconds)
 
 
-def _less_fd(par: TimingModel, group: Group, seen: Seen) -> Callable[[Array, Array], Array] | None:
+def _less_fd(par: TimingModel, job: GroupJob, seen: Seen) -> Callable[[Array, Array], Array] | None:
     """A portrait would otherwise take up the delays that the par file's FD terms are for."""
+    group = job.group
     if group.template or group.low_mhz <= 0 or not par.has_profile_delays:
         return None
     frequencies = np.geomspace(group.low_mhz, group.high_mhz, _FD_KNOTS)
-    delays = par.profile_delays(_trial_tim((group, seen, mhz) for mhz in frequencies))
+    delays = par.profile_delays(_trial_tim((job, seen, mhz) for mhz in frequencies))
     return _Advance(frequencies, delays - np.median(delays))
 
 
 def _try_pint(job: PulsarJob, par: TimingModel, members: Sequence[Sequence[Seen]]) -> PulsarJob:
     """On each group's first and last archive. It needs its ephemeris and clocks for that."""
     pairs = list(zip(job.groups, members, strict=True))
-    ends = ((own.group, seen[end], own.group.high_mhz) for own, seen in pairs for end in (0, -1))
+    ends = ((own, seen[end], own.group.high_mhz) for own, seen in pairs for end in (0, -1))
     try:
         warnings = par.compare(_trial_tim(ends), freed=None).clock_warnings if pairs else []
-        groups = [replace(own, less_fd=_less_fd(par, own.group, seen[0])) for own, seen in pairs]
+        groups = [replace(own, less_fd=_less_fd(par, own, seen[0])) for own, seen in pairs]
     except FileError as error:
         return replace(job, fault=failure_of(error, par.name))
     record = replace(job.record, warnings=job.record.warnings + warnings)
@@ -194,13 +205,14 @@ def check_pulsar(
             )
         if own:
             old, archives = group if group.released else None, [seen.source for seen in own]
-            jobs.append(GroupJob(places, _as_wanted(entry, group), archives, old))
+            rules = {seen.source.name: _rules(entry, group, seen) for seen in own}
+            jobs.append(GroupJob(places, _as_wanted(entry, group), archives, old, rules=rules))
             members.append(own)
     _check_one_kind(entry, [job.group for job in jobs])
     for job in jobs:
         if job.previous:
             _check_released(places, job.previous, job.group, retrain=retrain)
-    warnings = [*par.notes, *copies, *_unused_receivers(entry, groups)]
+    warnings = [*par.notes, *copies, *unused_settings(entry, jobs, own=True)]
     record = Pulsar(entry.name, "", sources[1] + failures, warnings)
     order = [seen.source for seen in usable]
     return _try_pint(PulsarJob(places, record, order, jobs, previous), par, members)

@@ -19,16 +19,16 @@ from pint_jitter.pipeline.workers import failures_as_values
 from pint_jitter.release.groups import system_name
 from pint_jitter.release.jobs import GroupJob, PulsarJob
 from pint_jitter.release.lines import system_style
-from pint_jitter.release.summary import Group
 from pint_jitter.release.training import group_template
 
 _MOST_ARCHIVES = 40  # of a group; with no connection, 20 ± 3 of them are far off
 _LEAST_SNR = 8.0  # of a TOA that is surely of the pulse
 
 
-def _one_toa(plan: Plan, group: Group, side: int, source: Source) -> Iterator[tuple[str, str]]:
+def _one_toa(plan: Plan, job: GroupJob, side: int, source: Source) -> Iterator[tuple[str, str]]:
     """A task: the system and the line of a bright TOA, on this `side` of the band if any is."""
     toas = next(time_archive(plan, source))
+    group = job.group
     own, middle = toas.columns, (group.low_mhz + group.high_mhz) / 2
     rows = np.flatnonzero(own.snr >= max(_LEAST_SNR, group.settings.min_snr))
     if len(rows):
@@ -36,7 +36,7 @@ def _one_toa(plan: Plan, group: Group, side: int, source: Source) -> Iterator[tu
         order = np.lexsort([own.snr[rows], on_side])
         best = replace(toas, columns=take_rows(own, rows[order[-1:]]))
         system = system_name(group.name, toas.header.backend)
-        yield system, format_toas(best, system_style(group, system))
+        yield system, format_toas(best, system_style(job.flags(source), system))
 
 
 def _sample(job: GroupJob) -> Iterator[tuple[str, str]]:
@@ -44,7 +44,7 @@ def _sample(job: GroupJob) -> Iterator[tuple[str, str]]:
     template = group_template(job.places, job.group, job.places.staged)
     plan = plain_plan(template, job.places.reading(job.group))
     for number, source in enumerate(job.sources[:: -(-len(job.sources) // _MOST_ARCHIVES)]):
-        toas = failures_as_values(partial(_one_toa, plan, job.group, (-1) ** number), source)
+        toas = failures_as_values(partial(_one_toa, plan, job, (-1) ** number), source)
         yield from (toa for toa in toas if not isinstance(toa, FileError))
 
 

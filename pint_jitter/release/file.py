@@ -1,15 +1,18 @@
 """The release file, checked in full before any work starts."""
 
+import datetime
 import difflib
+import math
 import os
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from pint_jitter.archives.epochs import mjd_of
 from pint_jitter.archives.jobs import parse_jobs
 from pint_jitter.common.errors import FileError, JitterError, naming_file
 from pint_jitter.common.globbing import matching_files
@@ -18,6 +21,7 @@ from pint_jitter.output.tim.style import extra_flags, flags_text, overlaid
 from pint_jitter.release.summary import Settings
 
 _SETTINGS = [item.name for item in fields(Settings)]
+_SHARED_KEYS = ["receiver", "flag_rule", *_SETTINGS]  # for one pulsar or for all
 _PULSAR_LINE = re.compile(r"(?mi)^\s*PSR[JB]?[ \t]+([^\s#]+)")
 _FOLDER_NAME = re.compile(r"\w[\w+.-]{0,79}", re.ASCII)
 _JUMP_FLAG = "j"  # of which arrays give a TOA one for each JUMP that it takes
@@ -40,6 +44,31 @@ class Layer:
 
 
 @dataclass(frozen=True)
+class FlagRule:
+    """The `flags` of archives that begin from the MJD `start`, and before the `end`.
+
+    A `receiver` or a `back_end` that is empty stands for any. `key` is where the rule is.
+    """
+
+    key: str
+    flags: str
+    receiver: str = ""
+    back_end: str = ""
+    start: float = -math.inf
+    end: float = math.inf
+
+    def covers(self, receivers: Container[str], back_end: str, mjd: float) -> bool:
+        is_receiver = not self.receiver or self.receiver in receivers
+        is_back_end = self.back_end.casefold() in ("", back_end.casefold())
+        return is_receiver and is_back_end and self.start <= mjd < self.end
+
+
+def added_up(*flags: str) -> str:
+    """A flag replaces any earlier one of its name, but every -j is kept."""
+    return flags_text(overlaid(map(extra_flags, flags), adding=[_JUMP_FLAG]))
+
+
+@dataclass(frozen=True)
 class Entry:
     """One [[pulsar]]. Paths are relative to `base`, and later `layers` overrule earlier ones."""
 
@@ -49,6 +78,7 @@ class Entry:
     par: str
     patterns: tuple[str, ...]
     layers: tuple[Layer, ...]
+    rules: tuple[FlagRule, ...]
 
     def path(self, name: str) -> Path:
         return self.base / expand_home(name)
@@ -67,8 +97,7 @@ class Entry:
         layers = [layer.values for layer in self.layers if layer.receiver in ("", *names)]
         values: dict[str, Any] = {"min_snr": min_snr}
         values |= {key: value for layer in layers for key, value in layer.items()}
-        pairs = (extra_flags(layer.get("flags", "")) for layer in layers)
-        values["flags"] = flags_text(overlaid(pairs, adding=[_JUMP_FLAG]))
+        values["flags"] = added_up(*(layer.get("flags", "") for layer in layers))
         return Settings(**values)
 
 
@@ -92,6 +121,10 @@ def _texts(value: Any) -> list[str]:
     if not isinstance(texts, list) or not all(isinstance(text, str) for text in texts):
         raise JitterError(f"must be text in quotes, or a list of such, not {value!r}")
     return texts
+
+
+def _are_tables(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(table, dict) for table in value)
 
 
 def _file(value: Any, base: Path) -> str:
@@ -145,6 +178,36 @@ def _layers(table: dict[str, Any], where: str, base: Path) -> Iterator[Layer]:
         yield Layer(key.removesuffix("."), receiver, values)
 
 
+def _mjd(value: Any) -> float:
+    if isinstance(value, datetime.date):
+        return mjd_of(value)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < 1e6:
+        raise JitterError(f"must be an MJD or a date, without quotes, not {value!r:.40}")
+    return float(value)
+
+
+def _rule(table: dict[str, Any], key: str, base: Path) -> FlagRule:
+    _check_keys(table, f"{key}.", ["flags", "receiver", "backend", "from", "before"])
+    values: dict[str, Any] = {}
+    for name, field in ("from", "start"), ("before", "end"):
+        with _at(f"{key}.{name}"):
+            values |= {field: _mjd(table[name])} if name in table else {}
+    for name, field in ("receiver", "receiver"), ("backend", "back_end"):
+        if not isinstance(values.setdefault(field, table.get(name, "")), str):
+            raise JitterError(f"{key}.{name}: must be one name, in quotes")
+    with _at(f"{key}.flags"):
+        if not (flags := _setting("flags", table.get("flags", ""), base)):
+            raise JitterError("is missing, and every rule needs it")
+    return FlagRule(key, flags, **values)
+
+
+def _rules(table: dict[str, Any], where: str, base: Path) -> list[FlagRule]:
+    if not _are_tables(tables := table.get("flag_rule", [])):
+        form = f"[[{'pulsar.' * bool(where)}flag_rule]]"
+        raise JitterError(f"{where}flag_rule: begin each with {form}, in double brackets")
+    return [_rule(own, f"{where}flag_rule[{n}]", base) for n, own in enumerate(tables, 1)]
+
+
 def _name(table: dict[str, Any], par: Path) -> str:
     """The par file's pulsar. If that cannot be read, its own error comes later."""
     if "name" in table:
@@ -160,8 +223,10 @@ def _name(table: dict[str, Any], par: Path) -> str:
     return name
 
 
-def _entry(table: dict[str, Any], key: str, base: Path, common: list[Layer]) -> Entry:
-    _check_keys(table, f"{key}.", ["par", "archives", "name", "receiver", *_SETTINGS])
+def _entry(
+    table: dict[str, Any], key: str, base: Path, common: list[Layer], rules: list[FlagRule]
+) -> Entry:
+    _check_keys(table, f"{key}.", ["par", "archives", "name", *_SHARED_KEYS])
     for name in ("par", "archives"):
         if not table.get(name):
             raise JitterError(f"{key}.{name} is missing, and every pulsar needs it")
@@ -173,7 +238,8 @@ def _entry(table: dict[str, Any], key: str, base: Path, common: list[Layer]) -> 
     with _at(f"{key}.name"):
         name = _name(table, base / expand_home(par))
     layers = *common, *_layers(table, f"{key}.", base)
-    return Entry(key, name, base, par, tuple(_texts(table["archives"])), layers)
+    all_rules = *rules, *_rules(table, f"{key}.", base)
+    return Entry(key, name, base, par, tuple(_texts(table["archives"])), layers, all_rules)
 
 
 def read_release_file(path: str | os.PathLike[str]) -> list[Entry]:
@@ -181,17 +247,14 @@ def read_release_file(path: str | os.PathLike[str]) -> list[Entry]:
     text, base = read_text(path, limit=2**26), Path(path).absolute().parent
     with naming_file(path):
         table = parse_toml(text)
-        _check_keys(table, "", ["pulsar", "receiver", *_SETTINGS])
-        tables = table.get("pulsar")
-        if (
-            not tables
-            or not isinstance(tables, list)
-            or not all(isinstance(t, dict) for t in tables)
-        ):
+        _check_keys(table, "", ["pulsar", *_SHARED_KEYS])
+        if not (tables := table.get("pulsar", [])) or not _are_tables(tables):
             raise JitterError("pulsar: begin each pulsar with [[pulsar]], in double brackets")
-        common, entries = list(_layers(table, "", base)), dict[str, Entry]()
+        common = list(_layers(table, "", base))
+        rules = _rules(table, "", base)
+        entries: dict[str, Entry] = {}
         for number, own in enumerate(tables, 1):
-            entry = _entry(own, f"pulsar[{number}]", base, common)
+            entry = _entry(own, f"pulsar[{number}]", base, common, rules)
             if (other := entries.setdefault(entry.name.lower(), entry)) is not entry:
                 raise JitterError(
                     f"{entry.key}.name: {other.key} is {other.name} too; list a pulsar's archives "

@@ -36,11 +36,15 @@ class Seen:
 
     @property
     def site(self) -> str:
-        return safe_value(find_site(self.labels[1], self.labels[3]).code)
+        return safe_value(find_site(self.labels[1], self.back_end).code)
 
     @property
     def receiver(self) -> str:
         return self.labels[2]
+
+    @property
+    def back_end(self) -> str:
+        return self.labels[3]
 
 
 def look_at(reading: Reading, source: Source) -> Iterator[Seen]:

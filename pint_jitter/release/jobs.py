@@ -9,7 +9,7 @@ from pint_jitter.archives.archive import Source
 from pint_jitter.archives.jobs import parse_jobs
 from pint_jitter.common.arrays import Array
 from pint_jitter.pipeline.reading import Reading
-from pint_jitter.release.file import Entry
+from pint_jitter.release.file import Entry, FlagRule, added_up
 from pint_jitter.release.summary import Failure, Group, Pulsar
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class GroupJob:
     """A `group` as far as it is known. It is `trained` in this run, or else kept as released.
 
     Of its `sources`, the `old` ones gave the TOAs of the `previous` release. `less_fd` is the
-    signal with which they are read for a portrait.
+    signal with which they are read for a portrait. The `rules` for their flags are by name.
     """
 
     places: Places
@@ -67,6 +67,13 @@ class GroupJob:
     trained: bool = False
     old: list[Source] = field(default_factory=list)
     less_fd: Callable[[Array, Array], Array] | None = None
+    rules: dict[str, list[FlagRule]] = field(default_factory=dict)
+
+    def ruled(self, source: Source) -> str:
+        return added_up(*(rule.flags for rule in self.rules[source.name]))
+
+    def flags(self, source: Source) -> str:
+        return added_up(self.group.settings.flags, self.ruled(source))
 
     @property
     def name(self) -> str:

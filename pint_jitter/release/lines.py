@@ -16,6 +16,7 @@ from pint_jitter.output.tim.style import TimStyle, parse_style
 from pint_jitter.pipeline.timing.one_archive import time_archive
 from pint_jitter.pipeline.timing.plan import Plan
 from pint_jitter.pipeline.toas import DEFAULT_FORMAT, DEFAULT_KEYS
+from pint_jitter.release.file import added_up
 from pint_jitter.release.groups import system_name
 from pint_jitter.release.record import software
 from pint_jitter.release.summary import ArchiveRecord, Group, Listed
@@ -81,9 +82,8 @@ def _lines(toas: ArchiveTOAs, style: TimStyle) -> list[str]:
     return list(map(str.__add__, lines, flags.tolist()))
 
 
-def system_style(group: Group, system: str) -> TimStyle:
-    flags = f"{group.settings.flags} -{SYSTEM_FLAG} {system}"
-    return parse_style(DEFAULT_FORMAT, DEFAULT_KEYS, flags)
+def system_style(flags: str, system: str) -> TimStyle:
+    return parse_style(DEFAULT_FORMAT, DEFAULT_KEYS, f"{flags} -{SYSTEM_FLAG} {system}")
 
 
 def time_one(
@@ -105,17 +105,18 @@ def time_one(
         cut += _listed(first, kept & chosen, reason)
         kept &= ~chosen
     first, second = (_only(each, _keys(first)[kept]) for each in (first, second))
-    style = system_style(group, system_name(group.name, first.header.backend))
+    flags = added_up(group.settings.flags, record.flags)
+    style = system_style(flags, system_name(group.name, first.header.backend))
     released = second if group.released == "corrected" else first
-    record = ArchiveRecord(
-        record.name,
-        record.sha256,
-        record.group,
-        software()[0],
-        len(first),
-        dict(sorted(first.skipped.items())),
-        cut,
-        _listed(second, ~second.corrections.trusted, _OUTSIDE) if second.corrections else [],
+    record = replace(
+        record,
+        software=software()[0],
+        toas=len(first),
+        skipped=dict(sorted(first.skipped.items())),
+        cut=cut,
+        flagged=_listed(second, ~second.corrections.trusted, _OUTSIDE)
+        if second.corrections
+        else [],
         warnings=list(dict.fromkeys([*released.notes, *reader_notes(released, style)])),
     )
     lines = _lines(first, style)

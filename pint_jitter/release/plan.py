@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from pint_jitter.archives.archive import Source
 from pint_jitter.common.errors import FileError
@@ -31,13 +32,15 @@ def _checksums(sources: Sequence[Source], executor: Executor | None) -> dict[str
 
 def _archives(job: PulsarJob, checksums: Mapping[str, str], before: Pulsar) -> list[ArchiveRecord]:
     """Earlier ones keep their order and their records, wherever they now lie."""
-    groups = {source.name: own.group.name for own in job.groups for source in own.sources}
+    today: dict[str, dict[str, Any]] = {
+        source.name: {"name": source.name, "group": own.group.name, "flags": own.ruled(source)}
+        for own in job.groups
+        for source in own.sources
+    }
     released = {archive.sha256: archive for archive in before.archives}
     order = {key: n for n, a in enumerate(before.archives) for key in (a.name, a.sha256)}
     records = (
-        replace(
-            released.get(checksum, ArchiveRecord(name, checksum, "")), name=name, group=groups[name]
-        )
+        replace(released.get(checksum, ArchiveRecord(name, checksum, "")), **today[name])
         for name, checksum in checksums.items()
     )
     return sorted(records, key=lambda a: order.get(a.sha256, order.get(a.name, len(order))))
@@ -61,12 +64,19 @@ def _archive_changes(before: Pulsar, checksums: Mapping[str, str]) -> Iterator[s
             yield f"the archive {name} is gone or cannot be used, so its TOAs are taken out"
 
 
+def _rewritten(before: Pulsar, archives: Sequence[ArchiveRecord]) -> dict[str, list[str]]:
+    """Those whose released lines no longer hold, by the cause."""
+    old = {archive.sha256: archive for archive in before.archives}
+    pairs = [(old[archive.sha256], archive) for archive in archives if archive.sha256 in old]
+    return {"flags": [new.name for was, new in pairs if was.flags != new.flags]}
+
+
 def _planned(
     job: GroupJob, checksums: Mapping[str, str], before: Pulsar, par: File, *, retrain: bool
 ) -> GroupJob:
     """It is trained if it is new, or on `retrain` if anything that training sees has changed."""
     wanted, old, released = job.group, job.previous, {archive.sha256 for archive in before.archives}
-    members = sorted(checksums[source.name] for source in job.sources)
+    members = sorted((checksums[source.name], job.ruled(source)) for source in job.sources)
     settings = replace(wanted.settings, min_snr=0.0, use="")
     inputs = digest(members, settings, wanted.template, par.sha256, software()[0])
     same = [source for source in job.sources if checksums[source.name] in released]
@@ -100,12 +110,17 @@ def plan_pulsar(job: PulsarJob, executor: Executor | None, *, retrain: bool) -> 
     for own in job.groups:
         changes += dict(setting_changes(own.previous, own.group)).values() if own.previous else []
     kept = {name for own in groups for name in _kept_archives(own)}
+    for cause, names in _rewritten(before, archives).items():
+        changes += [
+            f"the {cause} of {first_few(names)} have changed, and so have their lines"
+        ] * bool(names)
+        kept -= set(names)
     for file in before.files:
         if file.name.endswith(".tim") and not is_intact(file, job.places.released):
             changes.append(f"{file.name} was edited or removed, so its TOAs are made again")
             kept = set() if file.name.endswith((".plain.tim", ".corrected.tim")) else kept
     states = [(own.group.name, own.group.trained_on, own.group.settings) for own in groups]
-    identities = [(archive.name, archive.sha256) for archive in archives]
+    identities = [(each.name, each.sha256, each.flags) for each in archives]
     record = job.record
     inputs = digest(identities, states, par, record.failures, record.warnings, software()[0])
     if inputs == before.inputs and len(kept) == len(before.archives):

@@ -12,7 +12,7 @@ from pathlib import Path
 from pint_jitter.common.errors import FileError
 from pint_jitter.pipeline.listener import Listener
 from pint_jitter.pipeline.workers import Item, Result, run_tasks
-from pint_jitter.release.checks import check_pulsar, find_sources
+from pint_jitter.release.checks import check_pulsar, find_sources, unused_settings
 from pint_jitter.release.connection import check_par
 from pint_jitter.release.file import Entry, SettingsError
 from pint_jitter.release.folder import SUMMARY, ReleaseFolder, open_folder, read_pulsar
@@ -179,11 +179,9 @@ class _Run:
 
 def _loose_ends(entries: Sequence[Entry], states: Sequence[State], folder: Path) -> Iterator[str]:
     """The receivers of a pulsar that has failed are unknown."""
-    groups = [own.group for job in _jobs(states) for own in job.groups]
-    names = {name for group in groups for name in (group.name, group.receiver)}
-    for layer in entries[0].layers if len(_jobs(states)) == len(states) else ():
-        if layer.receiver not in ("", *names) and layer.key.startswith("receiver."):
-            yield f"{layer.key} is no pulsar's receiver or group"
+    if len(jobs := _jobs(states)) == len(states):
+        groups = [own for job in jobs for own in job.groups]
+        yield from unused_settings(entries[0], groups, own=False)
     for path in sorted(folder.glob(f"*/{SUMMARY}")):
         if path.parent.name not in {entry.name for entry in entries}:
             yield f"{path.parent.name} is not in the release file; its folder is left as it was"

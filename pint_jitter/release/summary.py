@@ -105,6 +105,7 @@ class ArchiveRecord:
     flagged: list[Listed] = field(default_factory=list)
     outliers: list[Listed] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    flags: str = ""
 
 
 @dataclass(frozen=True)

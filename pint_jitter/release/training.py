@@ -3,6 +3,7 @@
 Each leaves its result in the folder of steps, where a run that resumes finds it.
 """
 
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,13 +13,14 @@ from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.core.shapes.template import Template
 from pint_jitter.model.jitter_model import JitterModel, read_model
 from pint_jitter.model.verdict import held_out_gain, verdict_in_full
+from pint_jitter.output.tim.style import extra_flags
 from pint_jitter.pipeline import tying
 from pint_jitter.pipeline.injection import inject
 from pint_jitter.pipeline.listener import Collector
 from pint_jitter.pipeline.modelling import simplest
 from pint_jitter.pipeline.template.build import build_portrait
 from pint_jitter.pipeline.timing.plan import Plan
-from pint_jitter.pipeline.training.arrivals import parse_extra
+from pint_jitter.pipeline.training.arrivals import ExtraFlags
 from pint_jitter.pipeline.training.train_archives import Choices, train_archives
 from pint_jitter.release.jobs import GroupJob, Places
 from pint_jitter.release.record import recorded
@@ -73,10 +75,11 @@ def make_portrait(job: GroupJob, earlier: Plan | None, listener: Collector) -> F
 
 
 def _choices(job: GroupJob) -> Choices:
-    flags = job.group.settings.flags
-    return Choices(
-        par=job.places.open_par(), extra=parse_extra(flags) if flags else (), checked=True
-    )
+    names = defaultdict(list)
+    for source in job.sources:
+        names[job.flags(source)].append(source.name)
+    extra = tuple(ExtraFlags(frozenset(own), extra_flags(flags)) for flags, own in names.items())
+    return Choices(par=job.places.open_par(), extra=extra, checked=True)
 
 
 def _step(job: GroupJob, suffix: str) -> Path:

@@ -96,6 +96,24 @@ def test_new_flags_are_said_and_move_no_toa(first, here, again):
     assert all(" -pta NEW" in line for line in lines(here / "out"))
 
 
+def test_flags_follow_the_date_and_the_back_end(first, here, again, timed):
+    rules = '[[flag_rule]]\nbackend = "pj"\nfrom = 2019-01-01\nflags = "-sys late -j B"\n'
+    rules += '[[pulsar.flag_rule]]\nbackend = "other"\nflags = "-sys other"\n'
+    project(here, [], 'flags = "-sys early -j A"')
+    again()
+    project(here, [], f'flags = "-sys early -j A"\n{rules}')
+    timed.clear()
+    run = again()
+    assert "pulsar[1].flag_rule[1] selects no archive" in run.err
+    late = {line.split()[0] for line in lines(here / "out") if float(line.split()[2]) > 58484}
+    assert set(timed) == late
+    assert 0 < len(late) < len(OLD)
+    assert "have changed, and so have their lines" in run.err
+    for line, before in zip(lines(here / "out"), lines(first / "out"), strict=True):
+        flags = " -sys late -j A -j B" if line.split()[0] in late else " -sys early -j A"
+        assert line.replace(flags, "") == before
+
+
 def test_a_new_par_file_and_an_edited_tim_file_move_no_toa(first, here, again):
     (par := here / "pulsar.par").write_text(par.read_text() + "F2 0 1\n")
     (here / "out" / GAINS / f"{GAINS}.plain.tim").write_text("FORMAT 1\n")

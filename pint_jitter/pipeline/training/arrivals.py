@@ -28,12 +28,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ExtraFlags:
-    """The `flags` of one -X, for the archives whose path or file name matches a `pattern`."""
+    """The `flags` of one -X, for the archives whose path or file name matches a `pattern`.
 
-    pattern: str
+    In its place there may be a set of their whole names.
+    """
+
+    pattern: str | frozenset[str]
     flags: tuple[tuple[str, str], ...]
 
     def covers(self, name: str) -> bool:
+        if isinstance(self.pattern, frozenset):
+            return name in self.pattern
         return any(fnmatchcase(text, self.pattern) for text in (name, PurePath(name).name))
 
 

@@ -233,7 +233,7 @@ def train_archives(
     par = open_par(choices.par, listener)
     sampling = Sampling(reading, _CHANNELS * choices.bands, choices.comparing, scrunched=bool(par))
     survey = Survey(sources, sampling, given.scrunched(1), listener, executor)
-    for added in choices.extra:
+    for added in () if choices.checked else choices.extra:
         if not any(added.covers(source.name) for source, _ in survey.archives):
             raise JitterError(f"no archive matches {added.pattern}, the pattern of some flags")
     bands = Bands.equal(survey.low_mhz, survey.high_mhz, choices.bands)
