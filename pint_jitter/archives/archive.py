@@ -21,11 +21,15 @@ Reader = Callable[[range, range], Array]
 
 @dataclass(frozen=True)
 class Source:
-    """An archive's name as given, its absolute path, and any weights that replace its own."""
+    """An archive's name as given, its absolute path, and any weights that replace its own.
+
+    Profiles in the sub-integrations and the channels of any pair that is `zapped` have no weight.
+    """
 
     name: str
     path: str
     weights: Array | None = None
+    zapped: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

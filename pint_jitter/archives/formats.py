@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
+
+import numpy as np
 
 from pint_jitter.archives.archive import Archive, Source
 from pint_jitter.archives.foreign import refuse_foreign
@@ -35,12 +38,16 @@ def open_archive(
     """
     with naming_file(source.name), closing(BinaryFile(source.path, source.name)) as file:
         if is_fits(file.head):
-            yield load_psrfits(file, source, reader=reader, total=total, npol=npol, timed=timed)
+            archive = load_psrfits(file, source, reader=reader, total=total, npol=npol, timed=timed)
         elif is_timer(file.head):
             from pint_jitter.archives.timer.loader import load_timer
 
-            yield load_timer(file, total=total, npol=npol, timed=timed)
+            archive = load_timer(file, total=total, npol=npol, timed=timed)
         else:
             refuse_foreign(file.head)
             cause = "is neither PSRFITS nor TIMER; if PSRCHIVE reads it, convert it with"
             raise JitterError(f"{cause} 'pam -a PSRFITS -e fits'")
+        for subints, channels in source.zapped:
+            archive = replace(archive, weights=archive.weights.copy())
+            archive.weights[np.ix_(subints, channels)] = 0
+        yield archive

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pint_jitter.archives.archive import Archive
 from pint_jitter.archives.scrunch import (
     dedisperse,
@@ -12,6 +14,7 @@ from pint_jitter.archives.scrunch import (
     scrunch_frequency,
     scrunch_time,
 )
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import JitterError
 
 _LETTERS = {"tscrunch": "T", "fscrunch": "F", "bscrunch": "B", "pscrunch": "p", "dedisperse": "D"}
@@ -36,6 +39,10 @@ class Job:
     letter: str
     size: int = 1
     by_factor: bool = False
+
+    def factor(self, count: int) -> int:
+        """How many of so many parts a scrunch joins, or 0 if they are too few."""
+        return self.size if self.by_factor else count // self.size
 
     def __str__(self) -> str:
         if self.letter in _STATES.values():
@@ -82,6 +89,14 @@ def parse_jobs(texts: str | Iterable[str]) -> tuple[Job, ...]:
     return tuple(job for text in joined.split(",") if text.strip() for job in _parse(text.strip()))
 
 
+def indices_after(jobs: Iterable[Job], letter: str, count: int) -> Array:
+    """Where each of so many sub-integrations (T) or channels (F) ends up."""
+    indices = np.arange(count)
+    for job in (job for job in jobs if job.letter == letter):
+        indices //= job.factor(indices[-1] + 1) or count
+    return indices
+
+
 def apply_jobs(archive: Archive, jobs: Iterable[Job]) -> Archive:
     for job in jobs:
         if job.letter == "D":
@@ -94,7 +109,7 @@ def apply_jobs(archive: Archive, jobs: Iterable[Job]) -> Archive:
         elif job.letter in _SCRUNCHES:
             scrunch, size, things = _SCRUNCHES[job.letter]
             count = getattr(archive, size)
-            factor = job.size if job.by_factor else count // job.size
+            factor = job.factor(count)
             if not factor:
                 cause = f"has {count} {things}, too few to scrunch to {job.size}"
                 if job.letter == "B":

@@ -18,6 +18,8 @@ from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.training.arrivals import parse_extra, site_and_flags
 from pint_jitter.pipeline.workers import run_tasks
 from pint_jitter.release.copies import without_copies
+from pint_jitter.release.cuts import read_cuts
+from pint_jitter.release.cutting import Cutting
 from pint_jitter.release.file import Entry, FlagRule, SettingsError
 from pint_jitter.release.groups import Seen, look_at, sort_archives
 from pint_jitter.release.jobs import GroupJob, Places, PulsarJob
@@ -32,7 +34,7 @@ def find_sources(places: Places) -> tuple[list[Source], list[Failure]]:
     """Each file once, and a failure for each pattern that matches none."""
     entry, outputs = places.entry, places.released.resolve() / "groups"
     templates = (layer.values["template"] for layer in entry.layers if "template" in layer.values)
-    taken = {entry.path(name).resolve() for name in (entry.par, *templates)}
+    taken = {entry.path(name).resolve() for name in (entry.par, *templates, *entry.cuts)}
     sources, failures = [], []
     for pattern in entry.patterns:
         if not (names := entry.matches(pattern)):
@@ -192,27 +194,33 @@ def check_pulsar(
 ) -> PulsarJob:
     """A job that does not yet know its archives' checksums, or what it can keep."""
     entry, par, before = places.entry, places.open_par(), previous or Pulsar(places.entry.name)
-    usable, failures = _read_headers(places, par, sources[0], executor)
+    cutting = Cutting(places, list(read_cuts(entry)))
+    usable, failures = _read_headers(places, par, [*cutting.unnamed(sources[0])], executor)
     usable, copies = without_copies(usable, {archive.name for archive in before.archives})
     groups, names = sort_archives(usable, before.groups)
     jobs, members = [], []
     for group in groups:
-        own = [seen for seen, name in zip(usable, names, strict=True) if name == group.name]
-        if not own and usable and not retrain:
+        wanted = _as_wanted(entry, group)
+        inside = (seen for seen, name in zip(usable, names, strict=True) if name == group.name)
+        own = [left for seen in inside if (left := cutting.applied(wanted, seen))]
+        if not own and usable and group.released and not retrain:
             raise JitterError(
-                f"every archive of {group.name} is gone, so its model would be lost; restore them, "
-                "or give --retrain"
+                f"every archive of {group.name} is gone or cut, so its model would be lost; "
+                "restore them, or give --retrain"
             )
         if own:
             old, archives = group if group.released else None, [seen.source for seen in own]
             rules = {seen.source.name: _rules(entry, group, seen) for seen in own}
-            jobs.append(GroupJob(places, _as_wanted(entry, group), archives, old, rules=rules))
+            jobs.append(GroupJob(places, wanted, archives, old, rules=rules))
             members.append(own)
     _check_one_kind(entry, [job.group for job in jobs])
     for job in jobs:
         if job.previous:
             _check_released(places, job.previous, job.group, retrain=retrain)
     warnings = [*par.notes, *copies, *unused_settings(entry, jobs, own=True)]
-    record = Pulsar(entry.name, "", sources[1] + failures, warnings)
-    order = [seen.source for seen in usable]
+    cuts = cutting.records()
+    warnings += [f"{cut.place} selects nothing: {cut.line}" for cut in cuts if not cut.archives]
+    record = Pulsar(entry.name, "", sources[1] + failures, warnings, cuts=cuts)
+    uncut = {source.name: source for job in jobs for source in job.sources}
+    order = [uncut[seen.source.name] for seen in usable if seen.source.name in uncut]
     return _try_pint(PulsarJob(places, record, order, jobs, previous), par, members)

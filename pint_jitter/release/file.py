@@ -79,6 +79,7 @@ class Entry:
     patterns: tuple[str, ...]
     layers: tuple[Layer, ...]
     rules: tuple[FlagRule, ...]
+    cuts: tuple[str, ...]
 
     def path(self, name: str) -> Path:
         return self.base / expand_home(name)
@@ -226,7 +227,7 @@ def _name(table: dict[str, Any], par: Path) -> str:
 def _entry(
     table: dict[str, Any], key: str, base: Path, common: list[Layer], rules: list[FlagRule]
 ) -> Entry:
-    _check_keys(table, f"{key}.", ["par", "archives", "name", *_SHARED_KEYS])
+    _check_keys(table, f"{key}.", ["par", "archives", "name", "cuts", *_SHARED_KEYS])
     for name in ("par", "archives"):
         if not table.get(name):
             raise JitterError(f"{key}.{name} is missing, and every pulsar needs it")
@@ -235,11 +236,13 @@ def _entry(
     with _at(f"{key}.archives"):
         if not all(text and "\0" not in text for text in _texts(table["archives"])):
             raise JitterError("has an empty name")
+    with _at(f"{key}.cuts"):
+        cuts = tuple(_file(name, base) for name in _texts(table.get("cuts", [])))
     with _at(f"{key}.name"):
         name = _name(table, base / expand_home(par))
     layers = *common, *_layers(table, f"{key}.", base)
     all_rules = *rules, *_rules(table, f"{key}.", base)
-    return Entry(key, name, base, par, tuple(_texts(table["archives"])), layers, all_rules)
+    return Entry(key, name, base, par, tuple(_texts(table["archives"])), layers, all_rules, cuts)
 
 
 def read_release_file(path: str | os.PathLike[str]) -> list[Entry]:

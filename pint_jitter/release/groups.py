@@ -32,6 +32,7 @@ class Seen:
     period_s: float
     mjds: Array
     durations_s: Array
+    channels_mhz: Array
     band_mhz: tuple[float, float]
 
     @property
@@ -60,6 +61,7 @@ def look_at(reading: Reading, source: Source) -> Iterator[Seen]:
             float(np.median(archive.periods)),
             archive.epochs.mjd,
             np.array(archive.durations),
+            archive.channel_centres_mhz(),
             (float(f"{centre - half:.6g}"), float(f"{centre + half:.6g}")),
         )
 

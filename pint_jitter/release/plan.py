@@ -1,6 +1,6 @@
 """Compare a pulsar's inputs with its last release, and decide what has to be done."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
@@ -30,17 +30,28 @@ def _checksums(sources: Sequence[Source], executor: Executor | None) -> dict[str
     return checksums
 
 
+def _zapped(source: Source) -> str:
+    return digest(source.zapped) if source.zapped else ""
+
+
 def _archives(job: PulsarJob, checksums: Mapping[str, str], before: Pulsar) -> list[ArchiveRecord]:
     """Earlier ones keep their order and their records, wherever they now lie."""
     today: dict[str, dict[str, Any]] = {
-        source.name: {"name": source.name, "group": own.group.name, "flags": own.ruled(source)}
+        source.name: {
+            "name": source.name,
+            "group": own.group.name,
+            "flags": own.ruled(source),
+            "zapped": _zapped(source),
+        }
         for own in job.groups
         for source in own.sources
     }
     released = {archive.sha256: archive for archive in before.archives}
     order = {key: n for n, a in enumerate(before.archives) for key in (a.name, a.sha256)}
     records = (
-        replace(released.get(checksum, ArchiveRecord(name, checksum, "")), **today[name])
+        replace(
+            released.get(checksum, ArchiveRecord(name, checksum, "", trained=False)), **today[name]
+        )
         for name, checksum in checksums.items()
     )
     return sorted(records, key=lambda a: order.get(a.sha256, order.get(a.name, len(order))))
@@ -52,7 +63,9 @@ def _additions(before: Pulsar, checksums: Mapping[str, str]) -> Iterator[str]:
         yield f"new archives: {first_few(added)}"
 
 
-def _archive_changes(before: Pulsar, checksums: Mapping[str, str]) -> Iterator[str]:
+def _archive_changes(
+    before: Pulsar, checksums: Mapping[str, str], cut: Container[str]
+) -> Iterator[str]:
     old_names = {archive.sha256: archive.name for archive in before.archives}
     present = set(checksums.values())
     if moved := [name for name, own in checksums.items() if old_names.get(own, name) != name]:
@@ -60,6 +73,8 @@ def _archive_changes(before: Pulsar, checksums: Mapping[str, str]) -> Iterator[s
     for name in (name for checksum, name in old_names.items() if checksum not in present):
         if name in checksums:
             yield f"the archive {name} has changed, so it is timed again"
+        elif name in cut:
+            yield f"the archive {name} is cut, so its TOAs are taken out"
         else:
             yield f"the archive {name} is gone or cannot be used, so its TOAs are taken out"
 
@@ -68,7 +83,23 @@ def _rewritten(before: Pulsar, archives: Sequence[ArchiveRecord]) -> dict[str, l
     """Those whose released lines no longer hold, by the cause."""
     old = {archive.sha256: archive for archive in before.archives}
     pairs = [(old[archive.sha256], archive) for archive in archives if archive.sha256 in old]
-    return {"flags": [new.name for was, new in pairs if was.flags != new.flags]}
+    return {
+        "flags": [new.name for was, new in pairs if was.flags != new.flags],
+        "cuts": [new.name for was, new in pairs if was.zapped != new.zapped],
+    }
+
+
+def _with_cut_training(job: GroupJob, before: Pulsar, cut: Container[str]) -> GroupJob:
+    """One that learned from what is now `cut` has a warning, until it is trained again."""
+    members = (each for each in before.archives if each.group == job.group.name and each.trained)
+    names = [each.name for each in members if each.name in cut]
+    if job.trained or not names or (job.group.settings.template and not job.group.model):
+        return job
+    warning = (
+        f"the portrait or the model of {job.group.name} learned from data of {first_few(names)} "
+        "that are now cut. Both stay, so that no other TOA moves; give --retrain to forget those"
+    )
+    return replace(job, group=replace(job.group, warnings=[*job.group.warnings, warning]))
 
 
 def _planned(
@@ -76,7 +107,9 @@ def _planned(
 ) -> GroupJob:
     """It is trained if it is new, or on `retrain` if anything that training sees has changed."""
     wanted, old, released = job.group, job.previous, {archive.sha256 for archive in before.archives}
-    members = sorted((checksums[source.name], job.ruled(source)) for source in job.sources)
+    members = sorted(
+        (checksums[source.name], job.ruled(source), source.zapped) for source in job.sources
+    )
     settings = replace(wanted.settings, min_snr=0.0, use="")
     inputs = digest(members, settings, wanted.template, par.sha256, software()[0])
     same = [source for source in job.sources if checksums[source.name] in released]
@@ -103,26 +136,37 @@ def plan_pulsar(job: PulsarJob, executor: Executor | None, *, retrain: bool) -> 
     par, checksums = recorded(entry.par, entry.path(entry.par)), _checksums(job.sources, executor)
     archives = _archives(job, checksums, before)
     groups = [_planned(own, checksums, before, par, retrain=retrain) for own in job.groups]
+    rewritten = _rewritten(before, archives)
+    cut = {name for each in job.record.cuts for name in each.archives}
+    newly_cut = cut - (checksums.keys() - rewritten["cuts"])
+    groups = [_with_cut_training(own, before, newly_cut) for own in groups]
+    trained = {own.group.name for own in groups if own.trained}
+    archives = [replace(each, trained=each.trained or each.group in trained) for each in archives]
     additions = [*_additions(before, checksums)] if job.previous else []
-    changes = [*additions, *_archive_changes(before, checksums)] if job.previous else []
+    changes = [*additions, *_archive_changes(before, checksums, cut)] if job.previous else []
     if before.par and before.par.sha256 != par.sha256:
         changes.append(f"the par file {entry.par} has changed")
     for own in job.groups:
         changes += dict(setting_changes(own.previous, own.group)).values() if own.previous else []
     kept = {name for own in groups for name in _kept_archives(own)}
-    for cause, names in _rewritten(before, archives).items():
+    for cause, names in rewritten.items():
         changes += [
             f"the {cause} of {first_few(names)} have changed, and so have their lines"
         ] * bool(names)
         kept -= set(names)
     for file in before.files:
         if file.name.endswith(".tim") and not is_intact(file, job.places.released):
-            changes.append(f"{file.name} was edited or removed, so its TOAs are made again")
+            changes.append(
+                f"{file.name} was edited or removed, so its TOAs are made again; only the cuts in "
+                "a file of cuts last"
+            )
             kept = set() if file.name.endswith((".plain.tim", ".corrected.tim")) else kept
     states = [(own.group.name, own.group.trained_on, own.group.settings) for own in groups]
-    identities = [(each.name, each.sha256, each.flags) for each in archives]
+    identities = [(each.name, each.sha256, each.flags, each.zapped) for each in archives]
     record = job.record
-    inputs = digest(identities, states, par, record.failures, record.warnings, software()[0])
+    inputs = digest(
+        identities, states, par, record.failures, record.warnings, record.cuts, software()[0]
+    )
     if inputs == before.inputs and len(kept) == len(before.archives):
         changes, additions = before.changes, before.additions
     record = replace(

@@ -106,6 +106,16 @@ class ArchiveRecord:
     outliers: list[Listed] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     flags: str = ""
+    zapped: str = ""
+    trained: bool = True
+
+
+@dataclass(frozen=True)
+class CutRecord:
+    place: str
+    line: str
+    reason: str
+    archives: list[str]
 
 
 @dataclass(frozen=True)
@@ -183,6 +193,7 @@ class Pulsar:
     tempo2: list[InProgram] = field(default_factory=list)
     tempo2_lacks: list[str] = field(default_factory=list)
     archives: list[ArchiveRecord] = field(default_factory=list)
+    cuts: list[CutRecord] = field(default_factory=list)
     software: dict[str, dict[str, str]] = field(default_factory=dict)
     inputs: str = ""
     files: list[File] = field(default_factory=list)

@@ -114,6 +114,20 @@ def test_flags_follow_the_date_and_the_back_end(first, here, again, timed):
         assert line.replace(flags, "") == before
 
 
+def test_a_new_cut_moves_no_other_toa_and_is_forgotten_on_retraining(first, here, again):
+    (here / "cuts.txt").write_text(f"{OLD[0].name} # rain\n{OLD[1].name} chan 0 # radar")
+    project(here, [], 'cuts = "cuts.txt"')
+    said = again().err
+    assert f"data/{OLD[0].name} is cut, so its TOAs are taken out" in said
+    assert f"the cuts of data/{OLD[1].name} have changed" in said
+    assert lines(here / "out")[3:] == lines(first / "out")[8:]
+    add(here, NEW[:1])
+    assert again().err.count(f"learned from data of data/{OLD[0].name}, data/{OLD[1].name}") == 1
+    assert "learned from" not in again("--retrain").err
+    model = pj.read_model(here / "out" / GAINS / "groups" / "L_1400.model.fits")
+    assert f"data/{OLD[0].name}" not in model.files
+
+
 def test_a_new_par_file_and_an_edited_tim_file_move_no_toa(first, here, again):
     (par := here / "pulsar.par").write_text(par.read_text() + "F2 0 1\n")
     (here / "out" / GAINS / f"{GAINS}.plain.tim").write_text("FORMAT 1\n")

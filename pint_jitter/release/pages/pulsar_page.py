@@ -6,6 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 
+from pint_jitter.common.words import first_few
 from pint_jitter.core.gaussian.noise import count_visits
 from pint_jitter.output.plots import MICROSECONDS
 from pint_jitter.output.report import markup
@@ -202,11 +203,20 @@ def _set_aside(pulsar: Pulsar) -> Iterator[str]:
         ]
     caption = "A TOA that is flagged is still in the tim file." if rows else "No TOA was."
     yield markup.heading("Cut or flagged", caption)
+    yield _cuts(pulsar)
     yield (
         _table("TOAs", ("Archive", "Sub-integration", "Channels", "Was", "Reason"), rows)
         if rows
         else ""
     )
+
+
+def _cuts(pulsar: Pulsar) -> str:
+    rows = [
+        (cut.line, cut.reason, first_few(cut.archives) or markup.stressed("nothing"))
+        for cut in pulsar.cuts
+    ]
+    return _table("Cuts", ("Line", "Reason", "Selects"), rows) if rows else ""
 
 
 def _record(pulsar: Pulsar) -> Iterator[str]:
