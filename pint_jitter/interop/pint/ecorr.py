@@ -14,8 +14,8 @@ from pint.models.noise_model import get_ecorr_epochs
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, naming_file
 from pint_jitter.interop.couplings import COUPLINGS_LOST, coupling_errors, typical_size
-from pint_jitter.interop.pint.tim_file import read_tim
 from pint_jitter.interop.sharing import Share, shared_errors, shares, without_lasting
+from pint_jitter.interop.tim_file import read_tim
 from pint_jitter.output.tim.flags import OWN_FLAG
 
 # The most chi-squared that a stand-in may add for each sub-integration. A shared error that is
