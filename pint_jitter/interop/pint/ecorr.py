@@ -15,7 +15,7 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, naming_file
 from pint_jitter.interop.couplings import COUPLINGS_LOST, coupling_errors, typical_size
 from pint_jitter.interop.sharing import Share, shared_errors, shares, without_lasting
-from pint_jitter.interop.tim_file import read_tim
+from pint_jitter.interop.tim_file import TimReader, Toa
 from pint_jitter.output.tim.flags import OWN_FLAG
 
 # The most chi-squared that a stand-in may add for each sub-integration. A shared error that is
@@ -59,21 +59,21 @@ def _whole_band(members: list[Share]) -> float:
     return float(np.sqrt(variance + sum(error**2 for error in chromatic.values())))
 
 
-def _ecorr_epochs(toas: list[Any]) -> Array:
+def _ecorr_epochs(toas: list[Toa]) -> Array:
     """The epoch into which PINT puts each TOA."""
-    seconds = 86400 * np.array([toa.mjd.jd1 - toas[0].mjd.jd1 + toa.mjd.jd2 for toa in toas])
+    seconds = 86400 * np.array([float(toa.mjd) for toa in toas])
     epochs = np.empty(len(toas), int)
     for number, members in enumerate(get_ecorr_epochs(seconds, nmin=1)):
         epochs[members] = number
     return epochs
 
 
-def _excess_chi2(toas: list[Any], shared: Any, epochs: Array, sizes_us: Array) -> float:
+def _excess_chi2(toas: list[Toa], shared: Any, epochs: Array, sizes_us: Array) -> float:
     """The chi-squared to expect beyond one a TOA, if each epoch has an error of its size.
 
     That is tr(A^-1 C) - n, for the assumed covariance A and the true C, by Sherman-Morrison.
     """
-    weights = np.array([toa.error.to_value("us") for toa in toas]) ** -2
+    weights = np.array([float(toa.error_us) for toa in toas]) ** -2
     members = scipy.sparse.csr_array((weights, (epochs, np.arange(len(toas)))))
     totals = members.sum(1)
     absorbed = sizes_us**2 / (1 + sizes_us**2 * totals)
@@ -100,7 +100,7 @@ def _joins_subints(found: list[Share | None]) -> bool:
 
 
 def _stand_in(
-    selector: str, toas: list[Any], given: list[Share | None], shared: Any, elsewhere: Array
+    selector: str, toas: list[Toa], given: list[Share | None], shared: Any, elsewhere: Array
 ) -> StandIn:
     """`shared` is the group's rows of U, and `elsewhere` marks the columns that others have."""
     found = without_lasting(given)
@@ -136,30 +136,31 @@ def _stand_in(
 
 def stand_ins(path: str | os.PathLike[str], flag: str) -> list[StandIn]:
     """For each value of `flag`, the rms of its sub-integrations' errors, tried by PINT's rules."""
-    toas = [toa for toa in read_tim(Path(path)) if toa.error > 0]
-    if not any("jiterr" in toa.flags for toa in toas):
+    toas = [toa for toa in TimReader().read(Path(path)) if float(toa.error_us) > 0]
+    flags = [toa.in_pint for toa in toas]
+    if not any("jiterr" in own for own in flags):
         raise FileError(path, "has no -jiterr flags; write it with 'jpat --model'")
     # An error column that is whole needs no line.
-    if not any("jiterr" in toa.flags and OWN_FLAG not in toa.flags for toa in toas):
+    if not any("jiterr" in own and OWN_FLAG not in own for own in flags):
         return [StandIn([_WHOLE])]
-    if any(OWN_FLAG in toa.flags for toa in toas):
+    if any(OWN_FLAG in own for own in flags):
         raise FileError(path, _MIXED)
     with naming_file(path):
-        found = shares([toa.flags for toa in toas])
-        couplings = typical_size(coupling_errors([toa.flags for toa in toas]))
+        found = shares(flags)
+        couplings = typical_size(coupling_errors(flags))
     shared = shared_errors(without_lasting(found))
     groups: dict[str, list[int]] = defaultdict(list)
-    for row, toa in enumerate(toas):
-        groups[toa.flags.get(flag, "")].append(row)
+    for row, own in enumerate(flags):
+        groups[own.get(flag.lower(), "")].append(row)
     if shared[groups.pop("", [])].nnz:
         cause = f"a TOA has no -{flag} flag; time with -f 'tempo2 IPTA', or use --flag"
         raise FileError(path, cause)
     results, sharers = [], (shared != 0).sum(0)
     for group, rows in sorted(groups.items()):
-        if (own := shared[rows]).nnz:
-            elsewhere = (own != 0).sum(0) < sharers
+        if (part := shared[rows]).nnz:
+            elsewhere = (part != 0).sum(0) < sharers
             members = [toas[row] for row in rows], [found[row] for row in rows]
-            results.append(_stand_in(f"-{flag} {group}", *members, own, elsewhere))
+            results.append(_stand_in(f"-{flag} {group}", *members, part, elsewhere))
     if couplings:
         problem = f"{COUPLINGS_LOST.format(couplings)}; only JITSCALE can carry it"
         results.append(StandIn([f"# {problem}"], problem))
