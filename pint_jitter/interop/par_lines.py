@@ -27,6 +27,9 @@ _NO_DELAY = re.compile(
     |(ADD)?TN(?!SHAPELET|CHROMIDX).*""",
     re.VERBOSE,
 )
+# PINT's chromatic noise is its only spare power law. With one of these indices it is ours: as good
+# as achromatic, or like a DM, and unlike any that a user would give.
+ACHROMATIC, DISPERSIVE = 0.001, 2.001
 _ALIASES = {"F": "F0", "P": "P0", "PDOT": "P1", "FB": "FB0", "ECCDOT": "EDOT", "NHARM": "NHARMS"}
 
 
@@ -43,6 +46,14 @@ def pint_name(name: str) -> str | None:
         return None
 
 
+def usual_name(name: str) -> str:
+    return _ALIASES.get(name) or pint_name(name) or name
+
+
+def has_no_delay(name: str) -> bool:
+    return bool(_NO_DELAY.fullmatch(name))
+
+
 def _decimal(word: str) -> Decimal:
     return Decimal(word.lower().replace("d", "e"))
 
@@ -52,13 +63,14 @@ class ParLines:
     """A par file's content, which a translation edits in place.
 
     `values` are text, since a double cannot hold F0 or an epoch. `jumps` are keyed by a name and
-    the words that select TOAs, such as ("JUMP", "-be X"). `free` has keys of both, and
-    `unflagged` those of the jumps that have no fit flag.
+    the words that select TOAs, such as ("JUMP", "-be X"). `free` and `errors` have keys of both,
+    and `unflagged` those of the jumps that have no fit flag.
     """
 
     values: dict[str, str] = field(default_factory=dict)
     jumps: dict[tuple[str, str], Decimal] = field(default_factory=dict)
     free: set[str | tuple[str, str]] = field(default_factory=set)
+    errors: dict[str | tuple[str, str], Decimal] = field(default_factory=dict)
     unflagged: set[tuple[str, str]] = field(default_factory=set)
     tables: dict[str, list[tuple[float, float]]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -81,6 +93,11 @@ class ParLines:
         if like in self.free:
             self.free.add(name)
 
+    def scale(self, name: str, factor: Decimal | int) -> None:
+        self.put(name, self.number(name) * factor)
+        if name in self.errors:
+            self.errors[name] *= factor
+
     def rename(self, old: str, new: str, value: object = None) -> None:
         self.put(new, self.values[old] if value is None else value, like=old)
         self.remove(old)
@@ -89,6 +106,7 @@ class ParLines:
         for name in names:
             self.values.pop(name, None)
             self.free.discard(name)
+            self.errors.pop(name, None)
 
     def drop(self, names: list[str], reason: str) -> None:
         """Remove parameters, and warn of those that are not a fixed zero."""
@@ -109,36 +127,49 @@ class ParLines:
     def text(self) -> str:
         lines = {name: f"{name} {value}" for name, value in self.values.items()}
         jumps = {key: f"{' '.join(key)} {value}" for key, value in self.jumps.items()}
-        entries = [*lines.items(), *jumps.items()]
-        return "".join(f"{line}{' 1' * (key in self.free)}\n" for key, line in entries)
+        entries: list[tuple[str | tuple[str, str], str]] = [*lines.items(), *jumps.items()]
+        fits = {key: f" 1 {self.errors.get(key, '')}".rstrip() for key in self.free}
+        return "".join(f"{line}{fits.get(key, '')}\n" for key, line in entries)
 
 
-def _numbers(words: list[str], count: int) -> list[Decimal]:
+def as_numbers(words: list[str], count: int) -> list[Decimal]:
     if len(words) < count or not all(map(_NUMBER.fullmatch, words[:count])):
         raise ValueError
     return list(map(_decimal, words[:count]))
+
+
+def selection_of(words: list[str]) -> tuple[str, list[str]]:
+    """The words that select TOAs, and the rest."""
+    count = 3 if words[:1] and words[0].upper() in ("MJD", "FREQ") else 2
+    if len(words) < count or _NUMBER.fullmatch(words[0]):
+        raise ValueError
+    values = map(str, as_numbers(words[1:], 2)) if count == 3 else words[1:2]
+    # PINT puts the names of a tim file's flags in lower case, but not those of a par file.
+    return " ".join([words[0].lower(), *values]), words[count:]
+
+
+def _set_free(par: ParLines, key: str | tuple[str, str], words: list[str]) -> None:
+    """By the `words` after a value. A fit flag of 2 marks a global fit."""
+    if words[:1] in (["1"], ["2"]):
+        par.free.add(key)
+        if _NUMBER.fullmatch(error := "".join(words[1:2])) and _decimal(error) > 0:
+            par.errors[key] = _decimal(error)
 
 
 def _add_jump(par: ParLines, name: str, words: list[str]) -> None:
     """JUMPs of the same TOAs add up."""
     if words[:1] == ["SCALED"] and "".join(words[1:2]).startswith(f"-{SCALED_FLAG}"):
         return  # It is noise, in a release's par file for tempo2.
-    count = 3 if words[:1] and words[0].upper() in ("MJD", "FREQ") else 2
-    if len(words) < count or _NUMBER.fullmatch(words[0]):
-        raise ValueError
-    values = map(str, _numbers(words[1:], 2)) if count == 3 else words[1:2]
-    # PINT puts the names of a tim file's flags in lower case, but not those of a par file.
-    selection = " ".join([words[0].lower(), *values])
+    selection, rest = selection_of(words)
     key = re.sub(r"^((SAT)?JUMP)\d+", r"\1", name), selection
-    par.jumps[key] = par.jumps.get(key, 0) + _numbers([*words[count:], "0"], 1)[0]
-    if words[count + 1 : count + 2] in (["1"], ["2"]):
-        par.free.add(key)
-    if not words[count + 1 :]:
+    par.jumps[key] = par.jumps.get(key, 0) + as_numbers([*rest, "0"], 1)[0]
+    _set_free(par, key, rest[1:])
+    if not rest[1:]:
         par.unflagged.add(key)
 
 
 def _add_value(par: ParLines, name: str, words: list[str]) -> None:
-    """Of a parameter that is given twice, the last holds. A fit flag of 2 marks a global fit."""
+    """Of a parameter that is given twice, the last holds."""
     value = " ".join(words[:2] if _PAIRS.fullmatch(name) else words[:1])
     mistyped = re.match(r"[-+.\d]", value) and name != "PSR" and not _PAIRS.fullmatch(name)
     if mistyped and not (_NUMBER.fullmatch(value) or _SEXAGESIMAL.fullmatch(value)):
@@ -149,8 +180,8 @@ def _add_value(par: ParLines, name: str, words: list[str]) -> None:
             par.notes.append(f"{name} is given as {earlier} and then as {value}; the last is used")
     par.remove(name)
     par.put(name, value)
-    if words[1:2] in (["1"], ["2"]) and not _PAIRS.fullmatch(name):
-        par.free.add(name)
+    if not _PAIRS.fullmatch(name):
+        _set_free(par, name, words[1:])
 
 
 def read_par_lines(text: str) -> ParLines:
@@ -159,7 +190,7 @@ def read_par_lines(text: str) -> ParLines:
     for number, line in content_lines(text.replace("\N{MINUS SIGN}", "-")):
         name, *words = line.split()
         name = name.upper()
-        if _NO_DELAY.fullmatch(name):
+        if has_no_delay(name):
             continue
         try:
             if _ABSURD_INDEX.fullmatch(name):
@@ -167,10 +198,10 @@ def read_par_lines(text: str) -> ParLines:
             if _JUMP.fullmatch(name):
                 _add_jump(par, name, words)
             elif name in _TABLES:
-                mjd, value = _numbers(words, 2)
+                mjd, value = as_numbers(words, 2)
                 par.tables.setdefault(name, []).append((float(mjd), float(value)))
             else:
-                name = _ALIASES.get(name) or pint_name(name) or name
+                name = usual_name(name)
                 _add_value(par, name, line.partition("#")[0].split()[1:])
         except ValueError:
             raise JitterError(f"line {number} is not a valid {name:.20}: {line!r:.80}") from None

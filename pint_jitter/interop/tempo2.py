@@ -129,7 +129,7 @@ def _dispersion(par: ParLines, is_tempo2: bool) -> list[tuple[float, float]]:
     """DM and its relatives. Gives the table of DMMODEL, which takes the place of DMX."""
     epoch = par.values.get("DMEPOCH") or par.values.get("PEPOCH", "")
     for index in par.indices("DM") if par.word("DM_SERIES").startswith("P") else ():
-        par.put(f"DM{index}", par.number(f"DM{index}") * math.factorial(index))
+        par.scale(f"DM{index}", math.factorial(index))
     par.remove("DM_SERIES")
     if "DM_S1YR" in par or "DM_C1YR" in par:
         par.values = {"DM_S1YR": "0", "DM_C1YR": "0"} | par.values
@@ -219,12 +219,12 @@ def _jumps(par: ParLines) -> None:
 def _orbit_units(par: ParLines) -> None:
     for name in _RATES:
         if abs(par.number(name)) > _LARGEST_RATE:
-            par.put(name, par.number(name).scaleb(-12))
+            par.scale(name, Decimal("1e-12"))
         if name.startswith("EPS") and name in par:  # which PINT always takes in those units
-            par.put(name, par.number(name).scaleb(12))
+            par.scale(name, Decimal("1e12"))
     for name in _SMALL_TERMS:
         if abs(par.number(name)) > _LARGEST_TERM:
-            par.put(name, par.number(name).scaleb(-6))
+            par.scale(name, Decimal("1e-6"))
     used = [name.replace("DTH", "DTHETA") for name in _SMALL_TERMS if par.number(name)]
     if used:
         par.notes.append(f"tempo2 may ignore {', '.join(used)}; here the orbit is as tempo has it")

@@ -2,11 +2,9 @@
 
 from typing import Any
 
+from pint_jitter.interop.par_lines import ACHROMATIC, DISPERSIVE
 from pint_jitter.output.tim.flags import LEVEL_FLAG, MODEL_FLAG
 
-# PINT's chromatic noise is its only spare power law. With one of these indices it is ours: as good
-# as achromatic, or like a DM, and unlike any that a user would give.
-ACHROMATIC, DISPERSIVE = 0.001, 2.001
 POWER_LAW = "PLChromNoise"
 _KEYS = f"-{MODEL_FLAG}", f"-{LEVEL_FLAG}"
 
