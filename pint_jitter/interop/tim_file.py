@@ -46,13 +46,6 @@ class Toa:
         words = self.name, self.mhz, self.mjd, self.error_us, self.site, flags_text(self.flags)
         return " ".join(words).rstrip()
 
-    @classmethod
-    def of(cls, line: str) -> "Toa":
-        """From a line of ours."""
-        name, mhz, mjd, error, site, *words = line.split()
-        flags = zip((word[1:] for word in words[::2]), words[1::2], strict=True)
-        return cls(name, mhz, mjd, error, site, tuple(flags))
-
     @property
     def in_pint(self) -> dict[str, str]:
         """Its name and its flags, as PINT has them."""
@@ -177,7 +170,10 @@ class TimReader:
                 cause = f"line {number} is neither a TOA nor a command that PINT reads"
                 raise FileError(path, f"{cause}: {line!r:.80}") from None
 
-    def read(self, path: Path) -> list[Toa]:
-        """Those of the files that it includes too, with the commands' work in their flags."""
-        self._jumps += self._jumps % 2
-        return list(self._file(path, _Commands()))
+    def read(self, *paths: Path) -> list[Toa]:
+        """Those of the files that they include too, with the commands' work in their flags."""
+        toas: list[Toa] = []
+        for path in paths:
+            toas += self._file(path, _Commands())
+            self._jumps += self._jumps % 2
+        return toas

@@ -27,6 +27,7 @@ _FOLDER_NAME = re.compile(r"\w[\w+.-]{0,79}", re.ASCII)
 _JUMP_FLAG = "j"  # of which arrays give a TOA one for each JUMP that it takes
 _OWN_FLAG = re.compile("(?i)jit.*|chan|subint")  # by which the record and the fits know a TOA
 _RESERVED = ("index.html", "summary.json")
+_PROGRAMS = {"": "", "pint": "PINT", "tempo2": "tempo2"}
 _USES = ("advised", "plain", "corrected")
 
 
@@ -63,6 +64,13 @@ class FlagRule:
         return is_receiver and is_back_end and self.start <= mjd < self.end
 
 
+def _matches(pattern: str, base: Path) -> list[str]:
+    """Files alone. A name without a wildcard stays, so that its absence is an error."""
+    if not any(c in pattern for c in "*?[") or os.path.lexists(base / expand_home(pattern)):
+        return [os.path.normpath(pattern) if ".." not in pattern else pattern]
+    return matching_files(expand_home(pattern), base)
+
+
 def added_up(*flags: str) -> str:
     """A flag replaces any earlier one of its name, but every -j is kept."""
     return flags_text(overlaid(map(extra_flags, flags), adding=[_JUMP_FLAG]))
@@ -80,15 +88,14 @@ class Entry:
     layers: tuple[Layer, ...]
     rules: tuple[FlagRule, ...]
     cuts: tuple[str, ...]
+    legacy: tuple[str, ...]
+    legacy_as: str
 
     def path(self, name: str) -> Path:
         return self.base / expand_home(name)
 
     def matches(self, pattern: str) -> list[str]:
-        """Files alone. A name without a wildcard stays, so that its absence is an error."""
-        if not any(c in pattern for c in "*?[") or os.path.lexists(self.path(pattern)):
-            return [os.path.normpath(pattern) if ".." not in pattern else pattern]
-        return matching_files(expand_home(pattern), self.base)
+        return _matches(pattern, self.base)
 
     def settings(self, *names: str, min_snr: float = Settings.min_snr) -> Settings:
         """For the group that has any of these `names`. Flags add up, and the rest replace.
@@ -227,7 +234,9 @@ def _name(table: dict[str, Any], par: Path) -> str:
 def _entry(
     table: dict[str, Any], key: str, base: Path, common: list[Layer], rules: list[FlagRule]
 ) -> Entry:
-    _check_keys(table, f"{key}.", ["par", "archives", "name", "cuts", *_SHARED_KEYS])
+    _check_keys(
+        table, f"{key}.", ["par", "archives", "name", "cuts", "legacy", "legacy_as", *_SHARED_KEYS]
+    )
     for name in ("par", "archives"):
         if not table.get(name):
             raise JitterError(f"{key}.{name} is missing, and every pulsar needs it")
@@ -238,11 +247,31 @@ def _entry(
             raise JitterError("has an empty name")
     with _at(f"{key}.cuts"):
         cuts = tuple(_file(name, base) for name in _texts(table.get("cuts", [])))
+    with _at(f"{key}.legacy"):
+        patterns = _texts(table.get("legacy", []))
+        legacy = tuple(
+            dict.fromkeys(
+                _file(name, base) for own in patterns for name in _matches(own, base) or [own]
+            )
+        )
+    if (program := _PROGRAMS.get(str(table.get("legacy_as", "")).lower())) is None:
+        raise JitterError(f'{key}.legacy_as: must be "PINT" or "tempo2"')
     with _at(f"{key}.name"):
         name = _name(table, base / expand_home(par))
     layers = *common, *_layers(table, f"{key}.", base)
     all_rules = *rules, *_rules(table, f"{key}.", base)
-    return Entry(key, name, base, par, tuple(_texts(table["archives"])), layers, all_rules, cuts)
+    return Entry(
+        key,
+        name,
+        base,
+        par,
+        tuple(_texts(table["archives"])),
+        layers,
+        all_rules,
+        cuts,
+        legacy,
+        program,
+    )
 
 
 def read_release_file(path: str | os.PathLike[str]) -> list[Entry]:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 from pint_jitter.output.results import Injection
 
 SCHEMA_VERSION = 1
+OLDER = "older"  # in place of a group, for TOAs that were made elsewhere
 _DIGITS = 6  # of a figure; more would only record how sums were rounded
 
 Record = TypeVar("Record")
@@ -116,6 +117,24 @@ class CutRecord:
     line: str
     reason: str
     archives: list[str]
+    older_toas: int
+
+
+@dataclass(frozen=True)
+class OlderFit:
+    rms_us: float
+    chi2: float
+
+
+@dataclass(frozen=True)
+class Legacy:
+    files: list[File]
+    read_as: str
+    toas: int
+    left_out: dict[str, int]
+    replaced: dict[str, int]
+    given: OlderFit | None = None
+    released: OlderFit | None = None
 
 
 @dataclass(frozen=True)
@@ -158,6 +177,8 @@ class Parameter:
     value: str
     error: float
     moved_sigma: float = 0.0
+    from_par_sigma: float | None = None
+    from_last_sigma: float | None = None
 
 
 @dataclass(frozen=True)
@@ -194,6 +215,8 @@ class Pulsar:
     tempo2_lacks: list[str] = field(default_factory=list)
     archives: list[ArchiveRecord] = field(default_factory=list)
     cuts: list[CutRecord] = field(default_factory=list)
+    legacy: Legacy | None = None
+    par_changes: list[str] = field(default_factory=list)
     software: dict[str, dict[str, str]] = field(default_factory=dict)
     inputs: str = ""
     files: list[File] = field(default_factory=list)

@@ -3,7 +3,7 @@
 Training uses it for eq. 4 of docs/method.md, and a release for "The noise" in docs/release.md.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -47,6 +47,9 @@ class TimingResiduals:
         blocks = [self.blocks, *(np.sqrt(size) * term.members for term, size in pairs)]
         variances = self.variances + sum(size * term.variances for term, size in pairs)
         return replace(self, variances=variances, blocks=scipy.sparse.hstack(blocks, "csr"))
+
+    def with_common(self, columns: Iterable[Array]) -> "TimingResiduals":
+        return replace(self, common=np.hstack([self.common, *columns]))
 
     @cached_property
     def covariance(self) -> BlockCovariance:
@@ -96,6 +99,7 @@ class Solution:
         self._equations, self.data = equations, equations.data
         precision = equations.matrix + np.diag(np.append(equations.known, 1 / variances))
         self._root = np.linalg.inv(np.linalg.cholesky(precision)).T
+        self._log_priors = np.log(variances).sum()
         self._coefficients = self._root @ (equations.vector @ self._root)
         count = self.data.design.shape[1]
         self._factor = np.linalg.solve(equations.triangle, self._root[:count])
@@ -129,6 +133,17 @@ class Solution:
     @property
     def chi2(self) -> float:
         return float(self.pull @ self.residuals)
+
+    @property
+    def deviance(self) -> float:
+        """Twice the negative log-likelihood, up to a constant that only the design changes."""
+        volume = (
+            np.log(np.abs(np.diag(self._equations.triangle))).sum()
+            - np.log(np.diag(self._root)).sum()
+        )
+        return float(
+            self.chi2 + self.data.covariance.log_determinant + self._log_priors + 2 * volume
+        )
 
     @cached_property
     def taken(self) -> Array:

@@ -44,10 +44,10 @@ def centred(turns: Array, setups: Array) -> Array:
     return wrap(turns - members @ np.angle(np.exp(1j * TWO_PI * turns) @ members) / TWO_PI)
 
 
-def check_connection(turns: Array) -> None:
+def check_connection(turns: Array, things: str = "observations") -> None:
     """Of residuals that are centred."""
     if (far := np.mean(np.abs(turns) > _FAR_TURNS)) > _MOST_FAR:
-        raise NotConnected(f"{far:.0%} of the observations are over a quarter of a turn off")
+        raise NotConnected(f"{far:.0%} of the {things} are over a quarter of a turn off")
 
 
 def _residuals(means: Profiles, prediction: Prediction) -> Profiles:

@@ -2,10 +2,12 @@
 
 import io
 import os
+import re
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 from urllib.error import URLError
 
@@ -18,6 +20,7 @@ from pint.observatory import Observatory
 from pint_jitter.common.errors import FileError, JitterError, described, last_frame
 
 _LOCK = threading.RLock()  # astropy has one ephemeris for the whole process
+_CLOCK_WARNING = re.compile("Data points out of range in clock file '(.*)'")
 _callers: list[object] = []
 
 
@@ -47,10 +50,23 @@ def knows_site(code: str) -> bool:
     return any(code.lower() in (name, *aliases) for name, aliases in sites.items())
 
 
-def check_site(archive: str, code: str) -> None:
+def check_site(file: str, code: str, remedy: str = "fix its TELESCOP") -> None:
     if not knows_site(code):
-        remedy = "fix its TELESCOP, or define the site in the file that PINT_OBS_OVERRIDE names"
-        raise FileError(archive, f"PINT does not know its site, {code!r}; {remedy}")
+        remedy += ", or define the site in the file that PINT_OBS_OVERRIDE names"
+        raise FileError(file, f"PINT does not know its site, {code!r}; {remedy}")
+
+
+@cache
+def site_name(code: str) -> str:
+    """PINT's own for any of a site's aliases."""
+    return str(Observatory.get(code).name) if knows_site(code) else code
+
+
+def clock_warnings(caught: list[warnings.WarningMessage]) -> list[str]:
+    names = (_CLOCK_WARNING.search(str(warning.message)) for warning in caught)
+    return sorted(
+        {f"PINT's clock file {name[1]} does not cover all these TOAs" for name in names if name}
+    )
 
 
 def read_toas(tim: str, model: Any) -> Any:

@@ -22,6 +22,8 @@ COMMANDS = (
 SYSTEM_FLAG, LEVEL_FLAG = "jitsys", "jitlevel"
 SCALED_FLAG = "jitcol"  # with a number, in the tim file for tempo2
 MODEL_FLAG, OWN_FLAG = "jitmodel", "jitown"
+SELECTED_FLAG = "jitsel"  # with a number and a key, on the TOAs that a par file's line is meant for
+CUT_FLAG = "cut"  # pint_pal's, whose value says why
 
 
 class Flag(NamedTuple):
@@ -56,6 +58,11 @@ def safe_name(name: str) -> str:
     # tempo2 drops lines that begin with C or I, and one character would be a Princeton site.
     misread = name.upper().startswith(COMMANDS) or name.startswith(("C", "I")) or len(name) == 1
     return f"./{name}" if misread else name
+
+
+def commented_out(line: str, reason: str) -> str:
+    """No program reads it, and a person still can."""
+    return f"C {line}" + f" -{CUT_FLAG} {reason}" * (f" -{CUT_FLAG} " not in line)
 
 
 @lru_cache(256)
