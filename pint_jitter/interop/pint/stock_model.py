@@ -3,16 +3,15 @@
 import copy
 import io
 import re
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pint.models
 
 from pint_jitter.common.words import first_few
 from pint_jitter.interop.pint.orbits import absorb_shapiro, add_secular_terms, has_stigma
-from pint_jitter.interop.pint.selections import hidden_jumps, jumps_of, label, named_jumps
+from pint_jitter.interop.pint.selections import Selections, jumps_of, label, named_jumps, select_by
 from pint_jitter.interop.tempo2 import Translation
-from pint_jitter.output.tim.flags import SYSTEM_FLAG
 
 _LONGEST_COMMENT = 240  # characters, so that any fit in the 1000 bytes of tempo2's line
 _FIRST_KINDS = "astrometry", "spindown", "dispersion_constant", "pulsar_system"
@@ -63,24 +62,29 @@ def _lost_terms(model: Any, par: Translation) -> Iterator[str]:
         yield "PINT has no DMMODEL, so the fit's own variation of the DM takes its place"
 
 
-def _by_whole_names(jumps: list[Any], tim: str) -> Iterator[str]:
-    names = dict.fromkeys(line.split(maxsplit=1)[0] for line in tim.splitlines()[1:])
+def _by_whole_names(jumps: list[Any], lines: Sequence[str]) -> Iterator[str]:
+    names = dict.fromkeys(line.split(maxsplit=1)[0] for line in lines)
     for jump in jumps:
         chosen = [name for name in names if jump.key_value[0] in name] or jump.key_value
         for name in chosen:
             yield f"{jump.origin_name} name {name} {jump.value} {int(not jump.frozen)}"
 
 
-def stock_model(given: Any, par: Translation, tim: str) -> tuple[Any, list[str]]:
-    """For the TOAs of a release, with warnings. An earlier release's own JUMPs are taken out."""
+def stock_model(
+    given: Any, par: Translation, lines: Sequence[str], changed: Mapping[str, str]
+) -> tuple[Any, list[str]]:
+    """For the `lines` of a release's own TOAs, with warnings."""
     model = copy.deepcopy(given)
     notes = list(_lost_terms(model, par))
-    hidden, named = hidden_jumps(model, tim), named_jumps(model) * par.is_tempo2
+    gone = [jump for jump in jumps_of(model) if changed.get(label(jump)) == ""]
+    for jump in (jump for jump in jumps_of(model) if changed.get(label(jump))):
+        select_by(jump, changed[label(jump)])
+    hidden = Selections(lines, par.is_tempo2).hidden_jumps(model)
+    named = [jump for jump in named_jumps(model) if par.is_tempo2]
     if hidden:
         notes.append(
             "PINT sees only the last value of a repeated flag, so the systems' own JUMPs take "
             f"the place of {first_few(map(label, hidden))}"
         )
-    ours = [jump for jump in jumps_of(model) if jump.key == f"-{SYSTEM_FLAG}"]
-    without = set(map(label, hidden + named + ours))
-    return edited(model, _by_whole_names(named, tim), without), notes
+    without = set(map(label, hidden + named + gone))
+    return edited(model, _by_whole_names(named, lines), without), notes

@@ -4,6 +4,7 @@ import copy
 import io
 import os
 import re
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,14 +16,16 @@ from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError, naming_file
 from pint_jitter.common.textfile import read_text
 from pint_jitter.core.shapes.fourier import wrap
-from pint_jitter.interop.pint.calling import read_toas, through_pint
+from pint_jitter.interop.pint.calling import clock_warnings, read_toas, through_pint
 from pint_jitter.interop.pint.delays import further_delays, has_profile_delays, profile_delays
 from pint_jitter.interop.pint.selections import (
-    hidden_jumps,
+    Selections,
     jumps_of,
     label,
     named_jumps,
-    select_as_tempo2,
+    select_by,
+    selection,
+    untagged,
 )
 from pint_jitter.interop.pint.stock_model import stock_model
 from pint_jitter.interop.tempo2 import Translation, translate
@@ -30,8 +33,6 @@ from pint_jitter.interop.tempo2 import Translation, translate
 _MAX_PAR_BYTES = 2**24  # a thousand times a par file with hundreds of DMX ranges
 _YEAR_DAYS = 365.25
 _SAME_PERIOD = 0.01  # of a year, which people round
-_SHORT_CLOCK = "PINT's clock file {} does not cover all these archives"
-_CLOCK_WARNING = re.compile("Data points out of range in clock file '(.*)'")
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,9 @@ class Comparison:
 def _load(par: Translation) -> Any:
     shapiro = "absorbed" if par.is_tempo2 else "full"
     model = pint.models.get_model(io.StringIO(par.text), allow_tcb=True, ell1h_shapiro=shapiro)
+    # PINT's conversion from TCB takes these errors, which are in seconds, for hours or degrees.
+    for name, error in re.findall(r"(?m)^(RAJ|DECJ) \S+ 1 (\S+)", par.text):
+        model[name].uncertainty_value = error
     for name in par.negated:
         model[name].value = -model[name].value
     if par.harmonics:
@@ -64,10 +68,10 @@ def _phases(model: Any, toas: Any, delays: Array) -> Array:
     return wrap(np.asarray(turns, float))
 
 
-def tempo2_phases(text: str, toas: Any, tim: str) -> Array:
-    """In turns, as tempo2 would find them from a par file's `text`, for the `toas` of a `tim`."""
+def tempo2_phases(text: str, toas: Any, lines: Sequence[str]) -> Array:
+    """In turns, as tempo2 finds them from a par file's `text`, for the `toas` of some `lines`."""
     model = _load(par := translate(text))
-    select_as_tempo2(named_jumps(model), toas, tim)
+    Selections(lines, is_tempo2=True).give_flags(named_jumps(model), toas)
     return _phases(model, toas, further_delays(model, par, toas)[0])
 
 
@@ -92,10 +96,15 @@ class TimingModel:
             with naming_file(name), through_pint(name, "is not a par file that PINT can read"):
                 self._par = translate(text, scale)
                 self._model = _load(self._par)
+                for jump in jumps_of(self._model):
+                    if (words := untagged(selection(jump))) != selection(jump):
+                        select_by(jump, words)
         else:
             raise JitterError(f"par must be a path or a PINT model, not {type(par).__name__}")
         self.pulsar = str(self._model.PSR.value or "")
         self.units = self._par.units if self._par else "TDB"
+        self.is_tempo2 = bool(self._par and self._par.is_tempo2)
+        self.has_dm_model = bool(self._par and self._par.dm_offsets)
         self.notes = self._par.notes if self._par else []
         self.span_mjd = self._model.START.value, self._model.FINISH.value
 
@@ -131,10 +140,25 @@ class TimingModel:
         others = (days for days in waves if abs(days / _YEAR_DAYS - 1) > _SAME_PERIOD)
         return next(iter((*self.periods_days[1:], *others)), None)
 
-    def in_pint_alone(self, tim: str) -> tuple[Any, list[str]]:
-        """A par file's model as PINT's own files can hold it, and warnings of what that lacks."""
+    @property
+    def selections(self) -> dict[str, str]:
+        """The words by which each JUMP or the like selects TOAs, by its label."""
+        return {label(jump): selection(jump) for jump in jumps_of(self._model)}
+
+    def silence(self, selections: Container[str]) -> None:
+        """The JUMPs that have these `selections` become zero."""
+        for jump in (jump for jump in jumps_of(self._model) if selection(jump) in selections):
+            jump.value = 0
+
+    def in_pint_alone(
+        self, lines: Sequence[str] = (), changed: Mapping[str, str] | None = None
+    ) -> tuple[Any, list[str]]:
+        """A par file's model as PINT's own files can hold it, and warnings of what that lacks.
+
+        The JUMPs that are `changed` select by other words, or are taken out if those are none.
+        """
         assert self._par
-        model, notes = stock_model(self._model, self._par, tim)
+        model, notes = stock_model(self._model, self._par, lines, changed or {})
         return model, self.notes + notes
 
     def _with_toas(self, tim: str) -> tuple[Any, Any]:
@@ -142,8 +166,8 @@ class TimingModel:
         model = copy.deepcopy(self._model)
         toas = read_toas(tim, model)
         if self._par:
-            jumps = hidden_jumps(model, tim) + named_jumps(model) * self._par.is_tempo2
-            select_as_tempo2(jumps, toas, tim)
+            rows = Selections(tim.splitlines()[1:], self.is_tempo2)
+            rows.give_flags(rows.hidden_jumps(model) + named_jumps(model) * self.is_tempo2, toas)
         return model, toas
 
     @property
@@ -175,11 +199,10 @@ class TimingModel:
             design = np.column_stack([design, *columns.values()]).astype(float)
         if not (np.isfinite(turns).all() and np.isfinite(design).all()):
             raise FileError(self.name, "PINT predicts no finite phase from it; check its values")
-        clocks = (_CLOCK_WARNING.search(str(warning.message)) for warning in caught)
         return Comparison(
             turns,
             design,
             [*names, *columns],
             [label(self._model[name]) for name in idle],
-            sorted({_SHORT_CLOCK.format(found[1]) for found in clocks if found}),
+            clock_warnings(caught),
         )

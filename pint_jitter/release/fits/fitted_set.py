@@ -1,36 +1,26 @@
-"""Fit one set of a release's TOAs: PINT's residuals and design matrix, with fitted noise."""
+"""One set of a release's TOAs after its fit, and what the record and the pages show of it."""
 
+import copy
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array, take_rows
-from pint_jitter.common.errors import naming_file
 from pint_jitter.core.gaussian.likelihood import Solution, TimingResiduals
-from pint_jitter.core.gaussian.priors import Term, solve
 from pint_jitter.core.gaussian.trend import Projection
-from pint_jitter.interop.pint.calling import read_toas, through_pint
-from pint_jitter.interop.pint.many_toas import read_many
 from pint_jitter.interop.pint.selections import label
-from pint_jitter.interop.pint.timing_model import TimingModel
+from pint_jitter.output.tim.flags import SYSTEM_FLAG
+from pint_jitter.release.fits import array_noise
 from pint_jitter.release.fits import noise as release_noise
+from pint_jitter.release.fits.array_model import ArrayModel
 from pint_jitter.release.fits.noise import Sampling, members_of
-from pint_jitter.release.fits.timing_model import (
-    Linearised,
-    converge,
-    linearise,
-    prepare,
-    with_position,
-)
 from pint_jitter.release.pages.figures import Averages, CorrectedTOAs
-from pint_jitter.release.summary import Fit, Parameter, PowerLaw, Scatter, SystemNoise
+from pint_jitter.release.summary import OLDER, Fit, Parameter, PowerLaw, Scatter, SystemNoise
 
-_MARGIN_DAYS = 1e-4  # of START and FINISH, which is more than any clock's correction
-# The noise is measured again if the timing model was far enough from linear to change chi-squared.
-_MOST_ROUNDS, _SAME_CHI2 = 3, 0.3
 _OUTLIER_SIGMAS = 5.0  # which Gaussian noise passes once in two million TOAs
 
 
@@ -44,11 +34,27 @@ def _rms(values: Array, weights: Array) -> float:
     )
 
 
+def _move(parameter: Any, before: Any) -> float | None:
+    if before is None or before.value is None:
+        return None
+    error = before.uncertainty if before.uncertainty_value else parameter.uncertainty
+    return float(parameter.value - before.value) / float(error.to_value(parameter.units))
+
+
+def _as_recorded(parameter: Any, record: Parameter | None) -> Any:
+    if record is None:
+        return None
+    before = copy.deepcopy(parameter, {id(parameter._parent): None})
+    before.value, before.uncertainty = record.value, record.error * parameter.units
+    return before
+
+
 @dataclass(frozen=True)
 class FittedSet:
     """A PINT `model` at its best fit to some `toas`, and `notes` on what the fit had to hold.
 
-    `stated` has the errors of the tim file alone, and the `solution` has the fitted noise too.
+    `stated` has the errors of the tim file and the `array`'s white noise. The `solution` has the
+    fitted `white` noise too, and all the `processes`, of which the `red` ones were fitted.
     """
 
     model: Any
@@ -56,15 +62,24 @@ class FittedSet:
     sampling: Sampling
     names: list[str]
     stated: TimingResiduals
-    red_terms: dict[str, Term]
     white: list[SystemNoise]
     red: list[PowerLaw]
     solution: Solution
     notes: list[str]
+    array: ArrayModel
+    processes: dict[str, Array]
 
-    def solve(self, data: TimingResiduals) -> Solution:
-        return solve(
-            data, [*self.red_terms.values()], release_noise.as_laws(self.sampling, self.red)
+    def solve(self, data: TimingResiduals, without: Container[str] = ()) -> Solution:
+        kinds = [kind for kind in self.processes if kind not in without]
+        return release_noise.solved(data, {kind: self.processes[kind] for kind in kinds})
+
+    @property
+    def in_stock_programs(self) -> TimingResiduals:
+        """The errors that a program knows from the error column and the array's lines alone."""
+        column = np.append(self.sampling.errors_us, self.sampling.dm_errors) ** 2
+        none = {"blocks": self.stated.blocks[:, :0], "common": self.stated.common[:, :0]}
+        return array_noise.with_white(
+            self.array, self.sampling, replace(self.stated, variances=column, **none)
         )
 
     def flag(self, name: str) -> Array:
@@ -74,6 +89,8 @@ class FittedSet:
     def selections(self, name: str) -> dict[str, Array]:
         """The TOAs that have each value of a flag, by the words that select them."""
         values = self.flag(name)
+        if name == SYSTEM_FLAG:
+            values[: self.array.older] = ""
         ordered = sorted(set(values.tolist()) - {""}, key=lambda value: (len(value), value))
         return {f"-{name} {value}": values == value for value in ordered}
 
@@ -81,16 +98,15 @@ class FittedSet:
     def efacs(self) -> Array:
         """Each TOA's."""
         by_system = {noise.system: noise.efac for noise in self.white}
-        return np.array([by_system[system] for system in self.sampling.systems.tolist()])
+        return np.array([by_system.get(system, 1.0) for system in self.sampling.systems.tolist()])
 
     def delays(self, kind: str) -> Array:
         """What the fit gave a red process, for each TOA."""
-        first, count = 0, len(self.toas)
-        for name, term in self.red_terms.items():
-            if name == kind:
-                return term.columns[:count] @ self.solution.red[first:][: term.columns.shape[1]]
-            first += term.columns.shape[1]
-        return np.zeros(count)
+        columns = self.processes
+        parts = np.split(self.solution.red, np.cumsum([own.shape[1] for own in columns.values()]))
+        if kind not in columns:
+            return np.zeros(len(self.toas))
+        return columns[kind][: len(self.toas)] @ parts[[*columns].index(kind)]
 
     def outliers(self) -> tuple[Array, Array]:
         """Which TOAs are far off by themselves, and which with their whole observation."""
@@ -119,7 +135,7 @@ class FittedSet:
             np.bincount(labels, shares * sampling.seconds) / DAY,
             members_of(labels, sampling.rows),
         )
-        trend = np.vander(mjds - mjds.mean(), 3)[:, : 3 if self.red else 1]
+        trend = np.vander(mjds - mjds.mean(), 3)[:, : 3 if self.processes else 1]
         return Averages(
             self.groups[np.unique(labels, return_index=True)[1]],
             mjds,
@@ -143,65 +159,36 @@ class FittedSet:
         found = CorrectedTOAs(*columns, values, sampling.errors_us**-2)
         return take_rows(found, np.isfinite(values))
 
-    def _parameter(self, name: str, other: "FittedSet") -> Parameter:
-        own, theirs = self.model[name], other.model[name]
-        error = float(own.uncertainty_value)
-        moved = float(own.value - theirs.value) / float(theirs.uncertainty_value or error)
-        return Parameter(label(own), str(own.units), own.str_quantity(own.quantity), error, moved)
+    def _parameters(self, plain: "FittedSet", last: Fit | None) -> Iterator[Parameter]:
+        """Each move is in units of the error that it had before, if it had one."""
+        given, fixed = (
+            {label(model[name]): model[name] for name in model.params}
+            for model in (self.array.model, plain.model)
+        )
+        earlier = {each.name: each for each in last.parameters} if last else {}
+        for own in (self.model[name] for name in self.names if name != "Offset"):
+            name = label(own)
+            yield Parameter(
+                name,
+                str(own.units),
+                own.str_quantity(own.quantity),
+                float(own.uncertainty_value),
+                _move(own, fixed[name]) or 0.0,
+                _move(own, given.get(name)),
+                _move(own, _as_recorded(own, earlier.get(name))),
+            )
 
-    def record(self, plain: "FittedSet") -> Fit:
-        """Its observations have the weights of the `plain` set, from which its parameters move."""
+    def record(self, plain: "FittedSet", last: Fit | None = None) -> Fit:
+        """Its observations have the weights of the `plain` set. The `last` release had that fit."""
         averages, weights, groups = self.averages, plain.averages.errors_us**-2, []
-        for name in dict.fromkeys(averages.groups.tolist()):
+        for name in dict.fromkeys(averages.groups[averages.groups != OLDER].tolist()):
             own = averages.groups == name
             rms = _rms(averages.residuals_us[own], weights[own])
             white = _rms((averages.sigmas * averages.errors_us)[own], weights[own])
             over_error = _rms(averages.stated_sigmas[own], np.ones(own.sum()))
             groups.append(Scatter(name, int(own.sum()), rms, white, over_error))
-        parameters = [self._parameter(name, plain) for name in self.names if name != "Offset"]
+        parameters = list(self._parameters(plain, last))
         dof = self.sampling.rows - len(self.names)
         return Fit(
             len(self.toas), self.solution.chi2, dof, groups, parameters, self.white, self.red
         )
-
-
-def _solve_at(
-    data: TimingResiduals, terms: dict[str, Term], laws: Array, at: Linearised
-) -> Solution:
-    return solve(replace(data, values=at.values, design=at.design), [*terms.values()], laws)
-
-
-def fit_set(
-    par: TimingModel, tim: str, start: FittedSet | None = None, *, new_portrait: bool = False
-) -> FittedSet:
-    """The TOAs in the text of a tim file. It may `start` from a fit of the same profiles.
-
-    FD terms were measured with the par file's own templates, so a `new_portrait` frees them.
-    """
-    with naming_file(par.name), through_pint(par.name, "PINT could not fit it to these TOAs"):
-        model, notes = (start.model, start.notes) if start else par.in_pint_alone(tim)
-        model = with_position(model)
-        toas = read_many(tim, partial(read_toas, model=model))
-        sampling = Sampling.of(model, toas)
-        if not start:
-            red, dm = (bool(sampling.harmonics(kind)) for kind in ("red", "dm"))
-            model, more = prepare(model, toas, red=red, dm=dm, fd=new_portrait)
-            notes += more
-        at = linearise(model, toas)
-        stated = release_noise.stated(sampling, toas, at)
-        # Each wideband TOA has a frequency of its own, which correction changes.
-        known = start.red_terms if start and not toas.wideband else {}
-        terms = known or release_noise.red_terms(sampling, stated)
-        for _ in range(_MOST_ROUNDS):
-            white, laws = release_noise.measure_noise(sampling, stated, terms)
-            noisy = release_noise.with_white(sampling, stated, white)
-            solved = partial(_solve_at, noisy, terms, release_noise.as_laws(sampling, laws))
-            expected = solved(at).chi2
-            model, at, solution, held = converge(model, toas, at, solved)
-            stated, notes = replace(stated, values=at.values, design=at.design), notes + held
-            if abs(solution.chi2 - expected) < _SAME_CHI2:
-                break
-        mjds = toas.get_mjds().value
-        model.START.value, model.FINISH.value = mjds.min() - _MARGIN_DAYS, mjds.max() + _MARGIN_DAYS
-        model.NTOA.value, model.DMDATA.value = len(toas), toas.wideband
-    return FittedSet(model, toas, sampling, at.names, stated, terms, white, laws, solution, notes)

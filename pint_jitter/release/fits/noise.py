@@ -1,6 +1,6 @@
 """A release's noise, between the arrays of its likelihood and the lines of PINT's par file."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,14 +11,19 @@ from pint.models.noise_model import get_ecorr_epochs
 from pint_jitter.archives.dispersion import dispersion_delay
 from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array
-from pint_jitter.core.gaussian.likelihood import TimingResiduals, WhiteTerm
+from pint_jitter.core.gaussian.likelihood import (
+    NormalEquations,
+    Solution,
+    TimingResiduals,
+    WhiteTerm,
+)
 from pint_jitter.core.gaussian.noise import count_visits, fit_noise
-from pint_jitter.core.gaussian.priors import Term, power_law, waves
+from pint_jitter.core.gaussian.priors import Term, power_law, power_law_columns, waves
 from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.interop.couplings import flag_errors
 from pint_jitter.output.tim.flags import SYSTEM_FLAG
 from pint_jitter.release.fits.timing_model import Linearised
-from pint_jitter.release.summary import PowerLaw, SystemNoise
+from pint_jitter.release.summary import OLDER, PowerLaw, SystemNoise
 
 _YEAR = 365.25 * DAY
 REFERENCE_MHZ = 1400.0  # of PINT's red noise in the DM
@@ -27,6 +32,7 @@ REFERENCE_MHZ = 1400.0  # of PINT's red noise in the DM
 _PROCESSES = {"red": (13 / 3, 30, 4), "dm": (8 / 3, 100, 2)}
 _LEAST_BAND = 0.02  # of the frequency, under which a DM is no different from other red noise
 _ABSORBED = 1e-3  # of a process's variance; a timing model that leaves less has DMX for it
+_SYSTEM_FLAGS = ("sys", "group", "f", "be")  # of the arrays, from the finest
 _GAP_SECONDS = 3600.0  # between the observations of one system
 
 
@@ -38,22 +44,33 @@ def members_of(labels: Array, rows: int) -> Any:
 
 @dataclass(frozen=True)
 class Sampling:
-    """When and how each TOA was taken. `seconds` are of TDB, and `dms` are any wideband errors."""
+    """When and how each TOA was taken. `seconds` are of TDB, and `dm_errors` are any wideband ones.
+
+    The first so many TOAs are `older` ones, whose systems are those of their flags.
+    """
 
     seconds: Array
     frequencies_mhz: Array
     systems: Array
     errors_us: Array
     dm_errors: Array
+    older: int
 
     @classmethod
-    def of(cls, model: Any, toas: Any) -> "Sampling":
+    def of(cls, model: Any, toas: Any, older: int) -> "Sampling":
+        flags = toas.table["flags"]
+        theirs = (next(filter(None, map(row.get, _SYSTEM_FLAGS)), "") for row in flags[:older])
+        systems = [
+            *(f"{OLDER}.{name}" for name in theirs),
+            *(row[SYSTEM_FLAG] for row in flags[older:]),
+        ]
         return cls(
             toas.get_tdb_seconds(dtype=np.float64),
             model.barycentric_radio_freq(toas).to_value("MHz").astype(float),
-            np.array(toas[SYSTEM_FLAG]),
+            np.array(systems),
             toas.get_errors().to_value("us"),
             1e6 * toas.get_dm_errors().value if toas.wideband else np.zeros(0),
+            older,
         )
 
     @property
@@ -92,20 +109,21 @@ class Sampling:
 def stated(sampling: Sampling, toas: Any, found: Linearised) -> TimingResiduals:
     """With the errors that the tim file gives."""
     errors = flag_errors(toas.table["flags"])
+    own = np.where(np.isnan(errors.own), sampling.errors_us, errors.own)
     none = scipy.sparse.csr_array((len(sampling.dm_errors), errors.blocks.shape[1]))
     return TimingResiduals(
         found.values,
         found.design,
-        np.append(sampling.errors_us, sampling.dm_errors) ** 2,
+        np.append(own, sampling.dm_errors) ** 2,
         scipy.sparse.vstack([errors.blocks, none], "csr"),
         sampling.padded(errors.common),
     )
 
 
-def red_terms(sampling: Sampling, data: TimingResiduals) -> dict[str, Term]:
+def red_terms(sampling: Sampling, data: TimingResiduals, kinds: Container[str]) -> dict[str, Term]:
     timing, terms = Projection(data.design, 1 / data.variances), {}
     for kind, (index, _, _) in _PROCESSES.items():
-        if harmonics := sampling.harmonics(kind):
+        if kind in kinds and (harmonics := sampling.harmonics(kind)):
             columns = sampling.columns(kind, harmonics)
             whole = np.sum((columns[:, -2:] * timing.root[:, None]) ** 2)
             if np.sum(timing.whitened(columns[:, -2:]) ** 2) > _ABSORBED * whole:
@@ -170,9 +188,10 @@ def log_scale(span_seconds: float, index: float) -> float:
 def measure_noise(
     sampling: Sampling, data: TimingResiduals, red: dict[str, Term]
 ) -> tuple[list[SystemNoise], list[PowerLaw]]:
-    """Rounded as a par file will give them."""
+    """Of our systems and of the `red` terms, rounded as a par file will give them."""
     terms = {
-        system: white_terms(sampling, system) for system in dict.fromkeys(sampling.systems.tolist())
+        system: white_terms(sampling, system)
+        for system in dict.fromkeys(sampling.systems[sampling.older :].tolist())
     }
     systems = np.array([system for system, own in terms.items() for _ in own])
     found = fit_noise(
@@ -191,16 +210,20 @@ def measure_noise(
     return white, laws
 
 
-def as_laws(sampling: Sampling, red: list[PowerLaw]) -> Array:
-    """As `Noise` has them."""
-    rows = [
-        (
-            np.log(10) * law.log10_amplitude + log_scale(np.ptp(sampling.seconds), law.index),
-            law.index,
-        )
+def processes(sampling: Sampling, terms: dict[str, Term], red: list[PowerLaw]) -> dict[str, Array]:
+    """The columns of `terms` that follow the `red` laws, for unit normal coefficients."""
+    span = np.ptp(sampling.seconds)
+    return {
+        law.kind: power_law_columns(terms[law.kind].columns, law.index)
+        * (10**law.log10_amplitude * np.exp(log_scale(span, law.index)))
         for law in red
-    ]
-    return np.reshape(rows, (-1, 2))
+    }
+
+
+def solved(data: TimingResiduals, columns: Mapping[str, Array]) -> Solution:
+    """With processes whose coefficients are unit normal."""
+    count = sum(own.shape[1] for own in columns.values())
+    return Solution(NormalEquations(data, [*columns.values()]), np.ones(count))
 
 
 def with_white(

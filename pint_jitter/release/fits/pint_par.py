@@ -1,7 +1,7 @@
 """A release's par file for PINT, with stock lines that JITSCALE replaces."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.gaussian.likelihood import WhiteTerm
 from pint_jitter.core.gaussian.priors import power_law_columns, waves
-from pint_jitter.interop.pint.stand_ins import ACHROMATIC, DISPERSIVE
+from pint_jitter.interop.par_lines import ACHROMATIC, DISPERSIVE
 from pint_jitter.interop.pint.stock_model import comments, par_text
 from pint_jitter.interop.sharing import number_lists
 from pint_jitter.output.tim.flags import LEVEL_FLAG, MODEL_FLAG
@@ -41,9 +41,12 @@ class Spectrum(NamedTuple):
 
 
 def _spectra(fit: FittedSet) -> Iterator[Spectrum]:
-    """Like errors that differ across the band, or like the couplings' uncertainty."""
+    """Like errors that differ across the band, or like the couplings' uncertainty.
+
+    None can be kept from older TOAs.
+    """
     span = np.ptp(fit.sampling.seconds) / DAY
-    if not span or "TNCHROMIDX" in fit.model:
+    if not span or "TNCHROMIDX" in fit.model or fit.array.older:
         return
     rows = {row.get(MODEL_FLAG): row for row in fit.toas.table["flags"]}.values()
     periods = sorted({own[0] for row in rows for _, own in number_lists(row, "jitsine")})
@@ -99,19 +102,21 @@ class PintPar:
 
 
 def for_pint(fit: FittedSet) -> PintPar:
-    lines, solution = [*release_noise.noise_lines(fit.white, fit.red)], fit.solution
+    lines, data = (
+        [*map(str, fit.array.for_pint), *release_noise.noise_lines(fit.white, fit.red)],
+        fit.solution.data,
+    )
     text, notes = par_text(fit.model), list(fit.notes)
     if models := fit.selections(MODEL_FLAG):
         equads = [
             equad_line(fit, f"EQUAD {name}", rows, fit.efacs) for name, rows in models.items()
         ]
-        own = replace(fit.stated, blocks=fit.stated.blocks[:, :0], common=fit.stated.common[:, :0])
-        base = release_noise.with_white(fit.sampling, own, fit.white)
+        base = release_noise.with_white(fit.sampling, fit.in_stock_programs, fit.white)
         red = {spectrum: partial(_columns, fit, spectrum) for spectrum in _spectra(fit)}
         sizes = size_lines(fit, base, [*_by_level(fit)], equads, red)
         lines += ["JITSCALE 1", *_lines(sizes)]
         notes += [_STAND_INS] * (lines[-1] != "JITSCALE 1")
-        solution = sizes.solution
+        data = sizes.solution.data
     notes += [_NEEDS_NEW_PINT] * ("FDJUMPDM" in text)
     text = comments(notes) + text + "".join(f"{line}\n" for line in lines)
-    return PintPar(text, compared(fit, solution))
+    return PintPar(text, compared(fit, fit.solve(data, without=["tempo2"])))

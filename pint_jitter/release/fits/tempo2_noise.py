@@ -10,8 +10,9 @@ import scipy
 from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.gaussian.likelihood import Solution, TimingResiduals, WhiteTerm
+from pint_jitter.interop.noise_lines import DM_AMPLITUDE
 from pint_jitter.output.tim.flags import LEVEL_FLAG, MODEL_FLAG, SYSTEM_FLAG
-from pint_jitter.release.fits import scaled_jumps
+from pint_jitter.release.fits import array_noise, scaled_jumps
 from pint_jitter.release.fits.fitted_set import FittedSet
 from pint_jitter.release.fits.noise import members_of
 from pint_jitter.release.fits.stand_ins import Line, Sizes, equad_line, size_lines
@@ -24,8 +25,6 @@ _NO_ROOM = (
 )
 _EPOCH_SECONDS = 1.0  # either side of a TOA, within which its ECORR joins all others
 _UNREAD = 1e30  # the variance of a wideband DM, which tempo2 does not read
-# From PINT's amplitude of a delay at 1400 MHz to tempo2's of a DM, whose year is 3.16e7 s.
-_DM_AMPLITUDE = np.log10(2.41e-4 * 1400**2 / (np.sqrt(12) * np.pi))
 
 
 @dataclass(frozen=True)
@@ -55,25 +54,31 @@ def _epochs(fit: FittedSet) -> Array:
     return firsts
 
 
-def _ecorrs(fit: FittedSet) -> list[Line]:
+def _ecorr(fit: FittedSet, firsts: Array, start: str, rows: Array) -> Line:
+    numbers = np.cumsum(rows & (firsts == np.arange(len(rows))))
+    members = members_of(np.where(rows[firsts], numbers[firsts] - 1, -1), fit.sampling.rows)
+    return Line(start, rows, WhiteTerm(np.zeros(fit.sampling.rows), members))
+
+
+def _ecorrs(fit: FittedSet, firsts: Array) -> list[Line]:
     """tempo2 gives a TOA the first that selects it, so each system's own comes last."""
     selections, rest = fit.selections(LEVEL_FLAG), fit.flag(LEVEL_FLAG) == ""
     for noise in fit.white:
         if noise.ecorr_us and (rows := rest & (fit.sampling.systems == noise.system)).any():
             selections[f"-{SYSTEM_FLAG} {noise.system}"] = rows
-    firsts, lines = _epochs(fit), []
-    for name, rows in selections.items():
-        labels = np.where(
-            rows[firsts], np.cumsum(rows & (firsts == np.arange(len(rows))))[firsts] - 1, -1
-        )
-        if labels.max() >= 0:
-            term = WhiteTerm(np.zeros(fit.sampling.rows), members_of(labels, fit.sampling.rows))
-            lines.append(Line(f"ECORR {name}", rows, term))
-    return lines
+    lines = (_ecorr(fit, firsts, f"ECORR {name}", rows) for name, rows in selections.items())
+    return [line for line in lines if line.term.members.nnz]
+
+
+def _older_ecorrs(fit: FittedSet, firsts: Array) -> tuple[list[Line], list[float]]:
+    """And their variances."""
+    given = [line for line in fit.array.for_pint if line.name == "ECORR"]
+    rows = (array_noise.selected(fit.array, fit.sampling, line) for line in given)
+    return [_ecorr(fit, firsts, "", own) for own in rows], [line.value() ** 2 for line in given]
 
 
 def _has_room(fit: FittedSet, ecorrs: list[Line]) -> bool:
-    fitted = len(fit.names) + 2 * sum(law.harmonics for law in fit.red) + scaled_jumps.MOST
+    fitted = len(fit.names) + len(fit.solution.red) + scaled_jumps.MOST
     epochs = sum(line.term.members.shape[1] for line in ecorrs)
     return len(ecorrs) <= _MOST_ECORRS and fitted + epochs < _MOST_FITTED
 
@@ -90,10 +95,10 @@ def _white_lines(fit: FittedSet, variances: dict[str, float]) -> Iterator[str]:
 
 def _red_lines(fit: FittedSet) -> Iterator[str]:
     for law in fit.red:
-        stem, change = ("TNDM", _DM_AMPLITUDE) if law.kind == "dm" else ("TNRed", 0)
+        stem, change = ("TNDM", DM_AMPLITUDE) if law.kind == "dm" else ("TNRed", 0)
         yield from (f"{stem}Amp {law.log10_amplitude + change:.3f}", f"{stem}Gam {law.index}")
         yield f"{stem}C {law.harmonics}"
-    if fit.red:  # Otherwise it moves the red noise's quadratic into the spin, unlike PINT.
+    if fit.processes:  # Otherwise it moves the red noise's quadratic into the spin, unlike PINT.
         yield "TNsubtractPoly 0"
 
 
@@ -114,12 +119,16 @@ def in_tempo2(fit: FittedSet, spare_flags: int) -> Tempo2Noise:
     room = scaled_jumps.room_for(fit, spare_flags)
     couplings = scaled_jumps.couplings(fit, 2 * room // 3)
     variances = fit.solution.data.variances.copy()
+    variances[: fit.array.older] = fit.in_stock_programs.variances[: fit.array.older]
     variances[len(fit.toas) :] = _UNREAD
     none = scipy.sparse.csr_array((fit.sampling.rows, 0))
     base = replace(fit.stated, variances=variances, blocks=none, common=couplings)
+    firsts = _epochs(fit)
+    older, older_variances = _older_ecorrs(fit, firsts)
+    base = base.with_white([line.term for line in older], older_variances)
     systems = fit.selections(SYSTEM_FLAG).items()
     equads = [equad_line(fit, f"T2EQUAD {name}", rows, fit.efacs) for name, rows in systems]
-    has_room = _has_room(fit, ecorrs := _ecorrs(fit))
+    has_room = _has_room(fit, older + (ecorrs := _ecorrs(fit, firsts)))
     levels, others = (ecorrs, equads) if has_room else (equads, [])
     is_corrected = bool(fit.selections(MODEL_FLAG))
     lacking = (

@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.words import first_few
 from pint_jitter.core.shapes.fourier import TWO_PI, wrap
+from pint_jitter.interop.noise_lines import tempo2_lacks
 from pint_jitter.interop.pint.calling import through_pint
 from pint_jitter.interop.pint.orbits import absorb_shapiro, has_stigma
 from pint_jitter.interop.pint.stock_model import comments, par_text
@@ -23,7 +24,7 @@ from pint_jitter.release.fits.fitted_set import FittedSet
 from pint_jitter.release.fits.stand_ins import compared
 from pint_jitter.release.fits.tempo2_noise import Tempo2Noise, in_tempo2
 from pint_jitter.release.fits.tempo2_tim import MODE, for_tempo2_alone, is_too_much, spare_flags
-from pint_jitter.release.summary import InProgram
+from pint_jitter.release.summary import OLDER, InProgram
 
 # What PINT assumes, where tempo2 would assume something else.
 _ASSUMED = {"EPHVER": "5", "TIMEEPH": "FB90", "NE_SW": "0", "CORRECT_TROPOSPHERE": "N"}
@@ -127,8 +128,10 @@ def _in_dialect(words: list[str], model: Any) -> list[str]:
     return [_NAMES.get(name, name), "DE421" if words == ["EPHEM", "builtin"] else value, *rest]
 
 
-def _model_lines(model: Any, original: str, tim: str) -> tuple[list[str], list[str]]:
-    """And the parameters that tempo2 lacks. It minds the case of the flags in the `tim` file."""
+def _model_lines(
+    model: Any, original: str, spellings: Mapping[str, str]
+) -> tuple[list[str], list[str]]:
+    """And the parameters that tempo2 lacks. It minds the `spellings` of flags in capitals."""
     model = copy.deepcopy(model)
     if "ECL" in model and model.ECL.value != "IERS2003":
         model = model.as_ECL(ecl="IERS2003")
@@ -136,7 +139,6 @@ def _model_lines(model: Any, original: str, tim: str) -> tuple[list[str], list[s
         absorb_shapiro(model, 1)
     kept = _ORIGINAL.findall(original)
     waves, annual = _waves(model), _annual_dm(model)
-    spellings = {flag.lower(): flag for flag in _WITH_CAPITALS.findall(original + tim)}
     lines = [f"{name} {value}" for name, value in _ASSUMED.items()]
     lacking = ["SWM"] * _has(model, "SWM")  # which PINT leaves out without a word
     for words in map(str.split, par_text(model, "tempo2").splitlines()):
@@ -160,10 +162,10 @@ def _at_barycentre(lines: list[str], fit: FittedSet) -> Iterator[str]:
     """There, tempo2 fits the other terms of the DM but applies only an FDJUMPDM."""
     model, rows = fit.model, [line.split() for line in lines]
     offsets = {row[2]: row[3:5] for row in rows if row[:2] == ["FDJUMPDM", f"-{SYSTEM_FLAG}"]}
-    for noise in fit.white:
-        value, *free = offsets.get(noise.system, ["0", str(int(not model.DM.frozen))])
+    for system in [noise.system for noise in fit.white] + [OLDER] * bool(fit.array.older):
+        value, *free = offsets.get(system, ["0", str(int(not model.DM.frozen))])
         dm = _BARYCENTRE_DM * (float(model.DM.value) + float(value))
-        yield " ".join([f"FDJUMPDM -{SYSTEM_FLAG} {noise.system} {dm!r}", *free])
+        yield " ".join([f"FDJUMPDM -{SYSTEM_FLAG} {system} {dm!r}", *free])
     for line, (name, value, *_) in zip(lines, rows, strict=True):
         if name == "TNDMAmp":
             yield f"{name} {float(value) + np.log10(_BARYCENTRE_DM):.3f}"
@@ -171,7 +173,7 @@ def _at_barycentre(lines: list[str], fit: FittedSet) -> Iterator[str]:
             yield f"{name} {value}" if name == "DM" else line
 
 
-def _differences_us(fit: FittedSet, lines: list[str], tim: str) -> Array:
+def _differences_us(fit: FittedSet, lines: list[str], tim: Sequence[str]) -> Array:
     """Of tempo2's residuals from PINT's, by reading the lines back as we read any of tempo2's."""
     text = re.sub(r"(?m)^EPHEM .*", "", "\n".join(lines))
     turns = tempo2_phases(text, fit.toas, tim)
@@ -195,6 +197,8 @@ def _model_losses(fit: FittedSet, lacking: list[str], differences_us: Array) -> 
 
 def _other_losses(fit: FittedSet, noise: Tempo2Noise) -> Iterator[str]:
     yield from noise.losses
+    if lacking := [line.name for line in fit.array.for_pint if tempo2_lacks(line)]:
+        yield f"tempo2 has no {first_few(lacking)}, so its noise differs from PINT's"
     if fit.toas.wideband:
         yield "tempo2 does not read the DMs of wideband TOAs, so its errors may be far larger"
     if len(fit.toas) >= _USUAL_TOAS:
@@ -216,7 +220,8 @@ class Tempo2Par:
 
 
 def _flags_used(lines: list[str]) -> set[str]:
-    return {line.split()[1] for line in lines} | {f"-{SYSTEM_FLAG}", f"-{LEVEL_FLAG}"}
+    durations = {"-tobs" for line in lines if line.startswith(("TNSQ", "TNSECORR"))}
+    return {line.split()[1] for line in lines} | {f"-{SYSTEM_FLAG}", f"-{LEVEL_FLAG}"} | durations
 
 
 def _expected(
@@ -229,7 +234,10 @@ def _expected(
     own = ["A1", "EPS1", "EPS2"] * has_stigma(fit.model)
     if _is_at_barycentre(fit):
         own += [r".*DM.*", *[r"FD\d+"] * _has(fit.model, "FD2")]
-    parameters = compared(fit, fit.solve(moved))
+    parameters = compared(
+        fit,
+        fit.solve(moved, without=fit.processes.keys() - {"red", "dm", "pl_chrom_noise", "tempo2"}),
+    )
     return [each for each in parameters if not any(re.fullmatch(name, each.name) for name in own)]
 
 
@@ -237,11 +245,18 @@ def _is_at_barycentre(fit: FittedSet) -> bool:
     return fit.toas.observatories == {"barycenter"} and bool(np.ptp(fit.sampling.frequencies_mhz))
 
 
-def for_tempo2(fit: FittedSet, given: TimingModel, tim: str) -> Tempo2Par:
-    """For a `fit` of the text of a `tim` file."""
+def for_tempo2(fit: FittedSet, given: TimingModel, tim: Sequence[str]) -> Tempo2Par:
+    """For a `fit` of the lines of a `tim` file."""
+    spellings = {
+        flag.lower(): flag for flag in _WITH_CAPITALS.findall(" ".join([given.text, *tim]))
+    }
     with through_pint(given.name, "PINT could not write it for tempo2"):
-        lines, lacking = _model_lines(fit.model, given.text, tim)
+        lines, lacking = _model_lines(fit.model, given.text, spellings)
         differences = _differences_us(fit, lines, tim)
+        lines += [
+            " ".join(spellings.get(word, word) for word in str(line).split())
+            for line in fit.array.for_tempo2
+        ]
         wanted = _flags_used(lines)
         room = min(spare_flags(tim, wanted), scaled_jumps.MOST)
         terms = [name for name in lacking if name in fit.names][: max(room // 3, 0)]
@@ -256,7 +271,10 @@ def for_tempo2(fit: FittedSet, given: TimingModel, tim: str) -> Tempo2Par:
     if _is_at_barycentre(fit):
         lines = list(_at_barycentre(lines, fit))
         lacks.append(_AT_BARYCENTRE)
+        tim = [
+            line + f" -{SYSTEM_FLAG} {OLDER}" * (n < fit.array.older) for n, line in enumerate(tim)
+        ]
     own_tim = for_tempo2_alone(tim, wanted, scaled_jumps.flags(scaled))
-    warnings = [_TOO_MANY_FLAGS] * is_too_much(tim)
+    warnings = [_TOO_MANY_FLAGS] * any(map(is_too_much, tim))
     text = comments([*lacks, *fit.notes, *_ADVICE]) + "".join(f"{line}\n" for line in lines)
     return Tempo2Par(text, lacks + warnings, parameters, own_tim, warnings)

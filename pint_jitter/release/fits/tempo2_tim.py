@@ -9,7 +9,7 @@ MODE = "MODE 2"  # a weighted fit, but the only one whose errors are not rescale
 _FLAG = re.compile(r"-(?!\d)\S*")  # as tempo2 finds one, even in a file's name
 
 
-def _is_too_much(line: str) -> bool:
+def is_too_much(line: str) -> bool:
     name, *words = line.split()
     flags = len(words[4::2]) + bool(_FLAG.search(name))
     return flags > TEMPO2_FLAGS or len(line.encode()) > TEMPO2_LINE
@@ -23,18 +23,13 @@ def _trimmed(line: str, wanted: Container[str]) -> str:
     return " ".join([*words[:7], *kept])
 
 
-def spare_flags(tim: str, wanted: Container[str]) -> int:
+def spare_flags(lines: Iterable[str], wanted: Container[str]) -> int:
     """How many more a line can have beside the `wanted` ones, and any hyphen in its name."""
-    counts = (len(_trimmed(line, wanted).split()[5::2]) for line in tim.splitlines()[1:])
+    counts = (len(_trimmed(line, wanted).split()[5::2]) for line in lines)
     return TEMPO2_FLAGS - 1 - max(counts)
 
 
-def is_too_much(tim: str) -> bool:
-    return any(map(_is_too_much, tim.splitlines()[1:]))
-
-
-def for_tempo2_alone(tim: str, wanted: Container[str], more: Iterable[str]) -> str:
-    """One of ours with only the `wanted` flags, and `more` on each line."""
-    head, *lines = tim.splitlines()
-    lines = [_trimmed(line, wanted) + own for line, own in zip(lines, more, strict=True)]
-    return "\n".join([head, MODE, *lines, ""])
+def for_tempo2_alone(lines: Iterable[str], wanted: Container[str], more: Iterable[str]) -> str:
+    """With only the `wanted` flags, and `more` on each line."""
+    trimmed = (_trimmed(line, wanted) + own for line, own in zip(lines, more, strict=True))
+    return "\n".join(["FORMAT 1", MODE, *trimmed, ""])

@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +14,10 @@ from pint_jitter.common.words import first_few
 from pint_jitter.core.gaussian.likelihood import Solution
 from pint_jitter.core.shapes.fourier import TWO_PI, wrap
 from pint_jitter.core.training.observations import check_connection
-from pint_jitter.interop.pint.selections import jumps_of, label
+from pint_jitter.interop.pint.selections import jumps_of, label, selection
 from pint_jitter.interop.pint.stock_model import edited
 from pint_jitter.output.tim.flags import SYSTEM_FLAG
+from pint_jitter.release.fits.dmx import new_bins
 
 _DEGENERATE = 1e-6  # of a column of the design matrix; PINT's normal equations square it
 _SHARP_TURNS = 0.05  # the error of a TOA that can tell
@@ -45,6 +46,7 @@ def _centre(turns: Array, errors: Array) -> float:
 
 def _turns(model: Any, toas: Any) -> Array:
     turns = np.asarray(model.phase(toas, abs_phase=False).frac.value, float)
+    turns += toas.table["delta_pulse_number"].value
     return wrap(turns - _centre(turns, toas.get_errors().value))
 
 
@@ -62,24 +64,43 @@ def linearise(model: Any, toas: Any) -> Linearised:
     )
 
 
-def _offsets(model: Any, toas: Any) -> list[str]:
+def _systems(toas: Any, older: int) -> dict[str, Array]:
+    """The rows of each of ours, by the words that select them."""
+    systems = np.array(toas[SYSTEM_FLAG])
+    return {f"-{SYSTEM_FLAG} {name}": systems == name for name in dict.fromkeys(systems[older:])}
+
+
+def _tim_jumps(model: Any, toas: Any) -> dict[str, Array]:
+    """The same for the JUMP commands of older tim files, unless the model has those."""
+    numbers, known = np.array(toas["tim_jump"]), set(map(selection, jumps_of(model)))
+    rows = {f"-tim_jump {number}": numbers == number for number in sorted(set(numbers) - {""})}
+    return {words: own for words, own in rows.items() if words not in known}
+
+
+def _offsets(model: Any, toas: Any, older: int, fd_terms: Sequence[str]) -> list[str]:
     """Each system's template has zeros of its own. The first system's lines come last."""
-    systems, turns = np.array(toas[SYSTEM_FLAG]), _turns(model, toas)
-    errors, frequencies = toas.get_errors().value, toas.get_freqs().value
-    centres, lines = [], []
-    for system in dict.fromkeys(systems):
-        rows = systems == system
-        centres.append(_centre(turns[rows], errors[rows]))
-        jump = wrap(np.array(centres[0] - centres[-1])) / float(model.F0.value) + 0.0
-        lines.append(f"JUMP -{SYSTEM_FLAG} {system} {jump:.12g} 1")
-        if toas.wideband or np.ptp(frequencies[rows]) > _LEAST_BAND * frequencies[rows].min() > 0:
-            lines.append(f"FDJUMPDM -{SYSTEM_FLAG} {system} 0 1")
+    turns, errors, frequencies = (
+        _turns(model, toas),
+        toas.get_errors().value,
+        toas.get_freqs().value,
+    )
+    systems = _systems(toas, older)
+    moved = _tim_jumps(model, toas) | systems
+    rest = ~np.any([*moved.values()], 0)
+    first = rest if rest.any() else next(iter(moved.values()))
+    zero, lines = _centre(turns[first], errors[first]), []
+    for words, rows in moved.items():
+        jump = wrap(np.array(zero - _centre(turns[rows], errors[rows]))) / float(model.F0.value)
+        lines.append(f"JUMP {words} {jump + 0.0:.12g} 1")
+        is_wide = np.ptp(frequencies[rows]) > _LEAST_BAND * frequencies[rows].min() > 0
+        if words in systems and (toas.wideband or is_wide):
+            lines.append(f"FDJUMPDM {words} 0 1")
+            lines += [f"{term}JUMP {words} 0 1" for term in fd_terms if is_wide]
     return lines[::-1]
 
 
 def _drifts(model: Any, toas: Any, *, red: bool, dm: bool) -> list[str]:
     """A Fourier series repeats over the span, so red noise needs a quadratic beside it."""
-    dm = dm and "DispersionDMX" not in model.components
     wanted = {"F1": red, "DM1": dm, "DM2": dm}
     absent = [name for name in wanted if name not in model or model[name].value is None]
     absent += ["DM1"] * ("DM1" in model and bool(model.DM1.value == 0) and model.DM1.frozen)
@@ -89,10 +110,6 @@ def _drifts(model: Any, toas: Any, *, red: bool, dm: bool) -> list[str]:
     elif dm and model.DMEPOCH.value is None:
         lines.append(f"DMEPOCH {model.PEPOCH.value}")
     return lines + ["DM 0"] * ("DM" not in model or model.DM.value is None)
-
-
-def _is_ours(parameter: Any) -> bool:
-    return bool(getattr(parameter, "key", None) == f"-{SYSTEM_FLAG}")
 
 
 def _at_rest(model: Any, toas: Any) -> Linearised:
@@ -111,12 +128,16 @@ def _at_rest(model: Any, toas: Any) -> Linearised:
     return found
 
 
-def _freeze_degenerate(model: Any, toas: Any, added: set[str]) -> list[str]:
-    """Of several that the TOAs cannot tell apart, the last. It gives any that are the user's."""
+def _freeze_degenerate(model: Any, toas: Any, added: Container[str]) -> list[str]:
+    """Of several that the TOAs cannot tell apart, the last. It gives any that are the user's.
+
+    We have `added` some parameters, and the jumps that have some selections.
+    """
     found = _at_rest(model, toas)
+    triangle = np.asarray(np.linalg.qr(found.design, mode="r"))
 
     def is_ours(name: str) -> bool:
-        return name != "Offset" and (name in added or _is_ours(model[name]))
+        return name != "Offset" and (name in added or selection(model[name]) in added)
 
     def rank(name: str) -> tuple[int, bool, bool, int, str]:
         """Templates have zeros of their own, so no term is measured by the lack of a JUMP."""
@@ -125,13 +146,13 @@ def _freeze_degenerate(model: Any, toas: Any, added: set[str]) -> list[str]:
         is_dm = name.startswith("DM") and not name.startswith("DMX")
         return kind, is_ours(name), is_dm, len(name), name
 
-    kept, frozen = np.zeros((len(found.names), len(found.values))), []
+    kept, frozen = np.zeros(triangle.T.shape), []
     for row, name in enumerate(sorted(found.names, key=rank)):
-        column = found.design[:, found.names.index(name)]
+        column = triangle[:, found.names.index(name)]
         column = column / (np.linalg.norm(column) or 1)
         for _ in range(2):
             column = column - kept[:row] @ column @ kept[:row]
-        least = _NEEDLESS if name.startswith("FDJUMPDM") and is_ours(name) else _DEGENERATE
+        least = _NEEDLESS if re.match(r"FD\d*JUMP", name) and is_ours(name) else _DEGENERATE
         if (size := np.linalg.norm(column)) > least:
             kept[row] = column / size
         else:
@@ -149,26 +170,41 @@ def with_position(model: Any) -> Any:
     return edited(model, [f"RAJ {hours}:{minutes}:00", f"DECJ {degrees}:{arcminutes}:00"])
 
 
-def prepare(model: Any, toas: Any, *, red: bool, dm: bool, fd: bool) -> tuple[Any, list[str]]:
-    """A model with an offset and a DM for each system, and warnings. It changes the one given.
+def _check_connection(model: Any, toas: Any, older: int) -> None:
+    sharp = toas.get_errors().to_value("s") * float(model.F0.value) < _SHARP_TURNS
+    turns = _turns(model, toas)
+    for things, rows in ("older TOAs", slice(older)), ("observations", slice(older, None)):
+        if sharp[rows].any():
+            check_connection(turns[rows][sharp[rows]], things)
 
-    It gets what it needs for `red` noise, and for that in the `dm`. Its `fd` terms may be freed.
+
+def prepare(
+    model: Any, toas: Any, older: int, processes: Container[str], *, new_portrait: bool
+) -> tuple[Any, list[str]]:
+    """A model with an offset and a DM for each of our systems, and warnings.
+
+    It gets what it needs for the `processes` of noise. FD terms were measured with the par file's
+    own templates, so a `new_portrait` frees them, or beside `older` TOAs has its own.
     """
+    model = copy.deepcopy(model)
     model.free_params = [name for name in model.free_params if name in model.fittable_params]
     idle = [jump for jump in jumps_of(model) if not len(jump.select_toa_mask(toas))]
     model.find_empty_masks(toas, freeze=True)
     model.EPHEM.value, clock = toas.ephem, toas.clock_corr_info
     model.CLOCK.value = f"TT({clock['bipm_version'] if clock['include_bipm'] else 'TAI'})"
-    drifts = _drifts(model, toas, red=red, dm=dm)
-    model = edited(model, drifts + _offsets(model, toas))
-    terms = [model[name] for name in model.params if fd and _PROFILE_TERM.fullmatch(name)]
-    fixed = [term for term in terms if term.value and term.frozen]
+    drifts = _drifts(model, toas, red="red" in processes, dm="dm" in processes)
+    terms = [name for name in model.params if new_portrait and _PROFILE_TERM.fullmatch(name)]
+    terms = [name for name in terms if model[name].value or not model[name].frozen]
+    own_terms = [name for name in terms if older and "JUMP" not in name]
+    bins = new_bins(model, toas.get_mjds().value[older:])
+    model = edited(model, [*drifts, *bins, *_offsets(model, toas, older, own_terms)])
+    fixed = [model[name] for name in terms if model[name].frozen and not older]
     for term in fixed:
         term.frozen = False
     added = {line.split()[0] for line in drifts} | {term.name for term in fixed}
-    held = _freeze_degenerate(model, toas, added)
-    if np.any(sharp := toas.get_errors().to_value("s") * float(model.F0.value) < _SHARP_TURNS):
-        check_connection(_turns(model, toas)[sharp])
+    systems = _systems(toas, older)
+    held = _freeze_degenerate(model, toas, added | systems.keys())
+    _check_connection(model, toas, older)
     notes = {
         "no TOA is selected by {}": list(map(label, idle)),
         "these TOAs cannot measure {}, so the fit holds them": held,
@@ -176,8 +212,9 @@ def prepare(model: Any, toas: Any, *, red: bool, dm: bool, fd: bool) -> tuple[An
             label(term) for term in fixed if not term.frozen
         ],
     }
-    unused = (jump for jump in jumps_of(model) if _is_ours(jump) and jump.frozen and not jump.value)
-    model = edited(model, without=set(map(label, unused)))
+    ours = (jump for jump in jumps_of(model) if selection(jump) in systems)
+    if unused := {label(jump) for jump in ours if jump.frozen and not jump.value}:
+        model = edited(model, without=unused)
     return model, [note.format(first_few(names)) for note, names in notes.items() if names]
 
 
