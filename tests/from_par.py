@@ -32,19 +32,22 @@ def _number(text, name):
     return float(word(text, name, "0").lower().replace("d", "e"))
 
 
-def _transits(text, site, count, rng):
+def _transits(text, site, count, rng, span):
     """Seconds from MJD 0 for each band, within an hour of transit, and in any ranges of DMX."""
     epoch = float(word(text, "PEPOCH", 55000))
     start, finish = float(word(text, "START", 0)), float(word(text, "FINISH", 0))
     if finish - start < (20 if word(text, "F2", "") else 400):  # F2 holds only where it was fitted.
         reach = min(700, 0.005 * _number(text, "F0") / (86400 * abs(_number(text, "F1")) or 1e-30))
         start, finish = epoch - max(reach, 20), epoch + max(reach, 20)
+    start, finish = span or (start, finish)
     edges = np.linspace(start + 1, finish - 1, count + 1)
     days = rng.uniform(edges[:-1], edges[1:], (len(BANDS), count))
     ends = [re.findall(rf"^\s*DMXR{n}_\d+\s+(\S+)", text, re.M) for n in (1, 2)]
-    if len(ends[0]) >= count:
+    if len(ends[0]) >= count and not span:
         middles = np.sort(np.array(ends, float).mean(0))
         days[:] = [rng.choice(some) for some in np.array_split(middles, count)]
+    if span:  # Arrays see a pulsar in all their bands within a day or so.
+        days[1:] = days[0]
     longitude = get_observatory(site).earth_location_itrf().lon.to_value("cycle")
     hour_angles = 0.77906 + 1.00273791 * (days - 51544.5) + longitude - position(text).ra.cycle
     return np.round(86400 * (days - wrap(hour_angles)) + rng.uniform(-3600, 3600, days.shape))
@@ -72,7 +75,7 @@ def pint_turns(par, tim):
     return None
 
 
-def simulate(folder, text, epochs=16, flags=None, settings="", seed=0, site=None):
+def simulate(folder, text, epochs=16, flags=None, settings="", seed=0, site=None, span=None):
     """A release file and its inputs, or None if neither program finds a spin from the par file.
 
     The pulse lies where the program that wrote the file predicts it. Each band's `flags` are
@@ -88,7 +91,7 @@ def simulate(folder, text, epochs=16, flags=None, settings="", seed=0, site=None
     (folder / "pulsar.par").write_text(text)
     (par := folder / "true.par").write_text(re.sub(r"UTC\(NIST\)", "TT(TAI)", text))
     spin = _number(text, "F0") or 1
-    seconds = _transits(text, site, epochs, rng)
+    seconds = _transits(text, site, epochs, rng, span)
     starts = Epochs(np.zeros(seconds.size, int), np.zeros(seconds.size)).plus(seconds.ravel())
     channels = [np.linspace(*band, 2 * CHANNELS + 1)[1::2] for band in BANDS.values()]
     frequencies = np.repeat(channels, epochs, 0)
@@ -220,7 +223,7 @@ def judge(path):
     with warnings.catch_warnings(action="ignore"):
         model, toas = pint.models.get_model_and_toas(f"{stem}.par", f"{stem}.tim")
         _compare_programs(verdict, stem, model, toas)
-        truth = TimingModel(path.parent / "pulsar.par").in_pint_alone("")[0]
+        truth = TimingModel(path.parent / "pulsar.par").in_pint_alone()[0]
         _compare_parameters(verdict, truth, model, toas)
     _compare_next_run(verdict, path, pulsar)
     return verdict

@@ -1,6 +1,6 @@
 """All that a pulsar's par file, headers and last release can show before any work starts."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -11,8 +11,9 @@ from pint_jitter.archives.archive import Source
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.interop.pint.calling import check_site
+from pint_jitter.interop.pint.selections import Selections
 from pint_jitter.interop.pint.timing_model import TimingModel
-from pint_jitter.output.tim.flags import safe_name
+from pint_jitter.output.tim.flags import SYSTEM_FLAG, safe_name
 from pint_jitter.pipeline.pairing import surely_two_pulsars
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.pipeline.training.arrivals import parse_extra, site_and_flags
@@ -22,7 +23,8 @@ from pint_jitter.release.cuts import read_cuts
 from pint_jitter.release.cutting import Cutting
 from pint_jitter.release.file import Entry, FlagRule, SettingsError
 from pint_jitter.release.groups import Seen, look_at, sort_archives
-from pint_jitter.release.jobs import GroupJob, Places, PulsarJob
+from pint_jitter.release.jobs import GroupJob, Places, PulsarJob, asked_flags
+from pint_jitter.release.older_toas import OlderToas, read_older, with_archives
 from pint_jitter.release.record import failure_of, is_intact, recorded, software
 from pint_jitter.release.summary import Failure, Group, Pulsar, Settings
 
@@ -34,7 +36,9 @@ def find_sources(places: Places) -> tuple[list[Source], list[Failure]]:
     """Each file once, and a failure for each pattern that matches none."""
     entry, outputs = places.entry, places.released.resolve() / "groups"
     templates = (layer.values["template"] for layer in entry.layers if "template" in layer.values)
-    taken = {entry.path(name).resolve() for name in (entry.par, *templates, *entry.cuts)}
+    taken = {
+        entry.path(name).resolve() for name in (entry.par, *templates, *entry.cuts, *entry.legacy)
+    }
     sources, failures = [], []
     for pattern in entry.patterns:
         if not (names := entry.matches(pattern)):
@@ -124,6 +128,32 @@ def _check_one_kind(entry: Entry, groups: Sequence[Group]) -> None:
         )
 
 
+def _check_older(entry: Entry, older: OlderToas, groups: Sequence[Group]) -> None:
+    flags = [
+        toa.in_pint
+        for row, toa in enumerate(older.toas)
+        if row not in older.cut and row not in older.same
+    ]
+    kinds = {"pp_dm" in own for own in flags} | {group.settings.wideband for group in groups}
+    if len(kinds) > 1:
+        cause = "PINT cannot fit wideband TOAs beside others; set wideband to suit these"
+        raise FileError(entry.legacy[0], cause)
+    if both := _groups_of(flags) & {group.name for group in groups}:
+        cause = f"has TOAs of a group named {min(both)}, as this release has; use another folder"
+        raise FileError(entry.legacy[0], cause)
+
+
+def _groups_of(flags: Iterable[Mapping[str, str]]) -> set[str]:
+    """Those of an earlier release, whose templates had zeros of their own."""
+    return {own.get(SYSTEM_FLAG, "").partition(".")[0] for own in flags}
+
+
+def _of_older(par: TimingModel, older: OlderToas, jobs: Sequence[GroupJob]) -> frozenset[str]:
+    rows = Selections(list(map(str, older.used)), par.is_tempo2)
+    others = set(par.selections.values()) - asked_flags(jobs)
+    return frozenset(words for words in others if rows.meant(words).any())
+
+
 def _rules(entry: Entry, group: Group, seen: Seen) -> list[FlagRule]:
     receivers = group.receiver, group.name
     return [rule for rule in entry.rules if rule.covers(receivers, seen.back_end, seen.mjds.min())]
@@ -197,7 +227,11 @@ def check_pulsar(
     cutting = Cutting(places, list(read_cuts(entry)))
     usable, failures = _read_headers(places, par, [*cutting.unnamed(sources[0])], executor)
     usable, copies = without_copies(usable, {archive.name for archive in before.archives})
-    groups, names = sort_archives(usable, before.groups)
+    program = before.legacy.read_as if before.legacy else "tempo2" if par.is_tempo2 else "PINT"
+    older = with_archives(cutting.of_older(read_older(entry, program)), usable)
+    groups, names = sort_archives(
+        usable, before.groups, _groups_of(toa.in_pint for toa in older.toas)
+    )
     jobs, members = [], []
     for group in groups:
         wanted = _as_wanted(entry, group)
@@ -214,13 +248,20 @@ def check_pulsar(
             jobs.append(GroupJob(places, wanted, archives, old, rules=rules))
             members.append(own)
     _check_one_kind(entry, [job.group for job in jobs])
+    _check_older(entry, older, [job.group for job in jobs])
     for job in jobs:
         if job.previous:
             _check_released(places, job.previous, job.group, retrain=retrain)
-    warnings = [*par.notes, *copies, *unused_settings(entry, jobs, own=True)]
+    warnings = [*par.notes, *copies, *older.warnings, *unused_settings(entry, jobs, own=True)]
     cuts = cutting.records()
-    warnings += [f"{cut.place} selects nothing: {cut.line}" for cut in cuts if not cut.archives]
+    warnings += [
+        f"{cut.place} selects nothing: {cut.line}"
+        for cut in cuts
+        if not (cut.archives or cut.older_toas)
+    ]
     record = Pulsar(entry.name, "", sources[1] + failures, warnings, cuts=cuts)
     uncut = {source.name: source for job in jobs for source in job.sources}
     order = [uncut[seen.source.name] for seen in usable if seen.source.name in uncut]
-    return _try_pint(PulsarJob(places, record, order, jobs, previous), par, members)
+    places = replace(places, of_older=_of_older(par, older, jobs))
+    par.silence(places.of_older)
+    return _try_pint(PulsarJob(places, record, order, jobs, previous, older), par, members)

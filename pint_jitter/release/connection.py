@@ -53,7 +53,7 @@ def check_par(job: PulsarJob) -> None:
     if not (toas := [toa for own in job.groups if own.trained for toa in _sample(own)]):
         return
     systems, lines = map(np.array, zip(*toas, strict=True))
-    par, tim = job.places.open_par(), "".join(["FORMAT 1\n", *lines])
+    par, tim = job.places.par_for_ours(), "".join(["FORMAT 1\n", *lines])
     try:
         check_connection(centred(par.compare(tim, freed=None).turns, systems))
     except NotConnected as error:

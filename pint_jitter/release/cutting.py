@@ -1,21 +1,29 @@
-"""Apply a pulsar's cuts to its archives, before anything else reads their profiles."""
+"""Apply a pulsar's cuts to its older TOAs, and to its archives before their profiles are read."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from urllib.parse import unquote
 
 import numpy as np
 
 from pint_jitter.archives.archive import Source
 from pint_jitter.archives.jobs import indices_after
 from pint_jitter.common.arrays import Array
+from pint_jitter.interop.tim_file import Toa
 from pint_jitter.pipeline.timing.one_archive import open_with_template
 from pint_jitter.pipeline.tying import plain_plan
 from pint_jitter.release.cuts import Cut
 from pint_jitter.release.groups import Seen
 from pint_jitter.release.jobs import Places
+from pint_jitter.release.older_toas import OlderToas
 from pint_jitter.release.summary import CutRecord, Group
 from pint_jitter.release.training import group_template
+
+
+def _values(toa: Toa) -> list[float]:
+    indices = (toa.in_pint.get(key, "") for key in ("subint", "chan"))
+    return [float(toa.mjd), float(toa.mhz), *(int(n) if n.isdecimal() else -1 for n in indices)]
 
 
 @dataclass
@@ -25,6 +33,8 @@ class Cutting:
     places: Places
     cuts: list[Cut]
     selected: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+
+    older_toas: dict[str, int] = field(default_factory=dict)
 
     def _naming(self, source: Source) -> list[Cut]:
         return [cut for cut in self.cuts if cut.names(source.name) or cut.names(source.path)]
@@ -64,5 +74,33 @@ class Cutting:
         source = replace(seen.source, zapped=tuple(sorted(set(zapped))))
         return None if is_cut.all() else replace(seen, source=source)
 
+    def of_older(self, older: OlderToas) -> OlderToas:
+        """By their names, dates and frequencies, and their flags -subint and -chan."""
+        if not (self.cuts and older.toas):
+            return older
+        names, labels = np.unique([unquote(toa.name) for toa in older.toas], return_inverse=True)
+        values = dict(
+            zip(
+                ("mjd", "freq", "subint", "chan"),
+                np.transpose(list(map(_values, older.toas))),
+                strict=True,
+            )
+        )
+        cut_rows = dict(older.cut)
+        for cut in self.cuts:
+            rows = np.array(list(map(cut.names, names)))[labels] & cut.within(**values)
+            self.older_toas[cut.place] = int(rows.sum())
+            cut_rows |= dict.fromkeys(np.flatnonzero(rows).tolist(), "listed")
+        return replace(older, cut=cut_rows)
+
     def records(self) -> list[CutRecord]:
-        return [CutRecord(c.place, c.text, c.reason, self.selected[c.place]) for c in self.cuts]
+        return [
+            CutRecord(
+                cut.place,
+                cut.text,
+                cut.reason,
+                self.selected[cut.place],
+                self.older_toas.get(cut.place, 0),
+            )
+            for cut in self.cuts
+        ]

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
 
@@ -86,24 +86,27 @@ def _overlap(group: Group, seen: Seen) -> float:
     return (min(highs) - max(lows) + 1e-9) / (max(highs) - min(lows) + 1e-9)
 
 
-def _new_group(seen: Seen, others: Sequence[Group]) -> Group:
+def _new_group(seen: Seen, others: Iterable[str]) -> Group:
     stem = f"{_word(seen.receiver)[:_NAME_PART]}_{abs(np.mean(seen.band_mhz)):.0f}"
-    taken = {group.name.lower() for group in others}
+    taken = {name.lower() for name in others}
     names = (stem + f"_{number}" * (number > 1) for number in count(1))
     name = next(name for name in names if name.lower() not in taken)
     return Group(name, seen.site, seen.receiver, *seen.band_mhz)
 
 
 def sort_archives(
-    archives: Sequence[Seen], known: Sequence[Group]
+    archives: Sequence[Seen], known: Sequence[Group], taken: Iterable[str] = ()
 ) -> tuple[list[Group], list[str]]:
-    """The `known` groups and any new ones, and each archive's. The commonest set-ups lead."""
+    """The `known` groups and any new ones, and each archive's. The commonest set-ups lead.
+
+    No new one has a name that is `taken`.
+    """
     groups, setups = list(known), [(seen.site, seen.receiver, seen.band_mhz) for seen in archives]
     examples, sizes, names = dict(zip(setups, archives, strict=True)), Counter(setups), {}
     for setup in sorted(sizes, key=lambda setup: (-sizes[setup], setup)):
         overlaps = [_overlap(group, examples[setup]) for group in groups]
         if max(overlaps, default=0) <= _SAME_BAND:
-            groups.append(_new_group(examples[setup], groups))
+            groups.append(_new_group(examples[setup], [*taken, *(group.name for group in groups)]))
             overlaps.append(1.0)
         names[setup] = groups[int(np.argmax(overlaps))].name
     return groups, [names[setup] for setup in setups]

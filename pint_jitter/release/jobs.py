@@ -1,39 +1,44 @@
 """What a run has to do for each pulsar and each of its groups."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from pint_jitter.archives.archive import Source
 from pint_jitter.archives.jobs import parse_jobs
 from pint_jitter.common.arrays import Array
+from pint_jitter.interop.pint.timing_model import TimingModel
+from pint_jitter.output.tim.style import extra_flags
 from pint_jitter.pipeline.reading import Reading
 from pint_jitter.release.file import Entry, FlagRule, added_up
+from pint_jitter.release.older_toas import OlderToas
 from pint_jitter.release.summary import Failure, Group, Pulsar
-
-if TYPE_CHECKING:
-    from pint_jitter.interop.pint.timing_model import TimingModel
 
 
 @dataclass(frozen=True)
 class Places:
-    """A pulsar's `entry`, the folder that is `released`, and that for this run's `steps`."""
+    """A pulsar's `entry`, the folder that is `released`, and that for this run's `steps`.
+
+    The JUMPs that select by the words `of_older` are not for our TOAs.
+    """
 
     entry: Entry
     released: Path
     steps: Path
     reader: str
+    of_older: frozenset[str] = frozenset()
 
     @property
     def staged(self) -> Path:
         """What will take the place of the released folder."""
         return self.steps / "staged"
 
-    def open_par(self) -> "TimingModel":
-        from pint_jitter.interop.pint.timing_model import TimingModel
-
+    def open_par(self) -> TimingModel:
         return TimingModel(self.entry.path(self.entry.par), name=self.entry.par)
+
+    def par_for_ours(self) -> TimingModel:
+        (par := self.open_par()).silence(self.of_older)
+        return par
 
     def reading(self, group: Group) -> Reading:
         npol = 4 if group.settings.polarised else 1
@@ -92,9 +97,16 @@ class PulsarJob:
     sources: list[Source]
     groups: list[GroupJob]
     previous: Pulsar | None
+    older: OlderToas
     kept: frozenset[str] = frozenset()
     fault: Failure | None = None
 
     @property
     def name(self) -> str:
         return self.record.name
+
+
+def asked_flags(groups: Iterable[GroupJob]) -> set[str]:
+    """Those that the release file gives any archive, as a par file would select by them."""
+    texts = {job.flags(source) for job in groups for source in job.sources}
+    return {f"-{name.lower()} {value}" for text in texts for name, value in extra_flags(text)}

@@ -1,5 +1,6 @@
 """The lines of one archive in a release's tim files, plain and corrected."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from pint_jitter.archives.archive import Source
 from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.output.tim.flags import LEVEL_FLAG, SYSTEM_FLAG
+from pint_jitter.output.tim.flags import LEVEL_FLAG, SELECTED_FLAG, SYSTEM_FLAG
 from pint_jitter.output.tim.lines import format_toas, reader_notes
 from pint_jitter.output.tim.style import TimStyle, parse_style
 from pint_jitter.pipeline.timing.one_archive import time_archive
@@ -21,6 +22,7 @@ from pint_jitter.release.groups import system_name
 from pint_jitter.release.record import software
 from pint_jitter.release.summary import ArchiveRecord, Group, Listed
 
+_ADDED = re.compile(rf" -{SELECTED_FLAG}\d.*")
 _LEVELS_PER_OCTAVE = 2  # so that one ECORR is within 19% of each TOA's shared error
 _OUTSIDE = f"outside the model (misfit over {MISFIT_LIMIT:g}), so not corrected"
 _BAD = "the other observations do not predict its shape or its arrival"
@@ -33,6 +35,11 @@ class ArchiveLines:
     record: ArchiveRecord
     plain: list[str]
     corrected: list[str]
+
+
+def as_timed(line: str) -> str:
+    """One of a tim file, without what its fit added."""
+    return _ADDED.sub("", line)
 
 
 def listed(places: Iterable[tuple[int, int]], reason: str) -> list[Listed]:

@@ -146,6 +146,11 @@ def plan_pulsar(job: PulsarJob, executor: Executor | None, *, retrain: bool) -> 
     changes = [*additions, *_archive_changes(before, checksums, cut)] if job.previous else []
     if before.par and before.par.sha256 != par.sha256:
         changes.append(f"the par file {entry.par} has changed")
+    legacy = job.older.files, job.older.read_as
+    if job.previous and legacy != (
+        (before.legacy.files, before.legacy.read_as) if before.legacy else ([], "")
+    ):
+        changes.append("the older TOAs have changed")
     for own in job.groups:
         changes += dict(setting_changes(own.previous, own.group)).values() if own.previous else []
     kept = {name for own in groups for name in _kept_archives(own)}
@@ -165,7 +170,14 @@ def plan_pulsar(job: PulsarJob, executor: Executor | None, *, retrain: bool) -> 
     identities = [(each.name, each.sha256, each.flags, each.zapped) for each in archives]
     record = job.record
     inputs = digest(
-        identities, states, par, record.failures, record.warnings, record.cuts, software()[0]
+        identities,
+        states,
+        par,
+        legacy,
+        record.failures,
+        record.warnings,
+        record.cuts,
+        software()[0],
     )
     if inputs == before.inputs and len(kept) == len(before.archives):
         changes, additions = before.changes, before.additions

@@ -12,14 +12,17 @@ from pint_jitter.common.errors import JitterError
 from pint_jitter.interop.pint.timing_model import TimingModel
 from pint_jitter.output.tim.flags import safe_name
 from pint_jitter.release import decision, timing, training
-from pint_jitter.release.fits.fitted_set import FittedSet, fit_set
+from pint_jitter.release.fits.fitted_set import FittedSet
+from pint_jitter.release.fits.par_changes import par_changes
 from pint_jitter.release.fits.pint_par import for_pint
 from pint_jitter.release.fits.tempo2_par import for_tempo2
 from pint_jitter.release.folder import PAGE, SUMMARY
-from pint_jitter.release.jobs import GroupJob, PulsarJob
+from pint_jitter.release.jobs import GroupJob, PulsarJob, asked_flags
 from pint_jitter.release.lines import ArchiveLines, listed
+from pint_jitter.release.older_toas import OlderToas
 from pint_jitter.release.pages.pulsar_page import pulsar_page, unfitted_page
 from pint_jitter.release.record import failure_of, recorded, software
+from pint_jitter.release.sets import Sets, fit_sets, lines_of, tim_text
 from pint_jitter.release.summary import (
     ArchiveRecord,
     Failure,
@@ -37,24 +40,12 @@ _OUTLIERS = ("over 5 sigma from the fit", "its whole observation is over 5 sigma
 
 @dataclass(frozen=True)
 class _Timed:
-    """The `tims` are by name: plain, any corrected ones, and those that are released."""
+    """The `older` TOAs lack those that these `archives` replace."""
 
     groups: dict[str, Group]
     archives: list[ArchiveLines]
     failures: list[Failure]
-    tims: dict[str, str]
-
-
-def _tims(archives: Sequence[ArchiveLines], groups: Mapping[str, Group]) -> dict[str, str]:
-    def text(corrected: set[str]) -> str:
-        chosen = (a.corrected if a.record.group in corrected else a.plain for a in archives)
-        return "\n".join(["FORMAT 1", *(line for lines in chosen for line in lines), ""])
-
-    texts = {"plain": text(set())}
-    if any(group.model for group in groups.values()):
-        texts["corrected"] = text(set(groups))
-    released = text({name for name, group in groups.items() if group.released == "corrected"})
-    return texts | {"released": next((own for own in texts.values() if own == released), released)}
+    older: OlderToas
 
 
 def _time(job: PulsarJob, groups: Mapping[str, Group]) -> _Timed:
@@ -66,27 +57,25 @@ def _time(job: PulsarJob, groups: Mapping[str, Group]) -> _Timed:
         first = f": {failures[0].file}: {failures[0].cause}" if failures else "; check min_snr"
         raise JitterError(f"no archive gave a TOA{first}")
     groups = {name: own.group for name, own in ready.items()}
-    return _Timed(groups, archives, failures, _tims(archives, groups))
+    older = job.older.less_replaced({each.record.name for each in archives if each.plain})
+    return _Timed(groups, archives, failures, older)
 
 
-def _fit(timed: _Timed, par: TimingModel) -> dict[str, FittedSet]:
-    """By the names of the tim files."""
+def _fit(job: PulsarJob, timed: _Timed, par: TimingModel) -> Sets:
     built = any(not group.settings.template for group in timed.groups.values())
-    sets: dict[str, FittedSet] = {}
-    for name, text in timed.tims.items():
-        same = (fit for other, fit in sets.items() if timed.tims[other] is text)
-        sets[name] = next(same, None) or fit_set(par, text, sets.get("plain"), new_portrait=built)
-    return sets
+    lines = lines_of(timed.archives, timed.groups)
+    return fit_sets(par, timed.older, lines, asked_flags(job.groups), new_portrait=built)
 
 
-def _records(sets: Mapping[str, FittedSet]) -> dict[str, Fit]:
-    return {name: fit.record(sets["plain"]) for name, fit in sets.items()}
+def _records(job: PulsarJob, sets: Mapping[str, FittedSet]) -> dict[str, Fit]:
+    last = job.previous.fits if job.previous else {}
+    return {name: fit.record(sets["plain"], last.get(name)) for name, fit in sets.items()}
 
 
 def _with_outliers(archives: Sequence[ArchiveRecord], fit: FittedSet) -> Iterator[ArchiveRecord]:
     flags, found = fit.toas.table["flags"], defaultdict(list)
     for chosen, reason in zip(fit.outliers(), _OUTLIERS, strict=True):
-        for row in (flags[index] for index in np.flatnonzero(chosen)):
+        for row in (flags[index] for index in np.flatnonzero(chosen) if index >= fit.array.older):
             found[row["name"], reason].append((row["subint"], row["chan"]))
     for record in archives:
         outliers = (listed(found[safe_name(record.name), reason], reason) for reason in _OUTLIERS)
@@ -141,22 +130,25 @@ def _staged_files(folder: Path) -> list[File]:
     return [recorded(str(path.relative_to(folder)), path) for path in paths]
 
 
-def _write_fitted(
-    job: PulsarJob, timed: _Timed, sets: Mapping[str, FittedSet], par: TimingModel
-) -> Pulsar:
+def _write_fitted(job: PulsarJob, timed: _Timed, fitted: Sets, par: TimingModel) -> Pulsar:
+    sets = fitted.fits
     fit, record = sets["released"], _record(job, timed)
     pint = for_pint(fit)
-    tempo2 = for_tempo2(fit, par, timed.tims["released"])
+    tempo2 = for_tempo2(fit, par, fitted.released)
     record = replace(
         record,
-        warnings=list(dict.fromkeys(record.warnings + fit.notes + tempo2.warnings)),
-        fits=_records(sets),
+        warnings=list(
+            dict.fromkeys(record.warnings + fit.notes + fitted.warnings + tempo2.warnings)
+        ),
+        fits=_records(job, sets),
+        legacy=fitted.legacy,
+        par_changes=list(par_changes(par, fit, pint.text)),
         stock_pint=pint.parameters,
         tempo2=tempo2.parameters,
         tempo2_lacks=tempo2.lacks,
         archives=list(_with_outliers(record.archives, fit)),
     )
-    texts = {f".{kind}.tim".removeprefix(".released"): text for kind, text in timed.tims.items()}
+    texts = {f".{kind}.tim".removeprefix(".released"): text for kind, text in fitted.tims.items()}
     texts |= {".par": pint.text, ".tempo2.par": tempo2.text, ".tempo2.tim": tempo2.tim}
     averages = {kind: own.averages for kind, own in sets.items()}
     corrections = sets["corrected"].corrections(par.orbit_days) if "corrected" in sets else None
@@ -174,8 +166,9 @@ def _write_unfitted(job: PulsarJob, timed: _Timed, fault: Failure) -> Pulsar:
     groups = [replace(group, released="", advised="", reason="") for group in record.groups]
     record = job.places.failed(old or replace(record, groups=groups), [*record.failures, fault])
     names = [job.name + end for end in ([".unfitted.tim"] if old else [".tim", ".plain.tim"])]
+    ours = lines_of(timed.archives, timed.groups)["plain"]
     for name in names:
-        write_text(folder / name, timed.tims["plain"])
+        write_text(folder / name, tim_text(timed.older.lines([*map(str, timed.older.used)]) + ours))
     pages = (job.places.released / own.name for own in record.files if own.name == PAGE)
     earlier = next((path.read_text("utf-8") for path in pages if path.is_file()), "")
     write_text(folder / PAGE, unfitted_page(record, names[0], earlier))
@@ -197,15 +190,15 @@ def _write(job: PulsarJob) -> Pulsar:
     if job.fault:
         return _write_unfitted(job, timed, job.fault)
     try:
-        sets = _fit(timed, par := job.places.open_par())
-        fits, checked = _records(sets), dict(groups)
+        sets = _fit(job, timed, par := job.places.open_par())
+        fits, checked = _records(job, sets.fits), dict(groups)
         for name in (own.group.name for own in job.groups if own.trained):
             if groups[name].advised == "corrected":
                 group = decision.after_fits(groups[name], fits["plain"], fits["corrected"])
                 checked[name] = decision.as_set(group, has_model=True)
         if checked != groups:
             del sets
-            sets = _fit(timed := _time(job, checked), par)
+            sets = _fit(job, timed := _time(job, checked), par)
         return _write_fitted(job, timed, sets, par)
     except Exception as error:
         return _write_unfitted(job, timed, failure_of(error, job.name))

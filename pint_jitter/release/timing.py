@@ -23,7 +23,7 @@ from pint_jitter.pipeline.workers import failures_as_values
 from pint_jitter.release import training
 from pint_jitter.release.folder import recorded_files
 from pint_jitter.release.jobs import GroupJob, PulsarJob
-from pint_jitter.release.lines import ArchiveLines, time_one
+from pint_jitter.release.lines import ArchiveLines, as_timed, time_one
 from pint_jitter.release.record import is_intact, recorded
 from pint_jitter.release.summary import Failure, Group, Move
 
@@ -97,14 +97,15 @@ def make_ready(job: GroupJob, group: Group) -> Ready:
 
 
 def _released_lines(job: PulsarJob) -> dict[str, ArchiveLines]:
-    """Those of the archives that are kept, which lie in the files in the order of the record."""
+    """Those of the archives that are kept, which end the files in the order of the record."""
     if not (job.previous and job.kept):
         return {}
     plain = job.places.released / f"{job.name}.plain.tim"
     corrected = plain.with_name(f"{job.name}.corrected.tim")
     has_both = any(file.name == corrected.name for file in job.previous.files)
     texts = (path.read_bytes().decode() for path in (plain, corrected if has_both else plain))
-    first, second = (islice(text.split("\n"), 1, None) for text in texts)
+    count = sum(archive.toas for archive in job.previous.archives)
+    first, second = (map(as_timed, text.split("\n")[-count - 1 :]) for text in texts)
     kept = {each.sha256: each for each in job.record.archives if each.name in job.kept}
     lines = {}
     for old in job.previous.archives:

@@ -79,7 +79,7 @@ def _choices(job: GroupJob) -> Choices:
     for source in job.sources:
         names[job.flags(source)].append(source.name)
     extra = tuple(ExtraFlags(frozenset(own), extra_flags(flags)) for flags, own in names.items())
-    return Choices(par=job.places.open_par(), extra=extra, checked=True)
+    return Choices(par=job.places.par_for_ours(), extra=extra, checked=True)
 
 
 def _step(job: GroupJob, suffix: str) -> Path:

@@ -11,7 +11,7 @@ from support import delayed, edited, flags_of, rewrite_profiles, with_header
 
 import pint_jitter as pj
 from pint_jitter.release import plan, training
-from pint_jitter.release.fits import fitted_set as release_fit
+from pint_jitter.release.fits import fitting
 from pint_jitter.simulation import load_recipe, simulate_archives
 
 FEW = archives()[:3]  # too few to train on, and so quick
@@ -76,7 +76,7 @@ def test_a_par_file_that_does_not_connect_gets_plain_toas_and_no_training(
 
 def test_a_fault_of_ours_in_the_fit_is_called_ours(release, tmp_path, monkeypatch):
     project(tmp_path, FEW)
-    monkeypatch.setattr(release_fit, "prepare", None)
+    monkeypatch.setattr(fitting, "prepare", None)
     said = release().err
     assert "pint-jitter met a fault of its own" in said
     assert not re.search("PINT|pulsar.par", said)

@@ -81,4 +81,4 @@ def test_wideband_toas_have_the_errors_in_stock_pint_that_the_release_gives(tmp_
 def test_its_stand_ins_are_only_noise_to_the_next_run(released, suffix):
     model = TimingModel(Path(f"{released[0]}{suffix}"))
     assert not model.notes
-    assert not {"ChromaticCM", "PLChromNoise"} & set(model.in_pint_alone("")[0].components)
+    assert not {"ChromaticCM", "PLChromNoise"} & set(model.in_pint_alone()[0].components)

@@ -12,9 +12,10 @@ from support import toa_lines
 from pint_jitter.interop.pint.stock_model import par_text
 from pint_jitter.interop.pint.timing_model import TimingModel
 from pint_jitter.release.fits import tempo2_noise
-from pint_jitter.release.fits.fitted_set import fit_set
 from pint_jitter.release.fits.pint_par import for_pint
 from pint_jitter.release.fits.tempo2_par import for_tempo2
+from pint_jitter.release.older_toas import OlderToas
+from pint_jitter.release.sets import fit_sets
 
 
 @pytest.mark.parametrize("has_room", [True, False])
@@ -24,9 +25,9 @@ def test_its_noise_model_is_pints(tempo2, shared, offline_pint, tmp_path, monkey
     given = re.sub(r"(?m)^DMX.*", "", (offline_pint / "J1643-1224.par").read_text())
     (tmp_path / "given.par").write_text(given)
     rows = toa_lines((shared / "pat" / "parkes_all.tim").read_text())
-    tim = "FORMAT 1\n" + "".join(f"{row} -jitsys L.{'PDFB3' in row}\n" for row in rows)
+    tim = [f"{row} -jitsys L.{'PDFB3' in row}" for row in rows]
     par = TimingModel(tmp_path / "given.par")
-    fit = fit_set(par, tim)
+    fit = fit_sets(par, OlderToas(), {"released": tim}, (), new_portrait=False).fits["released"]
     found = for_tempo2(fit, par, tim)
     for suffix, text in (
         (".tempo2.tim", found.tim),
