@@ -51,6 +51,27 @@ class BlockCovariance:
             gram -= shared.T @ self._factors.solve(shared)
         return gram
 
+    def squares(self, columns: Any) -> Array:
+        """The diagonal of the same, for sparse `columns`. Other blocks' share a solution."""
+        scaled = scipy.sparse.csc_array(columns / np.sqrt(self._variances)[:, None])
+        squares = np.asarray(scaled.power(2).sum(0))
+        if not self._shared.nnz:
+            return squares
+        both = abs(scipy.sparse.hstack([scaled, self._scaled]))
+        blocks = scipy.sparse.csgraph.connected_components(both.T @ both)[1][: len(squares)]
+        order = np.argsort(blocks, kind="stable")
+        turns = (np.arange(len(order)) - np.searchsorted(blocks[order], blocks[order]))[
+            np.argsort(order)
+        ]
+        shared = (self._scaled.T @ scaled).tocoo()
+        places = shared.row, turns[shared.col]
+        solved = self._factors.solve(
+            scipy.sparse.coo_array(
+                (shared.data, places), (shared.shape[0], turns.max() + 1)
+            ).toarray()
+        )
+        return squares - np.bincount(shared.col, shared.data * solved[places], len(squares))
+
     def solve(self, values: Array) -> Array:
         """The inverse of the covariance, times the values."""
         left = self._over_errors(values)

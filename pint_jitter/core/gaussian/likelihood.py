@@ -160,10 +160,12 @@ class Solution:
         """The diagonal of B B'."""
         return np.vecdot(self.taken, self.taken)
 
-    def sigmas_of_means(self, members: Any) -> Array:
-        """How far each set of `members` (n, sets) is off as a whole. No block may join two sets."""
-        weights = self.data.covariance.solve(members.sum(1))
-        expected = members.T @ weights
-        taken = self._equations.projected(members * weights[:, None]) @ self._root
-        left = expected - np.sum(taken**2, 1)
-        return members.T @ self.pull / np.sqrt(np.where(left > 1e-6 * expected, left, np.nan))
+    def precisions(self, sets: Any) -> Array:
+        """a' P a for each column of the sparse `sets`, or NaN if the timing model takes it."""
+        whole = self.data.covariance.squares(sets)
+        left = whole - np.sum((sets.T @ self.taken) ** 2, 1)
+        return np.where(left > 1e-6 * whole, left, np.nan)
+
+    def sigmas_of_means(self, sets: Any) -> Array:
+        """How far each of the sparse `sets` (n, sets) is off as a whole."""
+        return sets.T @ self.pull / np.sqrt(self.precisions(sets))
