@@ -50,6 +50,14 @@ class Move:
 
 
 @dataclass(frozen=True)
+class ProfileChange:
+    before_mjd: float
+    first_mjd: float
+    over_mjd: float | None
+    sigmas: float
+
+
+@dataclass(frozen=True)
 class Group:
     name: str
     site: str
@@ -70,6 +78,7 @@ class Group:
     software: str = ""
     trained_on: str = ""
     advised: str = ""
+    profile_changes: list[ProfileChange] = field(default_factory=list)
 
     @property
     def is_overruled(self) -> bool:
@@ -95,6 +104,14 @@ class Listed:
 
 
 @dataclass(frozen=True)
+class Shape:
+    mjd: float
+    misfit: float
+    amplitudes: list[float]
+    errors: list[float]
+
+
+@dataclass(frozen=True)
 class ArchiveRecord:
     name: str
     sha256: str
@@ -109,6 +126,7 @@ class ArchiveRecord:
     flags: str = ""
     zapped: str = ""
     trained: bool = True
+    shapes: list[Shape] | None = None
 
 
 @dataclass(frozen=True)
@@ -278,6 +296,11 @@ def _restore(kind: Any, value: Any) -> Any:
         hints = get_type_hints(kind)
         return kind(**{name: _restore(hints[name], each) for name, each in value.items()})
     return kind(value)
+
+
+def as_stored(record: Record) -> Record:
+    """Rounded as a later run will find it."""
+    return from_json(type(record), to_json(record))
 
 
 def from_json(kind: type[Record], text: str) -> Record:
