@@ -11,7 +11,13 @@ from pint_jitter.archives.archive import Source
 from pint_jitter.common.arrays import Array, join_rows, take_rows
 from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
 from pint_jitter.output.results import ArchiveTOAs
-from pint_jitter.output.tim.flags import LEVEL_FLAG, SELECTED_FLAG, SYSTEM_FLAG
+from pint_jitter.output.tim.flags import (
+    CUT_FLAG,
+    LEVEL_FLAG,
+    SELECTED_FLAG,
+    SYSTEM_FLAG,
+    commented_out,
+)
 from pint_jitter.output.tim.lines import format_toas, reader_notes
 from pint_jitter.output.tim.style import TimStyle, parse_style
 from pint_jitter.pipeline.timing.one_archive import time_archive
@@ -20,12 +26,12 @@ from pint_jitter.pipeline.toas import DEFAULT_FORMAT, DEFAULT_KEYS
 from pint_jitter.release.file import added_up
 from pint_jitter.release.groups import system_name
 from pint_jitter.release.record import software
-from pint_jitter.release.summary import ArchiveRecord, Group, Listed
+from pint_jitter.release.shapes import shapes_of
+from pint_jitter.release.summary import ArchiveRecord, Group, Listed, as_stored
 
-_ADDED = re.compile(rf" -{SELECTED_FLAG}\d.*")
+_ADDED = re.compile(rf"^C | -{SELECTED_FLAG}\d.*| -{CUT_FLAG} outlier$")
 _LEVELS_PER_OCTAVE = 2  # so that one ECORR is within 19% of each TOA's shared error
 _OUTSIDE = f"outside the model (misfit over {MISFIT_LIMIT:g}), so not corrected"
-_BAD = "the other observations do not predict its shape or its arrival"
 
 
 @dataclass(frozen=True)
@@ -37,9 +43,19 @@ class ArchiveLines:
     corrected: list[str]
 
 
+def as_released(line: str, is_kept: bool) -> str:
+    return line if is_kept else commented_out(line, "outlier")
+
+
 def as_timed(line: str) -> str:
     """One of a tim file, without what its fit added."""
     return _ADDED.sub("", line)
+
+
+def profile_of(line: str) -> tuple[int, int]:
+    """Its sub-integration and its channel."""
+    subint, channel = (int(line.split(f" -{flag} ")[1].split()[0]) for flag in ("subint", "chan"))
+    return subint, channel
 
 
 def listed(places: Iterable[tuple[int, int]], reason: str) -> list[Listed]:
@@ -93,6 +109,15 @@ def system_style(flags: str, system: str) -> TimStyle:
     return parse_style(DEFAULT_FORMAT, DEFAULT_KEYS, f"{flags} -{SYSTEM_FLAG} {system}")
 
 
+def with_shapes(kept: ArchiveLines, group: Group, plan: Plan, source: Source) -> ArchiveLines:
+    """One that was released before the record had them."""
+    if kept.record.shapes is not None:
+        return kept
+    keys = np.array([complex(*profile_of(line)) for line in kept.plain])
+    shapes = shapes_of(_only(_whole(source, plan, group), keys))
+    return replace(kept, record=as_stored(replace(kept.record, shapes=shapes)))
+
+
 def time_one(
     record: ArchiveRecord, group: Group, plain: Plan, corrected: Plan | None, source: Source
 ) -> Iterator[ArchiveLines]:
@@ -103,9 +128,6 @@ def time_one(
         f"S/N under {group.settings.min_snr:g}": first.columns.snr < group.settings.min_snr,
         "the correction found no fit": ~np.isin(_keys(first), _keys(second)),
     }
-    if corrected and corrected.model and source.name in corrected.model.bad_files:
-        assert second.corrections
-        reasons[_BAD] = np.isin(_keys(first), _keys(second)[~second.corrections.trusted])
     cut: list[Listed] = []
     kept = np.ones(len(first), bool)
     for reason, chosen in reasons.items():
@@ -121,10 +143,11 @@ def time_one(
         toas=len(first),
         skipped=dict(sorted(first.skipped.items())),
         cut=cut,
+        shapes=shapes_of(second),
         flagged=_listed(second, ~second.corrections.trusted, _OUTSIDE)
         if second.corrections
         else [],
         warnings=list(dict.fromkeys([*released.notes, *reader_notes(released, style)])),
     )
     lines = _lines(first, style)
-    yield ArchiveLines(record, lines, _lines(second, style) if corrected else lines)
+    yield ArchiveLines(as_stored(record), lines, _lines(second, style) if corrected else lines)

@@ -1,16 +1,15 @@
 """Time and fit one pulsar, and write its folder."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from pint_jitter.common.arrays import Array
 from pint_jitter.common.atomic import make_folder, write_text
 from pint_jitter.common.errors import JitterError
 from pint_jitter.interop.pint.timing_model import TimingModel
-from pint_jitter.output.tim.flags import safe_name
 from pint_jitter.release import decision, timing, training
 from pint_jitter.release.fits.fitted_set import FittedSet
 from pint_jitter.release.fits.par_changes import par_changes
@@ -18,13 +17,14 @@ from pint_jitter.release.fits.pint_par import for_pint
 from pint_jitter.release.fits.tempo2_par import for_tempo2
 from pint_jitter.release.folder import PAGE, SUMMARY
 from pint_jitter.release.jobs import GroupJob, PulsarJob, asked_flags
-from pint_jitter.release.lines import ArchiveLines, listed
+from pint_jitter.release.lines import ArchiveLines
 from pint_jitter.release.older_toas import OlderToas
+from pint_jitter.release.outliers import with_outliers
 from pint_jitter.release.pages.pulsar_page import pulsar_page, unfitted_page
 from pint_jitter.release.record import failure_of, recorded, software
 from pint_jitter.release.sets import Sets, fit_sets, lines_of, tim_text
+from pint_jitter.release.shapes import Series, new_changes
 from pint_jitter.release.summary import (
-    ArchiveRecord,
     Failure,
     File,
     Fit,
@@ -35,7 +35,6 @@ from pint_jitter.release.summary import (
 )
 
 _KEPT_US = 0.01  # how far training again may move the median TOA before that is a warning
-_OUTLIERS = ("over 5 sigma from the fit", "its whole observation is over 5 sigma from the fit")
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,7 @@ class _Timed:
     archives: list[ArchiveLines]
     failures: list[Failure]
     older: OlderToas
+    series: dict[str, Series]
 
 
 def _time(job: PulsarJob, groups: Mapping[str, Group]) -> _Timed:
@@ -56,30 +56,39 @@ def _time(job: PulsarJob, groups: Mapping[str, Group]) -> _Timed:
     if not any(each.plain for each in archives):
         first = f": {failures[0].file}: {failures[0].cause}" if failures else "; check min_snr"
         raise JitterError(f"no archive gave a TOA{first}")
-    groups = {name: own.group for name, own in ready.items()}
+    records = [each.record for each in archives]
+    series = {name: Series.of(own.group, records) for name, own in ready.items()}
+    groups = {
+        name: replace(own.group, profile_changes=series[name].changes())
+        for name, own in ready.items()
+    }
     older = job.older.less_replaced({each.record.name for each in archives if each.plain})
-    return _Timed(groups, archives, failures, older)
+    return _Timed(groups, archives, failures, older, series)
+
+
+def _onsets(timed: _Timed) -> Array:
+    """Which lines are of the start of a change of profile."""
+    groups = np.array([own.record.group for own in timed.archives for _ in own.plain])
+    mjds = np.array([line.split()[2] for own in timed.archives for line in own.plain], float)
+    return np.any([(groups == name) & own.onsets(mjds) for name, own in timed.series.items()], 0)
 
 
 def _fit(job: PulsarJob, timed: _Timed, par: TimingModel) -> Sets:
     built = any(not group.settings.template for group in timed.groups.values())
     lines = lines_of(timed.archives, timed.groups)
-    return fit_sets(par, timed.older, lines, asked_flags(job.groups), new_portrait=built)
+    return fit_sets(
+        par,
+        timed.older,
+        lines,
+        asked_flags(job.groups),
+        _onsets(timed),
+        new_portrait=built,
+    )
 
 
 def _records(job: PulsarJob, sets: Mapping[str, FittedSet]) -> dict[str, Fit]:
     last = job.previous.fits if job.previous else {}
     return {name: fit.record(sets["plain"], last.get(name)) for name, fit in sets.items()}
-
-
-def _with_outliers(archives: Sequence[ArchiveRecord], fit: FittedSet) -> Iterator[ArchiveRecord]:
-    flags, found = fit.toas.table["flags"], defaultdict(list)
-    for chosen, reason in zip(fit.outliers(), _OUTLIERS, strict=True):
-        for row in (flags[index] for index in np.flatnonzero(chosen) if index >= fit.array.older):
-            found[row["name"], reason].append((row["subint"], row["chan"]))
-    for record in archives:
-        outliers = (listed(found[safe_name(record.name), reason], reason) for reason in _OUTLIERS)
-        yield replace(record, outliers=[each for rows in outliers for each in rows])
 
 
 def _retraining_changes(job: PulsarJob, groups: Mapping[str, Group]) -> Iterator[str]:
@@ -108,6 +117,9 @@ def _record(job: PulsarJob, timed: _Timed) -> Pulsar:
     versions = (job.previous.software if job.previous else {}) | dict([software()])
     used = {software()[0], *(archive.software for archive in archives)}
     used |= {group.software for group in groups.values()}
+    profiles = [
+        text for own in job.groups for text in new_changes(groups[own.group.name], own.previous)
+    ]
     unmet = [
         f"{group.name} has no model, so its TOAs are plain although use is corrected"
         for group in groups.values()
@@ -115,7 +127,7 @@ def _record(job: PulsarJob, timed: _Timed) -> Pulsar:
     ]
     return replace(
         record,
-        warnings=record.warnings + unmet,
+        warnings=profiles + record.warnings + unmet,
         status="partial" if record.failures or timed.failures else "released",
         failures=record.failures + timed.failures,
         changes=list(dict.fromkeys(record.changes + changes)),
@@ -146,8 +158,8 @@ def _write_fitted(job: PulsarJob, timed: _Timed, fitted: Sets, par: TimingModel)
         stock_pint=pint.parameters,
         tempo2=tempo2.parameters,
         tempo2_lacks=tempo2.lacks,
-        archives=list(_with_outliers(record.archives, fit)),
     )
+    record = with_outliers(record, job.previous, timed.archives, fitted.outliers)
     texts = {f".{kind}.tim".removeprefix(".released"): text for kind, text in fitted.tims.items()}
     texts |= {".par": pint.text, ".tempo2.par": tempo2.text, ".tempo2.tim": tempo2.tim}
     averages = {kind: own.averages for kind, own in sets.items()}

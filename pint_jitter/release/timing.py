@@ -23,7 +23,7 @@ from pint_jitter.pipeline.workers import failures_as_values
 from pint_jitter.release import training
 from pint_jitter.release.folder import recorded_files
 from pint_jitter.release.jobs import GroupJob, PulsarJob
-from pint_jitter.release.lines import ArchiveLines, as_timed, time_one
+from pint_jitter.release.lines import ArchiveLines, as_timed, time_one, with_shapes
 from pint_jitter.release.record import is_intact, recorded
 from pint_jitter.release.summary import Failure, Group, Move
 
@@ -123,7 +123,10 @@ def archive_lines(job: PulsarJob, groups: Mapping[str, Ready]) -> Iterator[Archi
     sources = {source.name: source for source in job.sources}
     for record in job.record.archives:
         if record.name in kept:
-            yield kept[record.name]
+            own = groups[record.group]
+            yield with_shapes(
+                kept[record.name], own.group, own.corrected or own.plain, sources[record.name]
+            )
         elif ready := groups.get(record.group):
             task = partial(time_one, record, ready.group, ready.plain, ready.corrected)
             (found,) = failures_as_values(task, sources[record.name])

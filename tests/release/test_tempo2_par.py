@@ -3,6 +3,7 @@
 import io
 import re
 
+import numpy as np
 import pint.models
 import pytest
 from interop.par_cases import BASE
@@ -27,8 +28,8 @@ def test_its_noise_model_is_pints(tempo2, shared, offline_pint, tmp_path, monkey
     rows = toa_lines((shared / "pat" / "parkes_all.tim").read_text())
     tim = [f"{row} -jitsys L.{'PDFB3' in row}" for row in rows]
     par = TimingModel(tmp_path / "given.par")
-    fit = fit_sets(par, OlderToas(), {"released": tim}, (), new_portrait=False).fits["released"]
-    found = for_tempo2(fit, par, tim)
+    sets = fit_sets(par, OlderToas(), {"released": tim}, (), np.zeros(len(tim)), new_portrait=False)
+    found = for_tempo2(fit := sets.fits["released"], par, sets.released)
     for suffix, text in (
         (".tempo2.tim", found.tim),
         (".par", for_pint(fit).text),

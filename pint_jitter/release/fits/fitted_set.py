@@ -1,12 +1,13 @@
 """One set of a release's TOAs after its fit, and what the record and the pages show of it."""
 
-import copy
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from astropy.coordinates import Angle
+from pint.models.parameter import AngleParameter
 
 from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array, take_rows
@@ -20,8 +21,6 @@ from pint_jitter.release.fits.array_model import ArrayModel
 from pint_jitter.release.fits.noise import Sampling, members_of
 from pint_jitter.release.pages.figures import Averages, CorrectedTOAs
 from pint_jitter.release.summary import OLDER, Fit, Parameter, PowerLaw, Scatter, SystemNoise
-
-_OUTLIER_SIGMAS = 5.0  # which Gaussian noise passes once in two million TOAs
 
 
 def _rms(values: Array, weights: Array) -> float:
@@ -41,12 +40,12 @@ def _move(parameter: Any, before: Any) -> float | None:
     return float(parameter.value - before.value) / float(error.to_value(parameter.units))
 
 
-def _as_recorded(parameter: Any, record: Parameter | None) -> Any:
-    if record is None:
+def _move_since(parameter: Any, record: Parameter | None) -> float | None:
+    if record is None or record.unit != str(parameter.units) or not record.error:
         return None
-    before = copy.deepcopy(parameter, {id(parameter._parent): None})
-    before.value, before.uncertainty = record.value, record.error * parameter.units
-    return before
+    is_angle = isinstance(parameter, AngleParameter)
+    value = Angle(record.value, parameter.units).value if is_angle else np.longdouble(record.value)
+    return float(parameter.value - value) / record.error
 
 
 @dataclass(frozen=True)
@@ -108,13 +107,6 @@ class FittedSet:
             return np.zeros(len(self.toas))
         return columns[kind][: len(self.toas)] @ parts[[*columns].index(kind)]
 
-    def outliers(self) -> tuple[Array, Array]:
-        """Which TOAs are far off by themselves, and which with their whole observation."""
-        solution, labels = self.solution, self.sampling.observations
-        alone = (solution.pull * np.sqrt(solution.data.variances))[: len(labels)]
-        together = self.averages.sigmas[labels]
-        return np.abs(alone) > _OUTLIER_SIGMAS, np.abs(together) > _OUTLIER_SIGMAS
-
     @property
     def groups(self) -> Array:
         """Each TOA's, with which its system's name begins."""
@@ -175,7 +167,7 @@ class FittedSet:
                 float(own.uncertainty_value),
                 _move(own, fixed[name]) or 0.0,
                 _move(own, given.get(name)),
-                _move(own, _as_recorded(own, earlier.get(name))),
+                _move_since(own, earlier.get(name)),
             )
 
     def record(self, plain: "FittedSet", last: Fit | None = None) -> Fit:

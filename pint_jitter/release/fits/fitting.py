@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pint_jitter.common.arrays import Array
-from pint_jitter.core.gaussian.likelihood import Solution, TimingResiduals
+from pint_jitter.common.arrays import Array, take_rows
+from pint_jitter.core.gaussian.likelihood import Solution, TimingResiduals, WhiteTerm
+from pint_jitter.core.gaussian.outliers import Layout, Outliers, Solver, find_outliers
 from pint_jitter.core.gaussian.priors import Term
 from pint_jitter.interop.pint.many_toas import retimed
 from pint_jitter.release.fits import array_noise
@@ -110,6 +111,37 @@ def pose_again(first: Problem, start: FittedSet, lines: Sequence[str]) -> Proble
         terms = release_noise.red_terms(sampling, stated, terms)
         given = array_noise.processes(array, sampling, model, toas)
     return Problem(array, model, toas, start.notes, sampling, at, stated, terms, given)
+
+
+def outliers(problem: Problem, start: FittedSet, spared: Array) -> Outliers:
+    """Among our TOAs, from the fit of them all. None is of an observation with a `spared` one."""
+    sampling, at = (
+        problem.sampling,
+        Linearised(start.stated.values, start.stated.design, start.names),
+    )
+    rows = np.arange(sampling.older, len(sampling.seconds))
+    _, firsts, labels = np.unique(
+        sampling.observations[rows], return_index=True, return_inverse=True
+    )
+    names = [f"{row['name']} {row.get('subint')}" for row in start.toas.table["flags"][rows]]
+    subints = np.unique(names, return_inverse=True)[1]
+    layout = Layout.of(sampling.rows, rows, labels, subints, sampling.systems[rows[firsts]])
+
+    def loosened(term: WhiteTerm) -> Problem:
+        return replace(problem, stated=start.stated.with_white([term], [1]))
+
+    def solver(white: list[SystemNoise], red: list[PowerLaw]) -> Solver:
+        def solve(term: WhiteTerm) -> Solution:
+            is_same = white is start.white and not (term.variances.any() or term.members.nnz)
+            return start.solution if is_same else loosened(term).solve(white, red, at)
+
+        return solve
+
+    first = solver(start.white, start.red)
+    spared = np.bincount(labels, spared) > 0
+    return take_rows(
+        find_outliers(layout, first, lambda term: solver(*loosened(term).measure()), spared), rows
+    )
 
 
 def fit(problem: Problem) -> FittedSet:
