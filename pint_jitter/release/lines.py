@@ -13,6 +13,7 @@ from pint_jitter.core.timing.corrected.misfit import MISFIT_LIMIT
 from pint_jitter.output.results import ArchiveTOAs
 from pint_jitter.output.tim.flags import (
     CUT_FLAG,
+    GROUP_FLAG,
     LEVEL_FLAG,
     SELECTED_FLAG,
     SYSTEM_FLAG,
@@ -29,7 +30,7 @@ from pint_jitter.release.record import software
 from pint_jitter.release.shapes import shapes_of
 from pint_jitter.release.summary import ArchiveRecord, Group, Listed, as_stored
 
-_ADDED = re.compile(rf"^C | -{SELECTED_FLAG}\d.*| -{CUT_FLAG} outlier$")
+_ADDED = re.compile(rf"^C | -({GROUP_FLAG} |{SELECTED_FLAG}\d).*| -{CUT_FLAG} outlier$")
 _LEVELS_PER_OCTAVE = 2  # so that one ECORR is within 19% of each TOA's shared error
 _OUTSIDE = f"outside the model (misfit over {MISFIT_LIMIT:g}), so not corrected"
 
@@ -48,14 +49,16 @@ def as_released(line: str, is_kept: bool) -> str:
 
 
 def as_timed(line: str) -> str:
-    """One of a tim file, without what its fit added."""
+    """One of a tim file, without what depends on the other archives."""
     return _ADDED.sub("", line)
 
 
+def flag_of(line: str, name: str) -> str:
+    return line.partition(f" -{name} ")[2].partition(" ")[0]
+
+
 def profile_of(line: str) -> tuple[int, int]:
-    """Its sub-integration and its channel."""
-    subint, channel = (int(line.split(f" -{flag} ")[1].split()[0]) for flag in ("subint", "chan"))
-    return subint, channel
+    return int(flag_of(line, "subint")), int(flag_of(line, "chan"))
 
 
 def listed(places: Iterable[tuple[int, int]], reason: str) -> list[Listed]:

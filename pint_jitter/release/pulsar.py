@@ -11,6 +11,7 @@ from pint_jitter.common.atomic import make_folder, write_text
 from pint_jitter.common.errors import JitterError
 from pint_jitter.interop.pint.timing_model import TimingModel
 from pint_jitter.release import decision, timing, training
+from pint_jitter.release.at_once import sharing_jitter
 from pint_jitter.release.fits.fitted_set import FittedSet
 from pint_jitter.release.fits.par_changes import par_changes
 from pint_jitter.release.fits.pint_par import for_pint
@@ -56,10 +57,11 @@ def _time(job: PulsarJob, groups: Mapping[str, Group]) -> _Timed:
     if not any(each.plain for each in archives):
         first = f": {failures[0].file}: {failures[0].cause}" if failures else "; check min_snr"
         raise JitterError(f"no archive gave a TOA{first}")
+    archives, at_once = sharing_jitter(archives)
     records = [each.record for each in archives]
     series = {name: Series.of(own.group, records) for name, own in ready.items()}
     groups = {
-        name: replace(own.group, profile_changes=series[name].changes())
+        name: replace(own.group, at_once=name in at_once, profile_changes=series[name].changes())
         for name, own in ready.items()
     }
     older = job.older.less_replaced({each.record.name for each in archives if each.plain})
@@ -114,6 +116,11 @@ def _record(job: PulsarJob, timed: _Timed) -> Pulsar:
     """Without what the fits give."""
     record, groups, archives = job.record, timed.groups, [each.record for each in timed.archives]
     changes = [*timing.misfit_changes(job, timed.archives), *_retraining_changes(job, groups)]
+    changes += [
+        f"back ends of {own.group.name} record at once, so its lines now share their jitter"
+        for own in job.groups
+        if own.previous and groups[own.group.name].at_once > own.previous.at_once
+    ]
     versions = (job.previous.software if job.previous else {}) | dict([software()])
     used = {software()[0], *(archive.software for archive in archives)}
     used |= {group.software for group in groups.values()}

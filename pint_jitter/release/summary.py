@@ -78,6 +78,7 @@ class Group:
     software: str = ""
     trained_on: str = ""
     advised: str = ""
+    at_once: bool = False
     profile_changes: list[ProfileChange] = field(default_factory=list)
 
     @property
@@ -162,6 +163,11 @@ class SystemNoise:
     equad_us: float = 0.0
     ecorr_us: float = 0.0
     dmefac: float = 1.0
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether its `system` is a whole group, whose back ends record at once."""
+        return "." not in self.system
 
     @property
     def terms(self) -> dict[str, float]:

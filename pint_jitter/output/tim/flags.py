@@ -20,6 +20,7 @@ COMMANDS = (
 )
 # A release's flags: the group and back end, and the size of the shared error, for an ECORR.
 SYSTEM_FLAG, LEVEL_FLAG = "jitsys", "jitlevel"
+GROUP_FLAG = "jitgroup"  # where back ends record at once
 SCALED_FLAG = "jitcol"  # with a number, in the tim file for tempo2
 MODEL_FLAG, OWN_FLAG = "jitmodel", "jitown"
 SELECTED_FLAG = "jitsel"  # with a number and a key, on the TOAs that a par file's line is meant for
@@ -63,6 +64,11 @@ def safe_name(name: str) -> str:
 def commented_out(line: str, reason: str) -> str:
     """No program reads it, and a person still can."""
     return f"C {line}" + f" -{CUT_FLAG} {reason}" * (f" -{CUT_FLAG} " not in line)
+
+
+def duration_of(tobs: str) -> float:
+    """In seconds, or zero if a flag of the user's has put something else there."""
+    return float(tobs) if re.fullmatch(r"\d{1,9}(\.\d*)?(e[-+]\d\d)?", tobs) else 0.0
 
 
 @lru_cache(256)

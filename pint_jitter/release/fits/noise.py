@@ -2,6 +2,7 @@
 
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from pint_jitter.core.gaussian.noise import count_visits, fit_noise
 from pint_jitter.core.gaussian.priors import Term, power_law, power_law_columns, waves
 from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.interop.couplings import flag_errors
-from pint_jitter.output.tim.flags import SYSTEM_FLAG
+from pint_jitter.output.tim.flags import GROUP_FLAG, SYSTEM_FLAG, duration_of
 from pint_jitter.release.fits.timing_model import Linearised
 from pint_jitter.release.summary import OLDER, PowerLaw, SystemNoise
 
@@ -46,7 +47,8 @@ def members_of(labels: Array, rows: int) -> Any:
 class Sampling:
     """When and how each TOA was taken. `seconds` are of TDB, and `dm_errors` are any wideband ones.
 
-    The first so many TOAs are `older` ones, whose systems are those of their flags.
+    The first so many TOAs are `older` ones, whose systems are those of their flags. Those
+    of a group whose back ends record `at_once` have its name there.
     """
 
     seconds: Array
@@ -55,6 +57,8 @@ class Sampling:
     errors_us: Array
     dm_errors: Array
     older: int
+    at_once: Array
+    durations_s: Array
 
     @classmethod
     def of(cls, model: Any, toas: Any, older: int) -> "Sampling":
@@ -71,6 +75,8 @@ class Sampling:
             toas.get_errors().to_value("us"),
             1e6 * toas.get_dm_errors().value if toas.wideband else np.zeros(0),
             older,
+            np.array([""] * older + [row.get(GROUP_FLAG, "") for row in flags[older:]]),
+            np.array([duration_of(row.get("tobs", "")) for row in flags]),
         )
 
     @property
@@ -81,13 +87,32 @@ class Sampling:
         """Values of the TOAs, and zeros for any DMs."""
         return np.concatenate([values, np.zeros((len(self.dm_errors), *values.shape[1:]))])
 
-    @property
-    def observations(self) -> Array:
-        """A number for each TOA's."""
-        order = np.lexsort([self.seconds, self.systems])
+    def _runs(self, names: Array) -> Array:
+        order = np.lexsort([self.seconds, names])
         new = np.diff(self.seconds[order]) > _GAP_SECONDS
-        new |= self.systems[order][1:] != self.systems[order][:-1]
+        new |= names[order][1:] != names[order][:-1]
         return np.append(0, np.cumsum(new))[np.argsort(order)]
+
+    @cached_property
+    def observations(self) -> Array:
+        """A number for each TOA's, by system and then in order of time."""
+        return self._runs(self.systems)
+
+    def of_system(self, system: str) -> Array:
+        """Its TOAs. It may be a group whose back ends record at once."""
+        return (self.systems == system) | (self.at_once == system)
+
+    def spans(self, system: str) -> dict[str, Array]:
+        """Labels for its observations, and for the sub-integrations that back ends share."""
+        own = self.of_system(system)
+        if not SystemNoise(system).is_shared:
+            return {"observation": self.observations[own]}
+        subints = np.zeros(own.sum(), int)
+        for number, rows in enumerate(
+            get_ecorr_epochs(self.seconds[own], np.median(self.durations_s[own]) / 2, 1)
+        ):
+            subints[rows] = number
+        return {"observation": self._runs(self.at_once)[own], "subint": subints}
 
     def harmonics(self, kind: str) -> int:
         _, most, visits_each = _PROCESSES[kind]
@@ -140,41 +165,60 @@ def ecorr_epochs(sampling: Sampling, selected: Array) -> Array:
 
 
 def white_terms(sampling: Sampling, system: str) -> dict[str, WhiteTerm]:
-    """By the fields of `SystemNoise`, and one for whole observations of several epochs."""
-    own, rows = sampling.systems == system, sampling.rows
+    """By the fields of `SystemNoise`, and one for each kind of span that has several epochs.
+
+    A group has only those that its back ends share.
+    """
+    own, rows = sampling.of_system(system), sampling.rows
     epochs = ecorr_epochs(sampling, own)
     none = scipy.sparse.csr_array((rows, 0))
-    terms = {"equad_us": WhiteTerm(sampling.padded(1.0 * own), none)}
-    terms["efac"] = WhiteTerm(sampling.padded(own * sampling.errors_us**2), none)
+    terms = {}
+    if not SystemNoise(system).is_shared:
+        terms["equad_us"] = WhiteTerm(sampling.padded(1.0 * own), none)
+        terms["efac"] = WhiteTerm(sampling.padded(own * sampling.errors_us**2), none)
+        if len(sampling.dm_errors):
+            terms["dmefac"] = WhiteTerm(np.append(0 * own, own * sampling.dm_errors**2), none)
     if epochs.max() >= 0:
         terms["ecorr_us"] = WhiteTerm(np.zeros(rows), members_of(epochs, rows))
-    if _epochs_each(sampling, system) > 1:
+    counts = {_epochs_of(sampling, system)}
+    for name, span in sampling.spans(system).items():
         labels = np.full(len(own), -1)
-        labels[own] = np.unique(sampling.observations[own], return_inverse=True)[1]
-        terms["observation"] = WhiteTerm(np.zeros(rows), members_of(labels, rows))
-    if len(sampling.dm_errors):
-        terms["dmefac"] = WhiteTerm(np.append(0 * own, own * sampling.dm_errors**2), none)
+        labels[own] = np.unique(span, return_inverse=True)[1]
+        if labels.max() + 1 < max(counts) and labels.max() + 1 not in counts:
+            terms[name] = WhiteTerm(np.zeros(rows), members_of(labels, rows))
+            counts.add(labels.max() + 1)
     return terms
 
 
-def _epochs_each(sampling: Sampling, system: str) -> float:
-    """The mean number of sub-integrations in an observation."""
-    own = sampling.systems == system
+def _epochs_of(sampling: Sampling, system: str) -> int:
+    """How many it has, with the TOAs that are alone."""
+    own = sampling.of_system(system)
     epochs = ecorr_epochs(sampling, own)
-    count = epochs.max() + 1 + np.count_nonzero(own & (epochs < 0))
-    return float(count / len(np.unique(sampling.observations[own])))
+    return int(epochs.max() + 1 + np.count_nonzero(own & (epochs < 0)))
 
 
-def _system_noise(sampling: Sampling, system: str, sizes: dict[str, float]) -> SystemNoise:
-    """No line can join an observation's epochs, so each gets enough for their mean to be right."""
-    spread = sizes.get("observation", 0) * _epochs_each(sampling, system)
-    joined = "ecorr_us" in sizes
-    efac = np.sqrt(1 + sizes["efac"])
+def _spread(sampling: Sampling, system: str, sizes: dict[str, float]) -> float:
+    """No line can join a span's epochs, so each gets enough for their mean to be right."""
+    spans = sampling.spans(system).items()
+    each = sum(sizes.get(name, 0) / len(np.unique(labels)) for name, labels in spans)
+    return each * _epochs_of(sampling, system)
+
+
+def _system_noise(
+    sampling: Sampling, system: str, sizes: dict[str, dict[str, float]]
+) -> SystemNoise:
+    """What is spread goes into an ECORR, or else into the EQUAD of each system."""
+    own, group = sizes[system], system.partition(".")[0]
+    spreads = {
+        name: _spread(sampling, name, sizes[name]) for name in sizes.keys() & {system, group}
+    }
+    alone = sum(spread for name, spread in spreads.items() if "ecorr_us" not in sizes[name])
+    efac = np.sqrt(1 + own.get("efac", 0))
     values = (
         efac,
-        np.sqrt(sizes["equad_us"] + spread * (not joined)) / efac,
-        np.sqrt(sizes.get("ecorr_us", 0) + spread * joined),
-        np.sqrt(1 + sizes.get("dmefac", 0)),
+        np.sqrt(own["equad_us"] + alone) / efac if "equad_us" in own else 0,
+        np.sqrt(own["ecorr_us"] + spreads[system]) if "ecorr_us" in own else 0,
+        np.sqrt(1 + own.get("dmefac", 0)),
     )
     return SystemNoise(system, *(float(f"{value:.4g}") for value in values))
 
@@ -189,18 +233,17 @@ def measure_noise(
     sampling: Sampling, data: TimingResiduals, red: dict[str, Term]
 ) -> tuple[list[SystemNoise], list[PowerLaw]]:
     """Of our systems and of the `red` terms, rounded as a par file will give them."""
-    terms = {
-        system: white_terms(sampling, system)
-        for system in dict.fromkeys(sampling.systems[sampling.older :].tolist())
-    }
+    names = [*sampling.systems[sampling.older :].tolist(), *filter(None, sampling.at_once.tolist())]
+    terms = {system: white_terms(sampling, system) for system in dict.fromkeys(names)}
     systems = np.array([system for system, own in terms.items() for _ in own])
     found = fit_noise(
         data, [*red.values()], [t for own in terms.values() for t in own.values()], systems
     )
-    white = [
-        _system_noise(sampling, system, dict(zip(own, found.sizes[systems == system], strict=True)))
-        for system, own in terms.items()
-    ]
+    sizes = {
+        name: dict(zip(own, found.sizes[systems == name], strict=True))
+        for name, own in terms.items()
+    }
+    white = [_system_noise(sampling, system, sizes) for system in terms]
     laws = []
     for (kind, term), (size, index) in zip(red.items(), found.laws.tolist(), strict=True):
         amplitude = (size - log_scale(np.ptp(sampling.seconds), round(index, 2))) / np.log(10)
@@ -239,7 +282,8 @@ def with_white(
 
 def noise_lines(white: list[SystemNoise], red: list[PowerLaw]) -> Iterator[str]:
     for noise in white:
-        yield from (f"{k} -{SYSTEM_FLAG} {noise.system} {v}" for k, v in noise.terms.items())
+        flag = GROUP_FLAG if noise.is_shared else SYSTEM_FLAG
+        yield from (f"{k} -{flag} {noise.system} {v}" for k, v in noise.terms.items())
     for law in red:
         stem = f"TN{law.kind.upper()}"
         yield from (f"{stem}AMP {law.log10_amplitude}", f"{stem}GAM {law.index}")

@@ -63,9 +63,10 @@ def _ecorr(fit: FittedSet, firsts: Array, start: str, rows: Array) -> Line:
 def _ecorrs(fit: FittedSet, firsts: Array) -> list[Line]:
     """tempo2 gives a TOA the first that selects it, so each system's own comes last."""
     selections, rest = fit.selections(LEVEL_FLAG), fit.flag(LEVEL_FLAG) == ""
-    for noise in fit.white:
-        if noise.ecorr_us and (rows := rest & (fit.sampling.systems == noise.system)).any():
-            selections[f"-{SYSTEM_FLAG} {noise.system}"] = rows
+    joined = {noise.system for noise in fit.white if noise.ecorr_us}
+    for name, rows in fit.selections(SYSTEM_FLAG).items():
+        if joined & {system := name.split()[1], system.partition(".")[0]}:
+            selections[name] = rest & rows
     lines = (_ecorr(fit, firsts, f"ECORR {name}", rows) for name, rows in selections.items())
     return [line for line in lines if line.term.members.nnz]
 

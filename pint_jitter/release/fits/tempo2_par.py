@@ -162,7 +162,9 @@ def _at_barycentre(lines: list[str], fit: FittedSet) -> Iterator[str]:
     """There, tempo2 fits the other terms of the DM but applies only an FDJUMPDM."""
     model, rows = fit.model, [line.split() for line in lines]
     offsets = {row[2]: row[3:5] for row in rows if row[:2] == ["FDJUMPDM", f"-{SYSTEM_FLAG}"]}
-    for system in [noise.system for noise in fit.white] + [OLDER] * bool(fit.array.older):
+    for system in [noise.system for noise in fit.white if not noise.is_shared] + [OLDER] * bool(
+        fit.array.older
+    ):
         value, *free = offsets.get(system, ["0", str(int(not model.DM.frozen))])
         dm = _BARYCENTRE_DM * (float(model.DM.value) + float(value))
         yield " ".join([f"FDJUMPDM -{SYSTEM_FLAG} {system} {dm!r}", *free])
