@@ -102,7 +102,7 @@ class Solution:
         self._log_priors = np.log(variances).sum()
         self._coefficients = self._root @ (equations.vector @ self._root)
         count = self.data.design.shape[1]
-        self._factor = np.linalg.solve(equations.triangle, self._root[:count])
+        self.timing_factor = np.linalg.solve(equations.triangle, self._root[:count])
         self.step = np.linalg.solve(equations.triangle, self._coefficients[:count])
         self.residuals = self.data.values - equations.combined(
             self._coefficients * (np.arange(len(self._root)) < count)
@@ -117,12 +117,14 @@ class Solution:
     @property
     def errors(self) -> Array:
         """Those of the timing parameters."""
-        return np.linalg.norm(self._factor, axis=1)
+        return np.linalg.norm(self.timing_factor, axis=1)
 
     @cached_property
     def weights(self) -> Array:
         """Each residual's (n, p) in the step of each timing parameter."""
-        return self.data.covariance.solve(self._equations.combined(self._root @ self._factor.T))
+        return self.data.covariance.solve(
+            self._equations.combined(self._root @ self.timing_factor.T)
+        )
 
     def pulls(self, values: Array) -> Array:
         """P times other `values` (n, sets)."""

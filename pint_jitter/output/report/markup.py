@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from pint_jitter.output.plots import MICROSECONDS, render
 
+_MANY_ROWS = 30
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: white;
        max-width: 62rem; margin: 0 auto; padding: 1rem; overflow-wrap: anywhere }
@@ -22,7 +23,8 @@ th, td { vertical-align: top } .grid { overflow-x: auto; margin: .5rem 0 }
 .grid table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
 .grid th, .grid td { padding: .2rem 1rem .2rem 0; border-bottom: 1px solid #e3e6ea;
                      overflow-wrap: normal }
-strong { color: #b03000 } aside { padding: .1rem 1rem; margin-bottom: 1rem; background: #fdeee8 }
+strong { color: #b03000 } summary { cursor: pointer }
+aside, .urgent { padding: .3rem 1rem; margin-bottom: 1rem; background: #fdeee8 }
 """
 
 
@@ -45,6 +47,10 @@ def link(label: str, target: str) -> Markup:
 
 def stressed(value: object, *, when: bool = True) -> Markup:
     return Markup(f"<strong>{text(value)}</strong>" if when else text(value))
+
+
+def is_stressed(value: object) -> bool:
+    return text(value).startswith("<strong>")
 
 
 def heading(title: str, caption: str = "") -> str:
@@ -71,6 +77,22 @@ def grid(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def folded(title: str, content: str, *, shown: bool = False) -> str:
     return f"<details{' open' * shown}><summary>{text(title)}</summary>{content}</details>"
+
+
+def table(
+    title: str, columns: Sequence[str], rows: Sequence[Sequence[object]], *, shown: bool = True
+) -> str:
+    """Nothing, if there are no rows. One with many starts folded."""
+    content = grid(columns, rows)
+    return (
+        folded(f"{title} ({len(rows)})", content, shown=shown and len(rows) <= _MANY_ROWS)
+        if rows
+        else ""
+    )
+
+
+def urgent(title: str, items: Sequence[object]) -> str:
+    return f'<section class="urgent">{listing(title, items, shown=True)}</section>' if items else ""
 
 
 def listing(title: str, items: Sequence[object], *, shown: bool = False) -> str:

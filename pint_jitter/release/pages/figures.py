@@ -1,7 +1,8 @@
-"""The figures of a pulsar's page in a release."""
+"""The figures that compare a pulsar's plain TOAs with its corrected ones."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from matplotlib.figure import Figure
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.gaussian.noise import count_visits
 from pint_jitter.output.plots import COLOURS, MICROSECONDS, panels
+from pint_jitter.release.summary import OLDER
 
 _YEAR_DAYS, _NEW_YEAR_MJD = 365.2425, 51544
 _MOST_HARMONICS, _FREQUENCY_BINS = 100, 16
 _GROUP_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#000000")
+_OLDER_COLOUR = "#a0a6b0"
 _SET_COLOURS = {"plain": COLOURS["FDM"], "corrected": COLOURS["GTM"]}
 
 
@@ -48,16 +51,17 @@ class CorrectedTOAs:
     weights: Array
 
 
-def _styles(groups: Array, names: list[str]) -> list[tuple[Array, dict[str, Any]]]:
+def group_styles(groups: Array, names: Sequence[str]) -> list[tuple[Array, dict[str, Any]]]:
     """The rows of each group, and how to draw them."""
+    colours = {OLDER: _OLDER_COLOUR} | dict(zip(names, cycle(_GROUP_COLOURS), strict=False))
     return [
-        (groups == name, {"color": _GROUP_COLOURS[n % len(_GROUP_COLOURS)], "label": name})
-        for n, name in enumerate(names)
+        (groups == name, {"color": colour, "label": name})
+        for name, colour in colours.items()
         if name in groups
     ]
 
 
-def _legend(figure: Figure, axis: Any) -> None:
+def legend(figure: Figure, axis: Any) -> None:
     figure.legend(
         *axis.get_legend_handles_labels(), frameon=False, loc="outside upper center", ncols=6
     )
@@ -68,7 +72,7 @@ def residuals(sets: Mapping[str, Averages], names: list[str]) -> Figure:
     for column, (kind, found) in enumerate(sets.items()):
         for row, values in enumerate((found.residuals_us, found.whitened_us)):
             axis = axes[row * len(sets) + column]
-            for own, style in _styles(found.groups, names):
+            for own, style in group_styles(found.groups, names):
                 points = found.mjds[own], values[own], found.errors_us[own]
                 axis.errorbar(*points, fmt=".", markersize=4, elinewidth=0.6, **style)
         axes[column].set_title(kind.capitalize())
@@ -77,7 +81,7 @@ def residuals(sets: Mapping[str, Averages], names: list[str]) -> Figure:
         axis.locator_params(axis="x", nbins=5)
     axes[0].set_ylabel(f"Residual ({MICROSECONDS})")
     axes[len(sets)].set_ylabel(f"Without red noise ({MICROSECONDS})")
-    _legend(figure, axes[0])
+    legend(figure, axes[0])
     return figure
 
 
@@ -88,7 +92,7 @@ def _means(labels: Array, values: Array, weights: Array) -> Array:
 
 def corrections(found: CorrectedTOAs, names: list[str]) -> Figure:
     figure, axes = panels(2, 2, 10, 5.5, sharey=True)
-    for own, style in _styles(found.groups, names):
+    for own, style in group_styles(found.groups, names):
         labels, weights, values = (
             found.observations[own],
             found.weights[own],
@@ -122,7 +126,7 @@ def corrections(found: CorrectedTOAs, names: list[str]) -> Figure:
         axes[2].text(
             0.5, 0.5, "The par file has no orbit", ha="center", transform=axes[2].transAxes
         )
-    _legend(figure, axes[0])
+    legend(figure, axes[0])
     return figure
 
 
