@@ -12,6 +12,7 @@ from pint_jitter.common.errors import JitterError
 from pint_jitter.interop.pint.timing_model import TimingModel
 from pint_jitter.release import decision, timing, training
 from pint_jitter.release.at_once import sharing_jitter
+from pint_jitter.release.fits import trends
 from pint_jitter.release.fits.fitted_set import FittedSet
 from pint_jitter.release.fits.par_changes import par_changes
 from pint_jitter.release.fits.pint_par import for_pint
@@ -21,9 +22,9 @@ from pint_jitter.release.jobs import GroupJob, PulsarJob, asked_flags
 from pint_jitter.release.lines import ArchiveLines
 from pint_jitter.release.older_toas import OlderToas
 from pint_jitter.release.outliers import with_outliers
-from pint_jitter.release.pages.pulsar_page import pulsar_page, unfitted_page
+from pint_jitter.release.pages.pulsar_page import Drawn, pulsar_page, unfitted_page
 from pint_jitter.release.record import failure_of, recorded, software
-from pint_jitter.release.sets import Sets, fit_sets, lines_of, tim_text
+from pint_jitter.release.sets import Sets, lines_of, tim_text
 from pint_jitter.release.shapes import Series, new_changes
 from pint_jitter.release.summary import (
     Failure,
@@ -78,7 +79,7 @@ def _onsets(timed: _Timed) -> Array:
 def _fit(job: PulsarJob, timed: _Timed, par: TimingModel) -> Sets:
     built = any(not group.settings.template for group in timed.groups.values())
     lines = lines_of(timed.archives, timed.groups)
-    return fit_sets(
+    return Sets(
         par,
         timed.older,
         lines,
@@ -161,6 +162,8 @@ def _write_fitted(job: PulsarJob, timed: _Timed, fitted: Sets, par: TimingModel)
         ),
         fits=_records(job, sets),
         legacy=fitted.legacy,
+        ephemeris=fit.model.EPHEM.value,
+        clock=fit.model.CLOCK.value,
         par_changes=list(par_changes(par, fit, pint.text)),
         stock_pint=pint.parameters,
         tempo2=tempo2.parameters,
@@ -171,7 +174,14 @@ def _write_fitted(job: PulsarJob, timed: _Timed, fitted: Sets, par: TimingModel)
     texts |= {".par": pint.text, ".tempo2.par": tempo2.text, ".tempo2.tim": tempo2.tim}
     averages = {kind: own.averages for kind, own in sets.items()}
     corrections = sets["corrected"].corrections(par.orbit_days) if "corrected" in sets else None
-    page = pulsar_page(record, sorted(texts), averages, corrections)
+    drawn = Drawn(
+        averages,
+        trends.dm_against_time(fit),
+        trends.residuals_against_frequency(fit),
+        corrections,
+        timed.series,
+    )
+    page = pulsar_page(record, sorted(texts), drawn)
     folder = make_folder(job.places.staged)
     write_text(folder / PAGE, page)
     for suffix, text in texts.items():
@@ -203,18 +213,39 @@ def _decided(job: GroupJob) -> Group:
     return decision.as_set(decision.decide(job.group, model), has_model=bool(model))
 
 
+def _checked(job: PulsarJob, group: Group, timed: _Timed, sets: Sets) -> Group:
+    """One whose corrected TOAs scatter more becomes plain, if the whole fit is then likelier.
+
+    With a DM for each epoch, a fit can give one band's scatter to another.
+    """
+    if group.advised != "corrected" or not any(
+        own.trained and own.group.name == group.name for own in job.groups
+    ):
+        return group
+    plain, corrected = (
+        sets.fits[kind].record(sets.fits["plain"]) for kind in ("plain", "corrected")
+    )
+    if (doubted := decision.after_fits(group, plain, corrected)) == group:
+        return group
+    choices = (
+        timed.groups | {group.name: replace(group, released=kind)}
+        for kind in ("plain", "corrected")
+    )
+    as_plain, as_corrected = (
+        sets.fit_of(lines_of(timed.archives, own)["released"]).solution.deviance for own in choices
+    )
+    return decision.as_set(doubted, has_model=True) if as_plain < as_corrected else group
+
+
 def _write(job: PulsarJob) -> Pulsar:
     groups = {own.group.name: _decided(own) for own in job.groups}
     timed = _time(job, groups)
     if job.fault:
         return _write_unfitted(job, timed, job.fault)
     try:
-        sets = _fit(job, timed, par := job.places.open_par())
-        fits, checked = _records(job, sets.fits), dict(groups)
-        for name in (own.group.name for own in job.groups if own.trained):
-            if groups[name].advised == "corrected":
-                group = decision.after_fits(groups[name], fits["plain"], fits["corrected"])
-                checked[name] = decision.as_set(group, has_model=True)
+        par = job.places.open_par()
+        sets = _fit(job, timed, par)
+        checked = {name: _checked(job, group, timed, sets) for name, group in groups.items()}
         if checked != groups:
             del sets
             sets = _fit(job, timed := _time(job, checked), par)

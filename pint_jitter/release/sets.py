@@ -1,7 +1,7 @@
 """A pulsar's plain, corrected and released TOAs: their lines, and the fit of each set."""
 
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import naming_file
-from pint_jitter.core.gaussian.outliers import Outliers
 from pint_jitter.interop.pint.calling import clock_warnings, read_toas, through_pint
 from pint_jitter.interop.pint.many_toas import read_many, retimed
 from pint_jitter.interop.pint.timing_model import TimingModel
@@ -19,7 +18,9 @@ from pint_jitter.release.fits.fitted_set import FittedSet
 from pint_jitter.release.fits.older_fit import older_fit, scatter_warnings
 from pint_jitter.release.lines import ArchiveLines, as_released
 from pint_jitter.release.older_toas import OlderToas
-from pint_jitter.release.summary import Group, Legacy
+from pint_jitter.release.summary import Group
+
+_FAILURE = "PINT could not fit it to these TOAs"
 
 
 def tim_text(lines: Sequence[str]) -> str:
@@ -36,68 +37,69 @@ def lines_of(archives: Sequence[ArchiveLines], groups: Mapping[str, Group]) -> d
     sets = {"plain": chosen(())}
     if any(group.model for group in groups.values()):
         sets["corrected"] = chosen(groups)
-    return sets | {
-        "released": chosen({n for n, own in groups.items() if own.released == "corrected"})
-    }
+    released = {name for name, group in groups.items() if group.released == "corrected"}
+    return sets | {"released": chosen(released)}
 
 
-@dataclass(frozen=True)
 class Sets:
-    """The `fits` and the texts of the `tims` by set, and the `released` lines that were fitted."""
+    """The `fits` of `ours` by set, each with the `older` TOAs and without the released `outliers`.
 
-    fits: dict[str, FittedSet]
-    tims: dict[str, str]
-    released: list[str]
-    legacy: Legacy | None
-    warnings: list[str]
-    outliers: Outliers
+    The release file `asked` for some of our flags, and TOAs that are `spared` are no outliers.
+    """
 
+    def __init__(
+        self,
+        par: TimingModel,
+        older: OlderToas,
+        ours: Mapping[str, list[str]],
+        asked: Container[str],
+        spared: Array,
+        *,
+        new_portrait: bool,
+    ) -> None:
+        self._name, self._older, self._ours = par.name, older, ours
+        with naming_file(par.name), through_pint(par.name, _FAILURE) as caught:
+            self._array = array = join(par, older.used, ours["released"], asked)
+            self._theirs = list(map(str.__add__, map(str, older.used), array.tags))
+            lines = self._theirs + self._tagged(ours["released"])
+            toas = read_many(lines, partial(read_toas, model=array.model))
+            problem = fitting.pose(array, toas, new_portrait=new_portrait)
+            given = older_fit(problem.sampling, problem.stated, problem.given)
+            fit = fitting.fit(problem)
+            self.outliers = fitting.outliers(problem, fit, spared)
+            self._kept = ~(self.outliers.alone | self.outliers.whole)
+            if not self._kept.all():
+                del problem, fit
+                toas = retimed(toas, np.append(np.ones(array.older, bool), self._kept), [])
+                fit = fitting.fit(problem := fitting.pose(array, toas, new_portrait=new_portrait))
+        self._problem, self._fitted = problem, [(ours["released"], fit)]
+        self.fits = {kind: self.fit_of(lines) for kind, lines in ours.items()}
+        self.warnings, self.legacy = clock_warnings(caught), older.record()
+        if self.legacy and (now := older_fit(fit.sampling, fit.solution.data, fit.processes)):
+            self.legacy = replace(self.legacy, given=given, released=now)
+            self.warnings += scatter_warnings(now, array.older * (1 + toas.wideband))
 
-def fit_sets(
-    par: TimingModel,
-    older: OlderToas,
-    ours: Mapping[str, list[str]],
-    asked: Container[str],
-    spared: Array,
-    *,
-    new_portrait: bool,
-) -> Sets:
-    """The release file `asked` for some flags of `ours`, of which the `spared` are no outliers."""
-    failure = "PINT could not fit it to these TOAs"
-    with naming_file(par.name), through_pint(par.name, failure) as caught:
-        array = join(par, older.used, ours["released"], asked)
-        theirs = list(map(str.__add__, map(str, older.used), array.tags))
-        ours = {
-            kind: list(map(str.__add__, own, array.tags[array.older :]))
-            for kind, own in ours.items()
+    def _tagged(self, lines: Sequence[str]) -> list[str]:
+        return list(map(str.__add__, lines, self._array.tags[self._array.older :]))
+
+    def fit_of(self, lines: list[str]) -> FittedSet:
+        """Of any others for our profiles."""
+        if not (fit := next((fit for own, fit in self._fitted if own == lines), None)):
+            kept = list(compress(self._tagged(lines), self._kept))
+            with naming_file(self._name), through_pint(self._name, _FAILURE):
+                fit = fitting.fit(fitting.pose_again(self._problem, self._fitted[0][1], kept))
+            self._fitted.append((lines, fit))
+        return fit
+
+    @property
+    def released(self) -> list[str]:
+        """The lines that are in that fit."""
+        return self._theirs + list(compress(self._tagged(self._ours["released"]), self._kept))
+
+    @property
+    def tims(self) -> dict[str, str]:
+        theirs = self._older.lines(self._theirs)
+        return {
+            kind: tim_text([*theirs, *map(as_released, self._tagged(lines), self._kept)])
+            for kind, lines in self._ours.items()
         }
-        toas = read_many(theirs + ours["released"], partial(read_toas, model=array.model))
-        problem = fitting.pose(array, toas, new_portrait=new_portrait)
-        given = older_fit(problem.sampling, problem.stated, problem.given)
-        released = fitting.fit(problem)
-        outliers = fitting.outliers(problem, released, spared)
-        kept = ~(outliers.alone | outliers.whole)
-        marked = {kind: list(map(as_released, own, kept)) for kind, own in ours.items()}
-        if not kept.all():
-            del problem, released
-            ours = {kind: list(compress(own, kept)) for kind, own in ours.items()}
-            toas = retimed(toas, np.append(np.ones(array.older, bool), kept), [])
-            released = fitting.fit(problem := fitting.pose(array, toas, new_portrait=new_portrait))
-        fits = {"released": released}
-        for kind, lines in ours.items():
-            same = (fit for other, fit in fits.items() if ours[other] == lines)
-            fits[kind] = next(same, None) or fitting.fit(
-                fitting.pose_again(problem, released, lines)
-            )
-    warnings, legacy = clock_warnings(caught), older.record()
-    if legacy and (now := older_fit(released.sampling, released.solution.data, released.processes)):
-        legacy = replace(legacy, given=given, released=now)
-        warnings += scatter_warnings(now, array.older * (1 + toas.wideband))
-    return Sets(
-        {kind: fits[kind] for kind in ours},
-        {kind: tim_text(older.lines(theirs) + lines) for kind, lines in marked.items()},
-        theirs + ours["released"],
-        legacy,
-        warnings,
-        outliers,
-    )

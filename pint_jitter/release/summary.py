@@ -240,6 +240,8 @@ class Pulsar:
     archives: list[ArchiveRecord] = field(default_factory=list)
     cuts: list[CutRecord] = field(default_factory=list)
     legacy: Legacy | None = None
+    ephemeris: str = ""
+    clock: str = ""
     par_changes: list[str] = field(default_factory=list)
     software: dict[str, dict[str, str]] = field(default_factory=dict)
     inputs: str = ""

@@ -16,7 +16,7 @@ from pint_jitter.release.fits import tempo2_noise
 from pint_jitter.release.fits.pint_par import for_pint
 from pint_jitter.release.fits.tempo2_par import for_tempo2
 from pint_jitter.release.older_toas import OlderToas
-from pint_jitter.release.sets import fit_sets
+from pint_jitter.release.sets import Sets
 
 
 @pytest.mark.parametrize("has_room", [True, False])
@@ -28,7 +28,7 @@ def test_its_noise_model_is_pints(tempo2, shared, offline_pint, tmp_path, monkey
     rows = toa_lines((shared / "pat" / "parkes_all.tim").read_text())
     tim = [f"{row} -jitsys L.{'PDFB3' in row}" for row in rows]
     par = TimingModel(tmp_path / "given.par")
-    sets = fit_sets(par, OlderToas(), {"released": tim}, (), np.zeros(len(tim)), new_portrait=False)
+    sets = Sets(par, OlderToas(), {"released": tim}, (), np.zeros(len(tim)), new_portrait=False)
     found = for_tempo2(fit := sets.fits["released"], par, sets.released)
     for suffix, text in (
         (".tempo2.tim", found.tim),

@@ -4,7 +4,10 @@ from collections.abc import Iterator, Sequence
 
 from pint_jitter.output.plots import MICROSECONDS
 from pint_jitter.output.report import markup
+from pint_jitter.release.pages.decisions import decisions
 from pint_jitter.release.summary import Group, Pulsar, Release, Scatter
+
+_MOST_DECISIONS = 3  # of one pulsar
 
 
 def plain_and_corrected(pulsar: Pulsar, group: Group) -> tuple[Scatter | None, Scatter | None]:
@@ -18,6 +21,26 @@ def held_out(group: Group) -> str:
     if group.held_out_ratio is None:
         return ""
     return f"{group.held_out_ratio:.3f} ± {group.held_out_error:.3f}"
+
+
+def made_with(pulsars: Sequence[Pulsar]) -> dict[str, str]:
+    versions = (own for pulsar in pulsars for own in pulsar.software.values())
+    facts = {
+        "Ephemeris": [pulsar.ephemeris for pulsar in pulsars],
+        "Clock": [pulsar.clock for pulsar in pulsars],
+        "Versions": [", ".join(map(" ".join, own.items())) for own in versions],
+    }
+    return {name: "; ".join(dict.fromkeys(filter(None, own))) for name, own in facts.items()}
+
+
+def _decisions(pulsar: Pulsar) -> Iterator[str]:
+    """Every failure, and the first few of the rest."""
+    every, count = decisions(pulsar), len(pulsar.failures) + _MOST_DECISIONS
+    yield from every[:count]
+    if every[count:]:
+        yield f"{len(every) - count} more are on its page"
+    if pulsar.status == "failed" and pulsar.fits:
+        yield "its folder and its row here are those of its last release"
 
 
 def _rows(pulsar: Pulsar) -> Iterator[Sequence[object]]:
@@ -50,12 +73,7 @@ def overview(release: Release) -> str:
 
 def index_page(release: Release) -> str:
     pulsars = release.pulsars
-    failures = [f"{p.name}: {f.file}: {f.cause}" for p in pulsars for f in p.failures]
-    failures += [
-        f"{p.name}: its folder and its row here are those of its last release"
-        for p in pulsars
-        if p.status == "failed" and p.fits
-    ]
+    urgent = [*release.warnings, *(f"{p.name}: {own}" for p in pulsars for own in _decisions(p))]
     columns = "Pulsar", "Status", "Group", "TOAs", "Released", f"Plain rms ({MICROSECONDS})"
     columns_too = f"Corrected rms ({MICROSECONDS})", "Held-out ratio", "Worst injection"
     plain = [
@@ -65,19 +83,17 @@ def index_page(release: Release) -> str:
         if g.released == "plain" or g.is_overruled
     ]
     parts = [
-        markup.listing("Failures", failures, shown=True),
-        markup.listing("Warnings", release.warnings, shown=True),
+        markup.urgent("Needs a decision", urgent),
         markup.grid([*columns, *columns_too], (row for pulsar in pulsars for row in _rows(pulsar))),
         "<p>An rms is of the observations' mean residuals, red noise included, for the data that "
         "trained the model. The fit takes some of it, and nearly all if each epoch has a DMX. So "
         "judge the gain by the held-out ratio, of corrected over plain scatter in data that did "
         "not train it. An injection is recovered over injected, and should be 1.</p>",
-        markup.listing("Groups that are plain or overruled", plain, shown=True),
-        markup.listing(
-            "Changes", [f"{p.name}: {c}" for p in pulsars for c in p.changes], shown=True
-        ),
+        markup.listing("Groups that are plain or overruled", plain),
+        markup.listing("New data", [f"{p.name}: {own}" for p in pulsars for own in p.additions]),
         markup.facts(
-            {
+            made_with(pulsars)
+            | {
                 "Release file": release.release_file.name,
                 "Its SHA-256": release.release_file.sha256,
                 "The whole record": markup.link("summary.json", "summary.json"),

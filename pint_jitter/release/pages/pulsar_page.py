@@ -1,24 +1,30 @@
-"""A pulsar's page in a release: plain beside corrected, for a reviewer."""
+"""A pulsar's page in a release, for a reviewer."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict
-from decimal import Decimal
+from dataclasses import asdict, dataclass
 
-import numpy as np
-
+from pint_jitter.common.arrays import take_rows
 from pint_jitter.common.words import first_few
 from pint_jitter.core.gaussian.noise import count_visits
 from pint_jitter.output.plots import MICROSECONDS
 from pint_jitter.output.report import markup
-from pint_jitter.release.pages import figures
+from pint_jitter.release.pages import figures, released_figures
+from pint_jitter.release.pages.decisions import decisions
 from pint_jitter.release.pages.figures import Averages, CorrectedTOAs
-from pint_jitter.release.pages.index_page import held_out, plain_and_corrected
-from pint_jitter.release.summary import Group, InProgram, Parameter, Pulsar, SystemNoise
+from pint_jitter.release.pages.index_page import held_out, made_with, plain_and_corrected
+from pint_jitter.release.pages.parameters import parameters, stock_programs
+from pint_jitter.release.pages.released_figures import Points
+from pint_jitter.release.shapes import Series, sentence
+from pint_jitter.release.summary import (
+    OLDER,
+    CutRecord,
+    Group,
+    Legacy,
+    Pulsar,
+    SystemNoise,
+)
 
-# Moves are stressed past these: from plain to corrected TOAs, and from one program to another.
-_FAR_SIGMAS, _MOVED_SIGMAS = 3, 1
-_RIGHT = 0.85, 1.5  # times the exact error, outside which another program's is stressed
-_MANY_ROWS = 30  # a table with more starts folded
 _SIGNALS = {
     "background": "Gravitational waves",
     "annual": "Annual",
@@ -26,11 +32,6 @@ _SIGNALS = {
     "dm": "DM",
 }
 _US = f"({MICROSECONDS})"
-
-
-def _table(title: str, columns: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    content = markup.grid(columns, rows)
-    return markup.folded(f"{title} ({len(rows)})", content, shown=len(rows) <= _MANY_ROWS)
 
 
 def _group_row(group: Group) -> Sequence[object]:
@@ -73,8 +74,8 @@ def _scatter(pulsar: Pulsar) -> Iterator[str]:
                     )
                 )
     yield markup.heading(
-        "Scatter",
-        "The rms is of the residuals that are drawn below, and has the same weights in both sets. "
+        "Plain and corrected",
+        "The rms is of the observations' mean residuals, and has the same weights in both sets. "
         "Its white part allows for what the fit took out, and so may be the larger. Scatter over "
         "error is for the errors in the tim file alone. Only the held-out ratio, of corrected over "
         "plain, is for data that the model did not train on.",
@@ -91,53 +92,9 @@ def _scatter(pulsar: Pulsar) -> Iterator[str]:
         chi2 = f"{fit.chi2:.1f}", fit.dof, f"{fit.chi2 / max(fit.dof, 1):.2f}"
         fits.append((kind, *chi2, "; ".join(added) or "none", "; ".join(laws) or "none"))
     yield markup.grid(
-        ["Fit", "χ²", "Dof", "Reduced", "White noise that it needed", "Power laws"], fits
+        ["Fit", "χ²", "Dof", "Reduced", "White noise that it needed", "Power laws that it needed"],
+        fits,
     )
-
-
-def _value(parameter: Parameter | None) -> tuple[str, str]:
-    """And its error. Seconds become microseconds, and digits past the error's second go."""
-    if parameter is None:
-        return "", ""
-    scale = 10**6 if parameter.unit == "s" else 1
-    error, value = scale * parameter.error, parameter.value
-    if ":" not in value and error > 0:
-        number = scale * Decimal(value)
-        digits = max(number.adjusted() - int(np.floor(np.log10(error))) + 2, 1)
-        value = f"{number:.{digits}g}"
-    return value, f"{error:.2g}"
-
-
-def _parameters(pulsar: Pulsar) -> Iterator[str]:
-    fits = pulsar.fits
-    after = (
-        {each.name: each for each in fits["corrected"].parameters} if "corrected" in fits else {}
-    )
-    rows = []
-    for before in fits["plain"].parameters:
-        own = after.get(before.name)
-        moved = (
-            markup.stressed(f"{own.moved_sigma:+z.1f}", when=abs(own.moved_sigma) > _FAR_SIGMAS)
-            if own
-            else ""
-        )
-        unit = MICROSECONDS if before.unit == "s" else before.unit
-        rows.append((before.name, unit, *_value(before), *_value(own), moved))
-    yield markup.heading(
-        "Parameters",
-        "A move is in units of the plain fit's error. The spin and the DM's terms trade against "
-        "the power laws, so they also move when those do.",
-    )
-    columns = (
-        "Name",
-        "Unit",
-        "Plain",
-        "Error",
-        "Corrected",
-        "Error",
-        "Moved (\N{GREEK SMALL LETTER SIGMA})",
-    )
-    yield _table("Fitted", columns, rows)
 
 
 def _injections(pulsar: Pulsar) -> Iterator[str]:
@@ -161,62 +118,54 @@ def _injections(pulsar: Pulsar) -> Iterator[str]:
             "like the correction, so most lose less.",
         )
         columns = "Group", "Signal", "Period (days)", f"Rms {_US}", "Recovered / injected", "Check"
-        yield markup.grid(columns, rows)
-
-
-def _in_program(parameter: InProgram | None) -> tuple[object, object]:
-    if parameter is None:
-        return "", ""
-    ratio, moved = parameter.error_ratio, parameter.moved_sigma
-    return (
-        markup.stressed(f"{ratio:.2f}", when=not _RIGHT[0] < ratio < _RIGHT[1]),
-        markup.stressed(f"{moved:+z.1f}", when=abs(moved) > _MOVED_SIGMAS),
-    )
-
-
-def _stock_programs(pulsar: Pulsar) -> Iterator[str]:
-    yield markup.heading(
-        "In stock PINT and tempo2",
-        "What each program's par file gives with no code of ours. Errors and moves are in units of "
-        "the exact error. A parameter that moves far needs JITSCALE.",
-    )
-    yield markup.listing("What tempo2 lacks", pulsar.tempo2_lacks, shown=True)
-    tempo2 = {own.name: own for own in pulsar.tempo2}
-    rows = [
-        (own.name, *_in_program(own), *_in_program(tempo2.get(own.name)))
-        for own in pulsar.stock_pint
-    ]
-    columns = "Name", "Error in PINT", "Move", "Error in tempo2", "Move"
-    yield _table("Parameters", columns, rows)
+        yield markup.table(
+            "Signals", columns, rows, shown=any(markup.is_stressed(row[-1]) for row in rows)
+        )
 
 
 def _set_aside(pulsar: Pulsar) -> Iterator[str]:
-    rows: list[Sequence[object]] = []
+    rows: dict[str, list[Sequence[object]]] = defaultdict(list)
     for archive in pulsar.archives:
-        for kind, found in ("cut", archive.cut), ("flagged", archive.flagged + archive.outliers):
-            rows += [
-                (archive.name, each.subint, ", ".join(map(str, each.channels)), kind, each.reason)
-                for each in found
-            ]
-        rows += [
-            (archive.name, "", f"{n} profiles", "no TOA", why) for why, n in archive.skipped.items()
-        ]
-    caption = "A TOA that is flagged is still in the tim file." if rows else "No TOA was."
-    yield markup.heading("Cut or flagged", caption)
-    yield _cuts(pulsar)
-    yield (
-        _table("TOAs", ("Archive", "Sub-integration", "Channels", "Was", "Reason"), rows)
-        if rows
-        else ""
+        for kind, own in {
+            "Outliers": archive.outliers,
+            "Cut": archive.cut,
+            "Flagged": archive.flagged,
+        }.items():
+            for each in own:
+                rows[kind].append(
+                    (archive.name, each.subint, ", ".join(map(str, each.channels)), each.reason)
+                )
+        for why, count in archive.skipped.items():
+            rows["Profiles with no TOA"].append((archive.name, "", f"{count} profiles", why))
+    caption = (
+        "An outlier is commented out in the tim files. A TOA that is flagged is still in them."
     )
+    yield markup.heading("Cuts and outliers", caption if rows or pulsar.cuts else "There are none.")
+    yield markup.table(
+        "The file of cuts", ("Line", "Reason", "Selects"), list(map(_cut_row, pulsar.cuts))
+    )
+    columns = "Archive", "Sub-integration", "Channels", "Reason"
+    for kind in rows:
+        yield markup.table(kind, columns, rows[kind], shown=kind == "Outliers")
 
 
-def _cuts(pulsar: Pulsar) -> str:
-    rows = [
-        (cut.line, cut.reason, first_few(cut.archives) or markup.stressed("nothing"))
-        for cut in pulsar.cuts
-    ]
-    return _table("Cuts", ("Line", "Reason", "Selects"), rows) if rows else ""
+def _cut_row(cut: CutRecord) -> Sequence[object]:
+    selected = [first_few(cut.archives), f"{cut.older_toas} older TOAs" * bool(cut.older_toas)]
+    return cut.line, cut.reason, "; ".join(filter(None, selected)) or markup.stressed("nothing")
+
+
+def _older(legacy: Legacy) -> Iterator[str]:
+    yield markup.heading(
+        "Older TOAs",
+        f"{legacy.toas} are in the fits, read as {legacy.read_as} reads them. Their rms is "
+        "weighted, and has any red noise.",
+    )
+    fits = {"The par file that was given": legacy.given, "The released one": legacy.released}
+    rows = [(name, f"{fit.rms_us:.4g}", f"{fit.chi2:.1f}") for name, fit in fits.items() if fit]
+    yield markup.grid(("With", f"Rms {_US}", "χ²"), rows)
+    yield markup.table("Commented out", ("Flag -cut", "TOAs"), [*legacy.left_out.items()])
+    columns = "Our archive", "Older TOAs that it replaces"
+    yield markup.table("Replaced by ours", columns, [*legacy.replaced.items()])
 
 
 def _record(pulsar: Pulsar) -> Iterator[str]:
@@ -225,25 +174,11 @@ def _record(pulsar: Pulsar) -> Iterator[str]:
     yield markup.grid(["Group", *asdict(pulsar.groups[0].settings)], settings)
     files = [
         pulsar.par,
+        *(pulsar.legacy.files if pulsar.legacy else ()),
         *(file for group in pulsar.groups for file in (group.template, group.model)),
     ]
     rows = [(each.name, each.sha256) for each in (*files, *pulsar.archives) if each]
     yield markup.folded("Checksums", markup.grid(("File", "SHA-256"), rows))
-    versions = [", ".join(map(" ".join, own.items())) for own in pulsar.software.values()]
-    yield markup.listing("Software", versions)
-
-
-def _warnings(pulsar: Pulsar) -> list[str]:
-    """Each of the archives' is given once."""
-    names: dict[str, list[str]] = {}
-    for archive in pulsar.archives:
-        for message in archive.warnings:
-            names.setdefault(message, []).append(archive.name)
-    found = [
-        f"{own[0]}{f' and {len(own) - 1} more' * bool(own[1:])}: {text}"
-        for text, own in names.items()
-    ]
-    return [*pulsar.warnings, *(text for group in pulsar.groups for text in group.warnings), *found]
 
 
 def _failures(pulsar: Pulsar) -> str:
@@ -251,13 +186,63 @@ def _failures(pulsar: Pulsar) -> str:
     return markup.listing("Failures", causes, shown=True)
 
 
-def _figures(
-    pulsar: Pulsar, averages: Mapping[str, Averages], toas: CorrectedTOAs | None
-) -> Iterator[str]:
-    sets = {kind: own for kind, own in averages.items() if kind != "released"}
+@dataclass(frozen=True)
+class Drawn:
+    """What the figures show. The `averages` are by set, and the `series` by group."""
+
+    averages: Mapping[str, Averages]
+    dms: Points
+    by_frequency: Points
+    corrections: CorrectedTOAs | None
+    series: Mapping[str, Series]
+
+
+def _released(pulsar: Pulsar, drawn: Drawn) -> Iterator[str]:
     names = [group.name for group in pulsar.groups]
-    caption = "Each observation's mean after the fit, less a quadratic and the DM's variation."
-    yield markup.figure("Residuals", caption, figures.residuals(sets, names))
+    yield markup.heading("The released fit")
+    caption = (
+        "Each observation's mean, less a quadratic and the DM's variation, and the DM that was "
+        "fitted. Points with large errors may lie off the scale."
+    )
+    figure = released_figures.against_time(drawn.averages["released"], drawn.dms, names)
+    yield markup.figure("Residuals and the DM against time", caption, figure)
+    if len(drawn.by_frequency.places):
+        caption = "Less all red noise. The error bars leave out what TOAs share."
+        figure = released_figures.against_frequency(drawn.by_frequency, names)
+        yield markup.figure("Residuals against frequency", caption, figure)
+
+
+def _profiles(pulsar: Pulsar, drawn: Drawn) -> Iterator[str]:
+    yield markup.heading(
+        "The profile",
+        "Each shape's amplitude at each visit. The misfit shows what the model has no shape for.",
+    )
+    for group in (group for group in pulsar.groups if len(drawn.series[group.name].mjds)):
+        changes = group.profile_changes
+        caption = (
+            " ".join(f"T{sentence(group, own)[1:]}." for own in changes)
+            or "No step or event was found."
+        )
+        figure = released_figures.shapes(
+            drawn.series[group.name], changes, has_model=bool(group.model)
+        )
+        yield markup.folded(
+            f"{group.name}: {len(changes) or 'no'} change{'s' * (len(changes) != 1)}",
+            markup.figure(f"Shapes of {group.name}", caption, figure),
+            shown=bool(changes),
+        )
+
+
+def _comparisons(pulsar: Pulsar, drawn: Drawn) -> Iterator[str]:
+    sets = {
+        kind: take_rows(own, own.groups != OLDER)
+        for kind, own in drawn.averages.items()
+        if kind != "released"
+    }
+    toas = drawn.corrections
+    names = [group.name for group in pulsar.groups]
+    caption = "Of our observations alone, in each set's own fit."
+    yield markup.figure("Residuals of both sets", caption, figures.residuals(sets, names))
     if count_visits(sets["plain"].mjds) > 3:
         caption = (
             "Of the upper residuals. Each set's white noise alone would follow its dashed line, or "
@@ -272,13 +257,8 @@ def _figures(
         yield markup.figure("The correction", caption, figures.corrections(toas, names))
 
 
-def pulsar_page(
-    pulsar: Pulsar,
-    suffixes: Sequence[str],
-    averages: Mapping[str, Averages],
-    toas: CorrectedTOAs | None,
-) -> str:
-    """The `suffixes` are those of its tim and par files, and the `averages` are by its fits."""
+def pulsar_page(pulsar: Pulsar, suffixes: Sequence[str], drawn: Drawn) -> str:
+    """The `suffixes` are those of its tim and par files."""
     kinds: dict[str, list[str]] = {}
     for group in pulsar.groups:
         kinds.setdefault(group.released, []).append(group.name)
@@ -288,17 +268,20 @@ def pulsar_page(
     verdicts = [f"{group.name}: {group.verdict}" for group in pulsar.groups if group.model]
     parts = [
         f"<p>{' · '.join(link.html for link in links)}</p>",
-        _failures(pulsar),
-        markup.listing("Changes", pulsar.changes, shown=True),
-        markup.listing("Warnings", _warnings(pulsar), shown=True),
+        markup.urgent("Needs a decision", decisions(pulsar)),
+        markup.listing("New since the last release", pulsar.additions, shown=True),
+        markup.facts(made_with([pulsar])),
         markup.grid(("Group", "Receiver", "Released", "Why", ""), map(_group_row, pulsar.groups)),
-        markup.listing("The models' verdicts in full", verdicts, shown=True),
-        *_scatter(pulsar),
-        *_figures(pulsar, averages, toas),
-        *_parameters(pulsar),
-        *_injections(pulsar),
-        *_stock_programs(pulsar),
+        markup.listing("The models' verdicts in full", verdicts),
+        *_released(pulsar, drawn),
+        *(_older(pulsar.legacy) if pulsar.legacy else ()),
+        *parameters(pulsar),
+        *_profiles(pulsar, drawn),
         *_set_aside(pulsar),
+        *_scatter(pulsar),
+        markup.folded("Figures", "".join(_comparisons(pulsar, drawn))),
+        *_injections(pulsar),
+        *stock_programs(pulsar),
         *_record(pulsar),
     ]
     return markup.document(pulsar.name, f"The released TOAs are {said}.", parts)
@@ -315,7 +298,7 @@ def unfitted_page(pulsar: Pulsar, tim: str, earlier: str) -> str:
     parts = [
         f"<p>{markup.link('The release', '../index.html').html}</p>",
         notice,
-        markup.listing("Warnings", _warnings(pulsar), shown=True),
+        markup.listing("Warnings", decisions(pulsar)[len(pulsar.failures) :], shown=True),
         *_set_aside(pulsar),
         *_record(pulsar),
     ]
