@@ -161,11 +161,14 @@ def find_outliers(
         if np.array_equal(more, variances):
             break
         variances, solve = more, measure(layout.term(more))
-    if variances.any():
+    while variances.any():
         sigmas, _ = _distances(layout, solve, variances)
-        is_far = (variances > 0) & (np.abs(sigmas) > _limits(layout, sigmas, robust=False))
-        lasting = is_far & _is_lasting(layout, sigmas)
-        variances *= is_far & ~lasting
+        variances *= np.abs(sigmas) > _limits(layout, sigmas, robust=False)
+        if not (taken_back := (variances > 0) & _is_lasting(layout, sigmas)).any():
+            break
+        # The rest are judged by the noise that the fit will really have.
+        lasting, variances = lasting | taken_back, variances * ~taken_back
+        solve = measure(layout.term(variances))
     whole = layout.sets @ (variances * (layout.levels == _OBSERVATION)) > 0
     return Outliers(
         (layout.sets @ variances > 0) & ~whole, whole, layout.sets @ (1.0 * lasting) > 0
