@@ -60,6 +60,12 @@ def find_scans(archive: Archive) -> dict[range, Span]:
     return scans
 
 
+def is_one_band(first_mhz: tuple[float, float], second_mhz: tuple[float, float]) -> bool:
+    """Whether either holds the other's centre, so that at one time both have the same jitter."""
+    apart = abs(sum(first_mhz) - sum(second_mhz))
+    return apart < max(high - low for low, high in (first_mhz, second_mhz))
+
+
 def label_observations(spans: Sequence[Span]) -> list[int]:
     """The observation of each span, counted in order of time."""
     labels, count = [0] * len(spans), 0

@@ -3,14 +3,14 @@
 import hashlib
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from pint_jitter.archives.archive import Source
-from pint_jitter.archives.scans import Span, label_observations
+from pint_jitter.archives.scans import Span, is_one_band, label_observations
 from pint_jitter.core.training.profiles import MIN_PER_SEGMENT
 from pint_jitter.core.training.reduce import segment_bounds
 from pint_jitter.pipeline.listener import Listener
@@ -33,6 +33,10 @@ class Part:
     def span(self) -> Span:
         """That of its archive's part of its observation."""
         return next(span for rows, span in self.facts.scans.items() if self.subints[0] in rows)
+
+    @property
+    def band_mhz(self) -> tuple[float, float]:
+        return self.facts.low_mhz, self.facts.high_mhz
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,8 +115,35 @@ def group_runs(archives: Sequence[tuple[Source, Facts]], listener: Listener) -> 
     return sorted(groups, key=_order)
 
 
+def distinct_observations(groups: Sequence[RunGroup]) -> set[int]:
+    """Of back ends that record one band at once, each in its turn.
+
+    They have the same pulses and mostly the same noise, so one would vouch for the other.
+    """
+    parts = ((run.observation, part) for own in groups for run in own.runs for part in run.parts)
+    observations: dict[int, list[Part]] = defaultdict(list)
+    for label, part in sorted(parts, key=lambda pair: (pair[0], pair[1].span.start)):
+        observations[label].append(part)
+    kept: dict[int, list[Part]] = {}
+    running: list[int] = []
+    counts: Counter[Hashable] = Counter()
+    for label, own in observations.items():
+        span = own[0].span
+        running = [n for n in running if n in kept and kept[n][-1].span.end > span.start]
+        twins = [n for n in running if is_one_band(kept[n][0].band_mhz, own[0].band_mhz)]
+        if all(counts[kept[n][0].span.setup] > counts[span.setup] + 1 for n in twins):
+            counts.subtract(kept.pop(n)[0].span.setup for n in twins)
+            kept[label], running = own, [*running, label]
+            counts[span.setup] += 1
+    return set(kept)
+
+
 def compared_observations(groups: Sequence[RunGroup]) -> set[int]:
-    sizes = Counter(run.observation for group in groups for run in group.runs)
+    labels, distinct = (
+        (run.observation for own in groups for run in own.runs),
+        distinct_observations(groups),
+    )
+    sizes = Counter(label for label in labels if label in distinct)
     count = np.clip(
         _MOST_MEANS * len(sizes) // sizes.total(), _LEAST_OBSERVATIONS, _MOST_OBSERVATIONS
     )

@@ -18,7 +18,12 @@ from pint_jitter.pipeline.bands import Bands
 from pint_jitter.pipeline.survey.archives import Survey
 from pint_jitter.pipeline.survey.facts import Sampling
 from pint_jitter.pipeline.survey.profiles import SubintHeaders, read_runs
-from pint_jitter.pipeline.survey.runs import Run, RunGroup, compared_observations
+from pint_jitter.pipeline.survey.runs import (
+    Run,
+    RunGroup,
+    compared_observations,
+    distinct_observations,
+)
 
 # The sample of sub-integrations holds this many harmonics, and so takes 64 MB whatever the
 # channels and bins. It has between these numbers of profiles, counting each sub-band as one.
@@ -103,7 +108,9 @@ def _layouts(survey: Survey, bands: Bands, template: Template) -> list[Layout]:
 
 def _to_read(survey: Survey, layouts: list[Layout], compared: Container[int]) -> list[RunGroup]:
     """The runs of the `compared` observations, and an even sample of those that can show jitter."""
-    long = [run for group in survey.groups for run in group.runs if len(run) >= MIN_PER_SEGMENT]
+    runs = (run for group in survey.groups for run in group.runs)
+    distinct = distinct_observations(survey.groups)
+    long = [run for run in runs if len(run) >= MIN_PER_SEGMENT and run.observation in distinct]
     room = np.clip(_SAMPLE_HARMONICS // (layouts[0].npol * layouts[0].nbin // 2), *_SAMPLE_PROFILES)
     share = min(room / len(layouts[0].centres_mhz) / max(sum(map(len, long)), 1), 1)
     places = np.linspace(0, len(long) - 1, int(np.ceil(share * len(long))))
