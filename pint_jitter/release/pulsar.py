@@ -58,7 +58,7 @@ def _time(job: PulsarJob, groups: Mapping[str, Group]) -> _Timed:
     if not any(each.plain for each in archives):
         first = f": {failures[0].file}: {failures[0].cause}" if failures else "; check min_snr"
         raise JitterError(f"no archive gave a TOA{first}")
-    archives, at_once = sharing_jitter(archives)
+    archives, at_once = sharing_jitter(archives, groups)
     records = [each.record for each in archives]
     series = {name: Series.of(own.group, records) for name, own in ready.items()}
     groups = {

@@ -48,7 +48,7 @@ class Sampling:
     """When and how each TOA was taken. `seconds` are of TDB, and `dm_errors` are any wideband ones.
 
     The first so many TOAs are `older` ones, whose systems are those of their flags. Those
-    of a group whose back ends record `at_once` have its name there.
+    of back ends that record `at_once` have one group's name there.
     """
 
     seconds: Array
@@ -208,7 +208,7 @@ def _system_noise(
     sampling: Sampling, system: str, sizes: dict[str, dict[str, float]]
 ) -> SystemNoise:
     """What is spread goes into an ECORR, or else into the EQUAD of each system."""
-    own, group = sizes[system], system.partition(".")[0]
+    own, group = sizes[system], sampling.at_once[sampling.of_system(system)][0]
     spreads = {
         name: _spread(sampling, name, sizes[name]) for name in sizes.keys() & {system, group}
     }

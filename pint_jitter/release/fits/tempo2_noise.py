@@ -65,7 +65,7 @@ def _ecorrs(fit: FittedSet, firsts: Array) -> list[Line]:
     selections, rest = fit.selections(LEVEL_FLAG), fit.flag(LEVEL_FLAG) == ""
     joined = {noise.system for noise in fit.white if noise.ecorr_us}
     for name, rows in fit.selections(SYSTEM_FLAG).items():
-        if joined & {system := name.split()[1], system.partition(".")[0]}:
+        if joined & {name.split()[1], fit.sampling.at_once[rows][0]}:
             selections[name] = rest & rows
     lines = (_ecorr(fit, firsts, f"ECORR {name}", rows) for name, rows in selections.items())
     return [line for line in lines if line.term.members.nnz]
