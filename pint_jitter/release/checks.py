@@ -11,7 +11,7 @@ from pint_jitter.archives.archive import Source
 from pint_jitter.common.arrays import Array
 from pint_jitter.common.errors import FileError, JitterError
 from pint_jitter.interop.pint.calling import check_site
-from pint_jitter.interop.pint.selections import Selections
+from pint_jitter.interop.pint.selections import Selections, untagged
 from pint_jitter.interop.pint.timing_model import TimingModel
 from pint_jitter.output.tim.flags import SYSTEM_FLAG, safe_name
 from pint_jitter.pipeline.pairing import surely_two_pulsars
@@ -150,7 +150,7 @@ def _groups_of(flags: Iterable[Mapping[str, str]]) -> set[str]:
 
 def _of_older(par: TimingModel, older: OlderToas, jobs: Sequence[GroupJob]) -> frozenset[str]:
     rows = Selections(list(map(str, older.used)), par.is_tempo2)
-    others = set(par.selections.values()) - asked_flags(jobs)
+    others = set(map(untagged, par.selections.values())) - asked_flags(jobs)
     return frozenset(words for words in others if rows.meant(words).any())
 
 

@@ -87,6 +87,7 @@ class TimingModel:
     ) -> None:
         self._given, self.text = par, ""
         self._par: Translation | None = None
+        self._tagged: dict[str, str] = {}
         if isinstance(par, pint.models.TimingModel):
             self.name = str(par.name or "the PINT model")
             self._model = par
@@ -97,8 +98,9 @@ class TimingModel:
                 self._par = translate(text, scale)
                 self._model = _load(self._par)
                 for jump in jumps_of(self._model):
-                    if (words := untagged(selection(jump))) != selection(jump):
-                        select_by(jump, words)
+                    if (words := selection(jump)) != untagged(words):
+                        select_by(jump, untagged(words))
+                        self._tagged[label(jump)] = words
         else:
             raise JitterError(f"par must be a path or a PINT model, not {type(par).__name__}")
         self.pulsar = str(self._model.PSR.value or "")
@@ -142,8 +144,8 @@ class TimingModel:
 
     @property
     def selections(self) -> dict[str, str]:
-        """The words by which each JUMP or the like selects TOAs, by its label."""
-        return {label(jump): selection(jump) for jump in jumps_of(self._model)}
+        """The words by which each JUMP or the like selects TOAs in the file, by its label."""
+        return {label(jump): selection(jump) for jump in jumps_of(self._model)} | self._tagged
 
     def silence(self, selections: Container[str]) -> None:
         """The JUMPs that have these `selections` become zero."""

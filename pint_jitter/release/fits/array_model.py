@@ -6,6 +6,7 @@ Where PINT or tempo2 would select other TOAs, those that are meant get a flag fo
 import math
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -59,21 +60,27 @@ class _Tagger:
     toas: Selections
     older: int
     flags: dict[str, Array] = field(default_factory=dict)
-    known: dict[tuple[str, bytes], str] = field(default_factory=dict)
 
-    def older_rows(self, selection: str) -> Array:
-        return self.toas.meant(selection) & (np.arange(len(self.toas)) < self.older)
+    def older_rows(self, written: str) -> Array:
+        """They may have the flag of an earlier release, or else the one for which it stands."""
+        is_older = np.arange(len(self.toas)) < self.older
+        rows = self.toas.meant(written) & is_older
+        return rows if rows.any() else self.toas.meant(untagged(written)) & is_older
 
     def tag(self, selection: str, rows: Array) -> str:
         """Another selection, for a flag that these `rows` alone have. It still spells the first."""
-        if (selection, rows.tobytes()) not in self.known:
-            key, *values = selection.split()
-            names = (f"-{SELECTED_FLAG}{n + 1}{key}" for n in range(len(self.known) + 1))
-            none = np.full(len(rows), "", object)
-            name = next(name for name in names if not self.flags.get(name, none)[rows].any())
-            self.flags.setdefault(name, none)[rows] = ",".join(values)
-            self.known[selection, rows.tobytes()] = f"{name} {','.join(values)}"
-        return self.known[selection, rows.tobytes()]
+        key, *values = selection.split()
+        value = ",".join(values)
+        for number in count(1):
+            name = f"-{SELECTED_FLAG}{number}{key}"
+            there = self.toas.values(name).astype(object)
+            ours = self.flags.setdefault(name, np.full(len(rows), "", object))
+            if np.array_equal(there + ours == value, rows):
+                break
+            if not (there + ours)[rows].any() and value not in there + ours:
+                ours[rows] = value
+                break
+        return f"{name} {value}"
 
     def is_right(self, selection: str, rows: Array) -> bool:
         return all(
@@ -100,8 +107,9 @@ def _jumps(
     One of older TOAs acts on ours too only if it selects by a flag that the user `asked` for.
     An earlier release's own are fitted afresh, and get no selection.
     """
-    for label, selection in par.selections.items():
-        meant, older = tagger.toas.meant(selection), tagger.older_rows(selection)
+    for label, written in par.selections.items():
+        selection, older = untagged(written), tagger.older_rows(written)
+        meant = np.append(older[: tagger.older], tagger.toas.meant(selection)[tagger.older :])
         rows = older if older.any() and selection not in asked else meant
         is_needed = older.any() or (selection[0] == "-" and tagger.splits_a_system(rows))
         if selection.startswith(f"-{SYSTEM_FLAG} ") and not older.any():
@@ -113,10 +121,11 @@ def _jumps(
 def _noise(tagger: _Tagger, given: Sequence[NoiseLine]) -> dict[str, tuple[str, Array]]:
     """The selection that is written for each, and its rows. tempo2 selects noise by flags alone."""
     kept = {}
-    for selection in dict.fromkeys(line.selection for line in given if line.selection):
-        if (rows := tagger.older_rows(selection)).any():
+    for written in dict.fromkeys(line.selection for line in given if line.selection):
+        if (rows := tagger.older_rows(written)).any():
+            selection = untagged(written)
             is_right = selection[0] == "-" and tagger.is_right(selection, rows)
-            kept[selection] = selection if is_right else tagger.tag(selection, rows), rows
+            kept[written] = selection if is_right else tagger.tag(selection, rows), rows
     return kept
 
 
@@ -131,7 +140,6 @@ def join(
     tagger = _Tagger(Selections([*map(str, older), *ours], par.is_tempo2), len(older))
     with naming_file(par.name):
         given = noise_lines.read_noise_lines(par.text)
-    given = [replace(line, selection=untagged(line.selection)) for line in given]
     given = [line for line in given if not line.selection.startswith(_STAND_INS)]
     jumps = list(_jumps(tagger, par, asked))
     chosen = _noise(tagger, given)
