@@ -1,6 +1,6 @@
 """Time a release as a whole process on one core, beside pat and a stock fit in PINT.
 
-python tests/benchmarks/release.py FOLDER [large] [fit] [many]
+python tests/benchmarks/release.py FOLDER [large] [fit] [many] [monthly]
 
 FOLDER keeps the archives between runs, and `fit` takes the TOAs that `large` made. Linux only.
 """
@@ -11,9 +11,12 @@ from dataclasses import replace
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+import numpy as np
+import pint.logging
 from benchmarks.speed import pat_seconds, run_once
 from benchmarks.tables import heading, row
-from releases import GAINS, SMALL
+from older import older_release
+from releases import GAINS, SMALL, add, archives, project
 from support import ROOT
 
 from pint_jitter.simulation import load_recipe, simulate_archives
@@ -71,10 +74,46 @@ def many(folder):
         row(count, *(f"{value:.0f}" for value in release(folder, "many", text)))
 
 
+def monthly(folder):
+    """A new epoch in each of two bands, beside 20,000 older TOAs."""
+    heading("20,000 older TOAs", "A monthly update, seconds", "Stock PINT", "Its fit alone")
+    pint.logging.setup(level="ERROR")
+    red = "TNREDAMP -13.6\nTNREDGAM 4.33\nTNREDC 30\n"
+    cases = {
+        "200 epochs of 100, with DMX": (200, 50, True, red),
+        "1250 epochs of 16, with DM noise": (
+            1250,
+            8,
+            False,
+            f"{red}TNDMAMP -13\nTNDMGAM 2.7\nTNDMC 100\n",
+        ),
+    }
+    for name, (epochs, channels, dmx, more) in cases.items():
+        if not (place := folder / f"older{epochs}").exists():
+            par, lines = older_release(
+                np.linspace(51000, 57980, epochs).round(), channels, dmx=dmx, more=more
+            )
+            project(place, archives()[:-1], 'legacy = "older.tim"')
+            add(place, archives(receiver="UHF")[:-1], prefix="low")
+            (place / "pulsar.par").write_text(par)
+            (place / "older.tim").write_text("\n".join(["FORMAT 1", *lines]))
+            run_once(["pint-jitter", "release", place / "release.toml", "-o", place / "last"], 1)
+            add(place, archives()[-1:])
+            add(place, archives(receiver="UHF")[-1:], prefix="low")
+        shutil.rmtree(place / "out", ignore_errors=True)
+        shutil.copytree(place / "last", place / "out")
+        ours, _ = run_once(
+            ["pint-jitter", "release", place / "release.toml", "-o", place / "out"], 1
+        )
+        files = place / "pulsar.par", place / "older.tim", place / "seconds"
+        theirs, _ = run_once([sys.executable, "-c", FIT, *files], 1)
+        row(name, f"{ours:.0f}", f"{theirs:.0f}", files[2].read_text())
+
+
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    parts = {part.__name__: part for part in (large, fit, many)}
+    parts = {part.__name__: part for part in (large, fit, many, monthly)}
     (folder := Path(sys.argv[1]).absolute()).mkdir(parents=True, exist_ok=True)
     for part in sys.argv[2:] or parts:
         parts[part](folder)

@@ -17,7 +17,13 @@ from pint_jitter.release.fits import noise as release_noise
 from pint_jitter.release.fits.array_model import ArrayModel
 from pint_jitter.release.fits.fitted_set import FittedSet
 from pint_jitter.release.fits.noise import Sampling
-from pint_jitter.release.fits.timing_model import Linearised, converge, linearise, prepare
+from pint_jitter.release.fits.timing_model import (
+    Linearised,
+    converge,
+    linearise,
+    prepare,
+    residuals,
+)
 from pint_jitter.release.summary import PowerLaw, SystemNoise
 
 _MARGIN_DAYS = 1e-4  # of START and FINISH, which is more than any clock's correction
@@ -66,8 +72,7 @@ def _stated(array: ArrayModel, sampling: Sampling, toas: Any, at: Linearised) ->
 
 def _posed(array: ArrayModel, toas: Any, kinds: Sequence[str], *, new_portrait: bool) -> Problem:
     sampling = Sampling.of(array.model, toas, array.older)
-    model, notes = prepare(array.model, toas, array.older, kinds, new_portrait=new_portrait)
-    at = linearise(model, toas)
+    model, at, notes = prepare(array.model, toas, array.older, kinds, new_portrait=new_portrait)
     stated = _stated(array, sampling, toas, at)
     terms = release_noise.red_terms(sampling, stated, kinds)
     given = array_noise.processes(array, sampling, model, toas)
@@ -105,11 +110,14 @@ def pose_again(first: Problem, start: FittedSet, lines: Sequence[str]) -> Proble
     """For other `lines` of our profiles, from the fit of the `first` problem."""
     array, model = start.array, start.model
     toas = retimed(start.toas, np.arange(len(start.toas)), lines)
-    sampling, at = Sampling.of(model, toas, array.older), linearise(model, toas)
-    stated, terms, given = _stated(array, sampling, toas, at), first.terms, first.given
+    sampling, terms, given = Sampling.of(model, toas, array.older), first.terms, first.given
     if toas.wideband:  # Each has a frequency of its own, which correction changes.
+        stated = _stated(array, sampling, toas, at := linearise(model, toas))
         terms = release_noise.red_terms(sampling, stated, terms)
         given = array_noise.processes(array, sampling, model, toas)
+    else:
+        at = Linearised(residuals(model, toas), start.stated.design, start.names)
+        stated = _stated(array, sampling, toas, at)
     return Problem(array, model, toas, start.notes, sampling, at, stated, terms, given)
 
 
@@ -149,8 +157,8 @@ def fit(problem: Problem) -> FittedSet:
     for _ in range(_MOST_ROUNDS):
         white, red = problem.measure()
         solve = partial(problem.solve, white, red)
-        expected = solve(at).chi2
-        model, at, solution, held = converge(model, toas, at, solve)
+        expected = (solution := solve(at)).chi2
+        model, at, solution, held = converge(model, toas, at, solve, solution)
         problem = replace(
             problem, stated=replace(problem.stated, values=at.values, design=at.design)
         )

@@ -3,7 +3,7 @@
 import copy
 import re
 from collections.abc import Callable, Container, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from pint_jitter.release.fits.dmx import new_bins
 _DEGENERATE = 1e-6  # of a column of the design matrix; PINT's normal equations square it
 _SHARP_TURNS = 0.05  # the error of a TOA that can tell
 _MAX_STEPS, _SETTLED = 16, 0.02  # of Gauss and Newton's method, and its last one in sigma
+_STRAIGHT = 0.004  # sigma, by which a step may miss the best fit if the model is linear
 _WHOLE_STEPS = 3  # after which they are halved, since a weak parameter can swing to and fro
 _POSITION = re.compile(r"([01]\d|2[0-3])([0-5]\d)([+-][0-8]\d)([0-5]\d)?")  # in a name
 _NEEDLESS = 1e-3  # of a system's DM; FD terms that mimic all the rest would lose their meaning
@@ -50,18 +51,18 @@ def _turns(model: Any, toas: Any) -> Array:
     return wrap(turns - _centre(turns, toas.get_errors().value))
 
 
-def linearise(model: Any, toas: Any) -> Linearised:
-    """The columns are in order of name, since PINT's own order varies from run to run."""
+def residuals(model: Any, toas: Any) -> Array:
     values = _turns(model, toas) / float(model.F0.value)
     if toas.wideband:
-        design, names, *_ = model.wideband_designmatrix(toas)
         values = np.append(values, (toas.get_dms() - model.total_dm(toas)).value)
-    else:
-        design, names, _ = model.designmatrix(toas)
-    order = np.argsort(names)
-    return Linearised(
-        1e6 * values.astype(float), 1e6 * design[:, order].astype(float), sorted(names)
-    )
+    return 1e6 * values.astype(float)
+
+
+def linearise(model: Any, toas: Any) -> Linearised:
+    """The columns are in order of name, since PINT's own order varies from run to run."""
+    design, names, *_ = (model.wideband_designmatrix if toas.wideband else model.designmatrix)(toas)
+    design = 1e6 * design[:, np.argsort(names)].astype(float)
+    return Linearised(residuals(model, toas), design, sorted(names))
 
 
 def _systems(toas: Any, older: int) -> dict[str, Array]:
@@ -112,29 +113,30 @@ def _drifts(model: Any, toas: Any, *, red: bool, dm: bool) -> list[str]:
     return lines + ["DM 0"] * ("DM" not in model or model.DM.value is None)
 
 
-def _at_rest(model: Any, toas: Any) -> Linearised:
-    """Without the Doppler shifts of the Earth and the orbit in the terms that depend on frequency.
+def _at_rest(model: Any, toas: Any, found: Linearised) -> Array:
+    """The design, without the Doppler shifts in the terms that depend on frequency.
 
     Those are too small to measure anything by, and would hide that two such terms are the same.
     """
-    found, still = linearise(model, toas), copy.copy(toas)
+    design, still = found.design.copy(), copy.copy(toas)
     still.table = toas.table.copy(copy_data=False)
     still.table.replace_column("ssb_obs_vel", 0 * toas.table["ssb_obs_vel"].quantity)
     derivatives = model.delay_deriv_funcs
     for number, name in enumerate(found.names):
         if _CHROMATIC.fullmatch(name):
             slope = sum(derivative(still, name, None) for derivative in derivatives[name])
-            found.design[: len(toas), number] = (slope * model[name].units).to_value("us")
-    return found
+            design[: len(toas), number] = (slope * model[name].units).to_value("us")
+    return design
 
 
-def _freeze_degenerate(model: Any, toas: Any, added: Container[str]) -> list[str]:
+def _freeze_degenerate(
+    model: Any, toas: Any, found: Linearised, added: Container[str]
+) -> list[str]:
     """Of several that the TOAs cannot tell apart, the last. It gives any that are the user's.
 
     We have `added` some parameters, and the jumps that have some selections.
     """
-    found = _at_rest(model, toas)
-    triangle = np.asarray(np.linalg.qr(found.design, mode="r"))
+    triangle = np.asarray(np.linalg.qr(_at_rest(model, toas, found), mode="r"))
 
     def is_ours(name: str) -> bool:
         return name != "Offset" and (name in added or selection(model[name]) in added)
@@ -178,16 +180,20 @@ def _check_connection(model: Any, toas: Any, older: int) -> None:
             check_connection(turns[rows][sharp[rows]], things)
 
 
+def _label(model: Any, name: str) -> str:
+    return name if name == "Offset" else label(model[name])
+
+
 def prepare(
     model: Any, toas: Any, older: int, processes: Container[str], *, new_portrait: bool
-) -> tuple[Any, list[str]]:
-    """A model with an offset and a DM for each of our systems, and warnings.
+) -> tuple[Any, Linearised, list[str]]:
+    """A model with an offset and a DM for each of our systems, its linear form, and warnings.
 
     It gets what it needs for the `processes` of noise. FD terms were measured with the par file's
     own templates, so a `new_portrait` frees them, or beside `older` TOAs has its own.
     """
     model = copy.deepcopy(model)
-    model.free_params = [name for name in model.free_params if name in model.fittable_params]
+    model.free_params = [*set(model.free_params).intersection(model.fittable_params)]
     idle = [jump for jump in jumps_of(model) if not len(jump.select_toa_mask(toas))]
     model.find_empty_masks(toas, freeze=True)
     model.EPHEM.value, clock = toas.ephem, toas.clock_corr_info
@@ -202,8 +208,9 @@ def prepare(
     for term in fixed:
         term.frozen = False
     added = {line.split()[0] for line in drifts} | {term.name for term in fixed}
-    systems = _systems(toas, older)
-    held = _freeze_degenerate(model, toas, added | systems.keys())
+    systems, at = _systems(toas, older), linearise(model, toas)
+    held = _freeze_degenerate(model, toas, at, added | systems.keys())
+    columns = {_label(model, name): number for number, name in enumerate(at.names)}
     _check_connection(model, toas, older)
     notes = {
         "no TOA is selected by {}": list(map(label, idle)),
@@ -215,7 +222,9 @@ def prepare(
     ours = (jump for jump in jumps_of(model) if selection(jump) in systems)
     if unused := {label(jump) for jump in ours if jump.frozen and not jump.value}:
         model = edited(model, without=unused)
-    return model, [note.format(first_few(names)) for note, names in notes.items() if names]
+    free = sorted(["Offset", *model.free_params])  # PINT has numbered the jumps anew.
+    at = Linearised(at.values, at.design[:, [columns[_label(model, name)] for name in free]], free)
+    return model, at, [note.format(first_few(names)) for note, names in notes.items() if names]
 
 
 def _stepped(model: Any, steps: dict[str, float]) -> Any:
@@ -254,34 +263,48 @@ def _least_linear(model: Any, toas: Any, start: Linearised, solution: Solution) 
     return max((name for name in start.names if name != "Offset"), key=departure)
 
 
+def _is_settled(model: Any, names: list[str], solution: Solution, sigmas: float) -> bool:
+    rounding = [np.inf if n == "Offset" else np.spacing(abs(model[n].value or 0)) for n in names]
+    return bool(np.all(np.abs(solution.step) < sigmas * solution.errors + rounding))
+
+
 def converge(
-    model: Any, toas: Any, start: Linearised, solve: Callable[[Linearised], Solution]
+    model: Any,
+    toas: Any,
+    start: Linearised,
+    solve: Callable[[Linearised], Solution],
+    first: Solution,
 ) -> tuple[Any, Linearised, Solution, list[str]]:
-    """The best fit from a model that is linearised at the `start`, and warnings.
+    """The best fit and warnings, from the linear form at the `start` and its solution, the `first`.
 
     A parameter that would leave its range, or that keeps the fit from settling, is held.
     """
-    trial, at = copy.deepcopy(model), start
+    trial, at, solution = copy.deepcopy(model), start, first
     for count in range(_MAX_STEPS + 1):
-        solution = solve(at)
-        steps = dict(zip(at.names, solution.step.tolist(), strict=True))
-        errors = dict(zip(at.names, solution.errors, strict=True))
-        del steps["Offset"]
-        rounding = {name: np.spacing(abs(trial[name].value or 0)) for name in steps}
-        if all(abs(step) < _SETTLED * errors[n] + rounding[n] for n, step in steps.items()):
-            for name in steps:
-                trial[name].uncertainty = errors[name] * trial[name].units
+        if _is_settled(trial, at.names, solution, _SETTLED):
+            for name, error in zip(at.names, solution.errors, strict=True):
+                if name != "Offset":
+                    trial[name].uncertainty = error * trial[name].units
             return trial, at, solution, []
-        steps = {name: step / (1 + (count >= _WHOLE_STEPS)) for name, step in steps.items()}
+        steps = dict(
+            zip(at.names, (solution.step / (1 + (count >= _WHOLE_STEPS))).tolist(), strict=True)
+        )
+        del steps["Offset"]
         if (trial := _stepped(trial, steps)) is None:
             break
-        at = linearise(trial, toas)
-        is_finite = np.isfinite(at.values).all() and np.isfinite(at.design).all()
-        if not (is_finite and at.design.any(0).all()):
+        at = replace(at, values=residuals(trial, toas))
+        if not np.isfinite(at.values).all():
             break
+        # PINT's derivatives are most of the work, and those that led straight here still hold.
+        if not _is_settled(trial, at.names, solution := solve(at), _STRAIGHT):
+            at = linearise(trial, toas)
+            if not (np.isfinite(at.design).all() and at.design.any(0).all()):
+                break
+            solution = solve(at)
     model = copy.deepcopy(model)
-    held = model[_least_linear(model, toas, start, solve(start))]
+    held = model[_least_linear(model, toas, start, first)]
     held.frozen = True
     note = f"the fit does not settle with {label(held)} free, so it holds that"
-    model, at, solution, notes = converge(model, toas, linearise(model, toas), solve)
+    at = linearise(model, toas)
+    model, at, solution, notes = converge(model, toas, at, solve, solve(at))
     return model, at, solution, [note, *notes]
