@@ -21,6 +21,7 @@ import pint_jitter as pj
 pytestmark = [pytest.mark.xdist_group("older"), pytest.mark.filterwarnings("ignore")]
 DAYS = [*range(55200, 58000, 140), 58000]  # The last is in our archives too.
 OLD, NEW = archives()[:10], archives()[10:12]  # which are too few to train on, and so are quick
+CHANNELS_MHZ = np.array([1250, 1350, 1450, 1550])
 SETTINGS = 'legacy = "older.tim"\nname = "J"'
 
 
@@ -107,6 +108,17 @@ def test_each_new_epoch_is_in_one_free_bin(first):
     mjds = toas.get_mjds().value[:, None]
     assert np.all(np.sum((starts <= mjds) & (mjds <= ends), 1) == 1)
     assert len(numbers) == len(DAYS) + len(OLD) - 1
+
+
+def test_a_new_portraits_zero_is_no_step_in_the_bins(tmp_path):
+    par, older = older_release(DAYS[:-1], dmx=True, more="FD1 1e-6 1\nFD2 0 1\n")
+    path = continued(tmp_path, par, older)
+    for archive in (tmp_path / "data").iterdir():
+        rewrite_profiles(archive, lambda own: delayed(own, 0.01 * (1400 / CHANNELS_MHZ) ** 2))
+    _, model, _ = released(path)
+    new = [model[f"DMX_{len(DAYS) + n:04}"] for n in range(len(OLD))]
+    assert [own.frozen for own in new] == [True] + [False] * (len(OLD) - 1)
+    assert max(abs(own.value) + (own.uncertainty_value or 0) for own in new) < 3e-3
 
 
 def test_next_month_with_the_released_par_file_keeps_every_line(first, tmp_path):

@@ -173,7 +173,7 @@ def join(
         "These are an earlier release's own, and are fitted afresh": [
             old for old, new, _ in jumps if not new
         ],
-        "These are dropped, since they switch on no process in PINT": [
+        "These are dropped, since other lines overrule them or they switch nothing on": [
             line
             for line in kept
             if not (line.selection or noise_lines.pint_lacks(line))

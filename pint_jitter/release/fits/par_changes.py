@@ -8,6 +8,7 @@ from pint_jitter.interop.noise_lines import is_noise
 from pint_jitter.interop.par_lines import has_no_delay, usual_name
 from pint_jitter.interop.pint.selections import label
 from pint_jitter.interop.pint.timing_model import TimingModel
+from pint_jitter.release.fits.dmx import bins_of
 from pint_jitter.release.fits.fitted_set import FittedSet
 
 _CHOICES = ("BINARY", "EPHEM", "CLOCK")
@@ -29,6 +30,7 @@ def par_changes(par: TimingModel, fit: FittedSet, released: str) -> Iterator[str
     given = {label(fit.array.model[name]) for name in fit.array.model.free_params}
     added = [own for name in fit.model.free_params if (own := label(fit.model[name])) not in given]
     bins = [name for name in added if name.startswith("DMX_")]
+    new_bins = bins_of(fit.model).keys() - bins_of(fit.array.model).keys()
     lists = {
         "Every value is converted to TDB, the only time scale that PINT fits in": ["UNITS TCB"]
         * (par.units == "TCB"),
@@ -44,6 +46,9 @@ def par_changes(par: TimingModel, fit: FittedSet, released: str) -> Iterator[str
             name for name in dropped if not has_no_delay(name)
         ],
         "These bins are new, for epochs that had none": [first_few(bins)] * bool(bins),
+        "These bins are new, and fixed at a neighbour's DM, since ours has another zero": sorted(
+            new_bins - set(bins)
+        ),
         "These are newly fitted, for our systems' zeros or beside a power law": [
             name for name in added if name not in bins
         ],

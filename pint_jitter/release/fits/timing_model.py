@@ -141,12 +141,13 @@ def _freeze_degenerate(
     def is_ours(name: str) -> bool:
         return name != "Offset" and (name in added or selection(model[name]) in added)
 
-    def rank(name: str) -> tuple[int, bool, bool, int, str]:
+    def rank(name: str) -> tuple[int, bool, bool, bool, int, str]:
         """Templates have zeros of their own, so no term is measured by the lack of a JUMP."""
         kinds = ["Offset", "F0", "JUMP"]
         kind = next((n for n, start in enumerate(kinds) if name.startswith(start)), len(kinds))
         is_dm = name.startswith("DM") and not name.startswith("DMX")
-        return kind, is_ours(name), is_dm, len(name), name
+        is_late = is_ours(name) and bool(re.match(r"DMX|FD\d+JUMP", name))
+        return kind, is_ours(name), is_dm, is_late, len(name), name
 
     kept, frozen = np.zeros(triangle.T.shape), []
     for row, name in enumerate(sorted(found.names, key=rank)):
@@ -202,12 +203,14 @@ def prepare(
     terms = [name for name in model.params if new_portrait and _PROFILE_TERM.fullmatch(name)]
     terms = [name for name in terms if model[name].value or not model[name].frozen]
     own_terms = [name for name in terms if older and "JUMP" not in name]
-    bins = new_bins(model, toas.get_mjds().value[older:])
+    bins = list(new_bins(model, toas.get_mjds().value[older:]))
     model = edited(model, [*drifts, *bins, *_offsets(model, toas, older, own_terms)])
     fixed = [model[name] for name in terms if model[name].frozen and not older]
     for term in fixed:
         term.frozen = False
-    added = {line.split()[0] for line in drifts} | {term.name for term in fixed}
+    # Without an epoch in common, a portrait's own zero of DM would look like a step in the bins.
+    first_bin = bins[:1] if older and new_portrait else []
+    added = {line.split()[0] for line in drifts + first_bin} | {term.name for term in fixed}
     systems, at = _systems(toas, older), linearise(model, toas)
     held = _freeze_degenerate(model, toas, at, added | systems.keys())
     columns = {_label(model, name): number for number, name in enumerate(at.names)}

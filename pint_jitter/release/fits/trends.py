@@ -15,7 +15,7 @@ _BINS_PER_OCTAVE = 32
 
 
 def dm_against_time(fit: FittedSet) -> Points:
-    """At each observation, about its mean, and without the solar wind or a system's offset."""
+    """At each observation, about its median, and without the solar wind or a system's offset."""
     solution, sampling = fit.solution, fit.sampling
     rows = np.unique(sampling.observations, return_index=True)[1]
     rows = rows[np.isfinite(sampling.frequencies_mhz[rows])]
@@ -30,12 +30,10 @@ def dm_against_time(fit: FittedSet) -> Points:
     factor = solution.data.design[rows] * is_dm @ solution.timing_factor
     factor += np.hstack([np.zeros((len(rows), 0)), *columns]) @ solution.red_factor
     factor /= unit_us[:, None]
-    # Poorly measured epochs would pass their errors on to all the rest.
-    weights = 1 / np.maximum(np.sum((factor - np.median(factor, 0)) ** 2, 1), 1e-30)
-    weights = np.minimum(weights, np.median(weights))
-    weights /= weights.sum()
-    errors = np.linalg.norm(factor - weights @ factor, axis=1)
-    return Points(fit.groups[rows], sampling.seconds[rows] / DAY, dms - weights @ dms, errors)
+    errors, is_older = np.zeros(len(rows)), rows < sampling.older
+    for own in (own for own in (is_older, ~is_older) if own.any()):  # Each has a zero of its own.
+        errors[own] = np.linalg.norm(factor[own] - np.median(factor[own], 0), axis=1)
+    return Points(fit.groups[rows], sampling.seconds[rows] / DAY, dms - np.median(dms), errors)
 
 
 def residuals_against_frequency(fit: FittedSet) -> Points:

@@ -46,15 +46,14 @@ def parameters(pulsar: Pulsar) -> Iterator[str]:
         rows[kind].append(row + gain)
     yield markup.heading(
         "Parameters",
-        "Each move is in units of the error that the parameter had before. The last two columns "
-        "compare corrected TOAs with plain ones. The spin and the DM's terms trade against the "
+        "Each move is in units of the error that the parameter had before. The columns on plain "
+        "TOAs compare corrected ones with them. The spin and the DM's terms trade against the "
         "power laws, so they also move when those do.",
     )
-    columns = "Name", "Unit", "Value", "Error", "From the par file", "From the last release"
+    columns = ["Name", "Unit", "Value", "Error", "From the par file", "From the last release"]
+    columns += ["Error / plain", "From plain"] * bool(corrected)
     for kind, own_rows in rows.items():
-        yield markup.table(
-            kind, (*columns, "Error / plain", "From plain"), own_rows, shown=kind == "Released"
-        )
+        yield markup.table(kind, columns, own_rows, shown=kind == "Released")
     yield markup.listing(
         "Lines of the par file that were dropped, changed or added", pulsar.par_changes, shown=True
     )
