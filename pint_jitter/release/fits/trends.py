@@ -32,7 +32,10 @@ def dm_against_time(fit: FittedSet) -> Points:
     factor /= unit_us[:, None]
     errors, is_older = np.zeros(len(rows)), rows < sampling.older
     for own in (own for own in (is_older, ~is_older) if own.any()):  # Each has a zero of its own.
-        errors[own] = np.linalg.norm(factor[own] - np.median(factor[own], 0), axis=1)
+        # Poorly measured epochs would pass their errors on to all the rest.
+        sizes = np.linalg.norm(factor[own] - np.median(factor[own], 0), axis=1)
+        zero = factor[own][sizes <= np.median(sizes)].mean(0)
+        errors[own] = np.linalg.norm(factor[own] - zero, axis=1)
     return Points(fit.groups[rows], sampling.seconds[rows] / DAY, dms - np.median(dms), errors)
 
 

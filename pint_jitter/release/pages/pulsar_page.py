@@ -202,7 +202,7 @@ def _released(pulsar: Pulsar, drawn: Drawn) -> Iterator[str]:
     yield markup.heading("The released fit")
     caption = (
         "Each observation's mean, less a quadratic and the DM's variation, and the DM that was "
-        "fitted. Points with large errors may lie off the scale."
+        "fitted, whose errors leave out its zero. Points with large errors may lie off the scale."
     )
     figure = released_figures.against_time(drawn.averages["released"], drawn.dms, names)
     yield markup.figure("Residuals and the DM against time", caption, figure)

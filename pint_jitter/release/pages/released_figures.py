@@ -45,7 +45,7 @@ def against_time(averages: Averages, dms: Points, names: Sequence[str]) -> Figur
         points = Points(averages.groups, averages.mjds, values, averages.errors_us)
         _draw(axis, points, names, f"{label} ({MICROSECONDS})")
     scaled = Points(dms.groups, dms.places, 1e3 * dms.values, 1e3 * dms.errors)
-    _draw(axes[2], scaled, names, "DM less its median (10⁻³ pc cm⁻³)")
+    _draw(axes[2], scaled, names, "ΔDM (10⁻³ pc cm⁻³)")
     axes[2].set_xlabel("MJD")
     axes[2].ticklabel_format(axis="x", useOffset=False)
     legend(figure, axes[0])
