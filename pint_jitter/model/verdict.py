@@ -76,7 +76,7 @@ class Verdict:
     def sentence(self) -> str:
         length = duration(self.seconds)
         scored = f"{self.gain.profiles} of {duration(self.gain.seconds)}"
-        gain = f"{self.gain.share:.1%} ± {self.gain.error:.1%}"
+        gain = f"{self.gain.share:z.1%} ± {self.gain.error:.1%}"
         beyond = "beyond matrix matching, " * self.polarised
         lowers = f"{beyond}it lowers the scatter of held-out {scored} by {gain}"
         remains = f" A gain should remain in {length} TOAs." * (
