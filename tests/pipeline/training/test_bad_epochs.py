@@ -65,16 +65,22 @@ def test_bad_epochs_are_named_and_flagged_and_harm_no_other(clean, tmp_path, spo
     assert judge(model).advice is Advice.USE
 
 
-def test_a_release_leaves_a_bad_epoch_out_and_says_why(tmp_path):
+def test_a_release_names_bad_epochs_and_takes_no_noise_from_them(tmp_path):
+    """The first is 5 sigma late by the error that its shape gives it, and the second far more."""
     files = simulate_archives(EPOCHS, tmp_path)
     rewrite_profiles(files.archives[20], lambda profiles: smeared(profiles, 1.5))
+    rewrite_profiles(files.archives[33], lambda profiles: late(smeared(profiles, 1.5), 5))
     (path := tmp_path / "r.toml").write_text(
         f'[[pulsar]]\npar = "{files.par.name}"\narchives = "*.ar"'
     )
     with pytest.warns(pj.JitterWarning, match="training left this observation out"):
         (pulsar,) = pj.release(path, tmp_path / "out").pulsars
     assert pulsar.groups[0].released == "corrected"
-    assert [number for number, each in enumerate(pulsar.archives) if each.outliers] == [20]
+    assert [number for number, each in enumerate(pulsar.archives) if each.flagged] == [20, 33]
+    assert {number for number, each in enumerate(pulsar.archives) if each.outliers} - {20} == {33}
+    fit = pulsar.fits["released"]
+    assert not fit.white_noise[0].terms
+    assert all(abs(each.from_par_sigma) < 3 for each in fit.parameters if each.name in ("F0", "DM"))
 
 
 def test_interference_that_drifts_through_the_turn_is_no_pulsar(tmp_path):
