@@ -64,7 +64,7 @@ class Sets:
             lines = self._theirs + self._tagged(ours["released"])
             toas = read_many(lines, partial(read_toas, model=array.model))
             problem = fitting.pose(array, toas, new_portrait=new_portrait)
-            given = older_fit(problem.sampling, problem.stated, problem.given)
+            given = older_fit(problem.sampling, problem.stated, problem.processes([]))
             fit = fitting.fit(problem)
             self.outliers = fitting.outliers(problem, fit, spared)
             self._kept = ~(self.outliers.alone | self.outliers.whole)

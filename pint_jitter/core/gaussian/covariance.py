@@ -72,6 +72,14 @@ class BlockCovariance:
         )
         return squares - np.bincount(shared.col, shared.data * solved[places], len(squares))
 
+    def products(self, sets: Any, columns: Array) -> Array:
+        """A' times the inverse times X, for sparse `sets` A, with no dense copy of either."""
+        products = (sets / self._variances[:, None]).T @ columns
+        if self._shared.nnz:
+            shared = (self._shared / self._variances[:, None]).T
+            products -= (shared @ sets).T @ self._factors.solve(shared @ columns)
+        return products
+
     def solve(self, values: Array) -> Array:
         """The inverse of the covariance, times the values."""
         left = self._over_errors(values)

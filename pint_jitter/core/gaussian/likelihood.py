@@ -65,19 +65,19 @@ class NormalEquations:
         # Timing parameters are nearly degenerate, which normal equations would square.
         self.triangle = np.linalg.qr(data.design * root, mode="r")
         design = scipy.linalg.solve_triangular(self.triangle, data.design.T, trans="T").T
-        self._columns = design, data.common, *red
-        self.matrix = data.covariance.gram(self._columns)
+        self.columns = design, data.common, *red
+        self.matrix = data.covariance.gram(self.columns)
         self.vector = self.projected(data.covariance.solve(data.values))
         self.known = np.repeat([0.0, 1.0], [design.shape[1], data.common.shape[1]])
 
     def projected(self, values: Any) -> Array:
         """The products (p,) or (sets, p) of the columns with `values` (n,) or (n, sets)."""
-        return np.concatenate([values.T @ own for own in self._columns], -1)
+        return np.concatenate([values.T @ own for own in self.columns], -1)
 
     def combined(self, coefficients: Array) -> Array:
         """The columns times `coefficients` (p,) or (p, sets)."""
-        ends = np.cumsum([own.shape[1] for own in self._columns])
-        pairs = zip(self._columns, np.split(coefficients, ends[:-1]), strict=True)
+        ends = np.cumsum([own.shape[1] for own in self.columns])
+        pairs = zip(self.columns, np.split(coefficients, ends[:-1]), strict=True)
         return np.asarray(sum(own @ part for own, part in pairs))
 
     def of_terms(self) -> tuple[Array, Array]:
@@ -164,8 +164,10 @@ class Solution:
 
     def precisions(self, sets: Any) -> Array:
         """a' P a for each column of the sparse `sets`, or NaN if the timing model takes it."""
-        whole = self.data.covariance.squares(sets)
-        left = whole - np.sum((sets.T @ self.taken) ** 2, 1)
+        covariance = self.data.covariance
+        whole = covariance.squares(sets)
+        products = np.hstack([covariance.products(sets, own) for own in self._equations.columns])
+        left = whole - np.sum((products @ self._root) ** 2, 1)
         return np.where(left > 1e-6 * whole, left, np.nan)
 
     def sigmas_of_means(self, sets: Any) -> Array:

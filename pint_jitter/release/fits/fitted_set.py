@@ -18,7 +18,7 @@ from pint_jitter.output.tim.flags import SYSTEM_FLAG
 from pint_jitter.release.fits import array_noise
 from pint_jitter.release.fits import noise as release_noise
 from pint_jitter.release.fits.array_model import ArrayModel
-from pint_jitter.release.fits.noise import Sampling, members_of
+from pint_jitter.release.fits.noise import Process, Sampling, members_of
 from pint_jitter.release.pages.figures import Averages, CorrectedTOAs
 from pint_jitter.release.summary import OLDER, Fit, Parameter, PowerLaw, Scatter, SystemNoise
 
@@ -66,11 +66,11 @@ class FittedSet:
     solution: Solution
     notes: list[str]
     array: ArrayModel
-    processes: dict[str, Array]
+    processes: dict[str, Process]
 
     def solve(self, data: TimingResiduals, without: Container[str] = ()) -> Solution:
-        kinds = [kind for kind in self.processes if kind not in without]
-        return release_noise.solved(data, {kind: self.processes[kind] for kind in kinds})
+        kept = [own for kind, own in self.processes.items() if kind not in without]
+        return release_noise.solved(data, kept)
 
     @property
     def in_stock_programs(self) -> TimingResiduals:
@@ -101,7 +101,7 @@ class FittedSet:
 
     def delays(self, kind: str) -> Array:
         """What the fit gave a red process, for each TOA."""
-        columns = self.processes
+        columns = {name: own.columns for name, own in self.processes.items()}
         parts = np.split(self.solution.red, np.cumsum([own.shape[1] for own in columns.values()]))
         if kind not in columns:
             return np.zeros(len(self.toas))

@@ -16,7 +16,7 @@ from pint_jitter.release.fits import array_noise
 from pint_jitter.release.fits import noise as release_noise
 from pint_jitter.release.fits.array_model import ArrayModel
 from pint_jitter.release.fits.fitted_set import FittedSet
-from pint_jitter.release.fits.noise import Sampling
+from pint_jitter.release.fits.noise import Process, Sampling
 from pint_jitter.release.fits.timing_model import (
     Linearised,
     converge,
@@ -57,13 +57,14 @@ class Problem:
         data = self.stated.with_common(self.given.values())
         return release_noise.measure_noise(self.sampling, data, self.terms)
 
-    def processes(self, red: list[PowerLaw]) -> dict[str, Array]:
-        return release_noise.processes(self.sampling, self.terms, red) | self.given
+    def processes(self, red: list[PowerLaw]) -> dict[str, Process]:
+        fitted = {law.kind: Process.of(self.sampling, self.terms[law.kind], law) for law in red}
+        return fitted | {k: Process(own, np.ones(own.shape[1])) for k, own in self.given.items()}
 
     def solve(self, white: list[SystemNoise], red: list[PowerLaw], at: Linearised) -> Solution:
         data = replace(self.stated, values=at.values, design=at.design)
         data = release_noise.with_white(self.sampling, data, white)
-        return release_noise.solved(data, self.processes(red))
+        return release_noise.solved(data, self.processes(red).values())
 
 
 def _stated(array: ArrayModel, sampling: Sampling, toas: Any, at: Linearised) -> TimingResiduals:

@@ -1,6 +1,6 @@
 """A release's noise, between the arrays of its likelihood and the lines of PINT's par file."""
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Collection, Container, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,7 +19,7 @@ from pint_jitter.core.gaussian.likelihood import (
     WhiteTerm,
 )
 from pint_jitter.core.gaussian.noise import count_visits, fit_noise
-from pint_jitter.core.gaussian.priors import Term, power_law, power_law_columns, waves
+from pint_jitter.core.gaussian.priors import Term, power_law, prior_variances, waves
 from pint_jitter.core.gaussian.trend import Projection
 from pint_jitter.interop.couplings import flag_errors
 from pint_jitter.output.tim.flags import GROUP_FLAG, SYSTEM_FLAG, duration_of
@@ -253,20 +253,22 @@ def measure_noise(
     return white, laws
 
 
-def processes(sampling: Sampling, terms: dict[str, Term], red: list[PowerLaw]) -> dict[str, Array]:
-    """The columns of `terms` that follow the `red` laws, for unit normal coefficients."""
-    span = np.ptp(sampling.seconds)
-    return {
-        law.kind: power_law_columns(terms[law.kind].columns, law.index)
-        * (10**law.log10_amplitude * np.exp(log_scale(span, law.index)))
-        for law in red
-    }
+@dataclass(frozen=True)
+class Process:
+    """Noise that is a sum of `columns`, whose coefficients have these `variances`."""
+
+    columns: Array
+    variances: Array
+
+    @classmethod
+    def of(cls, sampling: Sampling, term: Term, law: PowerLaw) -> "Process":
+        size = law.log10_amplitude * np.log(10) + log_scale(np.ptp(sampling.seconds), law.index)
+        return cls(term.columns, prior_variances([term], np.array([[size, law.index]])))
 
 
-def solved(data: TimingResiduals, columns: Mapping[str, Array]) -> Solution:
-    """With processes whose coefficients are unit normal."""
-    count = sum(own.shape[1] for own in columns.values())
-    return Solution(NormalEquations(data, [*columns.values()]), np.ones(count))
+def solved(data: TimingResiduals, processes: Collection[Process]) -> Solution:
+    variances = np.concatenate([np.zeros(0), *(own.variances for own in processes)])
+    return Solution(NormalEquations(data, [own.columns for own in processes]), variances)
 
 
 def with_white(

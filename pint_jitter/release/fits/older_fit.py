@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from pint_jitter.common.arrays import Array
 from pint_jitter.core.gaussian.likelihood import TimingResiduals
-from pint_jitter.release.fits.noise import Sampling, solved
+from pint_jitter.release.fits.noise import Process, Sampling, solved
 from pint_jitter.release.summary import OlderFit
 
 _TOO_HIGH = 1.5  # a reduced chi-squared, at which errors are a fifth too small
 
 
 def older_fit(
-    sampling: Sampling, data: TimingResiduals, processes: dict[str, Array]
+    sampling: Sampling, data: TimingResiduals, processes: dict[str, Process]
 ) -> OlderFit | None:
     """As a program would find it from those alone, with nothing but an offset free."""
     if not (count := sampling.older):
@@ -21,7 +20,9 @@ def older_fit(
     own = TimingResiduals(
         data.values[rows], offset, data.variances[rows], data.blocks[rows], data.common[rows]
     )
-    chi2 = solved(own, {kind: columns[rows] for kind, columns in processes.items()}).chi2
+    chi2 = solved(
+        own, [Process(each.columns[rows], each.variances) for each in processes.values()]
+    ).chi2
     variance = np.cov(data.values[:count], aweights=1 / data.variances[:count], ddof=0)
     return OlderFit(float(np.sqrt(variance)), chi2)
 

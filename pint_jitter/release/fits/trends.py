@@ -26,7 +26,7 @@ def dm_against_time(fit: FittedSet) -> Points:
     )
     dms = dms + fit.delays("dm")[rows] / unit_us
     is_dm = [bool(_DM_TERM.fullmatch(name)) for name in fit.names]
-    columns = [own[rows] * (kind == "dm") for kind, own in fit.processes.items()]
+    columns = [own.columns[rows] * (kind == "dm") for kind, own in fit.processes.items()]
     factor = solution.data.design[rows] * is_dm @ solution.timing_factor
     factor += np.hstack([np.zeros((len(rows), 0)), *columns]) @ solution.red_factor
     factor /= unit_us[:, None]

@@ -16,6 +16,10 @@ def test_the_block_solver_is_the_dense_one():
     gram = blocks.gram([columns[:, :2], columns[:, 2:]])
     assert gram == pytest.approx(columns.T @ np.linalg.solve(dense, columns))
     assert blocks.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
+    sets = 1.0 * (rng.random((12, 6)) < 0.2)
+    sparse, solved = scipy.sparse.csc_array(sets), np.linalg.solve(dense, sets)
+    assert blocks.squares(sparse) == pytest.approx(np.diag(sets.T @ solved))
+    assert blocks.products(sparse, columns) == pytest.approx(solved.T @ columns)
 
 
 def test_a_covariance_is_recovered_through_noise_and_unequal_gains():
