@@ -14,7 +14,7 @@ from pathlib import Path
 
 from pint_jitter.common.errors import FileError
 from pint_jitter.common.textfile import read_text
-from pint_jitter.output.tim.flags import COMMANDS, safe_name, safe_value
+from pint_jitter.output.tim.flags import COMMANDS, escaped_words, safe_name, safe_value
 from pint_jitter.output.tim.style import RESERVED_FLAGS, flags_text
 
 _MAX_REPEATS = 100  # of one file; a few lines could otherwise stand for any number of TOAs
@@ -66,7 +66,7 @@ def _parsed(line: str) -> Toa:
     name, mhz, mjd, error, site, *words = line.split()
     pairs = (
         (f"ar_{flag}" if flag.lower() in RESERVED_FLAGS else flag, value or safe_value(value))
-        for flag, value in _FLAG.findall(" ".join(["", *words]))
+        for flag, value in _FLAG.findall(escaped_words(" ".join(["", *words])))
     )
     return Toa(name, mhz, mjd, error, site, tuple(dict.fromkeys(pairs)))
 
@@ -131,7 +131,7 @@ class TimReader:
         elif name in ("TIME", "PHASE"):
             given.offsets[name] += Decimal(values[0])
         elif name == "INFO":
-            given.info = values[0]
+            given.info = escaped_words(values[0])
         elif name == "JUMP":
             self._jumps += 1
         elif name in ("SKIP", "NOSKIP"):

@@ -157,6 +157,19 @@ def test_jumps_of_a_tim_file_and_of_a_repeated_flag_are_fitted(tmp_path):
     assert pulsar.fits["released"].red_noise == []
 
 
+@pytest.mark.parametrize(("encoding", "word"), [("latin-1", "Nan%E7ay"), ("utf-16", "Nançay")])
+def test_a_flag_with_an_accent_still_selects_its_toas(tmp_path, encoding, word):
+    par, older = older_release(DAYS[:-1])
+    older = ["INFO Nançay", *(f"{own} -tel Nançay" for own in older[:32]), *older[32:]]
+    path = continued(tmp_path, f"{par}JUMP -tel Nançay 0 1\nEQUAD -info Nançay 0.1\n", older)
+    for file in tmp_path / "pulsar.par", tmp_path / "older.tim":
+        file.write_text(file.read_text(), encoding)
+    _, model, toas = released(path)
+    masks = (model[name] for name in model.params if re.fullmatch(r"(JUMP|EQUAD)\d+", name))
+    counts = {own.key: len(own.select_toa_mask(toas)) for own in masks if own.key_value == [word]}
+    assert counts == {"-tel": 32, "-info": len(older) - 1}
+
+
 def test_a_power_law_is_added_if_our_toas_call_for_one(tmp_path):
     path = continued(tmp_path, *older_release(DAYS[:-1]), SETTINGS + '\nuse = "plain"', [])
     for number, archive in enumerate(add(tmp_path, archives()[:16])):

@@ -29,6 +29,7 @@ from pint_jitter.interop.pint.selections import (
 )
 from pint_jitter.interop.pint.stock_model import stock_model
 from pint_jitter.interop.tempo2 import Translation, translate
+from pint_jitter.output.tim.flags import escaped_words
 
 _MAX_PAR_BYTES = 2**24  # a thousand times a par file with hundreds of DMX ranges
 _YEAR_DAYS = 365.25
@@ -93,7 +94,7 @@ class TimingModel:
             self._model = par
         elif isinstance(par, str | os.PathLike):
             self.name = name = name or os.fspath(par)
-            self.text = text = text or read_text(par, limit=_MAX_PAR_BYTES)
+            self.text = text = escaped_words(text or read_text(par, limit=_MAX_PAR_BYTES))
             with naming_file(name), through_pint(name, "is not a par file that PINT can read"):
                 self._par = translate(text, scale)
                 self._model = _load(self._par)

@@ -53,6 +53,11 @@ def escaped(name: str) -> str:
     )
 
 
+def escaped_words(text: str) -> str:
+    """The same within each word, so that bytes that are not UTF-8 can be written out again."""
+    return re.sub(r"[^\s!-~]+", lambda match: escaped(match[0]), text)
+
+
 def safe_name(name: str) -> str:
     """Cut lists match names exactly, so ./ goes in front only where a reader needs it."""
     name = escaped(name)
