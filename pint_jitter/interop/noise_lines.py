@@ -27,6 +27,7 @@ _IN_PINT = re.compile(rf"{_IN_BOTH.pattern}|TN(RED|DM|CHROM)TSPAN|TNSW.*|TDSW.*"
 _NUMBERS = {"TNBANDNOISE": 5, "TNGROUPNOISE": 3}  # that a line begins with, if not one
 _HARMONICS = {"PINT": "30", "tempo2": "0", "RNAMP": "100"}  # where a file gives no number
 _MOST_HARMONICS = 2000  # of one process; arrays use a few hundred
+IN_PART = ("TNBANDNOISE", "TNGROUPNOISE")  # red noise in some TOAs, which a release also fits
 ALL = "all 1"  # the selection of a line that has none
 
 
@@ -153,7 +154,8 @@ def tempo2_lacks(line: NoiseLine) -> bool:
 def for_tempo2(lines: Sequence[NoiseLine], is_tempo2: bool) -> list[NoiseLine]:
     """Its own lines stay in its own terms. It ignores an EFAC or an EQUAD of PINT's spelling."""
     names = _TEMPO2_NAMES | {"TNGLOBALEF": "TNEF", "TNGLOBALEQ": "TNEQ"}
-    selecting = [line for line in lines if line.selection] if is_tempo2 else [*_white(lines)]
+    selecting = [line for line in lines if line.selection and (is_tempo2 or pint_lacks(line))]
+    selecting += [] if is_tempo2 else _white(lines)
     laws = (
         _with_dm_amplitude(law, DM_AMPLITUDE * (not is_tempo2))
         for law in _laws(lines, is_tempo2).values()

@@ -196,6 +196,26 @@ def test_older_toas_that_cannot_join_are_refused(command, published, tmp_path, c
     assert not list((tmp_path / "out").rglob("*.fits"))
 
 
+def test_noise_that_pint_lacks_gives_tempo2s_errors_and_lasts(tmp_path, tempo2):
+    par, older = older_release(DAYS[:-1])
+    par += "TNBandNoise 700 800 -12.6 3 8\nTNBandNoise 800 1000 -12.6 3 8\n"
+    par += "TNGroupNoise -f L_PJ -12.3 3 8\nTNRedCorner 0.1\n"
+    pulsar, _, _ = released(path := continued(tmp_path, par, older))
+    stem = tmp_path / "out" / "J" / "J"
+    spin = [own for own in pulsar.tempo2 if own.name in ("F0", "F1")]
+    assert [own.error_ratio for own in spin] == pytest.approx([1, 1], abs=0.01)
+    assert_as_expected(stem, tempo2(stem), spin)
+    assert max(own.error_ratio for own in pulsar.stock_pint if own.name in ("F0", "F1")) < 0.9
+    assert any("only tempo2 has the noise of TNREDCORNER," in text for text in pulsar.warnings)
+    shutil.copy(f"{stem}.par", tmp_path / "pulsar.par")
+    errors = [
+        [own.error for own in each.fits["released"].parameters]
+        for each in (pulsar, released(path)[0])
+    ]
+    assert errors[1] == pytest.approx(errors[0], rel=0.02, abs=0)
+    assert "TNGROUPNOISE -jitsel1-f L_PJ -12.3 3 8" in Path(f"{stem}.tempo2.par").read_text()
+
+
 def test_the_example_fits_in_stock_pint_and_in_tempo2(tmp_path, tempo2):
     (pulsar,) = pj.release(ROOT / "data" / "next_release" / "release.toml", tmp_path).pulsars
     assert [group.released for group in pulsar.groups] == ["corrected"] * 2

@@ -165,6 +165,13 @@ def join(
             f"{first_few(dividing)} acts on the older TOAs alone, though it would select part of a "
             "system of ours; if that has the same step, give it a flag by a rule, and a JUMP"
         )
+    if unused := [
+        own.name
+        for own in kept
+        if noise_lines.pint_lacks(own) and own.name not in noise_lines.IN_PART
+    ]:
+        names = first_few(dict.fromkeys(unused))
+        warnings.append(f"only tempo2 has the noise of {names}, so the released errors lack it")
     as_given = {(line.selection, line.words[:1]) for line in written}
     changes: dict[str, Sequence[object]] = {
         "These noise lines are dropped, since they were measured on TOAs that are not here": [
@@ -186,7 +193,7 @@ def join(
         "These are in PINT's conventions, so that they mean what they did": [
             line for line in for_pint if (line.selection, line.words[:1]) not in as_given
         ],
-        "These are in tempo2's par file alone, since PINT has no such line": [
+        "These are kept for tempo2, and PINT passes over them": [
             line for line in kept if noise_lines.pint_lacks(line)
         ],
     }

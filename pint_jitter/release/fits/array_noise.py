@@ -12,13 +12,12 @@ import scipy
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.gaussian.likelihood import TimingResiduals
 from pint_jitter.core.gaussian.priors import power_law_columns
-from pint_jitter.interop.noise_lines import NoiseLine
+from pint_jitter.interop.noise_lines import IN_PART, NoiseLine
 from pint_jitter.interop.pint.stock_model import par_text
 from pint_jitter.release.fits.array_model import ArrayModel
 from pint_jitter.release.fits.noise import Sampling, ecorr_epochs, log_scale, members_of
 
 _KINDS = {"pl_red_noise": "red", "pl_DM_noise": "dm"}
-IN_TEMPO2_ALONE = ("TNBANDNOISE", "TNGROUPNOISE")
 
 
 def selected(array: ArrayModel, sampling: Sampling, line: NoiseLine) -> Array:
@@ -72,7 +71,7 @@ def _of_pint(array: ArrayModel, model: Any, toas: Any) -> Iterator[tuple[str, Ar
 
 def _of_tempo2(array: ArrayModel, sampling: Sampling, toas: Any) -> Iterator[Array]:
     """Red noise in a band of frequencies, and in a group of TOAs."""
-    for line in (line for line in array.for_tempo2 if line.name in IN_TEMPO2_ALONE):
+    for line in (line for line in array.for_tempo2 if line.name in IN_PART):
         if line.selection:
             rows, first = selected(array, sampling, line), 0
         else:

@@ -11,6 +11,7 @@ from pint_jitter.archives.epochs import DAY
 from pint_jitter.common.arrays import Array
 from pint_jitter.core.gaussian.likelihood import WhiteTerm
 from pint_jitter.core.gaussian.priors import power_law_columns, waves
+from pint_jitter.interop.noise_lines import pint_lacks
 from pint_jitter.interop.par_lines import ACHROMATIC, DISPERSIVE
 from pint_jitter.interop.pint.stock_model import comments, par_text
 from pint_jitter.interop.sharing import number_lists
@@ -102,11 +103,10 @@ class PintPar:
 
 
 def for_pint(fit: FittedSet) -> PintPar:
-    lines, data = (
-        [*map(str, fit.array.for_pint), *release_noise.noise_lines(fit.white, fit.red)],
-        fit.solution.data,
-    )
-    text, notes = par_text(fit.model), list(fit.notes)
+    """It keeps the noise lines that PINT passes over, since it may be the next run's input."""
+    lines = [*map(str, fit.array.for_pint), *map(str, filter(pint_lacks, fit.array.for_tempo2))]
+    lines += release_noise.noise_lines(fit.white, fit.red)
+    text, notes, data = par_text(fit.model), list(fit.notes), fit.solution.data
     if models := fit.selections(MODEL_FLAG):
         equads = [
             equad_line(fit, f"EQUAD {name}", rows, fit.efacs) for name, rows in models.items()
